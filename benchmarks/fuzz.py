@@ -18,10 +18,11 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 
 with atheris.instrument_imports(
-    include=["mikado.wire", "mikado.settings", "mikado.calibration", "mikado_server"]
+    include=["mikado.contract.wire", "mikado.settings", "mikado.calibration", "mikado_server"]
 ):
     import mikado.calibration
-    from mikado import MikadoError, wire
+    from mikado import MikadoError
+    from mikado.contract import wire
     from mikado_server.service import numbering, questions, requests
 
 from mikado_server.service.config import load_config

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from mikado import Calibration, Detector, Simulator
 from mikado.arrays import Array
-from mikado.detection.result import EMPTY, FILLED, UNKNOWN
+from mikado.contract.result import EMPTY, FILLED, UNKNOWN
 from mikado.paper.binning import tuned_deconvolution
 from mikado.paper.model import Model
 from mikado.paper.optimal import Posterior, Prior

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mikado import Calibration, Simulator
-from mikado.wire import pack
+from mikado.contract.wire import pack
 
 
 def small_array(rows=4, columns=5, **camera):

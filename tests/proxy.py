@@ -4,7 +4,7 @@ import contextlib
 import socket
 import threading
 
-from mikado.wire.endpoints import host_and_port
+from mikado.contract.wire.endpoints import host_and_port
 from processes import free_endpoint
 
 

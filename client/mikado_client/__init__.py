@@ -1,6 +1,6 @@
 """Talk to the mikado service from camera drivers and sequencers. Imports neither SciPy, Numba nor Qt."""
 
-from mikado.wire import Result, ResultError
+from mikado.contract.wire import Result, ResultError
 from mikado_client.asynchronous import AsyncResultSubscriber
 from mikado_client.control import Control, Preview
 from mikado_client.errors import RequestRefused, ResultsMissed, ResultTimeout, ServiceUnavailable

@@ -5,7 +5,7 @@ import contextlib
 import selectors
 from typing import Self
 
-from mikado.wire import Label, Result
+from mikado.contract.wire import Label, Result
 from mikado_client.inbox import Notice
 from mikado_client.reader import Reader, Steps, T
 from mikado_client.sockets import LONGEST_WAIT

@@ -7,10 +7,10 @@ import numpy as np
 import zmq
 
 from mikado.arrays import Array
-from mikado.wire import CONTROL_ENDPOINT, Label, Result, pack, unpack
-from mikado.wire.endpoints import full_endpoint
-from mikado.wire.frames import read_pixels
-from mikado.wire.keys import Folder
+from mikado.contract.wire import CONTROL_ENDPOINT, Label, Result, pack, unpack
+from mikado.contract.wire.endpoints import full_endpoint
+from mikado.contract.wire.frames import read_pixels
+from mikado.contract.wire.keys import Folder
 from mikado_client.errors import RequestRefused, ServiceUnavailable
 from mikado_client.sockets import Closing, Deadline, Socket, connect, open_socket
 

@@ -1,7 +1,7 @@
 """Why a client has no answer to give."""
 
+from mikado.contract.wire import ResultError
 from mikado.errors import MikadoError
-from mikado.wire import ResultError
 
 
 class ResultTimeout(ResultError, TimeoutError):

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import zmq
 
-from mikado.wire import Result, pack, unpack
-from mikado.wire.endpoints import as_seen_from, full_endpoint
-from mikado.wire.keys import Folder
-from mikado.wire.results import HEARTBEAT, RESULT, queue_depth
+from mikado.contract.wire import Result, pack, unpack
+from mikado.contract.wire.endpoints import as_seen_from, full_endpoint
+from mikado.contract.wire.keys import Folder
+from mikado.contract.wire.results import HEARTBEAT, RESULT, queue_depth
 from mikado_client.inbox import Inbox, Notice
 from mikado_client.sockets import NOBLOCK, Socket, connect, open_socket
 

@@ -8,8 +8,8 @@ from collections import OrderedDict
 from dataclasses import dataclass, field
 from typing import Literal
 
+from mikado.contract.wire import DOUBTFUL_LABELS, Label, Result
 from mikado.errors import MikadoError
-from mikado.wire import DOUBTFUL_LABELS, Label, Result
 
 MAX_BYTES = 64 * 2**20
 _OVERHEAD = 3000  # bytes of Python objects around a result

@@ -10,10 +10,10 @@ import zmq
 import zmq.utils.garbage  # now, so that its exit handler runs after ours: queued frames crash without it
 from numpy.typing import ArrayLike
 
+from mikado.contract.wire import FRAMES_ENDPOINT, Label, encode_frame
+from mikado.contract.wire.endpoints import full_endpoint, is_local
+from mikado.contract.wire.keys import Folder
 from mikado.errors import MikadoError
-from mikado.wire import FRAMES_ENDPOINT, Label, encode_frame
-from mikado.wire.endpoints import full_endpoint, is_local
-from mikado.wire.keys import Folder
 from mikado_client.errors import ServiceUnavailable
 from mikado_client.sockets import MORE, Closing, Deadline, Socket, open_socket
 

@@ -8,10 +8,10 @@ import time
 from collections.abc import Generator, Iterable
 from typing import Any, TypeVar
 
+from mikado.contract.wire import RESULTS_ENDPOINT, Label, Result, ResultError
+from mikado.contract.wire.keys import Folder
+from mikado.contract.wire.results import UNTRUSTED
 from mikado.errors import MikadoError
-from mikado.wire import RESULTS_ENDPOINT, Label, Result, ResultError
-from mikado.wire.keys import Folder
-from mikado.wire.results import UNTRUSTED
 from mikado_client.errors import ResultsMissed, ResultTimeout, ServiceUnavailable
 from mikado_client.feed import Feed
 from mikado_client.inbox import Inbox, Notice

@@ -7,8 +7,8 @@ from typing import Self
 
 import zmq
 
+from mikado.contract.wire.keys import CLIENT_SECRET, SERVICE_PUBLIC, Folder, read_key
 from mikado.errors import MikadoError
-from mikado.wire.keys import CLIENT_SECRET, SERVICE_PUBLIC, Folder, read_key
 
 Socket = zmq.Socket[bytes]
 

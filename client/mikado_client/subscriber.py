@@ -4,7 +4,7 @@ from typing import Self
 
 import zmq
 
-from mikado.wire import Label, Result
+from mikado.contract.wire import Label, Result
 from mikado_client.inbox import Notice
 from mikado_client.reader import Reader, Steps, T
 

@@ -11,8 +11,8 @@ from mikado.errors import CalibrationError, FrameError, MikadoError
 
 if TYPE_CHECKING:
     from mikado.calibration import Calibration
+    from mikado.contract.result import Detection
     from mikado.detection.detector import Detector
-    from mikado.detection.result import Detection
     from mikado.files import read_frames
     from mikado.fitting import calibrate
     from mikado.simulation import Simulator
@@ -31,7 +31,7 @@ __all__ = [
 
 _HOMES = {
     "Calibration": "mikado.calibration",
-    "Detection": "mikado.detection.result",
+    "Detection": "mikado.contract.result",
     "Detector": "mikado.detection.detector",
     "Simulator": "mikado.simulation",
     "calibrate": "mikado.fitting",

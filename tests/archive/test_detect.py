@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from mikado import Calibration, Detector, read_frames
+from mikado.contract.wire import pack
 from mikado.recording import Recorder
-from mikado.wire import pack
 from mikado_server.archive import workers
 from processes import mikado
 

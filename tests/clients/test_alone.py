@@ -8,7 +8,7 @@ import pytest
 import zmq
 
 from mikado import MikadoError
-from mikado.wire import decode_frame
+from mikado.contract.wire import decode_frame
 from mikado_client import Control, FramePublisher, ResultSubscriber, ServiceUnavailable
 from processes import free_endpoint, until
 

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mikado import MikadoError
-from mikado.wire import Result
+from mikado.contract.wire import Result
 from mikado_client.inbox import MAX_BYTES, Inbox
 
 

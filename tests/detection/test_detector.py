@@ -5,7 +5,7 @@ import pytest
 
 from detection_scenes import error_rate, lattice, listed, shots, tweezers
 from mikado import Calibration, Detector, FrameError, MikadoError, Simulator
-from mikado.detection.result import FILLED, METHODS, UNKNOWN
+from mikado.contract.result import FILLED, METHODS, UNKNOWN
 
 RING = 30 + 20 * np.column_stack([np.sin(np.arange(40) * np.pi / 20), np.cos(np.arange(40) * np.pi / 20)])
 GEOMETRIES = {

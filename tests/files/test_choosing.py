@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from mikado import FrameError, read_frames
+from mikado.contract.wire.packing import pack
 from mikado.files.paths import _counting_up
 from mikado.recording import Recorder
-from mikado.wire.packing import pack
 from processes import until
 
 

@@ -10,7 +10,7 @@ import pytest
 
 from lab_scene import small_array
 from mikado import Simulator
-from mikado.detection.result import FILLED, UNKNOWN
+from mikado.contract.result import FILLED, UNKNOWN
 from mikado_server.commands import demo_scene
 from monitor_needs import need_qt
 from processes import MIKADO, PATIENCE, Service, free_endpoint, mikado

@@ -8,7 +8,7 @@ import pytest
 
 from doc_examples import python_blocks
 from lab_scene import header, small_array
-from mikado.wire import Result
+from mikado.contract.wire import Result
 from mikado_client.monitor import wording
 from mikado_client.monitor.figures import Reader
 from mikado_client.monitor.layout import Layout, NewerLayout, load_layout

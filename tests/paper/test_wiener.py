@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mikado import CalibrationError, Simulator
-from mikado.detection.result import EMPTY, FILLED
+from mikado.contract.result import EMPTY, FILLED
 from mikado.paper import matrix
 from mikado.paper.evidence import Evidence
 from mikado.paper.model import Model

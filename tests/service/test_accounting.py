@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mikado import MikadoError
-from mikado.wire import Frame, pack
+from mikado.contract.wire import Frame, pack
 from mikado_server.service import requests
 from mikado_server.service.backlog import Backlog, Job
 from mikado_server.service.config import load_config

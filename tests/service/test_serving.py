@@ -14,7 +14,8 @@ import pytest
 import zmq
 
 from doc_examples import DOCS, python_blocks
-from mikado import Calibration, Detector, wire
+from mikado import Calibration, Detector
+from mikado.contract import wire
 from mikado.recording import Recording
 from mikado_client import (
     AsyncResultSubscriber,

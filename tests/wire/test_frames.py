@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
 from mikado import FrameError
-from mikado.wire import decode_frame, encode_frame
+from mikado.contract.wire import decode_frame, encode_frame
 from wire_strategies import maps
 
 PIXELS = np.arange(6, dtype="<u2").reshape(2, 3)

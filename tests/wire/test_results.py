@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given
 
 from mikado import MikadoError
-from mikado.wire import ProtocolError, Result, ResultError, decode_frame, pack, unpack
-from mikado.wire.endpoints import as_seen_from, full_endpoint, is_local
-from mikado.wire.results import grid_fields
+from mikado.contract.wire import ProtocolError, Result, ResultError, decode_frame, pack, unpack
+from mikado.contract.wire.endpoints import as_seen_from, full_endpoint, is_local
+from mikado.contract.wire.results import grid_fields
 from patterns import pattern, picture
 from wire_strategies import maps
 

@@ -5,7 +5,7 @@
 
 import argparse
 
-from mikado.wire import RESULTS_ENDPOINT
+from mikado.contract.wire import RESULTS_ENDPOINT
 from mikado_client import ResultSubscriber
 
 __all__ = ["Controller"]

@@ -13,9 +13,9 @@ from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 from mikado.arrays import Array
-from mikado.detection.result import Detection
+from mikado.contract.result import Detection
+from mikado.contract.wire.results import DOUBTFUL_LABELS, UNTRUSTED
 from mikado.errors import FrameError, MikadoError
-from mikado.wire.results import DOUBTFUL_LABELS, UNTRUSTED
 
 if TYPE_CHECKING:
     from mikado import Calibration, Detector

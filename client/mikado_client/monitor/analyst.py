@@ -5,9 +5,9 @@ import time
 from collections import deque
 from dataclasses import replace
 
+from mikado.contract.wire import Result
+from mikado.contract.wire.endpoints import as_seen_from
 from mikado.errors import MikadoError
-from mikado.wire import Result
-from mikado.wire.endpoints import as_seen_from
 from mikado_client import ResultSubscriber
 from mikado_client.monitor.figures import Reader
 from mikado_client.monitor.link import Arrays, Link, Worker

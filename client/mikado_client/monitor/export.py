@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from mikado.atomic import replacing
-from mikado.detection.result import EMPTY, FILLED, UNKNOWN
+from mikado.contract.result import EMPTY, FILLED, UNKNOWN
 from mikado_client.monitor.snapshot import Figures, Picture, Table, Tile
 from mikado_client.statistics import TrendPoints
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mikado.arrays import Array
-from mikado.detection.result import EMPTY, FILLED
+from mikado.contract.result import EMPTY, FILLED
 from mikado_client.monitor import wording
 from mikado_client.monitor.site_array import SiteArray
 from mikado_client.monitor.snapshot import Choice, Details, Figures, Order, Panel, Tile, View

@@ -6,9 +6,9 @@ from scipy.sparse.linalg import lsqr
 
 from mikado.arrays import Array
 from mikado.calibration import Calibration
+from mikado.contract.wire import Result
 from mikado.measurement import measurement_matrix
 from mikado.window import Window
-from mikado.wire import Result
 
 _SHIFT_STEP = 0.02  # pixels; M is kept while the shift rounds to the same
 _ITERATIONS = 8

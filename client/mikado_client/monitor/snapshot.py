@@ -5,7 +5,7 @@ from enum import Enum, auto
 from typing import Any, NamedTuple
 
 from mikado.arrays import Array
-from mikado.wire import Result
+from mikado.contract.wire import Result
 from mikado_client.monitor.site_array import SiteArray
 from mikado_client.statistics import Histogram, Peaks, Share, TrendPoints
 from mikado_client.statistics.shots import Source

@@ -7,8 +7,8 @@ import numpy as np
 
 import mikado
 from mikado.arrays import Array
-from mikado.detection.result import EMPTY, FILLED, UNKNOWN, Step
-from mikado.wire import Result
+from mikado.contract.result import EMPTY, FILLED, UNKNOWN, Step
+from mikado.contract.wire import Result
 from mikado_client.monitor import wording
 from mikado_client.monitor.link import in_background
 from mikado_client.monitor.site_array import SiteArray

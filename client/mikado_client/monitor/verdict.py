@@ -5,9 +5,9 @@ from collections import deque
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from mikado.detection.result import AMBIGUOUS_SHIFT, DRIFT_LIMIT, POOR_FIT, SATURATED
-from mikado.wire import DOUBTFUL_LABELS, Result
-from mikado.wire.results import FAILED, OK, REFUSED, SKIPPED
+from mikado.contract.result import AMBIGUOUS_SHIFT, DRIFT_LIMIT, POOR_FIT, SATURATED
+from mikado.contract.wire import DOUBTFUL_LABELS, Result
+from mikado.contract.wire.results import FAILED, OK, REFUSED, SKIPPED
 from mikado_client.monitor import wording
 from mikado_client.monitor.snapshot import Figures, Level, Verdict
 

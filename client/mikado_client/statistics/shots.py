@@ -6,8 +6,8 @@ from typing import NamedTuple
 from numpy.typing import ArrayLike
 
 from mikado.arrays import Array
-from mikado.detection.result import AMBIGUOUS_SHIFT
-from mikado.wire import DOUBTFUL_LABELS, Result
+from mikado.contract.result import AMBIGUOUS_SHIFT
+from mikado.contract.wire import DOUBTFUL_LABELS, Result
 from mikado_client.statistics.sites import SiteStatistics
 from mikado_client.statistics.trends import Trends
 

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from mikado.arrays import Array
 from mikado.calibration import Calibration
+from mikado.contract.result import EMPTY, FILLED, METHODS, UNKNOWN, Detection, Step
 from mikado.detection.frame_fit import FrameFitter
 from mikado.detection.methods import second_opinion
-from mikado.detection.result import EMPTY, FILLED, METHODS, UNKNOWN, Detection, Step
 from mikado.errors import FrameError, MikadoError
 
 MAX_STEPS = 200

@@ -7,7 +7,8 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.calibration import Calibration
-from mikado.detection import pixels, result
+from mikado.contract import result
+from mikado.detection import pixels
 from mikado.detection.canvas import DIRECT_DTYPES, Canvas, Phases
 from mikado.detection.grid import find_grid
 from mikado.detection.operators import Operators

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from mikado import paper
+from mikado.contract.result import Estimate
 from mikado.detection import pixel_filter
 from mikado.detection.frame_fit import FrameFit, FrameFitter
-from mikado.detection.result import Estimate
 from mikado.detection.search import Search
 
 Method = Callable[[FrameFit], Estimate]

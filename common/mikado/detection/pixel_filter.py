@@ -14,11 +14,11 @@ from mikado.arrays import Array
 from mikado.cache import cached
 from mikado.calibration.sections import PixelFilter
 from mikado.compiled import kernel
+from mikado.contract.result import Estimate
 from mikado.detection.canvas import Phases
 from mikado.detection.decider import Decider
 from mikado.detection.frame_fit import FrameFit, FrameFitter
 from mikado.detection.rehearsal import logistic_line, rehearsed_frames
-from mikado.detection.result import Estimate
 from mikado.detection.stamp_table import StampTable, place
 
 SHAPES = 4

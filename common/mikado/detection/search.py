@@ -5,10 +5,10 @@ from scipy import sparse, special
 
 from mikado.arrays import Array
 from mikado.cache import cached
+from mikado.contract.result import Estimate
 from mikado.detection import couplings, pixels, search_kernels, stamp_table
 from mikado.detection.frame_fit import FrameFit, FrameFitter
 from mikado.detection.lanes import WIDTH, aligned_zeros
-from mikado.detection.result import Estimate
 
 DEFAULT_EFFORT = 3
 _STEPS, _SWEEPS = 18, 4

@@ -8,10 +8,10 @@ from scipy import special
 from mikado.arrays import Array
 from mikado.cache import cached
 from mikado.compiled import kernel
+from mikado.contract.result import Estimate
 from mikado.detection.decider import ENTRIES, Decider, look_up
 from mikado.detection.expectation import expected_decision
 from mikado.detection.rehearsal import logistic_line, rehearsed_frames
-from mikado.detection.result import Estimate
 from mikado.detection.tuned import TunedMikado
 
 _FAINT = 0.1  # of an atom's brightness: less light at a site is left out of the model image

@@ -6,7 +6,7 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.calibration import Calibration
-from mikado.detection.result import Estimate
+from mikado.contract.result import Estimate
 from mikado.errors import MikadoError
 from mikado.paper.binning import Binning
 from mikado.paper.model import Model

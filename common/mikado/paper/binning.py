@@ -7,7 +7,7 @@ from scipy import fft
 from scipy.spatial import KDTree
 
 from mikado.arrays import Array
-from mikado.detection.result import Estimate
+from mikado.contract.result import Estimate
 from mikado.paper import mixture
 from mikado.paper.matrix import StampMatrix
 from mikado.paper.model import Model

@@ -13,7 +13,7 @@ from scipy.special import expit
 
 from mikado.arrays import Array
 from mikado.compiled import kernel
-from mikado.detection.result import Estimate
+from mikado.contract.result import Estimate
 from mikado.paper.model import Model
 
 FILLINGS = (0.1, 0.3, 0.5, 0.7, 0.9)

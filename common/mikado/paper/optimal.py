@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit
 
 from mikado.arrays import Array
-from mikado.detection.result import Estimate
+from mikado.contract.result import Estimate
 from mikado.paper import mixture
 from mikado.paper.evidence import Evidence
 from mikado.paper.mixture import FILLINGS, Mixture

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mikado.arrays import Array
-from mikado.detection.result import EMPTY, FILLED, UNKNOWN, Estimate, Step
+from mikado.contract.result import EMPTY, FILLED, UNKNOWN, Estimate, Step
 from mikado.paper.evidence import Evidence
 from mikado.paper.mixture import conclude
 from mikado.paper.model import Model

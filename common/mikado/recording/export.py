@@ -11,10 +11,10 @@ from typing import Any, Literal
 import numpy as np
 
 from mikado.calibration import Calibration
+from mikado.contract.wire import Result
 from mikado.files.hdf5_writing import new_hdf5
 from mikado.files.spreadsheet import as_text
 from mikado.recording.reader import RecordedResult, Recording
-from mikado.wire import Result
 
 VERSION = 1
 Quantity = Literal["occupied", "brightness", "probability"]

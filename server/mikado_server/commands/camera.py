@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from mikado.contract.wire import FRAMES_ENDPOINT
 from mikado.errors import MikadoError
-from mikado.wire import FRAMES_ENDPOINT
 from mikado_server.commands import frame_options
 from mikado_server.commands.service_options import FramesOption, KeysOption
 

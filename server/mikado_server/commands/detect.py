@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from mikado.detection.result import METHODS
+from mikado.contract.result import METHODS
 from mikado.errors import MikadoError
 from mikado_server.commands import frame_options as frames
 from mikado_server.commands.progress import SOME_FAILED, counted, progress_bar, say

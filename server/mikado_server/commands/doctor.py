@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from mikado.wire.endpoints import CONTROL_ENDPOINT, as_seen_from, full_endpoint
+from mikado.contract.wire.endpoints import CONTROL_ENDPOINT, as_seen_from, full_endpoint
 from mikado_server.commands.observe import show
 from mikado_server.commands.service_options import ControlOption, KeysOption
 

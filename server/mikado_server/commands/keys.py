@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
+from mikado.contract.wire.keys import CLIENT_SECRET, CLIENTS, SERVICE_PUBLIC, SERVICE_SECRET, read_key
 from mikado.errors import MikadoError
-from mikado.wire.keys import CLIENT_SECRET, CLIENTS, SERVICE_PUBLIC, SERVICE_SECRET, read_key
 from mikado_server.commands.observe import show
 
 keys = typer.Typer(help="Make the keys that a service needs to listen beyond this computer.")

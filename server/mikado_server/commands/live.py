@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from mikado.wire.endpoints import CONTROL_ENDPOINT
+from mikado.contract.wire.endpoints import CONTROL_ENDPOINT
 from mikado_server.commands.observe import calibration_lines, method_line, show
 from mikado_server.commands.service_options import (
     ControlOption,

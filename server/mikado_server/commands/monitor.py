@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
+from mikado.contract.wire.endpoints import RESULTS_ENDPOINT, full_endpoint
 from mikado.errors import MikadoError
-from mikado.wire.endpoints import RESULTS_ENDPOINT, full_endpoint
 from mikado_server.commands.service_options import KeysOption, ResultsOption
 
 

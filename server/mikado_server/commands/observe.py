@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from mikado.wire.endpoints import CONTROL_ENDPOINT, RESULTS_ENDPOINT
+from mikado.contract.wire.endpoints import CONTROL_ENDPOINT, RESULTS_ENDPOINT
 from mikado_server.commands.service_options import ControlOption, KeysOption, ResultsOption
 
 if TYPE_CHECKING:

@@ -86,7 +86,7 @@ def plan(
     seed: Annotated[int, Option(help="Of the simulated frames.")] = 0,
 ) -> None:
     """Foresee each method's error rate, and the photons that a target rate needs."""
-    from mikado.detection.result import METHODS
+    from mikado.contract.result import METHODS
 
     numbers = na, magnification, photons, read_noise, background, spread, filling, target, seed
     for (name, (low, high)), value in zip(_RANGES.items(), numbers, strict=True):

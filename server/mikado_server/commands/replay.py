@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mikado.wire import FRAMES_ENDPOINT, RESULTS_ENDPOINT
+from mikado.contract.wire import FRAMES_ENDPOINT, RESULTS_ENDPOINT
 from mikado_server.commands import frame_options as frames
 from mikado_server.commands.sending import Insecure, Rate, Wait, send_frames
 from mikado_server.commands.service_options import FramesOption, KeysOption, ResultsOption

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from mikado.contract.wire import FRAMES_ENDPOINT, RESULTS_ENDPOINT
 from mikado.errors import MikadoError
-from mikado.wire import FRAMES_ENDPOINT, RESULTS_ENDPOINT
 from mikado_server.commands import frame_options as frames
 from mikado_server.commands.progress import counted, progress_bar
 from mikado_server.commands.sending import Insecure, Rate, Wait, send_frames

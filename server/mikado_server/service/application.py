@@ -9,12 +9,12 @@ from contextlib import ExitStack, closing
 
 import zmq
 
+from mikado.contract.wire.endpoints import is_local
+from mikado.contract.wire.keys import SERVICE_SECRET, read_key
+from mikado.contract.wire.packing import MAX_HEADER_BYTES
+from mikado.contract.wire.results import queue_depth
 from mikado.limits import MAX_CALIBRATION_BYTES
 from mikado.recording import Recorder
-from mikado.wire.endpoints import is_local
-from mikado.wire.keys import SERVICE_SECRET, read_key
-from mikado.wire.packing import MAX_HEADER_BYTES
-from mikado.wire.results import queue_depth
 from mikado_server.service.builder import Builder
 from mikado_server.service.changes import Changes, in_words
 from mikado_server.service.config import Config

@@ -4,7 +4,7 @@ from collections import deque
 from dataclasses import dataclass
 from typing import Any
 
-from mikado.wire import Frame
+from mikado.contract.wire import Frame
 
 # A waiting frame also holds Python objects, and a small one holds libzmq's whole receive buffer.
 _OVERHEAD = 10_000

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from mikado import Calibration, FrameError, MikadoError
-from mikado.detection.result import POOR_FIT
-from mikado.wire import Frame
+from mikado.contract.result import POOR_FIT
+from mikado.contract.wire import Frame
 from mikado_server.service import requests
 from mikado_server.service.builder import Builder
 from mikado_server.service.config import MAX_CALIBRATIONS, MAX_ROUTES

@@ -16,12 +16,12 @@ from pydantic import (
     model_validator,
 )
 
-from mikado.detection.result import METHODS
+from mikado.contract.result import METHODS
+from mikado.contract.wire import CONTROL_ENDPOINT, FRAMES_ENDPOINT, RESULTS_ENDPOINT
+from mikado.contract.wire.endpoints import full_endpoint, is_local
 from mikado.errors import MikadoError
 from mikado.limits import MAX_TOML_BYTES
 from mikado.settings import explain, parse_toml, read_limited
-from mikado.wire import CONTROL_ENDPOINT, FRAMES_ENDPOINT, RESULTS_ENDPOINT
-from mikado.wire.endpoints import full_endpoint, is_local
 
 VERSION = 1
 MAX_CALIBRATIONS = MAX_CAMERAS = 16

@@ -8,9 +8,9 @@ from functools import partial
 
 import zmq
 
+from mikado.contract.wire import pack
+from mikado.contract.wire.packing import Buffer
 from mikado.errors import MikadoError
-from mikado.wire import pack
-from mikado.wire.packing import Buffer
 from mikado_server.service import requests
 from mikado_server.service.changes import Changes
 from mikado_server.service.questions import Reply, answer

@@ -10,8 +10,8 @@ import time
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
+from mikado.contract.wire.endpoints import is_local
 from mikado.errors import MikadoError
-from mikado.wire.endpoints import is_local
 from mikado_server.service.security import Guard, Socket, keep_alive
 
 _NOBLOCK = int(zmq.NOBLOCK)

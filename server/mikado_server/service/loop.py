@@ -7,9 +7,9 @@ from typing import Any
 import msgpack
 import zmq
 
+from mikado.contract.wire import VERSION, Frame, decode_frame, pack
+from mikado.contract.wire.results import FAILED, HEARTBEAT, REFUSED, RESULT, SKIPPED, detection_fields
 from mikado.errors import FrameError
-from mikado.wire import VERSION, Frame, decode_frame, pack
-from mikado.wire.results import FAILED, HEARTBEAT, REFUSED, RESULT, SKIPPED, detection_fields
 from mikado_server.service.backlog import Backlog, Job
 from mikado_server.service.config import UNNAMED_CAMERA
 from mikado_server.service.inlet import Inlet

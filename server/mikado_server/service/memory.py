@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mikado.arrays import Array
-from mikado.wire import Frame
+from mikado.contract.wire import Frame
 
 _OVERHEAD = 500  # bytes of Python objects around a packed result
 _BATCH_BYTES, _BATCH_RESULTS = 4 * 2**20, 1000

@@ -8,8 +8,8 @@ from prometheus_client import CollectorRegistry, ProcessCollector, start_http_se
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from mikado.contract.wire.endpoints import host_and_port
 from mikado.errors import MikadoError
-from mikado.wire.endpoints import host_and_port
 from mikado_server.service.shared import Shared
 from mikado_server.service.tally import LATENCY_BOUNDS_MS, STATUSES
 

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from mikado.wire import DOUBTFUL_LABELS, Frame, Label
+from mikado.contract.wire import DOUBTFUL_LABELS, Frame, Label
 
 _MAX_PUBLISHERS = 8
 _LARGEST = 2**63 - 1  # that a label can be

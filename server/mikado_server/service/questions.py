@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from mikado.contract.wire.packing import Buffer
 from mikado.errors import MikadoError
-from mikado.wire.packing import Buffer
 from mikado_server.service import requests
 from mikado_server.service.setup import Entry
 from mikado_server.service.shared import Shared

@@ -4,10 +4,10 @@ from typing import Annotated, Any, ClassVar, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError
 
+from mikado.contract.wire import Label, ProtocolError, unpack
+from mikado.contract.wire.frames import as_label
+from mikado.contract.wire.packing import MAX_HEADER_BYTES, MAX_LABEL_LENGTH, Buffer, shown
 from mikado.settings import explain
-from mikado.wire import Label, ProtocolError, unpack
-from mikado.wire.frames import as_label
-from mikado.wire.packing import MAX_HEADER_BYTES, MAX_LABEL_LENGTH, Buffer, shown
 from mikado_server.service.config import Index, Method, Name, Options
 
 

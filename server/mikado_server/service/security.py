@@ -6,8 +6,8 @@ from pathlib import Path
 import zmq
 from zmq.utils import z85
 
+from mikado.contract.wire.keys import CLIENTS, SERVICE_SECRET, read_key
 from mikado.errors import MikadoError
-from mikado.wire.keys import CLIENTS, SERVICE_SECRET, read_key
 from mikado_server.service.logs import FaultLog
 
 Socket = zmq.Socket[bytes]

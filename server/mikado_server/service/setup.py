@@ -5,8 +5,8 @@ from functools import cached_property
 from typing import Any
 
 from mikado import Calibration, Detector, FrameError, MikadoError
-from mikado.wire import Frame
-from mikado.wire.results import grid_fields
+from mikado.contract.wire import Frame
+from mikado.contract.wire.results import grid_fields
 from mikado_server.service.config import Config
 
 RouteKey = tuple[str | None, int | None]  # camera and image; None stands for any

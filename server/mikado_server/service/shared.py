@@ -6,9 +6,9 @@ from collections import deque
 from importlib.metadata import version
 from typing import Any
 
+from mikado.contract.wire import Label
 from mikado.errors import MikadoError
 from mikado.recording import Recorder
-from mikado.wire import Label
 from mikado_server.service.config import Config
 from mikado_server.service.inlet import Inlet
 from mikado_server.service.logs import FaultLog

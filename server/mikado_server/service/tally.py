@@ -4,8 +4,8 @@ import bisect
 from collections import deque
 from typing import Any
 
-from mikado.detection.result import POOR_FIT
-from mikado.wire.results import FAILED, OK, REFUSED, SKIPPED, UNTRUSTED
+from mikado.contract.result import POOR_FIT
+from mikado.contract.wire.results import FAILED, OK, REFUSED, SKIPPED, UNTRUSTED
 from mikado_server.service.logs import FaultLog
 
 STATUSES = OK, REFUSED, SKIPPED, FAILED

@@ -3,8 +3,8 @@
 import os
 import re
 
+from mikado.contract.wire import Label
 from mikado.errors import MikadoError
-from mikado.wire import Label
 
 _PIECES = {"*": "[^/]*?", "?": "[^/]", "{shot}": "(?P<shot>[^/]+)", "{image}": "(?P<image>[0-9]{1,9})"}
 _MAX_STARS = 4  # each multiplies the time that a failing match takes

@@ -6,7 +6,7 @@ from PyQt6.QtCore import QPointF, QRectF, Qt
 from PyQt6.QtGui import QColor, QImage, QPainter, QPainterPath, QPen, QTransform
 
 from mikado.arrays import Array
-from mikado.detection.result import EMPTY, FILLED, UNKNOWN
+from mikado.contract.result import EMPTY, FILLED, UNKNOWN
 from mikado_client.monitor.views.theme import SELECTED
 
 COLOURS = {EMPTY: "#9aa3ad", FILLED: "#ffb000", UNKNOWN: "#56b4e9"}

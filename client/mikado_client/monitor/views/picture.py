@@ -10,7 +10,7 @@ from PyQt6.QtGui import QPainter
 from PyQt6.QtWidgets import QCheckBox, QHBoxLayout, QLabel, QTabBar, QToolButton, QWidget
 
 from mikado.arrays import Array
-from mikado.detection.result import EMPTY, FILLED, UNKNOWN
+from mikado.contract.result import EMPTY, FILLED, UNKNOWN
 from mikado_client.monitor import wording
 from mikado_client.monitor.snapshot import FIRST_SHADE, Picture, View
 from mikado_client.monitor.views.marks import COLOURS, Marks, labels_of

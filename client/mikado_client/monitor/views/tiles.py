@@ -8,7 +8,7 @@ from PyQt6.QtGui import QColor, QMouseEvent, QPainter, QPen
 from PyQt6.QtWidgets import QWidget
 from pyqtgraph import arrayToQPath
 
-from mikado.detection.result import EMPTY, FILLED, UNKNOWN
+from mikado.contract.result import EMPTY, FILLED, UNKNOWN
 from mikado_client.monitor.snapshot import Tile
 from mikado_client.monitor.views.theme import SELECTED, THEMES, Theme, font
 

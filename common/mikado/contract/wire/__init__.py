@@ -3,10 +3,10 @@
 docs/protocol.md is the specification.
 """
 
-from mikado.wire.endpoints import CONTROL_ENDPOINT, FRAMES_ENDPOINT, RESULTS_ENDPOINT
-from mikado.wire.frames import Frame, decode_frame, encode_frame
-from mikado.wire.packing import VERSION, Label, ProtocolError, pack, unpack
-from mikado.wire.results import DOUBTFUL_LABELS, Result, ResultError
+from mikado.contract.wire.endpoints import CONTROL_ENDPOINT, FRAMES_ENDPOINT, RESULTS_ENDPOINT
+from mikado.contract.wire.frames import Frame, decode_frame, encode_frame
+from mikado.contract.wire.packing import VERSION, Label, ProtocolError, pack, unpack
+from mikado.contract.wire.results import DOUBTFUL_LABELS, Result, ResultError
 
 __all__ = [
     "CONTROL_ENDPOINT",

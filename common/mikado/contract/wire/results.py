@@ -5,9 +5,9 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from mikado.arrays import Array
-from mikado.detection.result import AMBIGUOUS_SHIFT, POOR_FIT, Detection
+from mikado.contract.result import AMBIGUOUS_SHIFT, POOR_FIT, Detection
+from mikado.contract.wire.packing import Buffer, Label, ProtocolError, unpack
 from mikado.errors import MikadoError
-from mikado.wire.packing import Buffer, Label, ProtocolError, unpack
 
 RESULT, HEARTBEAT = b"result", b"heartbeat"
 OK, REFUSED, SKIPPED, FAILED = "ok", "refused", "skipped", "failed"

@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mikado.arrays import Array
-from mikado.errors import FrameError
-from mikado.wire.packing import (
+from mikado.contract.wire.packing import (
     MAX_HEADER_BYTES,
     MAX_LABEL_LENGTH,
     VERSION,
@@ -23,6 +22,7 @@ from mikado.wire.packing import (
     unpack_map,
     wrong_version,
 )
+from mikado.errors import FrameError
 
 FRAME = b"frame"
 
