@@ -16,15 +16,15 @@ from matplotlib.figure import Figure
 from mikado import Calibration, Detector, Simulator
 from mikado.arrays import Array
 from mikado.contract.result import EMPTY, FILLED, UNKNOWN
-from mikado.paper.binning import tuned_deconvolution
-from mikado.paper.model import Model
-from mikado.paper.optimal import Posterior, Prior
-from mikado.paper.recipe import Mikado
-from mikado.paper.wiener import ACCURATE, QUICK, Precision
+from mikado.detection.paper.binning import tuned_deconvolution
+from mikado.detection.paper.model import Model
+from mikado.detection.paper.optimal import Posterior, Prior
+from mikado.detection.paper.recipe import Mikado
+from mikado.detection.paper.wiener import ACCURATE, QUICK, Precision
+from mikado.model.window import Window
 from mikado.planning import chart
 from mikado.planning.design import airy_hwhm, spot, square_array, with_photons
 from mikado.planning.rates import Rate, error_rate, photons_needed, signal_to_noise
-from mikado.window import Window
 
 FIGURE_1 = square_array(50, 2.5, 500)
 COLOURS = {"deconvolution": "#e69f00", "prior": "#009e73", "posterior": "#0072b2", "mikado": "#d55e00"}

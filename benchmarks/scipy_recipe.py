@@ -4,14 +4,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from mikado.measurement import measurement_matrix
-from mikado.window import Window
+from mikado.model.matrix import MeasurementMatrix
+from mikado.model.window import Window
 
 
 class ScipyRecipe:
     def __init__(self, calibration):
         self.window = Window.around(calibration)
-        self.matrix = measurement_matrix(calibration, self.window)
+        self.matrix = MeasurementMatrix.exact(calibration, self.window).to_sparse()
         self.signal = calibration.signal
 
     def estimate(self, light, columns, probability):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mikado import Calibration
-from mikado.psf import stamps
+from mikado.model.psf import stamps
 
 
 def typed(side=8, spacing=2.6, brightness=500.0, kind="gaussian", hwhm=2.0, signal=None, **camera):

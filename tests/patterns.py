@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from atom_light import atom_light
 from mikado import Calibration
-from mikado.measurement import atom_light
 
 TOML = """\
 [camera]

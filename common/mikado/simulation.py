@@ -1,15 +1,17 @@
 """Seeded frames with their truth, from any calibration."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from mikado.arrays import Array
 from mikado.calibration import Calibration
 from mikado.errors import MikadoError
-from mikado.psf import stamps
+from mikado.model import camera, emission
+from mikado.model.matrix import MeasurementMatrix
+from mikado.model.window import Window
 
 __all__ = ["SimulatedFrame", "Simulator"]
 
@@ -30,6 +32,7 @@ class Simulator:
     jitter: pixels rms, along each axis, that the whole array is displaced in each shot.
     loss: the chance that an atom is lost between two images of a shot.
     exposure_loss: the chance that an atom is lost during an image, having sent only part of its light.
+        If 0, the calibration's `signal.loss`.
     """
 
     def __init__(
@@ -51,12 +54,10 @@ class Simulator:
                 raise MikadoError(f"{name} = {wrong[0]} is not a probability. Give a number from 0 to 1.")
         self.calibration = calibration
         self._filling = self._per_site("filling", filling, float)
-        self._jitter, self._loss, self._exposure_loss = jitter, loss, exposure_loss
+        self._jitter, self._loss, self._exposure_loss = jitter, loss, exposure_loss or calibration.signal.loss
         self._rng = np.random.default_rng(seed)
-        self._offset = self._map("offset", calibration.camera.offset)
-        self._read_noise = self._map("read_noise", calibration.camera.read_noise)
-        self._background = self._map("background", calibration.signal.background)
-        self._still: sparse.csc_array | None = None
+        self._window = Window.whole(calibration)
+        self._still: MeasurementMatrix | None = None
 
     def frame(self, occupied: ArrayLike | None = None, shift: ArrayLike | None = None) -> SimulatedFrame:
         """One image of a new shot. The occupancies and the shift are drawn unless given."""
@@ -85,14 +86,6 @@ class Simulator:
             raise MikadoError(f"{name} has {values.size} values. Give one per site: {count}.")
         return values.ravel() if values.ndim else np.full(count, values)
 
-    def _map(self, name: str, uniform: float) -> Array | float:
-        pixels = self.calibration.pixels
-        if pixels is None or (part := getattr(pixels, name)) is None:
-            return uniform
-        image = np.full(self.calibration.camera.shape, uniform)
-        image[tuple(map(slice, pixels.origin, np.add(pixels.origin, pixels.shape)))] = part
-        return image
-
     def _load(self) -> Array:
         return self._rng.random(len(self._filling)) < self._filling
 
@@ -101,59 +94,50 @@ class Simulator:
 
     def _expose(self, filled: Array, shift: Array) -> tuple[SimulatedFrame, Array]:
         """The frame, and the atoms that outlast it."""
-        scatter = self._rng.normal(1, self.calibration.signal.spread, len(filled)).clip(0)
-        brightness = filled * scatter * self.calibration.site_brightness
-        left = filled
-        if self._exposure_loss:
-            # Lifetimes in exposures, at a steady rate. A chance of 1 would make the rate infinite.
-            rate = -np.log1p(-min(self._exposure_loss, 1 - 1e-15))
-            lifetime = self._rng.exponential(1 / rate, len(filled))
-            brightness *= np.minimum(lifetime, 1)
-            left = filled & (lifetime >= 1)
-        return SimulatedFrame(self._read_out(self._light(brightness, shift)), filled, brightness, shift), left
+        signal = self.calibration.signal
+        amplitudes, stays = emission.draw_amplitudes(
+            signal.spread, self._exposure_loss, len(filled), self._rng
+        )
+        level = emission.draw_level(signal, self._rng)
+        brightness = level * filled * amplitudes * self.calibration.site_brightness
+        light = self._matrix(shift).render(brightness).astype(float) + self._window.background
+        light += (level - 1) * self._window.scatter
+        return SimulatedFrame(self._read_out(light), filled, brightness, shift), filled & stays
 
-    def _light(self, brightness: Array, shift: Array) -> Array:
-        """M x on the whole frame."""
-        sites, border = self.calibration.sites, 2 * self.calibration.psf.reach + 1
+    def _matrix(self, shift: Array) -> MeasurementMatrix:
         if shift.any():
-            lit = brightness > 0
-            canvas = self._matrix(sites[lit] + shift) @ brightness[lit]
-        else:
-            if self._still is None:
-                self._still = self._matrix(sites)
-            canvas = self._still @ brightness
-        padded = np.add(self.calibration.camera.shape, 2 * border)
-        return np.asarray(canvas.reshape(padded)[border:-border, border:-border])
-
-    def _matrix(self, positions: Array) -> sparse.csc_array:
-        """M for a frame with a border one stamp wide, which takes the light that misses the camera."""
-        psf, shape = self.calibration.psf, np.array(self.calibration.camera.shape)
-        side = 2 * psf.reach + 1
-        height, width = shape + 2 * side
-        centres = np.rint(positions)
-        corners = (centres - psf.reach + side).clip(0, shape + side).astype(np.int32) @ np.array(
-            [width, 1], np.int32
-        )
-        pixels = (
-            corners[:, None] + (np.arange(side)[:, None] * width + np.arange(side)).astype(np.int32).ravel()
-        )
-        values = stamps(psf, positions - centres).ravel()
-        starts = np.arange(len(positions) + 1) * side**2
-        return sparse.csc_array((values, pixels.ravel(), starts), (height * width, len(positions)))
+            return MeasurementMatrix.exact(self.calibration, self._window, shift)
+        self._still = self._still or MeasurementMatrix.exact(self.calibration, self._window)
+        return self._still
 
     def _read_out(self, light: Array) -> Array:
-        camera, pixels = self.calibration.camera, self.calibration.pixels
-        expected = light + self._background
-        electrons = self._rng.poisson(expected.clip(0)).astype(float)
-        if excess := camera.excess_noise - 1:
-            # An EM register turns n electrons into a gamma variate of shape n: that is excess_noise = 2.
-            electrons = self._rng.gamma(electrons / excess, excess)
-        # A fitted background can dip below zero, where it stands for an error in the offset.
-        electrons += np.minimum(expected, 0) + self._read_noise * self._rng.standard_normal(camera.shape)
-        if pixels and pixels.masked is not None:
-            hot = pixels.masked[((pixels.masked >= 0) & (pixels.masked < camera.shape)).all(1)]
-            electrons[tuple(hot.T)] += self.calibration.signal.brightness
-        counts = self._offset + camera.gain * electrons
-        return np.asarray(
-            counts if camera.saturation is None else counts.clip(None, camera.saturation), np.float32
+        sensor, window = self.calibration.camera, self._window
+        electrons = camera.draw(light, window.read_noise, sensor.excess_noise, self._rng)
+        rows, columns = sensor.shape
+        common = (sensor.row_noise, (rows, 1)), (sensor.column_noise, (columns,)), (sensor.offset_noise, ())
+        for deviation, shape in common:
+            if deviation:
+                electrons += self._rng.normal(0, deviation, shape)
+        electrons[~window.usable] += self.calibration.signal.brightness  # masked pixels are hot
+        lowest = -np.inf if sensor.minimum is None else sensor.minimum
+        counts = (window.offset + sensor.gain * electrons).clip(lowest, sensor.saturation)
+        return np.asarray(counts, np.float32)
+
+
+def monte_carlo(
+    calibration: Calibration, window: Window, matrix: MeasurementMatrix, filling: Array | float, frames: int
+) -> Iterator[tuple[Array, Array]]:
+    """Seeded images y - k of a window, with their occupancies, on which an estimator measures itself.
+
+    The shot's light level and common offsets are left out, since the detector removes them first.
+    """
+    rng, mean, signal = np.random.default_rng(0), calibration.site_brightness, calibration.signal
+    # Ranks give the filling exactly, so that even a handful of sites shows both states.
+    ranks = rng.permutation(frames * len(mean)).reshape(frames, -1)
+    for occupied in ranks < filling * ranks.size:
+        amplitudes = emission.draw_amplitudes(signal.spread, signal.loss, len(mean), rng)[0]
+        light = matrix.render(occupied * amplitudes * mean) + window.background
+        yield (
+            camera.draw(light, window.read_noise, calibration.camera.excess_noise, rng) - window.background,
+            occupied,
         )

@@ -4,8 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from mikado.calibration.sections import Psf
-from mikado.psf import stamps
+from mikado.model.psf import Psf, stamps
 
 PROFILES = {
     "gaussian": lambda radius: 0.5 ** (radius**2),

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from atom_light import atom_light
 from detection_scenes import lattice, listed, shots, tweezers
 from mikado import Detector, Simulator
-from mikado.measurement import atom_light
 
 SCENES = [lattice(spacing=3), tweezers(), tweezers(spacing=5, hwhm=0.8)]
 

@@ -11,9 +11,9 @@ from mikado import Detector
 from mikado.cache import scratch
 from mikado.detection import couplings, pixels, search_kernels, sweeps
 from mikado.detection.canvas import Canvas
-from mikado.detection.grid import find_grid
 from mikado.detection.search import Search
-from mikado.measurement import measurement_matrix
+from mikado.model.lattice import Grid
+from mikado.model.matrix import MeasurementMatrix
 
 
 def dense_matrix(canvas, shift=(0, 0)):
@@ -21,7 +21,9 @@ def dense_matrix(canvas, shift=(0, 0)):
     rounded = np.rint(canvas.calibration.sites * canvas.phases) / canvas.phases
     # A hair further, so that half-pixel positions pick the same central pixel as the table.
     moved = listed(canvas.calibration, rounded + 1e-9)
-    return measurement_matrix(moved, canvas.window, np.divide(shift, canvas.phases)).toarray()
+    return (
+        MeasurementMatrix.exact(moved, canvas.window, np.divide(shift, canvas.phases)).to_sparse().toarray()
+    )
 
 
 def on_window(canvas, image):
@@ -60,7 +62,7 @@ def test_gram_matrix_is_the_weighted_product():
     canvas = Canvas(noisy_pixels(lattice(8, degrees=17, margin=2)), 0)
     matrix = dense_matrix(canvas)
     expected = matrix.T @ (on_window(canvas, canvas.planes.weight)[:, None] * matrix)
-    assert couplings.gram_matrix(canvas, 1e-4).toarray() == pytest.approx(expected, abs=2e-4 * expected.max())
+    assert canvas.gram(1e-4).toarray() == pytest.approx(expected, abs=2e-4 * expected.max())
 
 
 def test_misfit_and_reweighting_use_the_papers_noise_covariance():
@@ -103,18 +105,18 @@ def test_sweeps_converge_to_the_dense_non_negative_solution(calibration, kind):
     solver.solve((0, 0), 1.0, lambda *_: None)
     sweeps.classify(slots, 1.0, 0.01, 0.1, 0.7)
     sweeps.relax(layout, slots, 2000, 1.5)
-    sweeps.read_out(layout, slots, solver.pinned, solver.asked)
+    sweeps.read_out(layout, slots, solver.constrained, solver.conditional)
 
     gain, target = slots.gain[layout.slots].astype(float), slots.target[layout.slots]
     kept = gain > 0
-    system = couplings.gram_matrix(fitter.canvas, operators.tolerance).toarray()[kept][:, kept].astype(float)
+    system = fitter.canvas.gram(operators.tolerance).toarray()[kept][:, kept].astype(float)
     np.fill_diagonal(system, 1 / gain[kept])
     root = np.linalg.cholesky(system)
     expected = optimize.nnls(root.T, np.linalg.solve(root, target[kept] / gain[kept]))[0]
     # A stencil averages over the rounding of the sites' positions.
     slack = 0.1 if kind == couplings.STENCIL and calibration.sites[1, 0] % 0.5 > 1e-6 else 1e-3
-    assert solver.pinned[kept] == pytest.approx(expected, abs=slack * calibration.signal.brightness)
-    assert not solver.pinned[~kept].any()
+    assert solver.constrained[kept] == pytest.approx(expected, abs=slack * calibration.signal.brightness)
+    assert not solver.constrained[~kept].any()
 
 
 def test_first_step_from_the_cached_factors_is_the_wiener_estimate():
@@ -135,8 +137,8 @@ def test_first_step_from_the_cached_factors_is_the_wiener_estimate():
 def test_a_patchs_energy_is_the_difference_of_the_dense_energies():
     calibration = lattice(8)
     fitter, frame = Detector(calibration)._fitter, shots(calibration, 1)[0]
-    search, mean = Search(fitter, 1), fitter.solver.operators.mean
-    problem, _ = search._linearize(fitter.fit(frame.pixels), fitter.judge.lit / mean, mean)
+    search, mean = Search(fitter, 1, None), fitter.solver.operators.mean
+    problem, _ = search._linearize(fitter.fit(frame.pixels), fitter.labeller.lit / mean, mean)
     gram = np.diag(problem.diagonal.astype(float))
     np.add.at(gram, (np.repeat(np.arange(64), np.diff(problem.starts)), problem.others), problem.values)
 
@@ -158,7 +160,7 @@ def test_a_patchs_energy_is_the_difference_of_the_dense_energies():
 def test_a_shuffled_list_with_holes_is_recognised_as_its_lattice(degrees, between, seed):
     calibration, random = lattice(12, degrees=degrees, between=between), np.random.default_rng(seed)
     positions = random.permutation(calibration.sites)[:135] + random.normal(0, 0.02, (135, 2))
-    grid = find_grid(listed(calibration, positions))
+    grid = Grid.of(listed(calibration, positions))
     assert np.abs(grid.origin + grid.cells @ grid.vectors - positions).max() < 0.1
     assert abs(np.linalg.det(grid.vectors)) == pytest.approx(
         abs(np.linalg.det(calibration.lattice.vectors)), rel=0.01
@@ -166,5 +168,5 @@ def test_a_shuffled_list_with_holes_is_recognised_as_its_lattice(degrees, betwee
 
 
 def test_scattered_sites_and_lines_have_no_lattice():
-    assert find_grid(listed(lattice(12), SCATTERED)) is None
-    assert find_grid(listed(lattice(12), np.linspace((5, 5), (40, 30), 12))) is None
+    assert Grid.of(listed(lattice(12), SCATTERED)) is None
+    assert Grid.of(listed(lattice(12), np.linspace((5, 5), (40, 30), 12))) is None

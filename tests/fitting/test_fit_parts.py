@@ -3,15 +3,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lab_frames import Lab, grid
-from mikado.fitting import sample
-from mikado.fitting.decision import fit_decision
-from mikado.fitting.grid import find_cells, numbering, reduced
-from mikado.fitting.patches import murky_sites
+from mikado.fitting.diagnostics import ambiguous_sites
+from mikado.fitting.numbering import grid_cells, numbering
 from mikado.fitting.pipeline import fit
 from mikado.fitting.rounds import fit_round
 from mikado.fitting.shape import Shape
-from mikado.fitting.stamping import Placement
+from mikado.model.lattice import reduced
+from mikado.model.matrix import MeasurementMatrix, padded
 
 SHAPE = Shape.gaussian(1.2)
 
@@ -20,7 +18,8 @@ SHAPE = Shape.gaussian(1.2)
 def test_the_stamp_kernels_agree_with_a_dense_matrix(seed):
     rng = np.random.default_rng(seed)
     sites, size = rng.integers(-64, 600, (5, 2)) / 32, (17, 14)
-    placement, (rows, columns) = Placement(sites, np.zeros((1, 2)), size), np.indices(size)
+    table, (rows, columns) = padded(SHAPE.tabulate(SHAPE.values[None], 5)), np.indices(size)
+    kernels = MeasurementMatrix(table, 32, np.zeros(5, int), sites, size)
     matrix = np.array(
         [
             SHAPE.on_grid(rows[:, 0] - row, columns[0] - column)
@@ -32,13 +31,11 @@ def test_the_stamp_kernels_agree_with_a_dense_matrix(seed):
         ]
     ).reshape(5, -1)
     image, amounts, weights = rng.random((1, *size)), rng.random((1, 5)), rng.random(size)
-    light = placement.render(amounts, SHAPE.table)
+    light = kernels.render(amounts)
     assert light.ravel() == pytest.approx(amounts[0] @ matrix, abs=1e-5)
-    assert placement.project(image, SHAPE.table)[0] == pytest.approx(matrix @ image.ravel(), abs=1e-5)
-    assert placement.gram(SHAPE.table, weights).toarray() == pytest.approx(
-        matrix * weights.ravel() @ matrix.T, abs=1e-4
-    )
-    gathered = SHAPE.untabulate(placement.gather(image, amounts, SHAPE.table))
+    assert kernels.project(image)[0] == pytest.approx(matrix @ image.ravel(), abs=1e-5)
+    assert kernels.gram(weights).toarray() == pytest.approx(matrix * weights.ravel() @ matrix.T, abs=1e-4)
+    gathered = SHAPE.untabulate(kernels.gather(image, amounts, np.zeros((1, 2))), 5)
     assert (gathered * SHAPE.values).sum() == pytest.approx((light * image).sum(), abs=1e-4)
 
 
@@ -47,7 +44,7 @@ def test_a_shuffled_grid_is_numbered_row_by_row(rows, columns, degrees, between,
     rng = np.random.default_rng(0)
     order = rng.permutation(rows * columns)
     sites = grid(rows, columns, 8, degrees, between, aspect)[order] + rng.normal(0, 0.1, (len(order), 2))
-    assert order[numbering(sites, find_cells(sites))].tolist() == sorted(order)
+    assert order[numbering(sites, grid_cells(sites))].tolist() == sorted(order)
 
 
 @given(st.integers(-9, 9), st.integers(-9, 9))
@@ -60,7 +57,7 @@ def test_probabilities_suit_a_skewed_distribution():
     rng = np.random.default_rng(0)
     filled = rng.random(60_000) < 0.5
     scores = np.where(filled, rng.gamma(9, 1 / 9, filled.size), rng.gamma(1.2, 0.06, filled.size) - 0.07)
-    decision, errors, _ = fit_decision(scores + rng.normal(0, 0.02, filled.size), 0.5)
+    decision, errors, *_ = fit_decision(scores + rng.normal(0, 0.02, filled.size), 0.5)
     wrong = [
         np.mean((scores > threshold) != filled)
         for threshold in (decision.threshold, *np.arange(0.1, 0.6, 0.01))
@@ -71,10 +68,10 @@ def test_probabilities_suit_a_skewed_distribution():
 
 
 @pytest.mark.parametrize("noise", [0.002, 0.05])
-def test_a_clear_gap_foresees_hardly_an_error_however_sharp_the_empty_peak(noise):
+def test_a_clear_gap_predicts_hardly_an_error_however_sharp_the_empty_peak(noise):
     rng = np.random.default_rng(0)
     scores = np.r_[rng.normal(0, noise, 4000), rng.normal(1, 0.1, 4000)]
-    decision, errors, _ = fit_decision(scores, 0.5)
+    decision, errors, *_ = fit_decision(scores, 0.5)
     assert np.count_nonzero(scores > decision.threshold) == 4000
     assert errors < 3e-4
 
@@ -96,25 +93,25 @@ def test_the_sample_is_bounded_and_large_frames_are_cut_to_the_light(monkeypatch
 def test_a_part_without_two_peaks_is_found(part):
     rng, sites = np.random.default_rng(0), grid(20, 20, 4, 1)
     scores = rng.normal(rng.random((10, 400)) < 0.5, 0.15)
-    assert not murky_sites(sites, scores).any()
+    assert not ambiguous_sites(sites, scores).any()
     scores.reshape(10, 20, 20)[:, *part] = rng.normal(0.5, 0.25, (10, *np.empty((20, 20))[part].shape))
-    murky = murky_sites(sites, scores).reshape(20, 20)
-    assert murky[part].mean() > 0.7
-    assert murky.mean() < 0.2
+    ambiguous = ambiguous_sites(sites, scores).reshape(20, 20)
+    assert ambiguous[part].mean() > 0.7
+    assert ambiguous.mean() < 0.2
 
 
 def test_scores_that_are_poor_everywhere_single_out_no_part():
     rng = np.random.default_rng(0)
-    assert not murky_sites(grid(20, 20, 4), rng.normal(rng.random((500, 400)) < 0.3, 0.4)).any()
+    assert not ambiguous_sites(grid(20, 20, 4), rng.normal(rng.random((500, 400)) < 0.3, 0.4)).any()
 
 
 @pytest.mark.parametrize(("filling", "taken_up"), [(0.7, 0.6), (0, -1), (0, -0.6), (1, 0.8)])
 def test_a_site_whose_light_the_baseline_took_up_is_freed(filling, taken_up):
     lab = Lab(grid(4, 4, 7), filling=np.where(np.arange(16) == 5, filling, 0.6))
     frames, filled = lab.shots(60)
-    model = fit(frames, sites=lab.sites).model
-    model.baseline += model.still_image(model.sites[[5]], taken_up * model.brightness[[5]])
-    model.brightness[5] *= 0.4 if filling else -taken_up
+    state = fit(frames, sites=lab.sites).state
+    state.baseline += state.matrix_at(state.sites[[5]]).render(taken_up * state.brightness[[5]])
+    state.brightness[5] *= 0.4 if filling else -taken_up
     for _ in range(3):
-        fit_round(model)
-    assert np.array_equal(model.last.filled, filled)
+        fit_round(state)
+    assert np.array_equal(state.labels.filled, filled)

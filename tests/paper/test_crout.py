@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, sparse
 
-from mikado.paper.crout import factorize, solve
-from mikado.paper.wiener import conjugate_gradients
+from mikado.detection.paper.crout import factorize, solve
+from mikado.detection.paper.wiener import conjugate_gradients
 
 
 def random_matrix(size, seed, density=0.3):

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from mikado import Calibration, MikadoError, Simulator, cache
-from mikado.paper import crout, estimator
-from mikado.paper.optimal import overlap
-from mikado.window import Window
+from mikado.detection.paper import crout, estimator
+from mikado.detection.paper.optimal import overlap
+from mikado.model.window import Window
 from paper_scenes import fitted, typed
 
 METHODS = "binning", "deconvolution", "prior", "posterior", "mikado"

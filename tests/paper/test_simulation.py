@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from atom_light import atom_light
 from mikado import MikadoError, Simulator
-from mikado.measurement import atom_light
-from mikado.window import Window
+from mikado.model.window import Window
 from paper_scenes import fitted, typed
 
 

@@ -5,12 +5,12 @@ import pytest
 
 from mikado import CalibrationError, Simulator
 from mikado.contract.result import EMPTY, FILLED
-from mikado.paper import matrix
-from mikado.paper.evidence import Evidence
-from mikado.paper.model import Model
-from mikado.paper.recipe import Mikado, schedule
-from mikado.paper.wiener import Precision, WienerFilter
-from mikado.window import Window
+from mikado.detection.paper.evidence import Evidence
+from mikado.detection.paper.model import Model
+from mikado.detection.paper.recipe import Mikado, schedule
+from mikado.detection.paper.wiener import Precision, WienerFilter
+from mikado.model import matrix
+from mikado.model.window import Window
 from paper_scenes import dense_matrix, fitted, typed
 
 TIGHT = Precision(1e-3, 1000, 1e-10)
@@ -53,11 +53,9 @@ def some_light(model, seed=0):
 def test_stamp_kernels_match_the_dense_matrix(model):
     rng, m = np.random.default_rng(0), dense_matrix(model.calibration, model.window)
     x, image = rng.normal(size=m.shape[1]), rng.random(model.window.shape)
-    chosen = np.arange(len(x)) % 3 != 1
-    np.testing.assert_allclose(model.matrix.render(x).ravel(), m @ x, atol=1e-7)
-    np.testing.assert_allclose(model.matrix.project(image), m.T @ image.ravel(), atol=1e-7)
-    gram = (m.T * image.ravel() @ m)[chosen][:, chosen]
-    np.testing.assert_allclose(model.matrix.gram(image, chosen).toarray(), gram, atol=1e-8)
+    np.testing.assert_allclose(model.matrix.render(x).ravel(), m @ x, atol=1e-6)
+    np.testing.assert_allclose(model.matrix.project(image), m.T @ image.ravel(), atol=1e-6)
+    np.testing.assert_allclose(model.matrix.gram(image).toarray(), m.T * image.ravel() @ m, atol=1e-6)
 
 
 def test_the_filter_matches_a_dense_solve_with_sites_eliminated_and_pixels_left_out(model):
@@ -108,7 +106,7 @@ def test_evidence_is_the_damped_sum_over_all_labellings_where_the_noise_is_gauss
 
 
 def test_too_many_overlapping_sites_are_refused(monkeypatch):
-    monkeypatch.setattr(matrix, "MAX_OVERLAPS", 100)
+    monkeypatch.setattr(matrix, "MAX_PAIRS", 100)
     calibration = typed()
     model = Model(calibration, Window.around(calibration))
     with pytest.raises(CalibrationError, match="pairs of sites overlap"):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from mikado import cache
+from mikado.model.window import Window
 from mikado.planning import design
 from mikado.planning.rates import Need, Rate, error_rate, photons_needed, signal_to_noise
-from mikado.window import Window
 from paper_scenes import fitted, typed
 
 

@@ -7,8 +7,8 @@ from scipy.sparse.linalg import lsqr
 from mikado.arrays import Array
 from mikado.calibration import Calibration
 from mikado.contract.wire import Result
-from mikado.measurement import measurement_matrix
-from mikado.window import Window
+from mikado.model.matrix import MeasurementMatrix
+from mikado.model.window import Window
 
 _SHIFT_STEP = 0.02  # pixels; M is kept while the shift rounds to the same
 _ITERATIONS = 8
@@ -25,13 +25,19 @@ class Residuals:
         """Photoelectrons over `window`, NaN at masked pixels."""
         shift = _SHIFT_STEP * np.rint(result.shift / _SHIFT_STEP)
         if self._shift is None or (shift != self._shift).any():
-            self._matrix, self._shift = measurement_matrix(self.calibration, self.window, shift), shift
+            self._matrix = MeasurementMatrix.exact(self.calibration, self.window, shift).to_sparse()
+            self._shift = shift
         filled = np.flatnonzero(result.occupied)
         atoms, usable = self._matrix[:, filled], self.window.usable.ravel()
         # Each published brightness takes all of the light that its neighbours leave, so where atoms
         # overlap their sum counts some twice. A few least-squares steps share it out.
         light = self.window.photoelectrons(pixels).ravel()
         residual = np.where(usable, light - atoms @ result.brightness[filled], 0)
-        if len(filled):
+        if self.window.scatter.any():  # it follows this shot's light level
+            scatter = self.window.scatter.reshape(-1, 1) * usable[:, None]
+            atoms = sparse.hstack(
+                [atoms, scatter * (np.sqrt(self._matrix[:, [0]].power(2).sum()) / np.linalg.norm(scatter))]
+            )
+        if atoms.shape[1]:
             residual -= atoms @ lsqr(atoms, residual, iter_lim=_ITERATIONS)[0]
         return np.where(usable, residual, np.nan).reshape(self.window.shape)

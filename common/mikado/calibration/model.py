@@ -5,38 +5,21 @@ import os
 from functools import cached_property
 from typing import Any, Self
 
-import numpy as np
-from pydantic import Field, ValidationError, model_validator
+from pydantic import ValidationError
 
 from mikado.arrays import Array
 from mikado.atomic import replacing
 from mikado.calibration import storage
-from mikado.calibration.fields import Section
-from mikado.calibration.sections import (
-    Camera,
-    Decision,
-    Fit,
-    Lattice,
-    PixelFilter,
-    Pixels,
-    Psf,
-    Signal,
-    SiteList,
-)
+from mikado.calibration.sections import Decision, Fit, PixelFilter
 from mikado.errors import CalibrationError
 from mikado.limits import MAX_CALIBRATION_BYTES
+from mikado.model.image import ImageModel
 from mikado.settings import explain, read_limited
 
 
-class Calibration(Section):
+class Calibration(ImageModel):
     """Everything the detector needs that does not depend on the frame. See docs/calibration-file.md."""
 
-    camera: Camera = Field(description="a [camera] section with shape, offset, gain and read_noise")
-    lattice: Lattice | None = None
-    site_list: SiteList | None = Field(None, alias="sites")
-    psf: Psf = Field(description="a [psf] section with kind and hwhm")
-    signal: Signal = Field(description="a [signal] section with brightness")
-    pixels: Pixels | None = None
     decision: Decision | None = None
     pixel_filter: PixelFilter | None = None
     fit: Fit | None = None
@@ -79,59 +62,8 @@ class Calibration(Section):
             digest.update(f"{name}{array.shape}".encode() + array.astype("<f8").tobytes())
         return digest.hexdigest()[:16]
 
-    @property
-    def _layout(self) -> Lattice | SiteList:
-        layout = self.lattice or self.site_list
-        assert layout is not None
-        return layout
-
-    @cached_property
-    def sites(self) -> Array:
-        """(n, 2) row and column of each site."""
-        positions = self._layout.positions
-        positions.flags.writeable = False
-        return positions
-
-    @property
-    def cells(self) -> Array | None:
-        """(n, 2) each site's place (i, j) in the grid, or None where the sites form none."""
-        return self._layout.cells
-
-    @property
-    def lattice_shape(self) -> tuple[int, int] | None:
-        """The size of the grid that `cells` index. A fitted array need not fill it."""
-        cells = self.cells
-        return None if cells is None else (int(cells[:, 0].max()) + 1, int(cells[:, 1].max()) + 1)
-
-    @property
-    def site_brightness(self) -> Array:
-        """(n,) photoelectrons expected from an atom at each site."""
-        measured = self.signal.site_brightness
-        return np.full(len(self.sites), self.signal.brightness) if measured is None else measured
-
     def __hash__(self) -> int:
         return hash(self.identity)
 
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if (self.lattice is None) == (self.site_list is None):
-            raise ValueError("give the sites once: either a [lattice] section or a [sites] section")
-        first, size, seen = np.zeros(2), np.array(self.camera.shape), "camera.shape"
-        if self.pixels:
-            if (np.add(self.pixels.origin, self.pixels.shape) > size).any():
-                raise ValueError(f"pixels.origin plus pixels.shape should fit camera.shape = {size.tolist()}")
-            first, size, seen = np.array(self.pixels.origin), np.array(self.pixels.shape), "pixels.shape"
-        outside = np.flatnonzero(((self.sites < first - 0.5) | (self.sites > first + size - 0.5)).any(1))
-        if len(outside):
-            raise ValueError(
-                f"site {outside[0]} at {self.sites[outside[0]].round(2).tolist()} lies outside {seen} = "
-                f"{size.tolist()} ({len(outside)} do). Give sites as [row, column] in pixels, from 0"
-            )
-        filling = self.fit.filling if self.fit else None
-        for key, values in (
-            ("signal.site_brightness", self.signal.site_brightness),
-            ("fit.filling", filling),
-        ):
-            if values is not None and len(values) != len(self.sites):
-                raise ValueError(f"{key} has {len(values)} values. Give one per site: {len(self.sites)}")
-        return self
+    def _per_site(self) -> dict[str, Array | None]:
+        return super()._per_site() | {"fit.filling": self.fit.filling if self.fit else None}

@@ -10,19 +10,31 @@ from typing import Any
 import numpy as np
 
 from mikado.arrays import Array
-from mikado.calibration.fields import Section
 from mikado.errors import CalibrationError
 from mikado.limits import MAX_CALIBRATION_BYTES
+from mikado.model.fields import Section
 from mikado.settings import parse_toml
 
-VERSION = 1
+VERSION = 2
+# A calibration that uses none of these is stored as version 1, which every release reads.
+_SINCE_VERSION_2 = {
+    "camera": {"minimum", "row_noise", "column_noise", "offset_noise", "column_read_noise"},
+    "lattice": {"distortion"},
+    "psf": {"widening", "variants", "site_variant"},
+    "kinds": {"site_kind", "hwhm", "brightness"},
+    "signal": {"flicker", "scatter", "loss"},
+    "pixels": {"scatter"},
+    "decision": {"filling"},
+    "pixel_filter": {"filling", "likelihood_weight"},
+    "fit": {"warnings", "score", "shift_range"},
+}
 _HEADER = "mikado_calibration"
 _MAX_ARRAYS = 64
 
 
 def flatten(calibration: Section, defaults: bool = True) -> tuple[str, dict[str, Array]]:
     """A canonical JSON header and the arrays. Leaving defaults out keeps hashes stable as keys are added."""
-    header: dict[str, Any] = {"version": VERSION} if defaults else {}
+    header: dict[str, Any] = {"version": 1} if defaults else {}
     arrays = {}
     for name, info in type(calibration).model_fields.items():
         section, title = getattr(calibration, name), info.alias or name
@@ -31,9 +43,15 @@ def flatten(calibration: Section, defaults: bool = True) -> tuple[str, dict[str,
         header[title] = {}
         for key, field in type(section).model_fields.items():
             value = getattr(section, key)
+            unset = not isinstance(value, np.ndarray) and value == field.default
+            newer = key in _SINCE_VERSION_2.get(title, ())
+            if value is None or (unset and (newer or not defaults)):
+                continue
+            if newer and defaults:
+                header["version"] = 2
             if isinstance(value, np.ndarray):
                 arrays[f"{title}.{key}"] = value
-            elif value is not None and (defaults or value != field.default):
+            else:
                 header[title][key] = value
     return json.dumps(header, sort_keys=True), arrays
 
@@ -50,10 +68,10 @@ def decode(data: bytes, source: str) -> dict[str, Any]:
     zipped = data.startswith(b"PK")
     sections = _decode_npz(data, source) if zipped else parse_toml(data, source, CalibrationError)
     version = sections.pop("version", VERSION)
-    if version != VERSION:
+    if version not in (1, VERSION):
         newer = isinstance(version, int) and version > VERSION
         raise CalibrationError(
-            f"{source}: version = {version!r:.20}, but this release reads version {VERSION}. "
+            f"{source}: version = {version!r:.20}, but this release reads versions 1 and {VERSION}. "
             + ("Upgrade mikado-atoms." if newer else f"Write version = {VERSION}.")
         )
     return sections

@@ -1,15 +1,19 @@
 """The frame in photoelectrons, on a canvas wide enough that no stamp needs a bounds check."""
 
+import math
+
 import numpy as np
-from scipy import ndimage, special
+from scipy import ndimage, sparse
 
 from mikado.arrays import Array
 from mikado.cache import cached
 from mikado.calibration import Calibration
-from mikado.detection import pixels, stamp_table
-from mikado.detection.lanes import WIDTH, aligned_zeros, round_up
+from mikado.detection import pixels
 from mikado.errors import CalibrationError, FrameError
-from mikado.window import Window
+from mikado.model import camera, stamp_table
+from mikado.model.lanes import WIDTH, aligned_zeros
+from mikado.model.matrix import MeasurementMatrix, tabulate
+from mikado.model.window import Window
 
 Phases = tuple[int, int]  # a shift in whole sub-pixel phases
 
@@ -27,25 +31,18 @@ class Canvas:
         self.window = window = Window.around(calibration, travel)
         if not window.usable.any():
             raise CalibrationError("every pixel near the sites is masked. Calibrate again.")
-        reach, centres = calibration.psf.reach, np.rint(calibration.sites).astype(int)
-        self.origin = centres.min(0) - reach - travel - BORDER
-        rows, columns = centres.max(0) + reach + travel + BORDER + 1 - self.origin
-        self.shape = int(rows), round_up(columns + WIDTH)
-        start = window.origin - self.origin
-        self.inside = slice(start[0], start[0] + window.shape[0]), slice(start[1], start[1] + window.shape[1])
-
-        bits = stamp_table.phase_bits(calibration)
-        self.phases = 2**bits
-        values = cached(calibration, "stamps", lambda: {"values": stamp_table.tabulate(calibration, bits)})[
-            "values"
-        ]
-        spots = np.rint((calibration.sites - self.origin + 0.5 - reach) * self.phases).astype(
-            np.int32, order="C"
+        variants, site_variant, reach = calibration.optics
+        values = cached(calibration, "stamps", lambda: {"values": tabulate(calibration)})["values"]
+        self.phases = math.isqrt(len(values) // len(variants))
+        positions = calibration.sites - window.origin
+        self.matrix = matrix = MeasurementMatrix(
+            values, self.phases, site_variant, positions, window.shape, travel + BORDER
         )
-        self.table = stamp_table.StampTable(values, spots, bits, self.shape[1])
+        self.table, self.shape, self.inside = matrix.table, matrix.canvas_shape, matrix.inside
+        self.origin, start = window.origin + matrix.origin, -matrix.origin
         self.concentration = float(np.square(values[::7]).sum((1, 2)).mean())  # Σ stamp²
-        self.central_stamp = values[(self.phases + 1) * self.phases // 2, :, : 2 * reach + 1]
-        self._sharpness = 1.5 * _sharpness(values)
+        self.central_stamp = matrix.central_stamp
+        self._sharpness = 1.5 * _sharpness(values[:: 1 if len(variants) == 1 else 7])
 
         excess, typical = calibration.camera.excess_noise, float(np.median(window.floor))
         level = 0.5 * excess * calibration.signal.brightness * self.concentration
@@ -53,7 +50,9 @@ class Canvas:
         pedestal, weight, light, model, work = aligned_zeros(5, *self.shape)
         pedestal[self.inside] = window.offset + window.gain * window.background
         weight[self.inside] = window.usable * (typical + level) / (window.floor + level)
-        runs, near = _runs(self.shape, centres - self.origin, reach + travel + 1)
+        runs, near = _runs(
+            self.shape, np.rint(calibration.sites).astype(int) - self.origin, reach + travel + 1
+        )
         weight *= near
         self.pixel_count = int(np.count_nonzero(weight))
         flat = pedestal.ravel(), weight.ravel(), light.ravel(), model.ravel(), work.ravel()
@@ -66,17 +65,25 @@ class Canvas:
             window.slices[1].stop,
         )
         self._copy = np.zeros(window.shape, np.float32)
+        self._minimum = -np.inf, 0.0
+        if (sensor := calibration.camera).minimum is not None:
+            # Only dark pixels clip from below, so one mean serves for all.
+            dark, noise = (
+                sensor.offset + sensor.gain * np.median(window.background),
+                sensor.gain * typical**0.5,
+            )
+            self._minimum = sensor.minimum, -float(camera.mean_above(-sensor.minimum, -dark, noise))
 
     def load(self, frame: Array, offset: float = 0.0) -> Array | None:
         """Take a frame of counts, less `offset` photoelectrons a pixel. Return any saturated places."""
-        camera = self.calibration.camera
-        if frame.shape != camera.shape:
+        sensor = self.calibration.camera
+        if frame.shape != sensor.shape:
             raise FrameError(
-                f"the frame has shape {list(frame.shape)}, but the calibration is for {list(camera.shape)}. "
+                f"the frame has shape {list(frame.shape)}, but the calibration is for {list(sensor.shape)}. "
                 "Use the camera settings of the calibration, or calibrate again."
             )
         part, kind = frame[self.window.slices], frame.dtype.kind
-        saturation = np.inf if camera.saturation is None else camera.saturation
+        saturation = np.inf if sensor.saturation is None else sensor.saturation
         if kind == "f":
             _require_finite(frame if frame.size <= max(_ALWAYS_CHECKED_PIXELS, 2 * part.size) else part)
         elif kind in "ui":
@@ -89,7 +96,8 @@ class Canvas:
             counts, box = self._copy, (0, part.shape[0], 0, part.shape[1])
         counts = counts.view()
         counts.flags.writeable = False  # one compiled kernel serves both kinds
-        if not pixels.convert(self.planes, counts, box, self._corner, camera.gain, offset, saturation):
+        limits = *self._minimum, float(saturation)
+        if not pixels.convert(self.planes, counts, box, self._corner, sensor.gain, offset, limits):
             return None
         rows, columns = np.nonzero(part >= np.float32(saturation))
         return np.asarray((rows + self.inside[0].start) * self.shape[1] + columns + self.inside[1].start)
@@ -122,9 +130,11 @@ class Canvas:
         """As `modelled`, given that the noisy value is at least `least`."""
         planes, mean = self.planes, self.modelled(places)
         deviation = np.sqrt(planes.weight[places] * (planes.typical + planes.excess * mean.clip(0))) + 1e-9
-        return np.asarray(
-            mean + deviation * np.sqrt(2 / np.pi) / special.erfcx((least - mean) / deviation / np.sqrt(2))
-        )
+        return camera.mean_above(least, mean, deviation)
+
+    def gram(self, tolerance: float) -> sparse.csr_array:
+        """G = MᵀWM at zero shift, between sites whose stamps overlap by more than `tolerance`."""
+        return self.matrix.gram(self.planes.weight.reshape(self.shape)[self.inside], tolerance)
 
     def photoelectrons(self) -> tuple[Array, Array]:
         """The window's light without the weights, and which of its pixels were looked at."""

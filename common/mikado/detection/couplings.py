@@ -12,20 +12,16 @@ their own, in which a block's neighbours are cheap to load:
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal, sparse
-from scipy.spatial import KDTree
+from scipy import sparse
 
 from mikado.arrays import Array
 from mikado.compiled import kernel
-from mikado.detection import stamp_table
-from mikado.detection.canvas import Canvas
-from mikado.detection.grid import Grid
-from mikado.detection.lanes import WIDTH, round_up
-from mikado.errors import CalibrationError
+from mikado.model.lanes import WIDTH, round_up
+from mikado.model.lattice import Grid
+from mikado.model.matrix import index_arrays
 
 BLOCK = 4 * WIDTH
 STENCIL, DIAGONALS, LISTED = 0, 1, 2
-MAX_PAIRS = 40_000_000
 _WEAK = 0.02  # sites coupled less than this may share a block
 
 
@@ -36,36 +32,6 @@ class Couplings(NamedTuple):
     neighbours: Array  # grid: (blocks, terms) starts of brightnesses. LISTED: (blocks, terms * BLOCK) indices
     values: Array  # STENCIL: (terms,). Otherwise (blocks * terms * BLOCK,)
     size: int  # length of the array of brightnesses
-
-
-def gram_matrix(canvas: Canvas, tolerance: float) -> sparse.csr_array:
-    """MᵀWM at zero shift, between sites whose stamps overlap by more than `tolerance`."""
-    sites, table = canvas.calibration.sites, canvas.table
-    side = table.values.shape[1]
-    stamp = canvas.central_stamp.astype(float)
-    overlap = signal.correlate(stamp, stamp) / np.square(stamp).sum()
-    radius = np.hypot(*(np.argwhere(np.abs(overlap) > tolerance) - side + 1).T).max() + 1
-    tree = KDTree(sites)
-    sample = sites[:: len(sites) // 200 + 1]
-    if tree.query_ball_point(sample, radius, return_length=True).mean() * len(sites) > MAX_PAIRS:
-        raise CalibrationError(
-            f"over {MAX_PAIRS:,} pairs of sites overlap. Check that psf.hwhm and the sites are in pixels, "
-            "or use fewer sites."
-        )
-    first, second = tree.query_pairs(radius, output_type="ndarray").astype(np.int32).T
-    own = np.arange(len(sites), dtype=np.int32)
-    places = np.concatenate([first, own]), np.concatenate([second, own])
-    upper = sparse.csr_array((np.ones(len(places[0]), np.float32), places), (len(sites),) * 2)
-    upper.data = stamp_table.gram(table, 0, 0, canvas.planes.weight, *index_arrays(upper))
-    diagonal = upper.diagonal().clip(1e-4 * canvas.concentration)
-    upper.data[np.abs(upper.data) < tolerance * np.median(diagonal)] = 0
-    strict = sparse.triu(upper, 1, "csr")
-    return sparse.csr_array(strict + strict.T + sparse.diags_array(diagonal))
-
-
-def index_arrays(matrix: sparse.csr_array) -> tuple[Array, Array]:
-    """Unsigned, so that kernels need not look for negative indices."""
-    return matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32)
 
 
 def lay_out(matrix: sparse.csr_array, grid: Grid | None) -> Couplings:

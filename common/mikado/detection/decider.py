@@ -7,12 +7,12 @@ from mikado.arrays import Array
 from mikado.calibration import Calibration
 from mikado.calibration.sections import Decision
 from mikado.compiled import kernel
-from mikado.detection import districts
+from mikado.detection import regions
 
 ENTRIES = 1025
 _LOWEST, _HIGHEST = -1.0, 3.0  # the scores that the table of probabilities covers
-_USUAL_ODDS = 0.5  # log odds by which a district's filling may stray before the threshold moves
-_MOST_ODDS = 2.0  # the most that a full district counts for, so that a hole in it is still seen
+_USUAL_ODDS = 0.5  # log odds by which a region's filling may stray before the threshold moves
+_MOST_ODDS = 2.0  # the most that a full region counts for, so that a hole in it is still seen
 
 
 class Decider:
@@ -24,17 +24,28 @@ class Decider:
         self.threshold = threshold or decision.threshold
         log_odds = np.interp(np.linspace(_LOWEST, _HIGHEST, ENTRIES), decision.scores, decision.log_odds)
         self._table = special.expit(log_odds).clip(0, 1 - 1e-7).astype(np.float32)
-        self._districts, self._sizes, self._fixed = where, np.bincount(where), threshold is not None
+        self._regions, self._sizes, self._fixed = where, np.bincount(where), threshold is not None
         filling = calibration.fit.filling if calibration.fit else np.full(len(where), 0.5)
-        self._usual = districts.log_odds(where, self._sizes, filling.astype(np.float32))
+        filling = np.full(len(where), decision.filling) if decision.filling else filling
+        self._usual = regions.log_odds(where, self._sizes, filling.astype(np.float32))
 
     def decide(self, scores: Array) -> tuple[Array, Array]:
         """Labels and probabilities."""
         occupied, probability = np.empty(len(scores), bool), np.empty(len(scores), np.float32)
         _decide(scores, self.threshold, self._table, occupied, probability)
-        if not self._fixed:
-            _lean(self._districts, self._sizes, self._usual, occupied, probability)
+        self.lean(occupied, probability)
         return occupied, probability
+
+    def lean(self, occupied: Array, probability: Array) -> None:
+        """Bring each region's own filling into the odds, in place."""
+        if not self._fixed:
+            _lean(self._regions, self._sizes, self._usual, occupied, probability)
+
+    def probability(self, scores: Array) -> Array:
+        """At the decision's own filling."""
+        occupied, probability = np.empty(len(scores), bool), np.empty(len(scores), np.float32)
+        _decide(scores, self.threshold, self._table, occupied, probability)
+        return probability
 
     def temper(self, scores: Array, occupied: Array, probability: Array) -> None:
         """Make probabilities from elsewhere no surer than this decision's."""
@@ -58,11 +69,11 @@ def _decide(scores: Array, threshold: float, table: Array, occupied: Array, prob
 
 @kernel
 def _lean(where: Array, sizes: Array, usual: Array, occupied: Array, probability: Array) -> None:
-    odds = districts.log_odds(where, sizes, occupied)
-    for district in range(len(odds)):
-        unusual = odds[district] - usual[district]
+    odds = regions.log_odds(where, sizes, occupied)
+    for region in range(len(odds)):
+        unusual = odds[region] - usual[region]
         size = min(abs(unusual), 2.5 * max(abs(unusual) - _USUAL_ODDS, 0))
-        odds[district] = np.exp(min(size, _MOST_ODDS) if unusual > 0 else -size)
+        odds[region] = np.exp(min(size, _MOST_ODDS) if unusual > 0 else -size)
     for site in range(len(probability)):
         factor = odds[where[site]]
         if factor != 1:

@@ -76,16 +76,16 @@ class Detector:
         )
 
     def trace(self, frame: ArrayLike, shift: ArrayLike = (0, 0)) -> list[Step]:
-        """The steps of the tuned mikado on one frame, for display. It leaves tracking as it was."""
+        """The steps of the fast solver on one frame, for display. It leaves tracking as it was."""
         canvas, solver, tracker = self._fitter.canvas, self._fitter.solver, self._fitter.tracker
         down, right = np.nan_to_num(np.asarray(shift, float)).clip(-canvas.travel, canvas.travel)
         steps: list[Step] = []
 
-        def observe(asked: Array, low: float, high: float) -> None:
-            score = asked / (tracker.scale * solver.operators.mean)
+        def observe(conditional: Array, low: float, high: float) -> None:
+            score = conditional / (tracker.scale * solver.operators.mean)
             labels = np.select([score <= low, score > high], [EMPTY, FILLED], UNKNOWN).astype(np.uint8)
             typical = tracker.scale * self._calibration.signal.brightness
-            steps.append(Step(asked.copy(), low * typical, high * typical, labels))
+            steps.append(Step(conditional.copy(), low * typical, high * typical, labels))
 
         with self._lock:
             canvas.load(_as_array(frame), tracker.offset)

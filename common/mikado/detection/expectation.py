@@ -1,4 +1,7 @@
-"""The distribution of a resolved site's score, worked out for calibrations that have measured none."""
+"""The distribution of a resolved site's score, worked out for calibrations that have measured none.
+
+It follows from the camera's statistics alone, where `fitting.decision` fits the peaks that a lab has seen.
+"""
 
 import numpy as np
 from scipy import special
@@ -6,6 +9,7 @@ from scipy import special
 from mikado.calibration.sections import Decision
 from mikado.detection.canvas import Canvas
 from mikado.detection.operators import Operators
+from mikado.model import camera
 
 _LEAST_DEVIATION = 0.06  # of an atom's brightness: keeps the threshold of a bright calibration off zero
 _POINTS = 1024
@@ -30,11 +34,14 @@ def expected_decision(canvas: Canvas, operators: Operators) -> Decision:
     scores = np.fft.fftfreq(_POINTS) * span
     t = 2 * np.pi * np.fft.fftfreq(_POINTS, span / _POINTS)
     phases = 1j * t[:, None] * weights
-    photon = np.expm1(-np.log1p((1 - excess) * phases) / (excess - 1) if excess > 1 else phases)
+    photon = camera.photon_cumulants(phases, excess)
     smooth = read_variance * weights @ weights + max(_LEAST_DEVIATION**2 - dark, (2 * span / _POINTS) ** 2)
     empty = stray * (photon - phases).sum(1) - smooth * t**2 / 2
     filled = empty + brightness * photon @ stamp - operators.variance * t**2 / 2
-    densities = np.fft.fftshift(np.fft.fft(np.exp([empty, filled])).real, 1)
+    dark, lit, loss = np.exp(empty), np.exp(filled), canvas.calibration.signal.loss
+    # An atom that is lost sends an even share of its light between none and all.
+    partial = np.divide(lit - dark, filled - empty, out=dark.copy(), where=t != 0)
+    densities = np.fft.fftshift(np.fft.fft([dark, (1 - loss) * lit + loss * partial]).real, 1)
     scores = np.fft.fftshift(scores)
 
     # Where a density is lost in rounding, one that leans to its own side stands in.

@@ -1,4 +1,4 @@
-"""One frame through the tuned route: solve, mend bad pixels, find the shift, and judge the fit."""
+"""One frame through the fast solver: solve, mend bad pixels, find the shift, and judge the fit."""
 
 import math
 from typing import NamedTuple
@@ -10,13 +10,15 @@ from mikado.calibration import Calibration
 from mikado.contract import result
 from mikado.detection import pixels
 from mikado.detection.canvas import DIRECT_DTYPES, Canvas, Phases
-from mikado.detection.grid import find_grid
+from mikado.detection.exposure import Exposure
+from mikado.detection.labelling import Labeller, Labelling
 from mikado.detection.operators import Operators
 from mikado.detection.phase import PhaseReader
 from mikado.detection.plausibility import MirrorProbe, misfit_limit
-from mikado.detection.tracking import JUMPY, SCALE_BOUNDS, Belief, Tracker, drift_of, travel_of
-from mikado.detection.tuned import TunedMikado
-from mikado.detection.verdicts import Judge, Verdict
+from mikado.detection.solver import FastSolver
+from mikado.detection.tracking import SCALE_BOUNDS, Belief, Tracker, drift_of, travel_of
+from mikado.model.lattice import Grid
+from mikado.model.motion import JUMPING
 
 _SHIFT_ROUNDS = 6
 _SCALE_ROUNDS = 4
@@ -29,10 +31,16 @@ class Attempt(NamedTuple):
     """A solution at one shift. The canvas holds the model image of the latest."""
 
     used: Phases
-    verdict: Verdict
+    labelling: Labelling
     misfit: float
     residual: float
     outlying: bool
+
+    @property
+    def doubt(self) -> float:
+        """The expected number of wrong labels. A wrong phase fits the light too, but with no clear labels."""
+        probability = self.labelling.estimate.probability
+        return float(np.minimum(probability, 1 - probability).sum())
 
 
 class FrameFit(NamedTuple):
@@ -48,15 +56,16 @@ class FrameFitter:
     def __init__(
         self, calibration: Calibration, steps: int | None, threshold: float | None, track: bool
     ) -> None:
-        self.grid = grid = find_grid(calibration)
+        self.grid = grid = Grid.of(calibration)
         travel = travel_of(calibration, grid) if track else 0
         self.canvas = canvas = Canvas(calibration, travel)
-        self.solver = TunedMikado(canvas, Operators.of(canvas, grid), steps, threshold)
-        self.judge = Judge(self.solver, threshold)
+        self.solver = FastSolver(canvas, Operators.of(canvas, grid), steps, threshold)
+        self.labeller = Labeller(self.solver, threshold)
         self.tracker = Tracker(canvas, grid)
+        self.exposure = Exposure(self.solver)
         self._track = track
         self._scale = 1.0  # of this frame's atoms
-        jumpy = track and drift_of(calibration, grid) >= JUMPY
+        jumpy = track and drift_of(calibration, grid) >= JUMPING
         self._phase = PhaseReader(canvas, grid) if jumpy and grid else None
         self._misfit_limit = misfit_limit(canvas, self.solver.operators)
         self._mirror = MirrorProbe(canvas)
@@ -64,7 +73,7 @@ class FrameFitter:
         # G belongs to zero shift. It holds at others unless weights or a narrow PSF tie it to the pixels.
         weights = canvas.planes.weight[canvas.planes.weight > 0]
         even = np.ptp(weights) < 0.05 and canvas.window.usable.all()
-        self._shift_changes_g = not (even and calibration.psf.hwhm > 1)
+        self._shift_changes_g = not (even and min(psf.hwhm for psf in calibration.optics.variants) > 1)
 
     def warm_up(self) -> None:
         """Load the kernels that only an unusual frame would reach."""
@@ -78,9 +87,10 @@ class FrameFitter:
         canvas, tracker = self.canvas, self.tracker
         self._scale = tracker.scale
         saturated = canvas.load(frame, tracker.offset)
+        self.exposure.begin(tracker.scale)
         flags = [] if saturated is None else [result.SATURATED]
         prior = self._predict()
-        attempt = self._attempt(prior)
+        attempt = self._expose(self._attempt(prior), 1)
         spikes = _NOWHERE
         for _ in range(_MENDING_ROUNDS):
             if not (attempt.outlying and len(found := canvas.remove_spikes())):
@@ -97,11 +107,12 @@ class FrameFitter:
         belief = prior
         if self._track:
             belief, attempt = self._locate(prior, attempt)
-            attempt = self._rescale(attempt)
+            attempt = attempt if canvas.calibration.signal.flicker else self._rescale(attempt)
+        attempt = self._expose(attempt, _SCALE_ROUNDS)
         if saturated is not None:
             attempt = self._unclip(saturated, attempt)
 
-        atoms = attempt.verdict.atoms
+        atoms = attempt.labelling.atoms
         if (
             not attempt.misfit <= self._misfit_limit
             or self._brightness_error(attempt, _POOR_BEYOND)
@@ -109,20 +120,19 @@ class FrameFitter:
         ):
             flags.append(result.POOR_FIT)
         elif self._track:
-            tracker.follow(belief, atoms, attempt.verdict.glow, attempt.residual)
+            tracker.follow(belief, atoms, attempt.labelling.level, attempt.residual)
         if self._track and atoms and tracker.is_ambiguous(belief):
             flags.append(result.AMBIGUOUS_SHIFT)
         if self._track and tracker.is_at_limit(belief):
             flags.append(result.DRIFT_LIMIT)
         return FrameFit(
-            attempt.verdict.estimate, attempt.used, belief[:2], self._scale, attempt.misfit, tuple(flags)
+            attempt.labelling.estimate, attempt.used, belief[:2], self._scale, attempt.misfit, tuple(flags)
         )
 
     def _predict(self) -> Belief:
         if self._phase is None:
             return self.tracker.predict()
-        self._candidates = self._phase.read()
-        return self.tracker.predict(self._candidates[0].tolist())
+        return self.tracker.predict(self._phase.read()[0].tolist())
 
     def _attempt(self, belief: Belief) -> Attempt:
         return self.attempt_at(self.canvas.in_phases(belief.down, belief.right))
@@ -131,29 +141,51 @@ class FrameFitter:
         self.solver.solve(used, self._scale)
         if self._shift_changes_g and used != (0, 0) and not self.solver.crowded:
             self._amend(used)
-        verdict = self.judge.judge(self._scale)
-        self.canvas.render(used, self.judge.lit)
+        labelling = self.labeller.label(self._scale)
+        self.canvas.render(used, self.labeller.lit)
         squares, residual, outlying = pixels.measure(self.canvas.planes)
-        return Attempt(used, verdict, squares / self.canvas.pixel_count, residual, outlying)
+        return Attempt(used, labelling, squares / self.canvas.pixel_count, residual, outlying)
+
+    def _expose(self, attempt: Attempt, rounds: int) -> Attempt:
+        """Take off what belongs to this exposure alone, and solve again."""
+        for _ in range(rounds if self.exposure.varies else 0):
+            # Light at empty sites is noise, which must stay in the residual.
+            self.canvas.render(attempt.used, self.labeller.lit * attempt.labelling.estimate.occupied)
+            moved = self.exposure.update(attempt.labelling)
+            if self.canvas.calibration.signal.flicker:
+                self._scale = self.exposure.level
+            attempt = self.attempt_at(attempt.used)
+            if not moved:
+                break
+        return attempt
 
     def _amend(self, used: Phases) -> None:
         """Correct the brightnesses by the true residual at this shift."""
         canvas, solver = self.canvas, self.solver
-        canvas.render(used, solver.asked)
+        canvas.render(used, solver.conditional)
         pixels.slopes(canvas.planes)
         canvas.project(used, canvas.planes.work, self._rest)
-        solver.asked += np.divide(self._rest, solver.operators.diagonal, out=self._rest)
+        solver.conditional += np.divide(self._rest, solver.operators.diagonal, out=self._rest)
 
     def _locate(self, prior: Belief, attempt: Attempt) -> tuple[Belief, Attempt]:
         tracker = self.tracker
-        if attempt.verdict.atoms < tracker.least_atoms:
+        if attempt.labelling.atoms < tracker.least_atoms:
             last = tracker.predict()
             return last, attempt if last[:2] == prior[:2] else self._attempt(last)
         belief, attempt = self._converge(prior, attempt)
+        if self._phase and self.solver.crowded and self._phase.is_dense():
+            starts = [
+                self._phase.equivalents(belief[:2] + step)[0].tolist() for step in self._phase.half_cells
+            ]
+            rival = min(map(tracker.predict, starts), key=lambda each: self._attempt(each).doubt)
+            rival, other = self._converge(rival, self._attempt(rival))
+            belief, attempt = (
+                (rival, other) if other.doubt < attempt.doubt else (belief, self.attempt_at(attempt.used))
+            )
         if self._phase and tracker.is_ambiguous(belief):
             # Only the edges of the array can tell the two nearest shifts apart.
-            steps = self._candidates - self._candidates[0]
-            others = steps[1:] + belief[:2]
+            others = self._phase.equivalents(np.array(belief[:2]))
+            others = others[np.square(others - belief[:2]).sum(1) > 1e-6]
             rival = tracker.predict(others[np.square(others).sum(1).argmin()].tolist())
             other = self._attempt(rival)
             if other.misfit < attempt.misfit * (1 - 3 / math.sqrt(self.canvas.pixel_count)):
@@ -178,8 +210,8 @@ class FrameFitter:
 
         The misfit hardly shows it: a few more atoms, or a few less, make up for the light.
         """
-        _, atoms, glow = attempt.verdict
-        error = glow / self._scale - 1
+        _, atoms, level = attempt.labelling
+        error = level / self._scale - 1
         return (
             error if self.solver.crowded and atoms and abs(error) > beyond + 1.5 / math.sqrt(atoms) else 0.0
         )

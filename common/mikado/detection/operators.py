@@ -1,4 +1,4 @@
-"""All that the tuned route needs and that does not depend on the frame, built once and cached."""
+"""All that the fast solver needs and that does not depend on the frame, built once and cached."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,10 +8,12 @@ from scipy import sparse
 
 from mikado.arrays import Array
 from mikado.cache import cached
-from mikado.detection import couplings, districts, stamp_table
+from mikado.detection import couplings, regions
 from mikado.detection.canvas import Canvas
-from mikado.detection.grid import Grid
-from mikado.paper import crout
+from mikado.detection.paper import crout
+from mikado.model import stamp_table
+from mikado.model.lattice import Grid
+from mikado.model.matrix import overlaps
 
 _LEAST_SPREAD = 0.03  # no model is better than this, whatever the atoms do
 
@@ -26,7 +28,7 @@ class Operators:
     diagonal: Array  # of G
     floor: Array  # pixel variance with no atoms, averaged as the site's projection sees it
     half_lit: Array  # G μ / 2
-    districts: Array  # a number shared by about a hundred neighbouring sites
+    regions: Array  # a number shared by about a hundred neighbouring sites
     variance: float  # (σ / μ)²
     tolerance: float  # the weakest coupling kept, relative to the diagonal
     overlap: float  # the largest coupling, relative to the diagonal
@@ -58,7 +60,7 @@ def _build(canvas: Canvas, grid: Grid | None) -> dict[str, Array]:
     # Dropped couplings have to stay small beside the prior, or the matrix may lose its definiteness.
     dimmest_prior = (planes.typical + 2 * planes.level) / (unknown * mean.max() ** 2 * canvas.concentration)
     tolerance = float(np.clip(0.2 * dimmest_prior, 1e-4, 2e-3))
-    matrix = couplings.gram_matrix(canvas, tolerance)
+    matrix = canvas.gram(tolerance)
     diagonal = matrix.diagonal()
 
     own = np.arange(len(mean) + 1, dtype=np.uint32)
@@ -68,18 +70,17 @@ def _build(canvas: Canvas, grid: Grid | None) -> dict[str, Array]:
     noise = floor + planes.excess * half_lit.clip(0)
     first = matrix + sparse.diags_array(noise / (unknown * mean**2))
     factors = crout.factorize(first, 3e-3, dtype=np.float32)
-    scale = sparse.diags_array(diagonal**-0.5)
-    relative = sparse.csr_array(scale @ matrix @ scale)
+    relative = overlaps(matrix)
 
     per_site = {"mean": mean, "diagonal": diagonal, "floor": floor, "half_lit": half_lit}
     values = {
         **{f"G.{name}": value for name, value in couplings.lay_out(matrix, grid)._asdict().items()},
         **{f"LU.{name}": value for name, value in factors._asdict().items()},
         **{name: array.astype(np.float32) for name, array in per_site.items()},
-        "districts": districts.divide(calibration.sites),
+        "regions": regions.divide(calibration.sites),
         "variance": variance,
         "tolerance": tolerance,
-        "overlap": float(sparse.triu(relative, 1).data.max(initial=0)),
+        "overlap": float(relative.data.max(initial=0)),
         "softest": _softest(factors, diagonal),
         "freedom": _freedom(relative, noise / (variance * mean**2 * diagonal)),
     }
@@ -101,8 +102,8 @@ def _freedom(relative: sparse.csr_array, stiffness: Array) -> float:
     for site in random.integers(relative.shape[0], size=100):
         row = slice(*relative.indptr[site : site + 2])
         near, coupling = relative.indices[row], relative.data[row]
-        filled = (near != site) & (np.abs(coupling) > 0.01) & (random.random(len(near)) < 0.5)
+        filled = (np.abs(coupling) > 0.01) & (random.random(len(near)) < 0.5)
         near, coupling = near[filled], coupling[filled]
-        block = relative[near][:, near].toarray() + np.diag(stiffness[near])
+        block = relative[near][:, near].toarray() + np.diag(1 + stiffness[near])
         shares.append(1 - coupling @ np.linalg.solve(block, coupling))
     return float(np.clip(np.mean(shares), 0.05, 1))

@@ -1,7 +1,8 @@
 """The phase of a lattice in one frame, also where the optics do not resolve it.
 
 Randomly filled sites leave no lattice in the light itself, but they do in its local variance. So the frame
-is whitened and squared, and the phase is read at the two reciprocal vectors.
+is whitened and squared, and the phase is read at the two reciprocal vectors. This is the fast form, for a
+known lattice and PSF. `fitting.start.lattice_search` has to find both first.
 """
 
 import numpy as np
@@ -9,12 +10,13 @@ import numpy as np
 from mikado.arrays import Array
 from mikado.compiled import kernel
 from mikado.detection.canvas import BORDER, Canvas
-from mikado.detection.grid import Grid
-from mikado.detection.lanes import WIDTH, load, splat, store, total
 from mikado.detection.pixels import Planes
+from mikado.model.lanes import WIDTH, load, splat, store, total
+from mikado.model.lattice import Grid
 
 _SPECTRUM = 128
 _KEPT_ENERGY = 0.98
+_DENSE = 0.7  # the filling around a usual atom
 
 
 class PhaseReader:
@@ -30,12 +32,22 @@ class PhaseReader:
         waves = np.exp(2j * np.pi * reciprocal[:, 1:] * columns)
         self._column_waves = np.stack([waves.real, waves.imag], 1).astype(np.float32)
         self._images = np.array([(i, j) for i in (0, -1, 1) for j in (0, -1, 1)]) @ grid.vectors
+        self._dense_light = _DENSE * canvas.calibration.signal.brightness / abs(np.linalg.det(grid.vectors))
+        self.half_cells = np.array([(0.5, 0), (0, 0.5), (0.5, 0.5)]) @ grid.vectors
 
     def read(self) -> Array:
         """(9, 2) shifts that fit the frame on the canvas, the shortest first. Overwrites the model image."""
         _filter(self._planes, self._down, self._across)
-        shifts = _turns(self._planes, self._row_waves, self._column_waves) @ self._vectors + self._images
+        return self.equivalents(_turns(self._planes, self._row_waves, self._column_waves) @ self._vectors)
+
+    def equivalents(self, shift: Array) -> Array:
+        shifts = shift + self._images
         return np.asarray(shifts[np.square(shifts).sum(1).argsort()])
+
+    def is_dense(self) -> bool:
+        """Whether the model image's atoms lie among so few holes that a reading may be half a cell off."""
+        model = self._planes.model
+        return bool(model @ model > self._dense_light * model.sum())
 
 
 def _band_pass(canvas: Canvas, grid: Grid, reciprocal: Array) -> Array:

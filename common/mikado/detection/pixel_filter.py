@@ -1,4 +1,4 @@
-"""The method `refined` for resolved sites: a filter that is learnt from the camera's real noise.
+"""A score for resolved sites that is learnt from the camera's real noise.
 
 With a few photons a pixel, a pixel's evidence is not proportional to its counts, and the best weights are not
 the PSF. A site's features are sums over its pixels of (a response to the light) x (a power of a Gaussian like
@@ -18,31 +18,32 @@ from mikado.contract.result import Estimate
 from mikado.detection.canvas import Phases
 from mikado.detection.decider import Decider
 from mikado.detection.frame_fit import FrameFit, FrameFitter
-from mikado.detection.rehearsal import logistic_line, rehearsed_frames
-from mikado.detection.stamp_table import StampTable, place
+from mikado.detection.likelihood import Likelihood
+from mikado.detection.monte_carlo import logistic_line, simulated_frames
+from mikado.model.stamp_table import StampTable, place
 
 SHAPES = 4
-_REHEARSED_SITES = 30_000
+_SIMULATED_SITES = 30_000
 FEWEST_ERRORS = 10  # with fewer than this in the training frames there is nothing to win
 _LARGEST_BIAS = 0.04  # of an atom's brightness
 _LARGEST_NOISE_RATIO = 1.25
 
 
 class Features:
-    """Reads the features of every site off the canvas, once the tuned route has fitted the frame."""
+    """Reads the features of every site off the canvas, once the fast solver has fitted the frame."""
 
     def __init__(self, fitter: FrameFitter, knots: Array) -> None:
-        self._canvas, self._judge, self._knots = fitter.canvas, fitter.judge, knots.astype(np.float32)
+        self._canvas, self._labeller, self._knots = fitter.canvas, fitter.labeller, knots.astype(np.float32)
         self._background = fitter.canvas.spread_out(fitter.canvas.window.background)
-        psf = fitter.canvas.calibration.psf
+        psf, reach = fitter.canvas.calibration.psf, fitter.canvas.calibration.optics.reach
         self._core = _core(fitter.canvas.central_stamp, psf.hwhm)
-        self._reach = min(psf.reach + 1, int(3 * psf.hwhm) + 1)
+        self._reach = min(reach + 1, int(3 * psf.hwhm) + 1)
 
     def __call__(self, shift: Phases) -> Array:
         """(n, (knots + 2) x SHAPES): light from elsewhere, all light, and its excess over each knot."""
         table, planes = self._canvas.table, self._canvas.planes
         images = planes.light, planes.weight, planes.model, self._background
-        return _sum_up(table, *shift, *images, self._judge.lit, self._knots, self._core, self._reach)
+        return _sum_up(table, *shift, *images, self._labeller.lit, self._knots, self._core, self._reach)
 
 
 def _core(stamp: Array, hwhm: float) -> Array:
@@ -84,12 +85,14 @@ def score(features: Array, weights: Array, relative: Array) -> Array:
     return np.asarray((features @ weights[:-1] + weights[-1]) / relative)
 
 
-def method(fitter: FrameFitter, threshold: float | None) -> Callable[[FrameFit], Estimate] | None:
+def method(fitter: FrameFitter) -> Callable[[FrameFit], Estimate] | None:
     """None where the filter does no better than mikado."""
     calibration = fitter.canvas.calibration
     learnt = calibration.pixel_filter
     if learnt is None and calibration.fit is None:
-        stored = cached(calibration, f"pixel-filter-{fitter.canvas.shape}", lambda: _rehearse(fitter))
+        stored = cached(
+            calibration, f"pixel-filter-{fitter.canvas.shape}", lambda: _learn_from_simulation(fitter)
+        )
         learnt = PixelFilter(**{**stored, "threshold": stored["threshold"].item()}) if stored else None
     if learnt is None:
         return None
@@ -98,10 +101,15 @@ def method(fitter: FrameFitter, threshold: float | None) -> Callable[[FrameFit],
         calibration.site_brightness / calibration.signal.brightness,
     )
 
-    decider = Decider(calibration, learnt, fitter.solver.operators.districts, threshold)
+    decider = Decider(calibration, learnt, fitter.solver.operators.regions, None)
+    likelihood, everyone = Likelihood(fitter) if learnt.likelihood_weight else None, np.arange(len(relative))
 
     def estimate(fit: FrameFit) -> Estimate:
         scores = score(features(fit.used), learnt.weights, relative * fit.scale)
+        if likelihood:
+            scores += learnt.likelihood_weight * likelihood.log_ratios(
+                fit, everyone, fit.estimate.probability
+            )
         if not _applies(fitter, fit, scores):
             return fit.estimate
         occupied, probability = decider.decide(scores.astype(np.float32))
@@ -120,11 +128,11 @@ def _applies(fitter: FrameFitter, fit: FrameFit, scores: Array) -> bool:
     return calibration.pixel_filter is not None or bool(1 / leeway < fit.misfit < leeway)
 
 
-def _rehearse(fitter: FrameFitter) -> dict[str, Array]:
+def _learn_from_simulation(fitter: FrameFitter) -> dict[str, Array]:
     calibration, knots = fitter.canvas.calibration, choose_knots(fitter)
     read, features, truth, plain = Features(fitter, knots), [], [], []
-    for filled in rehearsed_frames(fitter.canvas, _REHEARSED_SITES):
-        plain.append(fitter.attempt_at((0, 0)).verdict.estimate.occupied)
+    for filled in simulated_frames(fitter.canvas, _SIMULATED_SITES):
+        plain.append(fitter.attempt_at((0, 0)).labelling.estimate.occupied)
         features.append(read((0, 0)))
         truth.append(filled)
     samples, labels = np.concatenate(features), np.concatenate(truth)
@@ -153,7 +161,7 @@ def _sum_up(
     out = np.zeros((len(spots), len(knots) + 2, SHAPES), np.float32)
     for site in range(len(spots)):
         corner, entry = place(spots, site, down, right, bits, pitch)
-        centre_row = middle + entry // phases / phases - 0.5
+        centre_row = middle + entry // phases % phases / phases - 0.5
         centre_column = middle + entry % phases / phases - 0.5
         for row in range(middle - reach, middle + reach + 1):
             for column in range(middle - reach, middle + reach + 1):

@@ -11,7 +11,7 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.compiled import inline, kernel
-from mikado.detection.lanes import WIDTH, Lanes, load, maximum, splat, store, total
+from mikado.model.lanes import WIDTH, Lanes, load, maximum, splat, store, total
 
 _SPIKE_SIGMAS = 6.0
 _SPIKE_PHOTONS = 6.0  # times the excess noise: the tail of the EM gain on a single photon
@@ -38,16 +38,21 @@ def convert(
     corner: int,
     gain: float,
     offset: float,
-    saturation: float,
+    limits: tuple[float, float, float],
 ) -> bool:
-    """Put a box of counts into `light`, from the flat index `corner` on, less `offset`. Is any saturated?"""
+    """Put a box of counts into `light`, from the flat index `corner` on, less `offset`. Is any saturated?
+
+    `limits` are the lowest counts, what stands for a pixel clipped there, and the highest counts.
+    """
     top, bottom, left, right = box
-    scale, less, ceiling, clipped = np.float32(1 / gain), np.float32(offset), np.float32(saturation), False
+    scale, less, ceiling, clipped = np.float32(1 / gain), np.float32(offset), np.float32(limits[2]), False
+    minimum, below = np.float32(limits[0]), np.float32(limits[1])
     for row in range(top, bottom):
         first = corner + (row - top) * planes.pitch
         for step in range(right - left):
             at, counts = np.uint64(first + step), np.float32(frame[row, np.uint64(left + step)])
             clipped |= (counts >= ceiling) & (planes.weight[at] > 0)
+            counts = below if counts <= minimum else counts
             planes.light[at] = planes.weight[at] * ((counts - planes.pedestal[at]) * scale - less)
     return clipped
 
@@ -61,7 +66,7 @@ def clear(runs: Array, image: Array) -> None:
 
 @inline
 def _weighted_variance(w: Lanes, model: Lanes, typical: float, level: float, excess: float) -> Lanes:
-    """W times Eq. (9), with the floor recovered from W."""
+    """W times `camera.variance`, in vectors, with the floor recovered from W."""
     return (typical + level) + w * (excess * maximum(model, 0) - level)
 
 

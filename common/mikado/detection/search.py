@@ -6,9 +6,11 @@ from scipy import sparse, special
 from mikado.arrays import Array
 from mikado.cache import cached
 from mikado.contract.result import Estimate
-from mikado.detection import couplings, pixels, search_kernels, stamp_table
+from mikado.detection import pixels, search_kernels
 from mikado.detection.frame_fit import FrameFit, FrameFitter
-from mikado.detection.lanes import WIDTH, aligned_zeros
+from mikado.model import stamp_table
+from mikado.model.lanes import WIDTH, aligned_zeros
+from mikado.model.matrix import index_arrays
 
 DEFAULT_EFFORT = 3
 _STEPS, _SWEEPS = 18, 4
@@ -21,9 +23,13 @@ _NOISE_POOL = 65_536
 class Search:
     """Its noise is seeded and its work is counted, so the same frame always gets the same answer."""
 
-    def __init__(self, fitter: FrameFitter, effort: int | None) -> None:
-        self._canvas, self._operators, self._judge = fitter.canvas, fitter.solver.operators, fitter.judge
-        self._rounds = effort or DEFAULT_EFFORT
+    def __init__(self, fitter: FrameFitter, effort: int | None, threshold: float | None) -> None:
+        self._canvas, self._operators, self._labeller = (
+            fitter.canvas,
+            fitter.solver.operators,
+            fitter.labeller,
+        )
+        self._rounds, self._threshold = effort or DEFAULT_EFFORT, threshold
         name = f"search-{self._canvas.shape}"
         self._pattern = cached(self._canvas.calibration, name, self._build_pattern)
         count = len(self._operators.mean)
@@ -36,7 +42,7 @@ class Search:
     def __call__(self, fit: FrameFit) -> Estimate:
         runs, order, mean = self._runs, self._pattern["order"], self._operators.mean * np.float32(fit.scale)
         random = np.random.default_rng(0)
-        best, gaps = self._judge.lit / mean, np.full(len(mean), np.inf, np.float32)
+        best, gaps = self._labeller.lit / mean, np.full(len(mean), np.inf, np.float32)
         new_gaps = np.empty_like(gaps)
         for _ in range(self._rounds):
             problem, deviation = self._linearize(fit, best, mean)
@@ -52,11 +58,14 @@ class Search:
             np.minimum(gaps, new_gaps, out=gaps)
             best = runs.x[:, 0].copy()
         occupied, freedom = best > 0, self._operators.freedom
-        score = best + (runs.asked[:, 0] / problem.diagonal - best) / freedom
+        score = best + (runs.conditional[:, 0] / problem.diagonal - best) / freedom
         alone = _single_flip_gaps(problem, score, occupied, freedom)
         right = special.expit(np.minimum(gaps, alone) / _TEMPERATURE).clip(0.501)
         brightness, probability = score * mean, np.where(occupied, right, 1 - right)
-        self._judge.temper(brightness, fit.scale, occupied, probability)
+        self._labeller.temper(brightness, fit.scale, occupied, probability)
+        if self._threshold is not None:
+            occupied = score > self._threshold
+            probability = np.where(occupied, probability.clip(0.501), probability.clip(None, 0.499))
         return Estimate(occupied, brightness, probability, fit.estimate.threshold)
 
     def _linearize(self, fit: FrameFit, best: Array, mean: Array) -> tuple[search_kernels.Problem, Array]:
@@ -111,10 +120,10 @@ class Search:
 
     def _build_pattern(self) -> dict[str, Array]:
         """Which entries of G there are: its upper triangle to compute, and padded rows to sweep over."""
-        matrix = couplings.gram_matrix(self._canvas, self._operators.tolerance)
+        matrix = self._canvas.gram(self._operators.tolerance)
         upper = sparse.triu(matrix, format="csr")
         upper.sort_indices()
-        upper_starts, upper_others = couplings.index_arrays(upper)
+        upper_starts, upper_others = index_arrays(upper)
         entries = upper.tocoo()
         source = np.flatnonzero(entries.row != entries.col)
         ends = entries.row[source], entries.col[source]

@@ -4,7 +4,8 @@ Brightnesses are in units of each site's μ, and the energy is in nats:
 
     E = xᵀGx / 2 - bᵀx + Σ over filled sites of ((x - 1)² / 2σ² + cost)
 
-Lane 0 holds the best labels so far.
+Lane 0 holds the best labels so far. This is a second form of mikado's steps because its vectors run across
+the runs, each with its own labels, where those of `sweeps` run across the sites.
 """
 
 from typing import NamedTuple
@@ -13,10 +14,10 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.compiled import inline, kernel
-from mikado.detection.lanes import WIDTH, Lanes, if_above, load, maximum, splat, store
+from mikado.model.lanes import WIDTH, Lanes, if_above, load, maximum, splat, store
 
 UNROLL = 4
-_LAST = 0.42  # the final threshold
+_LAST = 0.42  # the final threshold of a run, which only proposes labels
 
 
 class Problem(NamedTuple):
@@ -34,7 +35,7 @@ class Runs(NamedTuple):
     """Each array is (n, 16) float32."""
 
     x: Array
-    asked: Array  # b - G x without its diagonal
+    conditional: Array  # b - G x without its diagonal
     noisy: Array  # b with the run's own noise
     centre: Array  # a filled site's mean, with the run's own noise
     gain: Array  # an update sets x to target - gain * field
@@ -55,13 +56,13 @@ def _field(problem: Problem, x: Array, site: int) -> Lanes:
 
 @kernel
 def _sweep(problem: Problem, runs: Runs, order: Array, data: Array, sweeps: int, omega: float) -> None:
-    x, asked, _, _, gain, target = runs
+    x, conditional, _, _, gain, target = runs
     for _ in range(sweeps):
         for site in order:
             at, field = site * WIDTH, _field(problem, x, site)
             old = load(x, at)
             store(x, at, maximum(old + omega * (load(target, at) - load(gain, at) * field - old), 0))
-            store(asked, at, load(data, at) - field)
+            store(conditional, at, load(data, at) - field)
 
 
 @kernel
@@ -72,10 +73,10 @@ def explore(problem: Problem, runs: Runs, order: Array, steps: int, sweeps: int)
         low, high = (_LAST * progress, 1 - (1 - _LAST) * progress) if step else (-1e9, 1e9)
         for site in range(len(problem.data)):
             at, diagonal = site * WIDTH, problem.diagonal[site]
-            asked = load(runs.asked, at)
-            stiffness = if_above(asked, high * diagonal, problem.stiffness, 1)
-            gain = if_above(asked, low * diagonal, 1 / (diagonal + stiffness), 0)
-            centre = if_above(asked, high * diagonal, load(runs.centre, at), 0.5)
+            conditional = load(runs.conditional, at)
+            stiffness = if_above(conditional, high * diagonal, problem.stiffness, 1)
+            gain = if_above(conditional, low * diagonal, 1 / (diagonal + stiffness), 0)
+            centre = if_above(conditional, high * diagonal, load(runs.centre, at), 0.5)
             store(runs.gain, at, gain)
             store(runs.target, at, gain * (load(runs.noisy, at) + stiffness * centre))
         _sweep(problem, runs, order, runs.noisy, sweeps if step else 2 * sweeps, 1.4)
@@ -98,7 +99,7 @@ def _flip_energy(problem: Problem, runs: Runs, site: int, lane: int) -> float:
     """A site's share of E(lane) - E(0) where settled runs disagree: -Δx (r₁ + r₂) / 2 and the priors."""
     filled, empty = (lane, 0) if runs.x[site, lane] > 0 else (0, lane)
     x = runs.x[site, filled]
-    filling = problem.cost[site] - 0.5 * (x * runs.asked[site, empty] + problem.stiffness * (x - 1))
+    filling = problem.cost[site] - 0.5 * (x * runs.conditional[site, empty] + problem.stiffness * (x - 1))
     return filling if filled else -filling  # type: ignore[no-any-return]
 
 

@@ -12,8 +12,8 @@ from typing import NamedTuple
 from mikado.arrays import Array
 from mikado.compiled import inline, kernel
 from mikado.detection.couplings import BLOCK, DIAGONALS, STENCIL, Couplings
-from mikado.detection.lanes import WIDTH, Lanes, gather, if_above, load, maximum, splat, sqrt, store
-from mikado.paper import crout
+from mikado.detection.paper import crout
+from mikado.model.lanes import WIDTH, Lanes, gather, if_above, load, maximum, splat, sqrt, store
 
 # Six times Eq. (8) at one half. The bound at zero holds an unknown site, so it needs less of a prior.
 _UNKNOWN_VARIANCE = 1.5
@@ -72,13 +72,13 @@ def classify(slots: Slots, scale: float, variance: float, low: float, high: floa
     """
     for at in range(0, len(slots.data), WIDTH):
         mean, diagonal, b = scale * load(slots.mean, at), load(slots.diagonal, at), load(slots.data, at)
-        asked, full = b - load(slots.field, at), diagonal * mean
+        conditional, full = b - load(slots.field, at), diagonal * mean
         stiffness = load(slots.noise, at) / (mean * mean + 1e-20)
-        stiffness *= if_above(asked, high * full, 1 / variance, 1 / _UNKNOWN_VARIANCE)
-        gain = if_above(asked, low * full, if_above(mean, 0, 1 / (diagonal + stiffness), 0), 0)
-        store(slots.history, at, load(slots.history, at) + asked)
+        stiffness *= if_above(conditional, high * full, 1 / variance, 1 / _UNKNOWN_VARIANCE)
+        gain = if_above(conditional, low * full, if_above(mean, 0, 1 / (diagonal + stiffness), 0), 0)
+        store(slots.history, at, load(slots.history, at) + conditional)
         store(slots.gain, at, gain)
-        store(slots.target, at, gain * (b + stiffness * mean * if_above(asked, high * full, 1, 0.5)))
+        store(slots.target, at, gain * (b + stiffness * mean * if_above(conditional, high * full, 1, 0.5)))
 
 
 @inline
@@ -129,18 +129,18 @@ def correct(
     couplings: Couplings,
     slots: Slots,
     pull: Array,
-    districts: Array,
+    regions: Array,
     odds: Array,
     softening: float,
     excess: float,
 ) -> None:
     """Change b so that the solution feels `pull` = Mᵀ Σn⁻¹ (y - M x), the gradient under the paper's weights.
 
-    `odds` is the log odds of the filling in each district.
+    `odds` is the log odds of the filling in each region.
     """
     for site in range(len(pull)):
         slot = couplings.slots[site]
-        slots.target[slot], slots.gain[slot] = pull[site], odds[districts[site]]
+        slots.target[slot], slots.gain[slot] = pull[site], odds[regions[site]]
     for block in range(len(couplings.homes)):
         for lane in range(0, BLOCK, WIDTH):
             at = block * BLOCK + lane
@@ -154,12 +154,12 @@ def correct(
 
 
 @kernel
-def read_out(couplings: Couplings, slots: Slots, pinned: Array, asked: Array) -> None:
+def read_out(couplings: Couplings, slots: Slots, constrained: Array, conditional: Array) -> None:
     """In site order: the solution x, and the brightness asked of each site with its neighbours held there."""
-    for site in range(len(pinned)):
+    for site in range(len(constrained)):
         slot = couplings.slots[site]
-        pinned[site] = slots.x[couplings.homes[slot // BLOCK] + slot % BLOCK]
-        asked[site] = (slots.data[slot] - slots.field[slot]) / slots.diagonal[slot]
+        constrained[site] = slots.x[couplings.homes[slot // BLOCK] + slot % BLOCK]
+        conditional[site] = (slots.data[slot] - slots.field[slot]) / slots.diagonal[slot]
 
 
 @kernel

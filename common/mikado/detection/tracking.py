@@ -8,13 +8,14 @@ import numpy as np
 from mikado.calibration import Calibration
 from mikado.detection import pixels
 from mikado.detection.canvas import Canvas, Phases
-from mikado.detection.grid import Grid, neighbour_steps
+from mikado.model.lattice import Grid, neighbour_steps
+from mikado.model.motion import JUMPING, kalman_update
 
-JUMPY = 0.3  # pixels a frame, from which the last shift says nothing about the next
 SCALE_BOUNDS = 0.7, 1.4
 _OFFSET_BOUND = 0.5  # of the offset that would look like an atom at every site
 _TYPED_DRIFT = 0.02  # pixels a frame
 _AMBIGUOUS = 0.42  # of the step to a neighbour
+_RANGE_MARGIN = 0.2  # pixels beyond the shifts that a calibration has seen
 _SURPRISE = 20.0  # squared standard deviations, past which the array has jumped
 _FASTEST_FOLLOWING = 0.1  # of the way to a frame's own brightness or offset
 
@@ -31,12 +32,12 @@ def drift_of(calibration: Calibration, grid: Grid | None) -> float:
     """Pixels rms a frame. Typed sites that form a true lattice may jump; other typed sites creep."""
     if calibration.fit:
         return calibration.fit.drift
-    return JUMPY if grid is not None and grid.stray < 0.02 else _TYPED_DRIFT
+    return JUMPING if grid is not None and grid.stray < 0.02 else _TYPED_DRIFT
 
 
 def travel_of(calibration: Calibration, grid: Grid | None) -> int:
     """The largest shift that is followed on each axis, in pixels."""
-    if grid is not None and drift_of(calibration, grid) >= JUMPY:
+    if grid is not None and drift_of(calibration, grid) >= JUMPING:
         return math.ceil(0.75 * float(np.hypot(*grid.vectors.T).max())) + 1
     return math.ceil(2 * calibration.psf.hwhm) + 1
 
@@ -48,7 +49,7 @@ class Tracker:
         calibration = canvas.calibration
         self._canvas, self._travel = canvas, max(canvas.travel - 0.5, 0.0)
         self._drift = drift_of(calibration, grid)
-        self._unsure = max(0.5 * calibration.psf.hwhm, JUMPY) ** 2
+        self._unsure = max(0.5 * calibration.psf.hwhm, JUMPING) ** 2
         expected = calibration.fit.filling.sum() if calibration.fit else len(calibration.sites) / 2
         self.least_atoms = int(np.clip(0.2 * expected, 1, 12))
         """Fewer atoms than this say nothing about the shift or the brightness."""
@@ -58,6 +59,8 @@ class Tracker:
         self._neighbours = np.unique(
             (steps / np.square(steps).sum(1, keepdims=True)).round(3), axis=0
         ).tolist()
+        self._steps = np.r_[steps, -steps]
+        self._range = calibration.fit.shift_range if calibration.fit else None
         self._safe = _AMBIGUOUS * np.hypot(*steps.T).min(initial=np.inf)
         self._most_offset = _OFFSET_BOUND * calibration.signal.brightness * canvas.concentration
         self._slope_gain = _slope_gain(canvas)
@@ -89,24 +92,29 @@ class Tracker:
         variance, distance = prior.variance, down * down + right * right
         if distance > _SURPRISE * (variance + noise):
             variance = distance
-        trust = variance / (variance + noise)
-        return Belief(
-            *self._within_travel(prior.down + trust * down, prior.right + trust * right), trust * noise
-        )
+        trust, variance = kalman_update(variance, noise)
+        return Belief(*self._within_travel(prior.down + trust * down, prior.right + trust * right), variance)
 
-    def follow(self, belief: Belief, atoms: int, glow: float, residual: float) -> None:
+    def follow(self, belief: Belief, atoms: int, level: float, residual: float) -> None:
         """Learn from a frame that fitted well. `residual` is its mean, in photoelectrons a pixel."""
         self.belief = belief
         rate = min(_FASTEST_FOLLOWING, self._canvas.pixel_count / 20_000)
         self.offset = min(max(self.offset + rate * residual, -self._most_offset), self._most_offset)
         if atoms >= self.least_atoms:
             rate = min(_FASTEST_FOLLOWING, atoms / 1000)
-            self.scale = min(max(self.scale + rate * (glow - self.scale), SCALE_BOUNDS[0]), SCALE_BOUNDS[1])
+            self.scale = min(max(self.scale + rate * (level - self.scale), SCALE_BOUNDS[0]), SCALE_BOUNDS[1])
 
     def is_ambiguous(self, belief: Belief) -> bool:
         down, right, _ = belief
         if math.hypot(down, right) < self._safe:
             return False
+        if self._range is not None:
+            # A shift like those of the calibration is clear, if none that is a step away is like them too.
+            usual = (
+                np.abs(np.r_[[[0, 0]], self._steps] + (down, right)) < np.add(self._range, _RANGE_MARGIN)
+            ).all(1)
+            if usual[0] and not usual[1:].any():
+                return False
         return any(abs(down * rows + right * columns) > _AMBIGUOUS for rows, columns in self._neighbours)
 
     def is_at_limit(self, belief: Belief) -> bool:
@@ -119,7 +127,7 @@ class Tracker:
 
 def _slope_gain(canvas: Canvas) -> float:
     """Differences between pixels understate the slope of a narrow PSF. This makes up for it."""
-    stamps = canvas.table.values.reshape(canvas.phases, canvas.phases, *canvas.table.values.shape[1:])
+    stamps = canvas.table.values.reshape(-1, canvas.phases, canvas.phases, *canvas.table.values.shape[1:])[0]
     stamps = np.pad(stamps[:, canvas.phases // 2], [(0, 0), (1, 1), (0, 0)]).astype(float)
     true = np.diff(stamps, axis=0)[:, 1:-1] * canvas.phases
     coarse = (stamps[1:, :-2] - stamps[1:, 2:]) / 2

@@ -18,6 +18,7 @@ def calibrate(
     sites: ArrayLike | None = None,
     like: Calibration | None = None,
     gain: float | None = None,
+    labels: ArrayLike | None = None,
     progress: Progress | None = None,
 ) -> Calibration:
     """Fit a calibration to frames of random loadings, in raw counts and in the order they were taken.
@@ -33,9 +34,10 @@ def calibrate(
         sites: (n, 2) rows and columns in the whole frame. They are refined, and keep their order.
         like: an older calibration whose sites and numbering are kept.
         gain: counts per photoelectron, which parts the gain from the excess noise.
+        labels: (frames, n) known occupancies, 1 or 0, with the sites in the order of `sites` or `like`.
         progress: called with the name of a stage and the share of the work that is done.
     """
     return fit(
         frames, dark=dark, lattice=lattice, spacing=spacing, roi=roi, sites=sites, like=like, gain=gain,
-        progress=progress,
+        labels=labels, progress=progress,
     ).calibration  # fmt: skip

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from mikado.arrays import Array
-from mikado.fitting.background import denoised, outliers
-from mikado.fitting.noise import pixel_floors
-from mikado.fitting.survey import MANY_FRAMES, mixed_difference, robust_deviation
+from mikado.fitting.settings import MANY_FRAMES
+from mikado.fitting.smoothing import denoised, outliers
+from mikado.fitting.start.survey import mixed_difference, robust_deviation
+from mikado.fitting.updates.noise import pixel_floors
 
 
 class Dark(NamedTuple):

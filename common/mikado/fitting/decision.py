@@ -6,13 +6,14 @@ overlap follow from the parts of the peaks that can be seen. Atoms that are lost
 bridge between the peaks. Sums of variates are worked out as products of their Fourier transforms.
 """
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import ndimage, optimize, special
 
 from mikado.arrays import Array
 from mikado.calibration.sections import Decision
+from mikado.fitting import settings
 
 Kind = Literal["resolved", "crowded", "filtered"]
 
@@ -25,6 +26,13 @@ _BLUR = 2  # bins, of the histogram and the model alike: a sharper peak would ri
 _BINNED = np.exp(-_IT * _PERIOD[0] + (_BLUR * _STEP * _IT) ** 2 / 2)
 _SURE = 14.0  # log odds beyond which no sample of frames can vouch
 _TRUSTED_SCORES = 10_000  # with more, the model's own faults would outweigh its priors
+
+
+class Peaks(NamedTuple):
+    decision: Decision
+    error_rate: float  # predicted, at the frames' own filling
+    valley: float  # the lower peak's height over the lowest point between the peaks: 1 where there is none
+    loss: float  # the share of the atoms that lie in the bridge
 
 
 def _log_gamma(deviation: float, skew: float) -> Array:
@@ -52,7 +60,7 @@ def _parts(parameters: Array, kind: Kind) -> Array:
     return np.array([empty + bridge * (1 - own), filled + bridge * own])
 
 
-def _fit_parts(scores: Array, threshold: float, kind: Kind) -> Array:
+def _fit_parts(scores: Array, threshold: float, kind: Kind) -> tuple[Array, float]:
     counts = np.histogram(scores, np.r_[_CENTRES, _CENTRES[-1] + _STEP] - _STEP / 2)[0]
     counts = ndimage.gaussian_filter1d(counts.astype(float), _BLUR)
     sides, peaks = (scores[scores <= threshold], scores[scores > threshold]), []
@@ -83,15 +91,15 @@ def _fit_parts(scores: Array, threshold: float, kind: Kind) -> Array:
 
     bounds = [(-4, 4)] * 8 + [(-4, 3)] * 2
     steps = optimize.minimize(cost, np.zeros(10), method="L-BFGS-B", bounds=bounds).x
-    return _parts(start + steps * leeway, kind)
+    best = start + steps * leeway
+    return _parts(best, kind), float(special.expit(best[8]))
 
 
-def fit_decision(scores: Array, threshold: float, kind: Kind = "resolved") -> tuple[Decision, float, float]:
-    """The decision, the share of scores that it foresees on the wrong side, and the valley's depth.
-
-    The depth is the lower peak's height over the lowest point between the peaks: 1 where there is no valley.
-    """
-    empty, filled = _fit_parts(scores, threshold, kind)
+def fit_decision(scores: Array, threshold: float, kind: Kind = "resolved") -> Peaks:
+    (empty, filled), loss = _fit_parts(scores, threshold, kind)
+    seen, share = filled.cumsum() + empty.sum() - empty.cumsum(), filled.sum() / (empty.sum() + filled.sum())
+    filling = float(np.clip(share, *settings.EVEN_FILLING))
+    empty, filled = empty * (1 - filling) / (1 - share), filled * filling / share
     first = min(int(empty.argmax()), len(empty) - 3)
     last, total = max(int(filled.argmax()), first + 2), empty + filled
     valley = first + int(total[first : last + 1].argmin())
@@ -103,8 +111,9 @@ def fit_decision(scores: Array, threshold: float, kind: Kind = "resolved") -> tu
     # How tails that overlap much share the scores is a guess, but where the valley lies is a fact.
     best += (_CENTRES[valley] - best) * np.interp(depth, [1.1, 1.5, 3, 6], [0, 0.5, 0.5, 0])
     threshold = float(np.clip(best, 0.1, 0.9))
-    errors = float(np.interp(threshold, _CENTRES + _STEP / 2, wrong))
-    return _tabulated(threshold, np.log(filled / empty).clip(-_SURE, _SURE)), errors, float(depth)
+    errors = float(np.interp(threshold, _CENTRES + _STEP / 2, seen))
+    decision = _tabulated(threshold, np.log(filled / empty).clip(-_SURE, _SURE))
+    return Peaks(decision.replace(filling=filling), errors, float(depth), loss)
 
 
 def _tabulated(threshold: float, odds: Array) -> Decision:

@@ -8,26 +8,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mikado.arrays import Array
+from mikado.cache import scratch
 from mikado.calibration import Calibration
-from mikado.calibration.sections import Psf, SiteList
 from mikado.errors import CalibrationError, FrameError
-from mikado.fitting import verdict
-from mikado.fitting.assembly import assemble, choose_gain
+from mikado.fitting import diagnostics, settings
+from mikado.fitting.assembly import assemble, final_psf
 from mikado.fitting.dark import Dark, measure_dark
-from mikado.fitting.grid import nearest_distances
-from mikado.fitting.model import Model
-from mikado.fitting.pixel_learning import with_pixel_filter
-from mikado.fitting.quality import justified_reach
-from mikado.fitting.rounds import adopt, settle
+from mikado.fitting.findings import Findings
+from mikado.fitting.numbering import grid_cells, numbering
+from mikado.fitting.rounds import Tick, settle
 from mikado.fitting.sample import Box, Sample, first_frame, take_sample
-from mikado.fitting.search import JUMPING, Search
-from mikado.fitting.shape import Shape
-from mikado.fitting.trial import Example, try_out, whole_frame
+from mikado.fitting.scores import with_best_score
+from mikado.fitting.selection import select_parts
+from mikado.fitting.start.given import follow_sites, sites_of_labels
+from mikado.fitting.start.proposals import find_sites
+from mikado.fitting.start.scene import Scene
+from mikado.fitting.state import State
+from mikado.fitting.trial import Trial, try_out
+from mikado.model.geometry import SiteList
+from mikado.model.lattice import site_spacing
 
 Frames = Iterable[ArrayLike]
 Progress = Callable[[str, float], None]
-_LEAST_DRIFT = 0.02  # pixels rms per frame: an array that rested so far may yet move
-_PSF_EVIDENCE = 4000  # summed squared signal-to-noise ratio of the atoms that a measured PSF needs
 
 
 class Fitted(NamedTuple):
@@ -35,15 +37,14 @@ class Fitted(NamedTuple):
 
     calibration: Calibration
     sample: Sample
-    model: Model
-    scores: Array
-    example: Example
+    state: State
+    trial: Trial
 
 
 def fit(
     frames: Frames, *, dark: Frames | None = None, lattice: bool | None = None, spacing: float | None = None,
     roi: Box | None = None, sites: ArrayLike | None = None, like: Calibration | None = None,
-    gain: float | None = None, progress: Progress | None = None,
+    gain: float | None = None, labels: ArrayLike | None = None, progress: Progress | None = None,
 ) -> Fitted:  # fmt: skip
     report, done = progress or (lambda stage, share: None), 0.1
     for name, value in ("--spacing", spacing), ("--gain", gain):
@@ -64,50 +65,70 @@ def fit(
     given = like.sites if like else None if sites is None else _checked_sites(sites, box)
     if like and roi is None and like.camera.shape == size:
         box = _box_around(like)
-    sample = take_sample(frames, box, shrink=given is None)
-    if sample.total < 2:
-        raise CalibrationError("too few frames: 1. Give about 100 of tweezers, or at least 2 of a lattice.")
-    verdict.refuse_saturated(sample, 0.35)
-    search = Search(sample, None if dark is None else _dark(_stack(dark), sample), tick)
+    sample, findings = take_sample(frames, box, shrink=given is None), Findings()
+    known = None if labels is None else _checked_labels(labels, sample, given)
+    diagnostics.refuse_saturated(sample, settings.CLIPPED_PIXELS[1])
+    scene = Scene(sample, None if dark is None else _dark(_stack(dark), sample))
+
     report("Finding sites", done)
     try:
-        model, cells = search.find(lattice, spacing) if given is None else search.follow(given, like)
+        given = sites_of_labels(scene, known) if given is None and known is not None else given
+        if given is None:
+            state, cells = _numbered(find_sites(scene, lattice, spacing, tick), tick)
+        else:
+            state, cells = follow_sites(scene, given, like, known, findings, tick)
     except CalibrationError:
-        verdict.refuse_saturated(sample, 0.1)
+        diagnostics.refuse_saturated(sample, settings.CLIPPED_PIXELS[0])
         raise
-    if given is None:
-        settle(model, 4, tick)
-    verdict.judge_model(search, model, like, given is not None)
-    psf = _final_psf(search, model)
-    if given is None:
-        inside = model.in_view
-        model.keep(inside)
-        cells = None if cells is None else cells[inside] - cells[inside].min(0)
+    select_parts(state, tick)
+    diagnostics.check_state(state, sample, like, given is not None, findings)
+    draft = assemble(scene, state, cells, final_psf(state, findings, tick), gain, like, findings)
 
-    if (
-        given is None
-        and cells is not None
-        and not search.is_lattice
-        and (gaps := np.prod(cells.max(0) + 1) - len(cells))
-    ):
-        search.notes.append(
-            f"{gaps} places of the grid showed no atoms and have no number. To count them, give --sites."
-        )
     report("Setting the threshold", 0.9)
-    draft = assemble(search, model, cells, psf, *choose_gain(search, model, gain, like), like)
-    # A few frames cannot show that a lattice's phase is steady.
-    jumps = search.is_lattice and (model.drift > JUMPING / 2 or not model.many)
-    drift = max(model.drift, JUMPING) if jumps else float(np.clip(model.drift, _LEAST_DRIFT, 0.95 * JUMPING))
-    trial = try_out(draft, model, sample, drift)
-    verdict.judge_trial(search, model, trial)
-    if sample.total > len(sample.images):
-        search.notes.append(f"A random {len(sample.images)} of the {sample.total} frames were fitted.")
-    assert trial.calibration.fit is not None
-    outcome = trial.calibration.fit.replace(doubts=search.doubts, notes=search.notes)
-    whole_frames = (whole_frame(sample, number) for number in range(len(sample.images)))
-    calibration = with_pixel_filter(trial.calibration.replace(fit=outcome), whole_frames)
+    with scratch():
+        trial = try_out(draft, state, sample)
+        diagnostics.check_trial(trial, state, findings)
+        calibration = (
+            trial.calibration if trial.crowded else with_best_score(trial.calibration, sample, known)
+        )
+    if sample.total > len(sample.images) + len(sample.left_out):
+        findings.notes.append(f"A random {len(sample.images)} of the {sample.total} frames were fitted.")
+    assert calibration.fit is not None
     report("Done", 1.0)
-    return Fitted(calibration, sample, model, trial.scores, trial.example)
+    return Fitted(
+        calibration.replace(fit=calibration.fit.replace(**findings.as_fields())), sample, state, trial
+    )
+
+
+def _numbered(state: State, tick: Tick) -> tuple[State, Array | None]:
+    """Put the sites in their final order, and settle them near their grid if they have one."""
+    state.keep(state.in_view)
+    cells = grid_cells(state.sites, state.pattern)
+    state.keep(order := numbering(state.sites, cells))
+    cells = None if cells is None else cells[order]
+    state.pattern = cells if cells is not None and np.ptp(cells, axis=0).all() else state.pattern
+    settle(state, 4, tick)
+    # The last steps may have nudged a site of the rim over the edge of the image.
+    state.sites = state.sites.clip(-0.49, np.subtract(state.size, 0.51))
+    return state, cells
+
+
+def _checked_labels(labels: ArrayLike, sample: Sample, sites: Array | None) -> Array:
+    """(frames of the sample, n) bool."""
+    try:
+        values = np.asarray(labels)
+    except ValueError:
+        values = np.zeros(0)
+    values = values.reshape(len(values), -1) if values.ndim and values.size else values
+    count = values.shape[-1] if sites is None and values.ndim == 2 else 0 if sites is None else len(sites)
+    if values.shape != (sample.total, count):
+        raise CalibrationError(
+            f"--labels has shape {list(values.shape)}. Give one row for each of the {sample.total} frames, "
+            f"and one column for each {'site' if sites is None else f'of the {count} sites'}."
+        )
+    if values.dtype.kind not in "biuf" or not np.isin(values, (0, 1)).all():
+        raise CalibrationError("--labels should hold only 1 for an atom and 0 for none.")
+    return np.asarray(values[sample.times] == 1)
 
 
 def _stack(frames: Frames) -> Frames:
@@ -141,12 +162,12 @@ def _box(roi: Box | None, size: tuple[int, ...]) -> Box:
 def _box_around(like: Calibration) -> Box:
     """Room for the array to have moved, except past a side where --roi had cut into its stamps."""
     sites, size = like.sites, np.array(like.camera.shape)
-    room = like.psf.reach + 16 + min(2 * np.median(nearest_distances(sites)), 48)
+    room = like.optics.reach + 16 + min(2 * site_spacing(sites), 48)
     start, stop = np.maximum(sites.min(0) - room, 0), np.minimum(sites.max(0) + room, size)
     if like.pixels:
         first, last = np.array(like.pixels.origin), np.add(like.pixels.origin, like.pixels.shape)
-        start = np.where(sites.min(0) - first < like.psf.reach + 7, first, start)
-        stop = np.where(last - sites.max(0) < like.psf.reach + 8, last, stop)
+        start = np.where(sites.min(0) - first < like.optics.reach + 7, first, start)
+        stop = np.where(last - sites.max(0) < like.optics.reach + 8, last, stop)
     return slice(int(start[0]), int(stop[0])), slice(int(start[1]), int(stop[1]))
 
 
@@ -176,24 +197,3 @@ def _dark(frames: Frames, sample: Sample) -> Dark:
         )
     dark = take_sample(frames, sample.box, "dark frame", shrink=False)
     return measure_dark(dark.images * np.float32(dark.unit / sample.unit))
-
-
-def _final_psf(search: Search, model: Model) -> Psf:
-    """Cut the PSF to the size that the data justify, and let the rest of the model adapt to that."""
-    # The wings that are cut off keep their shot noise, which must not be put down to the gain.
-    model.known_slope = model.transfer.slope
-    evidence = (model.expected**2 * model.gram.diagonal() / model.site_noise).sum()
-    if evidence < _PSF_EVIDENCE or model.last.filled.sum() < 30:
-        psf = model.shape.to_formula()
-        shape = Shape.of(psf, psf.reach)
-        scale = np.sqrt((model.shape.stamp**2).sum() / (shape.stamp**2).sum())
-        adopt(model, Shape(shape.reach, shape.knots, shape.values * scale))
-        search.notes.append(
-            f"The atoms are too few to measure the PSF: it is taken as {psf.kind.capitalize()}."
-        )
-    else:
-        adopt(model, model.shape.centred(justified_reach(model)))
-        psf = model.shape.to_psf()
-    model.fit_baseline(model.placement.render(model.expected, model.shape.table))
-    settle(model, 1, search.tick, reshape=False)
-    return psf

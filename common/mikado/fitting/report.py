@@ -16,11 +16,12 @@ from matplotlib.patheffects import withStroke
 from mikado.arrays import Array
 from mikado.atomic import replacing
 from mikado.calibration import Calibration
-from mikado.fitting.grid import nearest_distances
 from mikado.fitting.pipeline import Fitted
 from mikado.fitting.summary import summary
-from mikado.psf import stamps
-from mikado.window import Window
+from mikado.model import camera
+from mikado.model.lattice import site_spacing
+from mikado.model.psf import stamps
+from mikado.model.window import Window
 
 _MOST_NUMBERS = 150
 _CLOSE_UP = 26  # spacings across the picture of one frame
@@ -110,7 +111,7 @@ def _light(image: Array, fitted: Fitted, window: Window) -> Array:
 
 
 def _mean_and_residual(mean_axes: Axes, residual_axes: Axes, fitted: Fitted, window: Window) -> None:
-    sites, model = fitted.calibration.sites, fitted.model
+    sites, state = fitted.calibration.sites, fitted.state
     mean = _light(fitted.sample.images.mean(0), fitted, window)
     _picture(mean_axes, mean, window, "Mean image (photoelectrons) and site numbers")
     mean_axes.plot(*sites.T[::-1], ".", color="red", markersize=3 if len(sites) < 500 else 0.6)
@@ -132,9 +133,11 @@ def _mean_and_residual(mean_axes: Axes, residual_axes: Axes, fitted: Fitted, win
             path_effects=[withStroke(linewidth=1.5, foreground="black")],
         )
     # The background map takes up the mean residual, so a missed site shows only in how the residual varies.
-    light = model.placement.render(model.last.amounts, model.shape.table)
-    variance = model.floor + model.transfer.slope * light.clip(0)
-    rest = model.images - model.baseline - model.offsets[:, None, None] - light
+    light = state.light(state.labels.amounts)
+    rest, variance = (
+        state.residual(light),
+        camera.variance(light + state.stray_light, state.floor, state.transfer.slope),
+    )
     rest = (rest / np.sqrt(variance)).clip(-8, 8)
     together = (rest[:, 1:, 1:] * rest[:, :-1, :-1]).mean(0)
     together = _in_window(np.pad(together, ((0, 1), (0, 1))), fitted, window) / fitted.sample.unit
@@ -143,11 +146,11 @@ def _mean_and_residual(mean_axes: Axes, residual_axes: Axes, fitted: Fitted, win
 
 
 def _one_frame(axes: Axes, fitted: Fitted, window: Window) -> None:
-    found = fitted.example
+    found = fitted.trial.example
     sites, hwhm = fitted.calibration.sites + found.shift, fitted.calibration.psf.hwhm
     light = _light(fitted.sample.images[found.number], fitted, window)
     _picture(axes, light, window, f"Frame {fitted.sample.times[found.number]}: {found.occupied.sum()} atoms")
-    spacing = min(np.median(nearest_distances(sites)), 8 * hwhm)
+    spacing = min(site_spacing(sites), 8 * hwhm)
     axes.add_collection(EllipseCollection(
         0.8 * spacing, 0.8 * spacing, 0, units="xy", offsets=sites[found.occupied, ::-1],
         offset_transform=axes.transData, facecolors="none", edgecolors="orange", linewidths=0.7,
@@ -184,7 +187,7 @@ def _psf(axes: Axes, calibration: Calibration) -> None:
 
 
 def _histogram(axes: Axes, fitted: Fitted) -> None:
-    decision, scores = fitted.calibration.decision, fitted.scores.ravel()
+    decision, scores = fitted.calibration.decision, fitted.trial.scores.ravel()
     assert decision is not None
     low, high = np.quantile(scores, [0.0002, 0.9998])
     bins = np.linspace(
@@ -197,7 +200,7 @@ def _histogram(axes: Axes, fitted: Fitted) -> None:
 
 def _site_map(axes: Axes, calibration: Calibration, values: Array, title: str) -> None:
     sites, hwhm = calibration.sites, calibration.psf.hwhm
-    spacing = np.median(nearest_distances(sites)) if len(sites) > 1 else 4 * hwhm
+    spacing = site_spacing(sites) if len(sites) > 1 else 4 * hwhm
     discs = EllipseCollection(
         1.1 * spacing,
         1.1 * spacing,

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import ndimage
+from scipy import ndimage, special
 
 from mikado.arrays import Array
 from mikado.errors import CalibrationError, FrameError
-from mikado.fitting.survey import MANY_FRAMES, remove_cosmic_rays, robust_deviation
+from mikado.fitting import settings
+from mikado.fitting.start.survey import mixed_difference, remove_cosmic_rays, robust_deviation
 from mikado.limits import MAX_PIXELS
+from mikado.model import camera
 
 MAX_SAMPLE_FRAMES = 1000
 MAX_SAMPLE_PIXELS = 24_000_000
@@ -29,10 +31,19 @@ class Sample:
     box: Box  # the part of the frame that the images show
     unit: float  # a power of two near the noise, so that squares fit float32 whatever the frames' scale
     saturation: float  # in `unit` counts; infinite if unknown
+    minimum: float | None  # counts at which the camera clipped from below
+    step: float  # the least difference between two readings, in `unit` counts
+    left_out: tuple[int, ...]  # the numbers of blank and damaged frames
 
     @property
     def origin(self) -> Array:
         return np.array([self.box[0].start, self.box[1].start])
+
+    def whole_frame(self, number: int) -> Array:
+        """One image in counts, in a frame that is dark elsewhere."""
+        frame = np.zeros(self.frame_shape, np.float32)
+        frame[self.box] = self.images[number] * np.float32(self.unit)
+        return frame
 
 
 def checked(frames: Iterable[ArrayLike], what: str = "frame") -> Iterator[Array]:
@@ -68,28 +79,81 @@ def take_sample(frames: Iterable[ArrayLike], box: Box, what: str = "frame", shri
     room = int(np.clip(MAX_SAMPLE_PIXELS // first[box].size, 2, MAX_SAMPLE_FRAMES))
     # Random, since a regular stride could fall in step with the images of a shot.
     rng, kept, activity = np.random.default_rng(0), list[tuple[int, Array]](), _Activity()
+    unreadable = []
     for number, frame in enumerate(checked(frames, what)):
         part = frame[box]
         if part.dtype.kind == "f" and not (np.abs(part) < np.float32(1e30)).all():
-            raise FrameError(f"{what} {number} holds NaN or infinity. Leave it out, or crop it with --roi.")
+            unreadable.append(number)
+            continue
         if shrink and room < 300:
             activity.add(part)
-        if number < room:
+        if len(kept) < room:
             kept.append((number, part.astype(np.float32)))
         elif (place := rng.integers(number + 1)) < room:
             kept[place] = number, part.astype(np.float32)
+    if len(unreadable) > number / 4:
+        raise FrameError(
+            f"{len(unreadable)} of the {what}s hold NaN or infinity, such as {what} {unreadable[0]}. "
+            "Leave them out, or crop them with --roi."
+        )
     if number >= room and (lit := activity.box(box)):
         del kept
         return take_sample(frames, lit, what, shrink=False)
     kept.sort(key=lambda each: each[0])
     times, images = np.array([each[0] for each in kept]), np.array([each[1] for each in kept])
+    del kept
+    if (damaged := _damaged(images)).any():
+        times, images, unreadable = times[~damaged], images[~damaged], unreadable + times[damaged].tolist()
+    step = float(
+        np.diff(np.unique(images.ravel()[:: 1 + images.size // 1_000_000])).min(initial=np.finfo("f4").max)
+    )
+    minimum = _unclip(images, step)
     scale = float(np.abs(np.diff(images[:: 1 + len(images) // 20])).mean(dtype=float))
     unit = float(2 ** np.round(np.log2(scale))) if scale > 0 else 1.0
     saturation = _saturation(images, first.dtype) / unit
     images /= unit
-    if len(images) >= MANY_FRAMES:
+    if len(images) >= settings.MANY_FRAMES:
         remove_cosmic_rays(images)
-    return Sample(images, times, number + 1, (first.shape[0], first.shape[1]), box, unit, saturation)
+    shape = first.shape[0], first.shape[1]
+    return Sample(
+        images,
+        times,
+        number + 1,
+        shape,
+        box,
+        unit,
+        saturation,
+        minimum,
+        step / unit,
+        tuple(sorted(unreadable)),
+    )
+
+
+def _damaged(images: Array) -> Array:
+    """(frames,) which are blank, in whole or in part, or lie at another level than the rest."""
+    if len(images) < 3:
+        return np.zeros(len(images), bool)
+    noise = np.array([np.abs(mixed_difference(image)).mean(dtype=float) for image in images])
+    flat = np.array([np.mean(np.ptp(image, axis=1) == 0) for image in images])
+    level = np.quantile(images.reshape(len(images), -1)[:, :: 1 + images[0].size // 5000], 0.05, 1)
+    usual = np.median(noise)
+    strays = np.abs(level - np.median(level)) > settings.DAMAGED_LEVEL * max(robust_deviation(level), usual)
+    # A photon counter's dark rows are flat by nature.
+    partly = (flat > 0.05 + 2 / images.shape[1]) & (np.quantile(flat, 0.7) == 0)
+    return np.asarray((noise < settings.BLANK_NOISE * usual) | partly | (strays & (strays.mean() < 0.25)))
+
+
+def _unclip(images: Array, step: float) -> float | None:
+    """Where read noise is clipped from below, put its mean in place. Returns the counts at which it is."""
+    some = images.ravel()[:: 1 + images.size // 1_000_000]
+    lowest, middle, upper = map(float, (images.min(), *np.quantile(some, [0.5, 0.8413])))
+    share = np.mean(some == lowest)
+    # Where most pixels read the lowest value, or the noise is under a few steps, the camera counts photons.
+    if not 0.005 < share < 0.4 or upper - middle < 2.5 * step or share < 1.5 * np.mean(some == lowest + step):
+        return None
+    deviation = min(upper - middle, (lowest - middle) / special.ndtri(share))
+    images[images == lowest] = -camera.mean_above(-lowest, -middle, deviation)
+    return lowest
 
 
 def _saturation(images: Array, dtype: np.dtype[np.generic]) -> float:

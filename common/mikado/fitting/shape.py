@@ -8,12 +8,10 @@ import numpy as np
 from scipy import interpolate, linalg, optimize
 
 from mikado.arrays import Array
-from mikado.calibration.sections import Psf
-from mikado.fitting.stamping import table_axis
 from mikado.limits import MAX_PSF_REACH
-from mikado.psf import stamps
+from mikado.model.matrix import phase_offsets
+from mikado.model.psf import HWHM_PER_SIGMA, Psf, stamps
 
-HWHM_PER_SIGMA = float(np.sqrt(2 * np.log(2)))
 _CORE = 2.3  # half widths within which knots are evenly spaced
 _KNOT_STEP = 0.5  # half widths between them
 
@@ -21,6 +19,11 @@ _KNOT_STEP = 0.5  # half widths between them
 def full_reach(hwhm: float) -> int:
     """A stamp wide enough to show how far the wings go."""
     return int(np.clip(np.ceil(5.5 * hwhm), 5, MAX_PSF_REACH))
+
+
+def table_axis(reach: int, bits: int) -> Array:
+    """(phases, side) distance along one axis from a site to each pixel of its stamp."""
+    return np.arange(-reach, reach + 1) - phase_offsets(bits)[:, None]
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class Shape:
     @classmethod
     def of(cls, psf: Psf, reach: int) -> "Shape":
         """The PSF of a calibration, on a stamp of any size."""
-        axis = table_axis(psf.reach)[::4]
+        axis = table_axis(psf.reach, 3)
         offsets = np.stack(np.meshgrid(*[-axis[:, psf.reach]] * 2, indexing="ij"), -1).reshape(-1, 2)
         fine = stamps(psf, offsets).reshape(len(axis), len(axis), *axis.shape[1:] * 2).transpose(0, 2, 1, 3)
         order = np.argsort(axis, axis=None)
@@ -71,35 +74,40 @@ class Shape:
     def on_grid(self, rows: Array, columns: Array | None = None) -> Array:
         return np.asarray(self.basis(rows) @ self.values @ self.basis(rows if columns is None else columns).T)
 
-    @cached_property
-    def table_basis(self) -> Array:
-        return self.basis(table_axis(self.reach))
+    def tabulate(self, values: Array, bits: int, derivatives: tuple[int, int] = (0, 0)) -> Array:
+        """(variants, phases, phases, side, side) stamps for (variants, k, k) values at the knots."""
+        axis = table_axis(self.reach, bits)
+        down, across = (self.basis(axis, order).astype(np.float32) * (-1) ** order for order in derivatives)
+        rows = down @ values[:, None].astype(np.float32)
+        table = rows.reshape(-1, len(self.knots)) @ across.reshape(axis.size, -1).T
+        return np.asarray(table.reshape(len(values), *axis.shape, *axis.shape).transpose(0, 1, 3, 2, 4))
 
-    def tabulate(self, values: Array, down: Array | None = None, across: Array | None = None) -> Array:
-        down, across = (self.table_basis if basis is None else basis for basis in (down, across))
-        return np.asarray((down @ values)[:, None] @ across.transpose(0, 2, 1), np.float32)
-
-    def untabulate(self, table: Array) -> Array:
+    def untabulate(self, table: Array, bits: int) -> Array:
         """The adjoint of `tabulate`."""
-        return np.asarray((self.table_basis.transpose(0, 2, 1) @ (table @ self.table_basis).sum(1)).sum(0))
+        axis = table_axis(self.reach, bits)
+        basis, (phases, side) = self.basis(axis).reshape(axis.size, -1).astype(np.float32), axis.shape
+        fine = table.reshape(-1, phases, phases, side, side).transpose(0, 1, 3, 2, 4)
+        return np.asarray(basis.T @ (fine.reshape(-1, axis.size, axis.size) @ basis), float)
 
     @cached_property
-    def table(self) -> Array:
-        return self.tabulate(self.values)
-
-    @cached_property
-    def slopes(self) -> tuple[Array, Array]:
-        """Tables of the change of a stamp as its site moves down, and to the right."""
-        slope = -self.basis(table_axis(self.reach), 1)
-        return self.tabulate(self.values, down=slope), self.tabulate(self.values, across=slope)
-
-    @property
     def stamp(self) -> Array:
-        return np.asarray(self.table[len(self.table) // 2, len(self.table) // 2])
+        return self.on_grid(np.arange(-self.reach, self.reach + 1))
+
+    @cached_property
+    def areas(self) -> Array:
+        """(k, k) what each knot's value adds to a stamp's sum."""
+        line = self.basis(table_axis(self.reach, 3)).sum(1).mean(0)
+        return np.outer(line, line)
 
     @property
     def total(self) -> float:
-        return float(self.table.sum((2, 3)).mean())
+        return float((self.areas * self.values).sum())
+
+    @property
+    def widening(self) -> Array:
+        """(k, k) the change of the values as the PSF grows wider, per unit of its log width."""
+        slope = self.knots[:, None] * self.basis(self.knots, 1)
+        return np.asarray(-2 * self.values - slope @ self.values - self.values @ slope.T)
 
     def normalised(self) -> "Shape":
         return Shape(self.reach, self.knots, self.values / self.total)
@@ -126,29 +134,38 @@ class Shape:
         """The geometric mean of the core's two half widths."""
         return float(HWHM_PER_SIGMA / np.linalg.det(self.core[2]) ** 0.25)
 
+    def resampled(self, values: Array, other: "Shape", centre: Array) -> Array:
+        """Values (..., k, k) on these knots, taken around `centre` at the knots of `other`."""
+        return np.asarray(
+            self.basis(other.knots + centre[0]) @ values @ self.basis(other.knots + centre[1]).T
+        )
+
     def centred(self, reach: int | None = None) -> "Shape":
         """The same PSF with its core at zero, on knots that suit its width. Not normalised."""
         down, across = self.core[1]
         return Shape.sampled(lambda k: self.on_grid(k + down, k + across), self.hwhm, reach or self.reach)
 
-    def prior(self, freedom: float) -> tuple[Array, Array]:
-        """Mean and precision of the values: a Gaussian core, any rings, and `freedom` for the rest."""
+    def prior(self, rings: float, lumps: float) -> tuple[Array, Array]:
+        """Mean and precision of the values: a Gaussian core, with so much freedom for rings and for lumps."""
         height, _, precision = self.core
         grid = np.stack(np.meshgrid(self.knots, self.knots, indexing="ij"), -1).reshape(-1, 2)
         radius = np.sqrt(((grid @ precision) * grid).sum(1)) / HWHM_PER_SIGMA
         size = height / (1 + (radius / 1.5) ** 2.5)
         warped = np.arcsinh(radius / _CORE) * _CORE
         apart = ((grid[:, None] - grid) ** 2).sum(-1) / self.hwhm**2
-        rings = np.exp(-0.5 * ((warped[:, None] - warped) / 0.6) ** 2)
-        lumps = np.exp(-0.5 * apart / 0.8**2) + 0.5 * np.exp(-0.5 * apart / 2**2) + 0.02 * np.eye(len(grid))
-        covariance = np.outer(size, size) * (0.2**2 * rings + freedom**2 * lumps)
+        radial = np.exp(-0.5 * ((warped[:, None] - warped) / 0.6) ** 2)
+        local = np.exp(-0.5 * apart / 0.8**2) + 0.5 * np.exp(-0.5 * apart / 2**2) + 0.02 * np.eye(len(grid))
+        covariance = np.outer(size, size) * (rings**2 * radial + lumps**2 * local)
         return height * np.exp2(-(radius**2)), linalg.inv(covariance)
 
-    def to_psf(self) -> Psf:
+    def to_psf(self, variants: Array | None = None, site_variant: Array | None = None) -> Psf:
         oversampling = int(np.clip(np.ceil(6 / self.hwhm), 2, 8))
         half = self.reach * oversampling + oversampling - 1
-        samples = self.on_grid(np.arange(-half, half + 1) / oversampling)
-        return Psf(kind="measured", hwhm=self.hwhm, samples=samples, oversampling=oversampling)
+        basis = self.basis(np.arange(-half, half + 1) / oversampling)
+        return Psf(
+            kind="measured", hwhm=self.hwhm, samples=basis @ self.values @ basis.T, oversampling=oversampling,
+            variants=None if variants is None else basis @ variants @ basis.T, site_variant=site_variant,
+        )  # fmt: skip
 
     def to_formula(self) -> Psf:
         """The Gaussian or Airy pattern that is closest."""

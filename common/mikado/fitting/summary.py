@@ -3,7 +3,7 @@
 import numpy as np
 
 from mikado.calibration import Calibration
-from mikado.fitting.grid import affine_fit, nearest_distances
+from mikado.model.lattice import affine_fit, site_spacing
 
 
 def _pattern(calibration: Calibration) -> str:
@@ -11,7 +11,7 @@ def _pattern(calibration: Calibration) -> str:
     if len(sites) == 1:
         return f"1, at row {sites[0, 0]:.2f}, column {sites[0, 1]:.2f}"
     if cells is None or size is None or min(size) == 1:
-        spacing = np.median(nearest_distances(sites))
+        spacing = site_spacing(sites)
         return f"{len(sites):,}{' in a line' if size else ''}, {spacing:.2f} px apart"
     down, right = affine_fit(cells, sites)[:2]
     lengths = np.hypot(*down), np.hypot(*right)

@@ -1,19 +1,20 @@
-"""The new calibration in the real detector: the decision, the misfit limit and the foreseen errors."""
+"""The new calibration in the real detector: the decision, the misfit limit and the predicted errors."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from mikado.arrays import Array
-from mikado.cache import scratch
 from mikado.calibration import Calibration
 from mikado.calibration.sections import Fit
 from mikado.detection.detector import Detector
 from mikado.detection.frame_fit import FrameFitter
+from mikado.fitting import settings
 from mikado.fitting.decision import Kind, fit_decision
-from mikado.fitting.model import Model
 from mikado.fitting.sample import Sample
-from mikado.fitting.survey import robust_deviation
+from mikado.fitting.start.survey import robust_deviation
+from mikado.fitting.state import State
+from mikado.model.motion import JUMPING
 from mikado.simulation import Simulator
 
 _MAX_SCORES = 300_000
@@ -32,24 +33,19 @@ class Trial(NamedTuple):
     calibration: Calibration
     scores: Array  # (frames, n)
     example: Example
+    crowded: bool
     valley: float  # the lower peak of the scores' histogram over the lowest point between the peaks
 
 
-def whole_frame(sample: Sample, number: int) -> Array:
-    frame = np.zeros(sample.frame_shape, np.float32)
-    frame[sample.box] = sample.images[number] * np.float32(sample.unit)
-    return frame
-
-
-def _detected(calibration: Calibration, sample: Sample, count: int) -> tuple[Array, Array, Example]:
+def _detected(calibration: Calibration, sample: Sample, count: int) -> tuple[Array, Array, Example, bool]:
     fitter = FrameFitter(calibration, None, None, track=True)
     numbers = np.linspace(0, len(sample.images) - 1, min(count, len(sample.images))).round().astype(int)
-    found = [fitter.fit(whole_frame(sample, number)) for number in numbers]
-    # The tracker follows slow changes of the brightness, and moves the threshold with them.
+    found = [fitter.fit(sample.whole_frame(number)) for number in numbers]
+    # The detector follows the light level, and moves the threshold with it.
     scores = np.array([each.estimate.brightness / each.scale for each in found]) / calibration.site_brightness
     full = int(np.argsort([each.estimate.occupied.sum() for each in found])[len(found) * 3 // 4])
     example = Example(int(numbers[full]), found[full].estimate.occupied, np.array(found[full].shift))
-    return scores, np.array([each.misfit for each in found]), example
+    return scores, np.array([each.misfit for each in found]), example, fitter.solver.crowded
 
 
 def _misfit_limit(misfits: Array) -> float:
@@ -59,31 +55,50 @@ def _misfit_limit(misfits: Array) -> float:
     return max(usual + 5 * scatter + 0.5 * abs(usual - 1), 1.1 * float(np.quantile(misfits, 0.99)), 1.15)
 
 
-def _simulated_errors(calibration: Calibration, filling: Array) -> float:
-    """Among crowded sites a wrong label drags its score along, so the histogram hides most errors."""
+def _simulated(calibration: Calibration, filling: Array | float) -> tuple[Array, float]:
+    """The scores of frames that the model makes, and the share of wrong labels."""
     simulator, detector = Simulator(calibration, filling=filling), Detector(calibration, track=False)
-    frames = (simulator.frame() for _ in range(int(np.clip(_SIMULATED_SITES // len(filling), 2, 200))))
-    return float(np.mean([detector.detect(frame.pixels).occupied != frame.occupied for frame in frames]))
+    frames = [
+        simulator.frame() for _ in range(int(np.clip(_SIMULATED_SITES // len(calibration.sites), 2, 500)))
+    ]
+    found = [detector.detect(frame.pixels) for frame in frames]
+    wrong = np.mean([each.occupied != frame.occupied for each, frame in zip(found, frames, strict=True)])
+    return np.array([each.brightness for each in found]) / calibration.site_brightness, float(wrong)
 
 
-def try_out(calibration: Calibration, model: Model, sample: Sample, drift: float) -> Trial:
+def try_out(calibration: Calibration, state: State, sample: Sample) -> Trial:
+    # A few frames cannot show that a lattice's phase is steady.
+    jumps = state.on_lattice and (state.drift > JUMPING / 2 or not state.many)
     fit = Fit(
         frames=len(sample.images),
-        drift=drift,
-        filling=model.last.filled.mean(0),
+        drift=max(state.drift, JUMPING)
+        if jumps
+        else np.clip(state.drift, settings.LEAST_DRIFT, 0.95 * JUMPING),
+        filling=state.labels.filled.mean(0),
         misfit_limit=1e9,
         error_rate=0,
+        score="linear",
+        shift_range=np.abs(state.shifts).max(0).tolist() if jumps and state.many else None,
     )
-    scores = model.last.scores / model.brightness
-    kind: Kind = "crowded" if model.crowded else "resolved"
-    decision = fit_decision(scores.ravel(), model.parting, kind)[0]
-    with scratch():
-        calibration = calibration.replace(fit=fit, decision=decision)
-        scores, misfits, example = _detected(calibration, sample, max(_MAX_SCORES // len(model.sites), 4))
-        decision, errors, valley = fit_decision(scores.ravel(), decision.threshold, kind)
-        calibration = calibration.replace(decision=decision)
-        if model.crowded:
-            errors = max(errors, _simulated_errors(calibration, fit.filling))
+    scores = state.labels.scores / (state.brightness * state.levels[:, None])
+    decision = fit_decision(
+        scores.ravel(), state.threshold, "crowded" if state.crowded else "resolved"
+    ).decision
+    calibration = calibration.replace(fit=fit, decision=decision)
+    scores, misfits, example, crowded = _detected(
+        calibration, sample, max(_MAX_SCORES // len(state.sites), 4)
+    )
+    kind: Kind = "crowded" if crowded else "resolved"
+    seen = scores
+    if state.has_dark and (~state.labels.filled).sum() < settings.ATOMS[0]:
+        # Only the model knows the lower peak of sites that were never empty.
+        seen = np.r_[scores, _simulated(calibration, 0.0)[0]]
+    decision, errors, valley, loss = fit_decision(seen.ravel(), decision.threshold, kind)
+    # Among crowded sites, the bridge between the peaks is mostly light that was taken for a neighbour's.
+    signal = calibration.signal.replace(loss=0.0 if crowded or loss < settings.LEAST_LOSS else loss)
+    calibration = calibration.replace(decision=decision, signal=signal)
+    if crowded:  # a wrong label drags its score along, so the histogram hides most errors
+        errors = max(errors, _simulated(calibration, fit.filling)[1])
     filling = (scores > decision.threshold).mean(0) if len(scores) == fit.frames else fit.filling
     fit = fit.replace(filling=filling, misfit_limit=_misfit_limit(misfits), error_rate=min(errors, 1))
-    return Trial(calibration.replace(fit=fit), scores, example, valley)
+    return Trial(calibration.replace(fit=fit), scores, example, crowded, valley)

@@ -6,9 +6,9 @@ from typing import Any, Literal
 import numpy as np
 
 from mikado.calibration import Calibration
-from mikado.calibration.sections import Psf, SiteList
-from mikado.psf import AIRY_HALF_MAXIMUM
-from mikado.window import Window
+from mikado.model.geometry import SiteList
+from mikado.model.psf import AIRY_HALF_MAXIMUM, Psf
+from mikado.model.window import Window
 
 MOST_SITES = 2500
 
@@ -53,16 +53,14 @@ def spot(kind: Literal["gaussian", "airy"], hwhm: float) -> Psf:
 def respaced(calibration: Calibration, side: int, spacing: float) -> Calibration:
     """A square array with this calibration's optics and light, and its camera's typical noise."""
     window, camera, signal = Window.around(calibration), calibration.camera, calibration.signal
-    background = window.background.clip(0)
-    read_variance = np.median(window.floor - camera.excess_noise * background).clip(0)
     return square_array(
         side,
         spacing,
         signal.brightness,
-        calibration.psf,
+        calibration.psf.replace(variants=None, site_variant=None),
         spread=signal.spread,
-        background=float(np.median(background)),
-        read_noise=float(np.sqrt(read_variance)),
+        background=float(np.median(window.background.clip(0))),
+        read_noise=float(np.median(window.read_noise)),
         excess_noise=camera.excess_noise,
     )
 
@@ -70,6 +68,7 @@ def respaced(calibration: Calibration, side: int, spacing: float) -> Calibration
 def with_photons(calibration: Calibration, photons: float) -> Calibration:
     """The same system with brighter or dimmer atoms. The background stays as it is."""
     signal, each = calibration.signal, calibration.signal.site_brightness
+    each = calibration.site_brightness if calibration.kinds else each
     scaled = None if each is None else each * photons / signal.brightness
     return calibration.replace(signal=signal.replace(brightness=photons, site_brightness=scaled))
 
@@ -83,6 +82,9 @@ def for_planning(calibration: Calibration) -> Calibration:
     chosen = np.sort(np.argsort(np.abs(sites - np.median(sites, 0)).max(1), kind="stable")[:MOST_SITES])
     if signal.site_brightness is not None:
         signal = signal.replace(site_brightness=signal.site_brightness[chosen])
+    if psf.site_variant is not None:
+        psf = psf.replace(site_variant=psf.site_variant[chosen])
+    kinds = calibration.kinds and calibration.kinds.replace(site_kind=calibration.site_kinds[chosen])
     listed = SiteList(
         positions=sites[chosen], cells=None if cells is None else cells[chosen] - cells[chosen].min(0)
     )
@@ -93,17 +95,20 @@ def for_planning(calibration: Calibration) -> Calibration:
         "psf": psf,
         "signal": signal,
         "pixels": pixels,
+        "kinds": kinds,
     }
     window = Window.around(Calibration.from_dict(sections))
-    sections["camera"] = camera.replace(shape=window.shape, saturation=None)
+    sections["camera"] = camera.replace(
+        shape=window.shape, saturation=None, minimum=None, column_read_noise=None
+    )
     sections["sites"] = listed.replace(positions=listed.positions - window.origin)
-    if pixels:
-        read_variance = window.floor - camera.excess_noise * window.background.clip(0)
+    if pixels or camera.column_read_noise is not None:
         sections["pixels"] = {
             "origin": (0, 0),
             "shape": window.shape,
-            "read_noise": np.sqrt(read_variance.clip(0)),
-            "background": window.background,
+            "read_noise": window.read_noise,
+            "background": window.background - window.scatter,
+            "scatter": window.scatter,
             "masked": np.argwhere(~window.usable),
         }
     return Calibration.from_dict(sections)

@@ -9,10 +9,10 @@ import numpy as np
 from mikado.cache import scratch
 from mikado.calibration import Calibration
 from mikado.detection.detector import Detector
-from mikado.paper.model import Model
-from mikado.paper.wiener import WienerFilter
+from mikado.detection.paper.model import Model
+from mikado.detection.paper.wiener import WienerFilter
+from mikado.model.window import Window
 from mikado.simulation import Simulator
-from mikado.window import Window
 
 FEWEST_PHOTONS, MOST_PHOTONS = 1.0, 100_000.0
 

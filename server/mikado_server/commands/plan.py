@@ -101,7 +101,7 @@ def plan(
     noise = {"read_noise": read_noise, "background": background, "spread": spread}
 
     from mikado.calibration import Calibration
-    from mikado.paper.binning import spacing as spacing_of
+    from mikado.model.lattice import site_spacing
     from mikado.planning.design import for_planning, with_photons
 
     if calibration:
@@ -112,7 +112,7 @@ def plan(
         if filling is None and loaded.fit:
             filling = round(float(loaded.fit.filling.mean().clip(0.01, 0.99)), 2)
         system = with_photons(for_planning(loaded), photons or loaded.signal.brightness)
-        pitch = spacing_of(system.sites)
+        pitch = site_spacing(system.sites)
     else:
         settings = {name: value for name, value in noise.items() if value is not None}
         settings["excess_noise"] = 2 if emccd else 1

@@ -1,0 +1,128 @@
+"""The fast solver: mikado in many loose steps on a matrix that never changes. See docs/detection.md."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from mikado.arrays import Array
+from mikado.detection import couplings, pixels, regions, sweeps
+from mikado.detection.canvas import Canvas, Phases
+from mikado.detection.operators import Operators
+from mikado.detection.paper.recipe import FINAL_THRESHOLD, STEPS, schedule
+from mikado.model.lanes import aligned_zeros
+from mikado.model.lattice import Grid
+from mikado.model.matrix import CROWDED, overlaps
+
+APART = 0.02  # overlap below which further steps change nothing
+
+Observer = Callable[[Array, float, float], None]
+
+
+def _steps(overlap: float) -> int:
+    return STEPS if overlap > CROWDED else 3 if overlap > APART else 1
+
+
+def _relaxation(overlap: float) -> float:
+    return 1.5 if overlap > CROWDED else 1.0
+
+
+def _slots(layout: couplings.Couplings, mean: Array, diagonal: Array, floor: Array) -> sweeps.Slots:
+    per_slot = (aligned_zeros(len(layout.homes) * couplings.BLOCK) for _ in sweeps.Slots._fields[1:])
+    slots = sweeps.Slots(aligned_zeros(layout.size), *per_slot)
+    slots.diagonal[:] = 1
+    slots.mean[layout.slots], slots.diagonal[layout.slots], slots.floor[layout.slots] = mean, diagonal, floor
+    return slots
+
+
+def solve_stack(
+    gram: sparse.csr_array, grid: Grid | None, data: Array, mean: Array, noise: Array, levels: Array,
+    spread: float, threshold: float,
+) -> tuple[Array, Array]:  # fmt: skip
+    """The same steps on many frames, for a model that changes too often to factorize.
+
+    `data` is (frames, n) MᵀWy, `noise` the pixel variance at each site, and `levels` each frame's light.
+    Returns the constrained and the conditional amplitudes, each (frames, n).
+    """
+    layout, overlap = couplings.lay_out(gram, grid), float(overlaps(gram).data.max(initial=0))
+    for array in layout[1:-1]:
+        array.flags.writeable = False
+    slots, count = _slots(layout, mean, gram.diagonal(), noise), 6 if overlap > CROWDED else 2
+    # Sweeps with no labels stand in for the first step's factors.
+    thresholds = [(-1e9, 1e9)] * 2 + schedule(_steps(overlap), threshold)
+    constrained, conditional = np.empty((2, *data.shape), np.float32)
+    for frame, level in enumerate(levels.tolist()):
+        sweeps.begin(
+            layout, slots, data[frame].astype(np.float32), (level * mean / 2).astype(np.float32), 0.0
+        )
+        for low, high in thresholds:
+            sweeps.classify(slots, level, spread**2, low, high)
+            sweeps.relax(layout, slots, count, _relaxation(overlap))
+        sweeps.read_out(layout, slots, constrained[frame], conditional[frame])
+    return constrained, conditional
+
+
+class FastSolver:
+    """Solves the frame on the canvas. The answer stays in `constrained` and `conditional` until the next."""
+
+    def __init__(
+        self, canvas: Canvas, operators: Operators, steps: int | None, threshold: float | None
+    ) -> None:
+        self.canvas, self.operators = canvas, operators
+        self.crowded = operators.overlap > CROWDED
+        self.steps, self.threshold = steps or _steps(operators.overlap), threshold or FINAL_THRESHOLD
+        self._schedule = schedule(self.steps, self.threshold)
+        self._sweeps = int(np.clip(0.42 * operators.softest**-0.7, 4, 16)) if self.crowded else 2
+        self._omega = _relaxation(operators.overlap)
+        self._softening = 0.4 * canvas.planes.level
+        self._slots = _slots(operators.couplings, operators.mean, operators.diagonal, operators.floor)
+        count = len(operators.mean)
+        self.data = np.zeros(count, np.float32)
+        """b = MᵀWy: the light around each site."""
+        self.constrained = np.zeros(count, np.float32)
+        """The solution: 0 at empty sites, and near μ at filled ones."""
+        self.conditional = np.zeros(count, np.float32)
+        """What the frame asks of each site, with its neighbours held at the solution."""
+        self._pull, self._region_sizes = np.zeros(count, np.float32), np.bincount(operators.regions)
+
+    def solve(self, shift: Phases, scale: float, observe: Observer | None = None) -> None:
+        """Run the steps for atoms `scale` times as bright as calibrated."""
+        operators, layout, slots, planes = (
+            self.operators,
+            self.operators.couplings,
+            self._slots,
+            self.canvas.planes,
+        )
+        self.canvas.project(shift, planes.light, self.data)
+        if not operators.overlap and not observe:
+            np.divide(self.data, operators.diagonal, out=self.conditional)
+            return
+        sweeps.first_step(
+            operators.factors, operators.half_lit, operators.mean, scale, self.data, self.constrained
+        )
+        sweeps.begin(layout, slots, self.data, self.constrained, planes.excess)
+        for step, (low, high) in enumerate(self._schedule):
+            if self.crowded and step == self.steps // 4:
+                self._reweight(shift, scale)
+            if observe:
+                sweeps.read_out(layout, slots, self.constrained, self.conditional)
+                observe(self.conditional, low, high)
+            sweeps.classify(slots, scale, operators.variance, low, high)
+            sweeps.relax(layout, slots, self._sweeps, self._omega)
+        sweeps.read_out(layout, slots, self.constrained, self.conditional)
+
+    def margins(self, scale: float, out: Array) -> None:
+        """How clearly the steps saw each site as filled (positive) or as empty, in standard deviations."""
+        sweeps.read_margins(self.operators.couplings, self._slots, self.steps, 0.45 * scale, out)
+
+    def _reweight(self, shift: Phases, scale: float) -> None:
+        """Bring in the paper's weights, from the image that the steps so far predict."""
+        layout, slots, planes = self.operators.couplings, self._slots, self.canvas.planes
+        sweeps.relax(layout, slots, 1, 0.0)
+        sweeps.read_out(layout, slots, self.constrained, self.conditional)
+        self.canvas.render(shift, self.constrained)
+        pixels.reweight(planes, self._softening)
+        self.canvas.project(shift, planes.work, self._pull)
+        where = self.operators.regions
+        odds = regions.log_odds(where, self._region_sizes, self.constrained / (scale * self.operators.mean))
+        sweeps.correct(layout, slots, self._pull, where, odds, self._softening, planes.excess)

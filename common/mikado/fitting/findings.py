@@ -1,0 +1,28 @@
+"""What the fit has to tell the user. Each warning has a stable code, listed in docs/calibrating.md."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+Code = Literal[
+    "atoms_elsewhere", "crowded_spread", "few_atoms", "few_photons", "frames_left_out", "gain_mismatch",
+    "grid_gaps", "hidden_sites", "high_error_rate", "labels_disagree", "local_failure", "never_empty",
+    "never_filled", "no_two_peaks", "psf_widened", "saturation", "seldom_filled", "sites_moved",
+    "unexplained_light",
+]  # fmt: skip
+
+
+@dataclass
+class Findings:
+    doubts: list[tuple[Code, str]] = field(default_factory=list)
+    """Reasons not to trust the fit."""
+    advice: list[tuple[Code, str]] = field(default_factory=list)
+    """Warnings about the apparatus or the frames, which leave the fit sound."""
+    notes: list[str] = field(default_factory=list)
+
+    def as_fields(self) -> dict[str, list[str]]:
+        """For the calibration's `fit`. The codes are those of the doubts, then of the first notes."""
+        return {
+            "doubts": [text for _, text in self.doubts],
+            "notes": [text for _, text in self.advice] + self.notes,
+            "warnings": [code for code, _ in self.doubts + self.advice],
+        }

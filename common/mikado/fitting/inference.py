@@ -1,0 +1,62 @@
+"""The one test by which the fit adds or drops anything, and the shrinkage that goes with it.
+
+A likelihood ratio Λ whose numerator was not fitted to the data at hand has a mean of 1 under the null
+hypothesis. So by Markov's inequality it exceeds 1 / α with a chance of at most α, whatever the alternative.
+A part of the model is fitted on the even frames, and its ratio is taken on the odd ones.
+"""
+
+import math
+
+import numpy as np
+
+from mikado.arrays import Array
+from mikado.fitting import settings
+
+FITTED, HELD_OUT = np.s_[::2], np.s_[1::2]
+
+
+def needed(tries: float = 1) -> float:
+    """The log-likelihood ratio that passes the test, where so many places or choices were tried."""
+    return math.log(max(tries, 1) / settings.FALSE_ALARM)
+
+
+def excess_variance(deviations: Array, variances: Array) -> float:
+    """The true variance of values that were measured with errors of these variances."""
+    excess = 0.0
+    for _ in range(8 if deviations.size else 0):
+        weights = 1 / (variances + excess) ** 2
+        excess = max(float((weights * (deviations**2 - variances)).sum() / weights.sum()), 0)
+    return excess
+
+
+def supported_variance(deviations: Array, variances: Array) -> float:
+    """As `excess_variance`, but 0 unless held-out values bear it out."""
+    excess, held, noise = (
+        excess_variance(deviations[FITTED], variances[FITTED]),
+        deviations[HELD_OUT],
+        variances[HELD_OUT],
+    )
+    ratio = 0.5 * (held**2 / noise * excess / (excess + noise) - np.log1p(excess / noise)).sum()
+    return excess_variance(deviations, variances) if ratio > needed() else 0.0
+
+
+def count_ratio(events: Array, trials: int, chance: Array | float) -> Array:
+    """The log-likelihood ratio that so many events are more than `chance` gives."""
+    share = np.clip(np.maximum(events / trials, chance), 1e-12, 1 - 1e-12)
+    chance = np.clip(chance, 1e-12, 1 - 1e-12)
+    return np.asarray(
+        events * np.log(share / chance) + (trials - events) * np.log((1 - share) / (1 - chance))
+    )
+
+
+def two_levels(series: Array) -> tuple[Array, Array, Array]:
+    """Each column's gap between two levels, its share at the upper one, and its scatter about them."""
+    ranked, count = np.sort(series - series.mean(0), 0).astype(float), len(series)
+    below = np.arange(1, count)[:, None]
+    share = 1 - below / count
+    gaps = -ranked.cumsum(0)[:-1] / below / share
+    within = (ranked.var(0) - share * (1 - share) * gaps**2).clip(1e-30)
+    # The entropy term lets a few bright frames form a level, instead of halving the noise.
+    cost = 0.5 * np.log(within) - 0.7 * (share * np.log(share) + (1 - share) * np.log(1 - share))
+    best = cost[:-1].argmin(0), np.arange(series.shape[1])
+    return gaps[best], share[best[0], 0], np.sqrt(within[best])

@@ -1,0 +1,74 @@
+"""What the pattern says about places that have shown no atom: gaps in a grid, and a cloud's outskirts."""
+
+import numpy as np
+from scipy.spatial import ConvexHull, QhullError, cKDTree
+
+from mikado.arrays import Array
+from mikado.fitting import settings
+from mikado.fitting.numbering import grid_cells
+from mikado.fitting.state import State
+from mikado.model.lattice import affine_fit, on_lattice, site_spacing
+
+
+def beyond_hull(points: Array, places: Array) -> Array:
+    """How far each place lies outside the convex hull of the points: negative inside."""
+    try:
+        sides = ConvexHull(points).equations
+    except (QhullError, ValueError):
+        return np.full(len(places), np.inf)
+    return np.asarray(np.max([places @ side[:2] + side[2] for side in sides], 0))
+
+
+def fades_out(sites: Array, atoms: Array) -> bool:
+    """Whether the filling tails off as in a cloud, instead of ending at an edge."""
+    rim = beyond_hull(sites, sites) > -0.7 * site_spacing(sites)
+    return bool(
+        rim.any() and not rim.all() and atoms[rim].mean() < settings.CLOUD_RIM * (atoms @ atoms) / atoms.sum()
+    )
+
+
+def vacancies(sites: Array, shape: tuple[int, ...], evident: bool = False) -> Array:
+    """Places in the grid, or gaps in a line or ring, where no site is known.
+
+    They are `evident` in a grid or even line that is mostly there, unlike a honeycomb's or a ring's.
+    """
+    if len(sites) < 4:
+        return np.zeros((0, 2))
+    spacing, tree, cells = site_spacing(sites), cKDTree(sites), grid_cells(sites)
+    if cells is None or not np.ptp(cells, axis=0).all():
+        pairs = tree.query_pairs(2.15 * spacing, output_type="ndarray")
+        low, high = np.quantile(tree.query(sites, [2])[0], [0.25, 0.75])
+        places = sites[pairs[: 0 if evident and high > 1.15 * low else None]].mean(1)
+    else:
+        affine, every = affine_fit(cells, sites), np.indices(cells.max(0) + 1).reshape(2, -1).T
+        places = on_lattice(every, affine)
+        places += (sites - on_lattice(cells, affine))[tree.query(places, 4)[1]].mean(1)
+    places = places[
+        (tree.query(places)[0] > 0.75 * spacing) & ((places > 0) & (places < np.array(shape) - 1)).all(1)
+    ]
+    repeats = [later for _, later in cKDTree(places).query_pairs(0.5 * spacing)]
+    places = np.delete(places, repeats, 0)
+    return np.asarray(places[:0] if evident and len(places) > 0.2 * len(sites) else places)
+
+
+def cloud_outline(state: State, supported: Array, wide: bool) -> Array:
+    """Which sites of a lattice to keep: a finite array's own, or all of a cloud with some room around it.
+
+    `wide` keeps the neighbours too, while the fit is young.
+    """
+    sites, spacing, atoms = state.sites, site_spacing(state.sites), state.labels.filled.sum(0)
+    if not state.many:
+        # Now and then an atom is put on the empty site beside its own, and noise makes a lone one far out.
+        nearest = cKDTree(sites).query(sites, range(1, min(81, len(sites)) + 1))[1]
+        supported = (
+            supported & (atoms > 0.12 * atoms[nearest[:, :9]].max(1)) & (atoms[nearest[:, 1:]].sum(1) > 1)
+        )
+    if supported.sum() < 4:
+        return np.zeros(len(sites), bool)
+    beyond = beyond_hull(sites[supported], sites) / spacing
+    inside = beyond < 0.3
+    if inside.sum() > 9 and fades_out(sites[inside], atoms[inside]):
+        return np.asarray(beyond < settings.CLOUD_MARGIN)
+    if wide:
+        return np.asarray(beyond < 1.3)
+    return supported if state.many else inside

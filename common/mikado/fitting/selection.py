@@ -1,0 +1,171 @@
+"""Which sites, and which parts of the PSF, the frames support. The test itself is in `inference`."""
+
+import math
+
+import numpy as np
+from scipy import ndimage, special
+from scipy.spatial import cKDTree
+
+from mikado.arrays import Array
+from mikado.fitting import settings
+from mikado.fitting.inference import count_ratio, needed
+from mikado.fitting.outline import cloud_outline, vacancies
+from mikado.fitting.residual import Residual
+from mikado.fitting.rounds import Tick, settle
+from mikado.fitting.smoothing import local_mean
+from mikado.fitting.start.spots import summits
+from mikado.fitting.state import State
+from mikado.fitting.updates.psf import adopt, try_field_variation, try_kinds
+from mikado.model.matrix import CROWDED_SPACING, overlaps
+
+_PASSES = 6
+
+
+def select_parts(state: State, tick: Tick) -> None:
+    """The other parts are tested within their updates, in every round."""
+    for attempt in try_kinds, try_field_variation:
+        if attempt(state):
+            settle(state, 6, tick, least=3)
+
+
+def select_sites(state: State, tick: Tick) -> bool:
+    """Fit, drop the sites that fail the test, and try those that the residual proposes. False if all go."""
+    tried, first_shape = np.full((1, 2), -1e6), state.shape
+    settle(state, 4, tick, least=3)
+    for left in range(_PASSES, -1, -1):
+        if not state.labels.filled.any():
+            return False
+        residual = Residual(state)
+        kept = _distinct(state, supported(state, residual))
+        if state.on_lattice:
+            kept = cloud_outline(state, kept, wide=left == _PASSES)
+        if not kept.any():
+            return False
+        new = np.zeros((0, 2)) if state.on_lattice or not left else proposals(state, residual, kept)
+        new = new[cKDTree(tried).query(new)[0] > 0.5 * state.shape.hwhm]
+        tried = np.r_[tried, new]
+        del residual
+        if kept.all() and not len(new) and not (state.on_lattice and left == _PASSES):
+            break
+        state.keep(kept)
+        if kept.mean() < 0.7 and not state.on_lattice:  # so many false sites have bent the PSF and the shifts
+            adopt(state, first_shape, np.zeros(2))
+            state.shifts = 0 * state.shifts
+        if len(new):
+            state.add(new)
+        settle(state, 8 if state.crowded else 3, tick, least=3 if len(new) or kept.mean() < 0.9 else 1)
+    return True
+
+
+def supported(state: State, residual: Residual) -> Array:
+    """(n,) whether "a trap" beats each rival: noise, a static spot, a blinking pixel and flickering light."""
+    frames, filled = len(state.images), state.labels.filled
+    relative = state.labels.scores / (state.brightness * state.levels[:, None])
+    atoms = (relative > settings.SURE_AMPLITUDE).sum(0)
+    if not state.many:
+        return np.asarray(atoms > 0)
+    level = settings.SURE_AMPLITUDE * state.brightness
+    crosstalk = settings.CROSSTALK * overlaps(state.gram).power(2) @ state.expected.mean(0) / state.brightness
+    chance = (
+        np.maximum(special.ndtr(-level / np.sqrt(state.amplitude_noise)), residual.rate(level)) + crosstalk
+    )
+    evidence = count_ratio(atoms, frames, chance.clip(0, 0.5))
+
+    # A site that is hardly ever empty could be a reflection, unless it is just like those that were.
+    proven = (evidence > needed(residual.places)) & ~filled.all(0)
+    peers = (
+        local_mean(state.sites, state.brightness, proven * atoms, 2 * state.smoothness)
+        if proven.any()
+        else np.inf
+    )
+    alike, full = (
+        np.abs(state.brightness / peers - 1) < settings.LIKE_ITS_PEERS,
+        filled.mean(0) > settings.FULL,
+    )
+    steady, real = full & (alike | state.has_dark), state.in_view
+    varies = ~full & (evidence > needed(len(atoms) if state.on_lattice else residual.places))
+    if state.crowded and state.on_lattice:
+        # The wings of an array's rim look like a few dim atoms beside it.
+        busy = atoms > 0.5 * local_mean(state.sites, atoms, atoms + 1e-9, state.smoothness)
+        real &= alike | (busy & ~full)
+    else:
+        shared, as_labelled = residual.chessboard_ratios()
+        real &= steady | (as_labelled > -needed())
+        if not state.crowded:
+            real &= steady | (
+                _one_level(relative, filled, state.amplitude_noise / state.brightness**2) < needed(len(atoms))
+            )
+        varies = (varies & state.on_lattice) | ((shared > needed()) & (evidence > needed(residual.places)))
+    sorted_array = state.has_dark or np.average(full, weights=atoms * proven + 1e-9) > 0.3
+    passed = real & (varies | (steady & sorted_array))
+    # A place that the pattern predicts is one try of a few, where any other is one of all in the frame.
+    if len(gaps := vacancies(state.sites[passed], state.size)):
+        predicted = (cKDTree(gaps).query(state.sites)[0] < state.shape.hwhm) & (evidence > needed(len(gaps)))
+        passed |= real & predicted & (steady | ~full)
+    return np.asarray(passed)
+
+
+def _one_level(relative: Array, filled: Array, noise: Array) -> Array:
+    """(n,) the log-likelihood ratio of one broad Gaussian to two peaks as wide as the `noise` makes them."""
+    peaks, filling = [], filled.mean(0).clip(1e-3, 1 - 1e-3)
+    for centre, side, share in (0, ~filled, 1 - filling), (1, filled, filling):
+        misses = np.square(relative - centre)
+        excess = ((misses * side).sum(0) / side.sum(0).clip(1) - noise)[side.sum(0) > 2]
+        width = np.sqrt((noise + (np.median(excess) if len(excess) else 0.01)).clip(0.05**2))
+        # Real peaks have tails.
+        peaks += [
+            np.log(share * part / (k * width)) - misses / (k * width) ** 2 / 2
+            for part, k in ((0.9, 1), (0.1, 3))
+        ]
+    broad = -len(relative) * np.log(relative.var(0).clip(0.05) * np.e) / 2
+    return np.asarray(broad - np.logaddexp(special.logsumexp(peaks, 0), -8).sum(0))
+
+
+def _distinct(state: State, kept: Array) -> Array:
+    """Of two sites that have run together the one with less light goes, and so does a neighbour's wing."""
+    light, filled, kept = state.expected.sum(0), state.labels.filled, kept.copy()
+    pairs = cKDTree(state.sites).query_pairs(CROWDED_SPACING * state.shape.hwhm, output_type="ndarray")
+    for pair in [] if state.on_lattice else pairs:
+        less, more = pair[light[pair].argsort()]
+        alone = (filled[:, less] & ~filled[:, more]).sum() / (
+            filled[:, less].sum() * (~filled[:, more]).mean() + 1e-9
+        )
+        wing = (alone < 0.5 or not state.crowded) and state.brightness[less] < (
+            1 - settings.LIKE_ITS_PEERS
+        ) * state.brightness[more]
+        if kept[more] and (wing or math.dist(*state.sites[pair]) < settings.SAME_SITE * state.shape.hwhm):
+            kept[less] = False
+    return kept
+
+
+def proposals(state: State, residual: Residual, kept: Array) -> Array:
+    """(m, 2) places worth a trial: gaps in the pattern, and where the residual holds atoms."""
+    hwhm, frames, known = state.shape.hwhm, len(state.images), state.sites[kept]
+    gaps, found = vacancies(known, state.size), []
+    at_gaps = tuple(np.rint(gaps).astype(int).T)
+    for level in settings.SURE_AMPLITUDE * state.typical * np.array([1, 0.5]):
+        above = residual.counts > level
+        evidence = count_ratio(above.sum(0), frames, residual.rate(level))
+        found.append(gaps[evidence[at_gaps] > needed(len(gaps))])
+        found.append(
+            summits((residual.counts * above).sum(0), evidence > needed(residual.places), 1.5 * hwhm)
+        )
+    # A trap that is always filled hides in the baseline.
+    bumps, atom = (
+        (
+            ndimage.gaussian_laplace(image, hwhm)[at_gaps]
+            for image in (state.baseline, state.matrix_at(gaps).render(np.full(len(gaps), state.typical)))
+        )
+        if len(gaps)
+        else (np.zeros(0), np.ones(0))
+    )
+    static = gaps[np.abs(bumps / atom - 1) < settings.LIKE_ITS_PEERS]
+    if len(static):
+        state.baseline = state.baseline - state.matrix_at(static).render(np.full(len(static), state.typical))
+    for places, apart in [
+        (static, 1),
+        *((each, 1.5) for each in found),
+        (residual.hidden_sites(), settings.SAME_SITE),
+    ]:
+        known = np.r_[known, places[cKDTree(known).query(places)[0] > apart * hwhm]]
+    return np.asarray(known[kept.sum() :])

@@ -1,0 +1,107 @@
+"""Every threshold by which the fit decides, warns or refuses, each with its reason."""
+
+# The test of `selection`.
+FALSE_ALARM = 0.001
+"""The chance, in one calibration, that noise alone adds a site, or adds a given part of the model."""
+NEGLIGIBLE = 0.03
+"""A part that changes the variance of a site's score by less than this share only costs time."""
+LEAST_VARIATION = 0.003
+"""Nats an atom that a varying PSF has to gain. They come from the corners, and so do the errors."""
+NEGLIGIBLE_ERRORS = 3e-5
+"""Below this error rate, no score is worth more time than the linear one takes."""
+BETTER_SCORE = 2.0
+"""Standard errors by which a score has to beat the linear one. Near equals cost little either way."""
+FILTER_LEEWAY = 1.1
+"""The learnt filter's predicted errors over the linear score's, up to which it is kept: they run high."""
+
+# Sites.
+SURE_AMPLITUDE = 0.6
+"""The share of a site's brightness from which a frame counts as evidence of an atom there."""
+SURE_HOLE = 0.2
+"""The share below which it counts as evidence of none."""
+DIMMEST_SITE = 0.2, 0.45
+"""Of the usual brightness. Below, errors of the PSF pass for atoms, and on a crowded lattice even light."""
+LEAST_SIGNAL_TO_NOISE = 4.0
+"""An empty site's brightness is held this far above its noise, or the noise would pass for its atoms."""
+CROSSTALK = 0.04
+"""The chance that an atom is put on a site that overlaps its own completely. It goes as overlap²."""
+SAME_SITE = 0.9
+"""Half widths within which two sites are one: no label could tell them apart."""
+LIKE_ITS_PEERS = 0.35
+"""How far a spot that never goes dark may be from the other sites' brightness, and count as an atom."""
+FULL = 0.8
+"""The filling above which a site may have too few holes to show that it is a trap."""
+CLOUD_MARGIN = 2.5
+"""Spacings of lattice kept around a cloud, whose outskirts differ from shot to shot."""
+CLOUD_RIM = 0.45
+"""An array whose rim is filled less than this, relative to its inside, is a cloud."""
+DISTINCT_KINDS = 1.15
+"""The least ratio of widths between two kinds of site. Less is left to the PSF's variation."""
+RARER_KIND = 0.1
+"""The least share of the sites that makes a kind. Fewer are traps with a fault of their own."""
+
+# Frames.
+MANY_FRAMES = 16
+"""From here on, each pixel and each site has statistics of its own."""
+FEWEST_EMPTY = 5
+"""Frames in which a site has to be empty for the background beneath it to be measured, not interpolated."""
+BLANK_NOISE = 0.2
+"""A frame with less than this share of the usual noise did not come from the same camera setting."""
+DAMAGED_LEVEL = 12.0
+"""Standard deviations by which a frame's dark level may stray before it is left out."""
+NOISY_PIXEL = 25.0
+"""Times the usual variance, from which a pixel is masked."""
+
+# When to stop.
+SETTLED = 0.005
+"""The share of the labels, and of the brightness, that may still change in the last round."""
+ATOMS_SEEN = 7.0
+"""Standard deviations of shared variance from which the frames hold something like atoms."""
+
+# Warnings, and refusals.
+UNEXPLAINED = 0.03, 0.18
+"""Shares of the atoms' signal left in the residual: a sound fit leaves under 1 %."""
+ATOMS = 50, 8
+"""Atoms in all frames. Fewer measure the brightness to no better than a few percent."""
+FEWEST_COUNTS = 6
+"""An atom's light, in the camera's smallest steps. Less may be single photons that software has smeared."""
+ATOMS_IN_ONE_FRAME = 100
+"""Fewer do not fix a lattice, its PSF and the background at once."""
+ATOMS_PER_SITE = 6
+"""With fewer at most sites, some site has probably shown none."""
+CLIPPED_ATOMS = 0.03, 0.3
+"""Shares of the atoms whose brightest pixel saturates."""
+CLIPPED_PIXELS = 0.1, 0.35
+"""Shares of the bright pixels that saturate, at which that explains a failed fit, or rules any out."""
+VALLEY = 1.5, 1.25
+"""The lower peak of the histogram over the lowest point between the peaks."""
+ERRORS_PER_RARER = 0.12
+"""Errors per atom, or per hole where those are rarer."""
+HOPELESS_ERROR_RATE = 0.15
+"""Beyond this the fit's own labels, from which it learns, are too wrong."""
+PATCH = 12
+"""Sites that are looked at together for a failure in one part of the array, such as a readout seam."""
+BETWEEN_PEAKS = 0.15, 4
+"""The share of a patch's scores between the peaks, and its ratio to the array's, from which it fails."""
+PATCH_CHANCE = 1e-9
+"""That a sound patch has as many. It is small, since all frames may show the same atoms."""
+HOLLOW_PSF = 0.7
+"""The PSF's centre over its highest value, below which it is a ring."""
+WIDENED_PSF = 1.3, 2.0
+"""Ratios of the half width to that of the calibration given with --like."""
+CROWDED_SPREAD = 0.25
+"""With overlapping sites, a wider spread lets a bright atom pass for two dim ones."""
+GAIN_MISMATCH = 0.6, 3.5
+"""The range of excess noise factors that a given gain may imply: 1 to 2, with room for blurred photons."""
+MOVED = 0.4
+"""Spacings by which given sites may have moved before their numbers are in doubt."""
+LABELS_AGREE = 0.3
+"""The least correlation between given labels and a site's light. Labels of other frames have none."""
+PSF_EVIDENCE = 4000
+"""The atoms' summed squared signal-to-noise ratio that a measured PSF needs."""
+LEAST_LOSS = 0.006
+"""A smaller share of atoms between the peaks is as well explained by the peaks' own tails."""
+LEAST_DRIFT = 0.02
+"""Pixels rms a frame that tracking allows: an array that has rested so far may yet move."""
+EVEN_FILLING = 0.3, 0.7
+"""The range of fillings at which the odds are set, so that a fit on sorted arrays serves random ones."""

@@ -1,0 +1,1 @@
+"""First guesses. They only propose: the updates refine them, and `selection` judges them."""

@@ -1,0 +1,238 @@
+"""A lattice that need not show in the mean image.
+
+Sharpening a frame and squaring it mixes spatial frequencies k and g - k, which the optics pass, into the
+reciprocal vector g, which they may not. The phase there tells where the lattice lies in that frame.
+"""
+
+from collections.abc import Iterator
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage, optimize
+
+from mikado.arrays import Array
+from mikado.errors import CalibrationError
+from mikado.fitting import settings
+from mikado.fitting.outline import beyond_hull
+from mikado.fitting.start.survey import robust_deviation, some_frames
+from mikado.limits import MAX_SITES
+from mikado.model.lattice import on_lattice, reduced
+
+_SEARCH_PIXELS = 2_500_000
+_SEARCH_SIDE = 384
+_SPECTRA = 48
+_FINEST = 1.5  # pixels between lattice planes
+_HINT_TOLERANCE = 1.25
+
+
+class Sharpening(NamedTuple):
+    hwhm: float
+    noise: float  # relative to the atoms' power at low frequency
+    clipped: bool  # keep only the peaks, which suits sparse atoms
+
+
+class Found(NamedTuple):
+    reciprocal: Array  # (2, 2) cycles per pixel, a vector in each row
+    strength: float  # of the weaker vector: above 1, chance does not explain it
+    sharpening: Sharpening
+
+    @property
+    def vectors(self) -> Array:
+        return reduced(np.linalg.inv(self.reciprocal).T)
+
+
+def sharpenings(hwhm: float) -> list[Sharpening]:
+    return [Sharpening(hwhm, noise, clipped) for noise in (0.1, 0.01, 0.001) for clipped in (False, True)]
+
+
+def sharpened_squares(images: Array, sharpening: Sharpening) -> Iterator[Array]:
+    """Each image sharpened and squared, on half pixels so that no harmonic folds back."""
+    height, width = images.shape[1:]
+    frequency = np.hypot(np.arange(height)[:, None] / height, np.arange(width) / width) / 2
+    transfer = np.exp(-((np.pi * sharpening.hwhm * frequency) ** 2) / np.log(2))
+    gain = transfer / (transfer**2 + sharpening.noise) * -np.expm1(-((12 * sharpening.hwhm * frequency) ** 2))
+    for image in images:
+        sharp = fft.idctn(fft.dctn(image) * gain.astype(np.float32), s=(2 * height, 2 * width))
+        yield (sharp.clip(0) if sharpening.clipped else sharp) ** 2
+
+
+def _waves(squares: Array, vector: Array) -> Array:
+    """(frames,) Fourier amplitude at a vector, with the phase taken at the middle of the image."""
+    down, across = (
+        (np.exp(-2j * np.pi * k * (np.arange(n) - (n - 1) / 2) / 2) * _taper(n)).astype(np.complex64)
+        for k, n in zip(vector, squares.shape[1:], strict=True)
+    )
+    return np.asarray((squares @ across.real + 1j * (squares @ across.imag)) @ down)
+
+
+def _taper(length: int) -> Array:
+    edge = np.minimum(np.arange(length) + 0.5, length - 0.5 - np.arange(length)) / (0.15 * length)
+    return np.asarray(np.sin(np.pi / 2 * edge.clip(0, 1)) ** 2, np.float32)
+
+
+def _centred_squares(images: Array, sharpening: Sharpening) -> Array:
+    squares = np.array(list(sharpened_squares(images, sharpening)))
+    return np.asarray(squares - squares.mean((1, 2), keepdims=True))
+
+
+def _peaks(power: Array, averaged: int, size: list[int], lowest: float) -> tuple[Array, Array]:
+    """Vectors in one half plane, and their strengths. `power` is a centred mean of `averaged` spectra."""
+    axes = [(np.arange(n) - n // 2) * 2 / whole for n, whole in zip(power.shape, size, strict=True)]
+    radius = np.hypot(axes[0][:, None], axes[1])
+    # Beyond what the optics pass, the window's leakage is all there is.
+    power = power + 0.01 * np.quantile(power[radius < 1 / _FINEST], 0.7)
+    level = np.exp(ndimage.uniform_filter(np.log(power + 1e-30), 21, mode="nearest") + 0.58 / averaged)
+    ratio = power / level
+    chance = 1 + np.sqrt(2 * 14 / averaged) + 14 / averaged
+    half = (axes[0][:, None] > 0) | ((axes[0][:, None] == 0) & (axes[1] > 0))
+    chosen = half & (radius > lowest) & (radius < 1 / _FINEST) & (power == ndimage.maximum_filter(power, 7))
+    places = np.argwhere(chosen)
+    places = places[np.argsort(-ratio[chosen])[:40]]
+    # The edges of an array draw streaks. A lattice's peak stands above its surroundings in every direction.
+    angles, steps = np.arange(24) * np.pi / 12, np.arange(5, 13)
+    rays = np.stack([np.cos(angles), np.sin(angles)])[:, None, :, None] * steps
+    around = ndimage.map_coordinates(ratio, places.T[:, :, None, None] + rays, order=1, mode="nearest")
+    streak = ratio[tuple(places.T)] / around.mean(2).max(1, initial=1e-30)
+    strength = np.minimum(
+        (ratio[tuple(places.T)] - 1) / (chance - 1), (streak - 1) / (0.3 * (chance - 1) + 0.3)
+    )
+    order = np.argsort(-strength)[:12]
+    return np.stack([axes[0][places[order, 0]], axes[1][places[order, 1]]], 1), strength[order]
+
+
+def _basis(
+    vectors: Array, strengths: Array, blur: float, spacing: float | None
+) -> tuple[Array, float] | None:
+    """The pair of peaks whose lattice explains the most of the others."""
+    best, most = None, 0.0
+    vectors, strengths = vectors[strengths > 0.6], strengths[strengths > 0.6]
+    for pair in map(list, combinations(range(len(vectors)), 2)):
+        basis, lengths = vectors[pair], np.hypot(*vectors[pair].T)
+        if abs(np.linalg.det(basis)) < 0.4 * lengths.prod():
+            continue
+        steps = np.hypot(*reduced(np.linalg.inv(basis).T).T)
+        if spacing and np.abs(np.log(steps / spacing)).min() > np.log(_HINT_TOLERANCE):
+            continue
+        orders = np.rint(vectors @ np.linalg.inv(basis))
+        explained = np.hypot(*(vectors - orders @ basis).T) < blur * (0.5 + 0.5 * np.abs(orders).sum(1))
+        weak = float(strengths[pair].min())
+        merit = (strengths * (explained & (np.abs(orders).max(1) <= 3))).sum() * min(weak, 1.5) + 0.01 * weak
+        if merit > most:
+            best, most = (basis, weak), merit
+    return best
+
+
+def _brightest_part(images: Array) -> Array:
+    """The square where the images vary most, so that the search takes a bounded time."""
+    activity, corner = some_frames(images, _SEARCH_PIXELS).var(0) + images[0].clip(0), []
+    for axis in (1, 0):
+        sums = np.concatenate([[0], activity.sum(axis, dtype=float).cumsum()])
+        side = min(_SEARCH_SIDE, len(sums) - 1)
+        corner.append(int(np.argmax(sums[side:] - sums[:-side])))
+    part = images[:, corner[0] : corner[0] + _SEARCH_SIDE, corner[1] : corner[1] + _SEARCH_SIDE]
+    return some_frames(part, _SEARCH_PIXELS)
+
+
+def find_lattice(images: Array, hwhm: float, spacing: float | None, least: float = 1.0) -> Found | None:
+    """The clearest lattice, whether its phase is steady or jumps. `spacing` is a hint, in pixels."""
+    part, best = _brightest_part(images), None
+    size = [fft.next_fast_len(3 * length) for length in part.shape[1:]]
+    taper = np.outer(*(_taper(2 * length) for length in part.shape[1:]))
+    lowest = max(4 / min(part.shape[1:]), 0.04 / hwhm)
+    for sharpening in sharpenings(hwhm):
+        steady, jumping, count = np.zeros_like(taper), np.zeros((size[0], size[1] // 2 + 1), np.float32), 0
+        for square in sharpened_squares(part, sharpening):
+            square = (square - square.mean()) * taper
+            steady += square
+            if count < _SPECTRA:
+                jumping, count = jumping + np.abs(fft.rfft2(square, size)) ** 2, count + 1
+        for half, averaged in (np.abs(fft.rfft2(steady, size)) ** 2, 1), (jumping, count):
+            mirrored = np.roll(half[::-1, 1 : (size[1] + 1) // 2][:, ::-1], 1, 0)
+            power = fft.fftshift(np.concatenate([half, mirrored], 1))
+            pair = _basis(*_peaks(power, averaged, size, lowest), 2 / min(size), spacing)
+            if pair and (best is None or pair[1] > best.strength):
+                best = Found(*pair, sharpening)
+    return best if best and best.strength > (0.7 if spacing else least) else None
+
+
+def locate(images: Array, reciprocal: Array, choices: list[Sharpening]) -> tuple[Array, Array, Array]:
+    """Refined reciprocal vectors, a point of the lattice near the image's middle, and each frame's shift."""
+    few = some_frames(images, _SEARCH_PIXELS // 2)
+    step = 0.3 / np.array(images.shape[1:])
+
+    def clarity(sharpening: Sharpening) -> float:
+        squares = _centred_squares(few[:12], sharpening)
+        beside = 12 * step * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
+        power = [[np.mean(np.abs(_waves(squares, g + d)) ** 2) for d in (0, *beside)] for g in reciprocal]
+        return float(min(each[0] / (np.mean(each[1:]) + 1e-30) for each in power))
+
+    sharpening = max(choices, key=clarity) if len(choices) > 1 else choices[0]
+    squares = _centred_squares(few, sharpening)
+
+    def climbed(vector: Array) -> Array:
+        def loss(move: Array) -> float:
+            waves = _waves(squares, vector + move * step).astype(complex)
+            return -float(np.log(np.mean(np.abs(waves) ** 2) + abs(waves.mean()) ** 2 + 1e-30))
+
+        options = {"initial_simplex": [[0, 0], [1, 0], [0, 1]], "xatol": 0.01, "fatol": 1.0}
+        return np.asarray(
+            vector + optimize.minimize(loss, [0, 0], method="Nelder-Mead", options=options).x * step
+        )
+
+    reciprocal = np.array([climbed(vector) for vector in reciprocal])
+    waves = np.array(
+        [
+            [_waves(each[None] - each.mean(), g)[0] for g in reciprocal]
+            for each in sharpened_squares(images, sharpening)
+        ]
+    )
+    mean = waves.mean(0)
+    to_pixels = -np.linalg.inv(reciprocal).T / (2 * np.pi)
+    point = (np.array(images.shape[1:]) - 1) / 2 + np.angle(mean) @ to_pixels
+    turned = waves * np.exp(-1j * np.angle(mean))
+    shifts = np.angle(turned) @ to_pixels
+    # Noise scatters the amplitudes as much along the mean as across it. A moving lattice scatters the phase.
+    steady = len(images) >= 8 and (turned.imag.var(0) < 1.5 * turned.real.var(0)).all()
+    if (
+        steady
+        and (np.abs(mean) ** 2 > 9 * waves.var(0) / len(waves)).all()
+        and (np.abs(mean) ** 2 > 0.6 * (np.abs(waves) ** 2).mean(0) - _floor(squares, reciprocal, step)).all()
+    ):
+        shifts[:] = 0
+    return reciprocal, point, nearest_zero(shifts, reduced(np.linalg.inv(reciprocal).T))
+
+
+def _floor(squares: Array, reciprocal: Array, step: Array) -> Array:
+    beside = 12 * step * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
+    return np.array([np.mean([np.abs(_waves(squares, g + d)) ** 2 for d in beside]) for g in reciprocal])
+
+
+def nearest_zero(shifts: Array, vectors: Array) -> Array:
+    """The shortest shifts that put a lattice in the same places."""
+    cells = np.rint(shifts @ np.linalg.inv(vectors))[:, None] + np.indices((3, 3)).reshape(2, -1).T - 1
+    options = shifts[:, None] - cells @ vectors
+    return np.asarray(options[np.arange(len(shifts)), (options**2).sum(2).argmin(1)])
+
+
+def cells_over_light(moving: Array, affine: Array, hwhm: float) -> Array:
+    """(n, 2) the cells of a lattice that lie in the image and near its atoms."""
+    some = some_frames(moving, 8_000_000)
+    blurred = np.abs(ndimage.gaussian_filter(some, (0, hwhm, hwhm), mode="constant")).max(0)
+    darkest = blurred[blurred <= np.median(blurred)]
+    level = min(np.median(blurred) + 8 * robust_deviation(darkest), 0.3 * np.quantile(blurred, 0.999))
+    bright = blurred > max(level, 0.1 * np.quantile(blurred, 0.999))
+    size, spacing = np.array(blurred.shape), np.hypot(*affine[:2].T).max()
+    # A lone speck far out must not stretch the lattice over the dark.
+    patches = ndimage.label(ndimage.maximum_filter(bright, int(8 * spacing)))[0]
+    areas = np.bincount(patches[bright], minlength=patches.max() + 1)
+    lit = np.argwhere(bright & (areas[patches] > 0.03 * areas.max()))
+    corners = (np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * size - affine[2]) @ np.linalg.inv(affine[:2])
+    first, last = np.floor(corners.min(0)).astype(int), np.ceil(corners.max(0)).astype(int)
+    cells = np.indices(last - first + 1).reshape(2, -1).T + first
+    places = on_lattice(cells, affine)
+    inside = ((places > -0.5) & (places < size - 0.5)).all(1)
+    cells = cells[inside][beyond_hull(lit, places[inside]) < settings.CLOUD_MARGIN * spacing]
+    if len(cells) > MAX_SITES:
+        raise CalibrationError(f"the lattice has over {MAX_SITES:,} lit sites. Take a part of it with --roi.")
+    return np.asarray(cells)

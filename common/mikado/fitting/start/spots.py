@@ -1,0 +1,121 @@
+"""Traps in any pattern: spots whose pixels brighten and darken together."""
+
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.sparse import csgraph
+from scipy.spatial import cKDTree
+
+from mikado.arrays import Array
+from mikado.fitting import settings
+from mikado.fitting.start.lattice_search import Sharpening, sharpened_squares
+from mikado.fitting.start.survey import mixed_difference, quiet_weights, robust_deviation
+from mikado.model.psf import HWHM_PER_SIGMA
+
+_SIGNIFICANT = 5.0
+
+
+def _line(sigma: float, reach: int) -> Array:
+    line = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
+    return np.asarray(line / line.sum())
+
+
+def _separable(images: Array, line: Array) -> Array:
+    down = ndimage.correlate1d(images, line, -2, mode="constant")
+    return np.asarray(ndimage.correlate1d(down, line, -1, mode="constant"))
+
+
+def shared_variance(moving: Array, hwhm: float) -> tuple[Array, Array]:
+    """The variance of band-passed frames less what independent pixels would give, and its standard error."""
+    sigma = max(0.9 * hwhm / HWHM_PER_SIGMA, 0.7)
+    narrow, wide = (_line(width, int(np.ceil(6 * sigma))) for width in (sigma, 2.5 * sigma))
+    variance = np.einsum("fij,fij->ij", moving, moving) / len(moving)
+    weights = quiet_weights(moving)
+    # The surround is scaled so that even light gives zero, also at the edges and around noisy pixels.
+    balance = _separable(weights, narrow) / _separable(weights, wide).clip(1e-9)
+    total = np.zeros(moving.shape[1:])
+    for image in moving:
+        total += (_separable(weights * image, narrow) - balance * _separable(weights * image, wide)) ** 2
+
+    def independent(values: Array) -> Array:
+        terms = (1, narrow**2), (-2 * balance, narrow * wide), (balance**2, wide**2)
+        return np.asarray(sum(factor * _separable(values, line) for factor, line in terms))
+
+    own = independent(weights**2 * variance.astype(float))
+    # Where there is an atom, most of the pixels' own variance is its light: chance is judged by darker ones.
+    dark = max(np.quantile(own, 0.3), 1e-6 * own.max(), 1e-30)
+    return total / len(moving) - own, dark * (own / dark).clip(0.7) ** 0.3 * np.sqrt(2 / len(moving))
+
+
+def summits(image: Array, chosen: Array, apart: float) -> Array:
+    """(n, 2) local maxima among the chosen pixels, highest first, none within `apart` of a higher one."""
+    peaks = np.argwhere(chosen & (image == ndimage.maximum_filter(image, 3, mode="nearest")))
+    peaks = peaks[np.argsort(-image[tuple(peaks.T)], kind="stable")]
+    padded, found = np.pad(image, 1, mode="reflect"), peaks.astype(float)
+    for axis, step in enumerate(np.eye(2, dtype=int)):
+        before, here, after = (padded[tuple((peaks + 1 + k * step).T)] for k in (-1, 0, 1))
+        found[:, axis] += 0.5 * (after - before) / (2 * here - before - after).clip(1e-30)
+    keep = np.ones(len(found), bool)
+    for higher, lower in sorted(cKDTree(found).query_pairs(apart)):
+        keep[lower] &= ~keep[higher]
+    return np.asarray(found[keep])
+
+
+def find_spots(moving: Array, hwhm: float) -> Array:
+    """(n, 2) candidates for sites. Those that prove empty are dropped after a first fit."""
+    shared, error = shared_variance(moving, hwhm)
+    score = shared / error
+    # Correlated camera noise lifts the scores of dark pixels.
+    limit = np.clip(np.quantile(score, 0.16) + 1, 0, 3) + _SIGNIFICANT * (1 + 2 / np.sqrt(len(moving)))
+    # The band-pass rings around a bright spot.
+    brightest = ndimage.maximum_filter(shared, 2 * int(np.ceil(4 * hwhm)) + 1)
+    return summits(shared, (score > limit) & (shared > 0.06 * brightest), max(1.3 * hwhm, 1.5))
+
+
+def with_static_spots(sites: Array, mean: Array, hwhm: float, has_dark: bool) -> Array:
+    """Add the mean image's spots that are as high as the sites': traps that are hardly ever empty."""
+    sigma = max(0.8 * hwhm / HWHM_PER_SIGMA, 0.6)
+    sharp = ndimage.gaussian_filter(mean, sigma) - ndimage.gaussian_filter(mean, 2 * sigma)
+    if not (len(sites) or has_dark):
+        return sites
+    usual = np.median(ndimage.map_coordinates(sharp, sites.T, order=1)) if len(sites) else sharp.max()
+    noise = robust_deviation(mixed_difference(mean)) / (4 * sigma)
+    static = summits(sharp, sharp > max(_SIGNIFICANT * noise, 0.4 * usual), max(1.3 * hwhm, 1.5))
+    if not len(sites) or not len(static):
+        return np.asarray(static if len(static) else sites)
+    return np.asarray(np.r_[sites, static[cKDTree(sites).query(static)[0] > 2 * hwhm]])
+
+
+def sharpened_spots(moving: Array, sharpening: Sharpening) -> Array:
+    """(n, 2) candidates for sites that overlap, in any pattern.
+
+    Sites load independently, so the variance of sharpened frames is a sum of narrower, squared PSFs.
+    """
+    variance = sum(sharpened_squares(moving, sharpening)) / len(moving)
+    assert isinstance(variance, np.ndarray)
+    variance -= np.quantile(variance, 0.2)
+    brightest = ndimage.maximum_filter(variance, 2 * int(np.ceil(6 * sharpening.hwhm)) + 1)
+    chosen = (variance > 0.3 * brightest) & (variance > 0.15 * variance.max())
+    return np.asarray(summits(variance, chosen, 2 * settings.SAME_SITE * sharpening.hwhm) / 2 - 0.25)
+
+
+def merge_twins(spots: Array, moving: Array, hwhm: float) -> tuple[Array, float]:
+    """Spots that always light up together are lobes of one PSF. Returns the sites and a first width."""
+    if len(spots) < 2:
+        return spots, hwhm
+    sigma = hwhm / HWHM_PER_SIGMA
+    places = tuple(np.rint(spots).astype(int).T)
+    series = np.array([ndimage.gaussian_filter(image, sigma)[places] for image in moving[:300]])
+    series -= series.mean(0)
+    series /= np.linalg.norm(series, axis=0) + 1e-30
+    pairs = cKDTree(spots).query_pairs(10 * hwhm, output_type="ndarray")
+    alike = np.einsum("fp,fp->p", series[:, pairs[:, 0]], series[:, pairs[:, 1]])
+    twins = pairs[(alike > 0.75) & (alike > 6 / np.sqrt(len(series)))]
+    count, group = csgraph.connected_components(
+        sparse.coo_array((np.ones(len(twins)), tuple(twins.T)), (len(spots),) * 2)
+    )
+    sizes = np.bincount(group)
+    centres = np.stack([np.bincount(group, axis) / sizes for axis in spots.T], 1)
+    radius = np.hypot(*(spots - centres[group]).T)
+    if count > 0.7 * len(spots) or radius.max() > 8 * hwhm:
+        return spots, hwhm
+    return centres, float(np.hypot(hwhm, 1.2 * np.median(radius)))

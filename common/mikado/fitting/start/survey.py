@@ -1,0 +1,133 @@
+"""What the frames tell before any site is known: the noise, and the width of an atom's image."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage
+
+from mikado.arrays import Array
+
+_SURVEY_PIXELS = 6_000_000
+_FLICKER_PIXELS = 400  # lit pixels, from which the mean image's share in a frame is its light level
+_WIDTHS = 0.45 * 1.06 ** np.arange(62)  # half widths tried, up to 16 pixels
+
+
+class Survey(NamedTuple):
+    hwhm: float
+    power: float  # counts² per pixel that the atoms add to the variance
+    significance: float  # of that power, in standard deviations
+
+
+def robust_deviation(values: Array) -> float:
+    """The standard deviation of the bulk of the values."""
+    low, high = np.quantile(values, [0.1587, 0.8413])
+    return float(high - low) / 2
+
+
+def some_frames(images: Array, pixels: int, least: int = 2) -> Array:
+    """Evenly spread frames that hold about so many pixels."""
+    count = int(np.clip(pixels // images[0].size, min(least, len(images)), len(images)))
+    return np.asarray(images[np.linspace(0, len(images) - 1, count).round().astype(int)])
+
+
+def mixed_difference(images: Array) -> Array:
+    """Keeps the variance of white noise, and removes light, and patterns of rows or of columns."""
+    return np.asarray(np.diff(np.diff(images, axis=-1), axis=-2) / 2)
+
+
+def despiked(images: Array) -> Array:
+    """Without hot pixels and cosmic rays, for a PSF that spans several pixels.
+
+    There is no model yet. Once there is one, outliers are judged against it, as the detector does.
+    """
+    cleaned = np.empty_like(images)
+    for image, clean in zip(images, cleaned, strict=True):
+        median = ndimage.median_filter(image, 3, mode="mirror")
+        dark, top = np.quantile(median, [0.02, 0.997])
+        limit = 8 * robust_deviation(image - median) + (top - dark) / 2
+        clean[:] = np.where(np.abs(image - median) > limit + (median - dark).clip(0), median, image)
+        # The track of a cosmic ray is too wide for the median.
+        np.minimum(clean, top + limit, out=clean)
+    return cleaned
+
+
+def _highest(images: Array, rank: int) -> Array:
+    """Each pixel's highest value for a rank of 1, its second highest for 2, and so on."""
+    leaders = np.full((rank, *images.shape[1:]), -np.inf, np.float32)
+    for image in images:
+        for leader in leaders:
+            leader[:], image = np.maximum(leader, image), np.minimum(leader, image)
+    return np.asarray(leaders[-1])
+
+
+def remove_cosmic_rays(images: Array) -> None:
+    """Level, in place, what is far brighter than anything that comes back to the same pixel."""
+    usual = np.median(some_frames(images, 0, 15), 0)
+    limit = usual + 2.5 * (_highest(images, 3) - usual).max()
+    for image in images:
+        if (hit := image > limit).any():
+            np.copyto(image, usual, where=ndimage.binary_dilation(hit, np.ones((3, 3))))
+
+
+def fluctuations(images: Array) -> Array:
+    """What changes from frame to frame, less the flicker of offset and light, and events seen only once."""
+    mean = images.mean(0)
+    moving = images - mean
+    moving -= np.median(moving.reshape(len(moving), -1)[:, :: 1 + moving[0].size // 5000], 1)[:, None, None]
+    picture = ndimage.median_filter(mean, 3) - np.median(mean)
+    # Among a few sites, this would take away the atoms themselves.
+    if np.square(picture).sum() ** 2 > _FLICKER_PIXELS * np.square(np.square(picture)).sum():
+        picture = np.where(
+            np.abs(mean - np.median(mean)) < 3 * picture.max(), mean - np.median(mean), picture
+        )
+        moving -= (np.tensordot(moving, picture, 2) / np.square(picture).sum())[:, None, None] * picture
+    np.minimum(moving, _highest(moving, 2), out=moving)
+    moving -= moving.mean(0)
+    return np.asarray(moving)
+
+
+def quiet_weights(moving: Array) -> Array:
+    """One for most pixels, and less for those far noisier than their neighbours and out of step with them."""
+    variance = np.einsum("fij,fij->ij", moving, moving) + np.float32(1e-12)
+    around = ndimage.rank_filter(variance, -3, 3, mode="mirror")
+    in_step = np.zeros_like(variance)
+    for here, there in (np.s_[1:, :], np.s_[:-1, :]), (np.s_[:, 1:], np.s_[:, :-1]):
+        shared = np.einsum("fij,fij->ij", moving[:, *here], moving[:, *there])
+        shared /= np.sqrt(variance[here]) * np.sqrt(variance[there])
+        in_step[here] += shared / 4
+        in_step[there] += shared / 4
+    lit = in_step > max(0.15, 2.5 / np.sqrt(len(moving)))
+    return np.where(lit, 1, np.minimum(1, 1.5 * around / variance)).astype(np.float32)
+
+
+def survey(moving: Array) -> Survey:
+    """Sites load independently, so the images' autocovariance is that of the PSF, whatever the pattern.
+
+    Lag zero holds the noise, and the axes hold the camera's row and column noise. Both are left out.
+    """
+    moving = some_frames(moving, _SURVEY_PIXELS, 8)
+    reach = np.minimum(np.array(moving.shape[1:]) - 1, 64)
+    size = [fft.next_fast_len(int(length), True) for length in moving.shape[1:] + reach]
+    power = sum(np.abs(fft.rfft2(image, size)).astype(float) ** 2 for image in moving)
+    rows, columns = np.meshgrid(np.arange(1, reach[0] + 1), np.arange(-reach[1], reach[1] + 1), indexing="ij")
+    covariance = fft.irfft2(power, size) / moving.size
+    error = covariance[0, 0] / np.sqrt(moving.size)
+    values, radius = covariance[rows, columns][columns != 0], np.hypot(rows, columns)[columns != 0]
+    if not error > 0 or len(values) < 6:
+        return Survey(1.0, 0.0, 0.0)
+    best, most = Survey(1.0, 0.0, 0.0), 0.0
+    for hwhm in _WIDTHS:
+        # A pedestal takes up the wings, and light that comes and goes over the whole array.
+        model = np.exp2(-0.5 * (radius / hwhm) ** 2)
+        near = radius < max(4 * hwhm, 4.5)
+        design = np.stack([model, np.ones_like(model)], 1)[near] / radius[near, None]
+        seen = values[near] / radius[near]
+        fitted = np.linalg.lstsq(design, seen)[0]
+        contrast = model[near] - model[near].mean()
+        significance = float(contrast @ values[near] / np.linalg.norm(contrast) / error)
+        flat = design[:, 1] * (design[:, 1] @ seen) / (design[:, 1] @ design[:, 1])
+        gain = ((seen - flat) ** 2).sum() - ((seen - design @ fitted) ** 2).sum()
+        merit = gain / (((seen - design @ fitted) ** 2).sum() + error**2 * (design[:, 1] ** 2).sum())
+        if fitted[0] > 0 and merit > most:
+            best, most = Survey(float(hwhm), float(fitted[0]), significance), merit
+    return best

@@ -1,0 +1,226 @@
+"""The image model while it is fitted, with each frame's hidden values, in camera counts and sample pixels."""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, sparse
+
+from mikado.arrays import Array
+from mikado.fitting import settings
+from mikado.fitting.shape import Shape
+from mikado.fitting.smoothing import filtered, low_pass, outliers
+from mikado.fitting.start.survey import mixed_difference, robust_deviation, some_frames
+from mikado.model import camera
+from mikado.model.lattice import site_spacing
+from mikado.model.matrix import CROWDED_SPACING, MeasurementMatrix, padded, phase_bits
+from mikado.model.psf import MAX_VARIANTS, group
+
+NOISE_PIXELS = 3_000_000
+
+
+class Labels(NamedTuple):
+    """Each is (frames, n)."""
+
+    filled: Array
+    amounts: Array  # constrained amplitudes, in counts: 0 at empty sites
+    scores: Array  # conditional amplitudes: the counts that each site would take if it alone were free
+
+
+class Transfer(NamedTuple):
+    """The photon transfer curve: variance = floor + slope x light."""
+
+    floor: float  # counts²
+    slope: float  # gain times excess noise
+    slope_error: float
+
+
+@dataclass
+class State:
+    images: Array  # (frames, rows, columns)
+    times: Array  # (frames,) each image's number among all frames
+    saturation: float
+    shape: Shape
+    sites: Array
+    shifts: Array
+    pattern: Array | None  # (n, 2) cells or older positions, of which the sites are nearly an affine map
+    dark_excess: Array | None = None  # how much noisier each pixel is in the dark frames than most
+    has_dark: bool = False
+    on_lattice: bool = False  # a site may stand by its place in the lattice, without atoms of its own
+    rigid: bool = False  # the sites are exactly an affine map of the pattern
+    known: Array | None = None  # (frames, n) labels that were given
+    brightness: Array = field(init=False)
+    baseline: Array = field(init=False)  # the image with no atoms, at the usual light level
+    spread: float = 0.15
+    flicker: float = 0.0
+    drift: float = 0.0
+    threshold: float = 0.5
+    known_slope: float | None = None
+
+    def __post_init__(self) -> None:
+        frames, count = len(self.images), len(self.sites)
+        self.levels = np.ones(frames, np.float32)
+        self.scatter: Array | None = None
+        self.offsets: dict[
+            str, Array
+        ] = {}  # by the camera's name for their rms; they broadcast to the images
+        self.offset_noise: dict[str, float] = {}
+        self.modes = np.zeros((0, *self.shape.values.shape))  # a site's PSF is the shape plus mixing @ modes
+        self.mixing, self.kinds = np.zeros((count, 0)), np.zeros(count, int)
+        rough = mixed_difference(some_frames(self.images, NOISE_PIXELS))
+        self.transfer = Transfer(float(max(robust_deviation(rough), 0.3 * rough.std()) ** 2), 0.0, np.inf)
+        self.floor = self.usual_floor = np.full(self.size, self.transfer.floor, np.float32)
+        self.masked = np.zeros(self.size, bool)
+        self.mean_light = self.stray_light = self.smooth_baseline = np.zeros(self.size, np.float32)
+        self.passed = low_pass(
+            self.size, self.smoothness
+        )  # the filter by which the baseline follows the mean
+        self.site_noise = np.full(count, self.transfer.floor)
+        self.gram = sparse.csr_array((0, 0))
+        self.labels = Labels(np.zeros((frames, count), bool), *np.zeros((2, frames, count), np.float32))
+        self._tables: tuple[tuple[object, ...], dict[tuple[int, int], Array]] = (), {}
+
+    @property
+    def many(self) -> bool:
+        return len(self.images) >= settings.MANY_FRAMES
+
+    @property
+    def size(self) -> tuple[int, int]:
+        return self.images.shape[1], self.images.shape[2]
+
+    @property
+    def in_view(self) -> Array:
+        half = np.divide(self.size, 2)
+        return np.asarray((np.abs(self.sites + 0.5 - half) < half).all(1))
+
+    @property
+    def spacing(self) -> float:
+        return min(site_spacing(self.sites), 8 * self.shape.hwhm)
+
+    @property
+    def crowded(self) -> bool:
+        return self.spacing < CROWDED_SPACING * self.shape.hwhm
+
+    @property
+    def smoothness(self) -> float:
+        """Pixels over which the background and the brightness are taken to vary."""
+        return max(2.5 * self.spacing, 5 * self.shape.hwhm)
+
+    @property
+    def expected(self) -> Array:
+        """(frames, n) counts that the labels predict."""
+        return np.asarray(self.labels.filled * self.brightness * self.levels[:, None], np.float32)
+
+    @property
+    def typical(self) -> float:
+        """The brightness of a usual atom."""
+        return float(np.average(self.brightness, weights=self.expected.sum(0) + 1e-30))
+
+    @property
+    def variance(self) -> Array:
+        """Of each pixel, averaged over the frames."""
+        return camera.variance(self.mean_light + self.stray_light, self.floor, self.transfer.slope)
+
+    @property
+    def weights(self) -> Array:
+        """Uniform, as the detector's, but for noisy pixels."""
+        usual = camera.variance(self.mean_light, self.usual_floor, self.transfer.slope)
+        return np.asarray(np.minimum(1, 1.3 * usual / self.variance) * ~self.masked, np.float32)
+
+    @property
+    def amplitude_noise(self) -> Array:
+        """(n,) the variance of a site's conditional amplitude."""
+        return np.asarray(self.site_noise / self.gram.diagonal())
+
+    @property
+    def variants(self) -> tuple[Array, Array]:
+        """Each site's variant of the PSF, and (variants, k, k) their values at the knots."""
+        strengths = np.sqrt(np.square(self.modes).sum((1, 2))) + 0.01 * np.linalg.norm(self.shape.values)
+        site_variant, centres = group(np.c_[self.mixing * strengths, self.kinds], MAX_VARIANTS // 2)
+        return site_variant, self.shape.values + np.tensordot(centres[:, :-1] / strengths, self.modes, 1)
+
+    @property
+    def bits(self) -> int:
+        varied = len(self.modes) > 0
+        return phase_bits(5 if self.shape.reach <= 8 and not varied else 4, self.shape.reach, 1 + 31 * varied)
+
+    def matrix(self, derivatives: tuple[int, int] = (0, 0)) -> MeasurementMatrix:
+        """M, or its derivative as the sites move."""
+        key = self.shape, self.modes, self.mixing
+        if not self._tables[0] or any(old is not new for old, new in zip(self._tables[0], key, strict=True)):
+            self._tables, self._variants = (key, {}), self.variants
+        site_variant, values = self._variants
+        if derivatives not in self._tables[1]:
+            self._tables[1][derivatives] = padded(self.shape.tabulate(values, self.bits, derivatives))
+        margin = math.ceil(np.abs(self.shifts).max()) + 1
+        return MeasurementMatrix(
+            self._tables[1][derivatives], 2**self.bits, site_variant, self.sites, self.size, margin
+        )
+
+    def matrix_at(self, places: Array) -> MeasurementMatrix:
+        """M for atoms of the mean shape at other places."""
+        table = padded(self.shape.tabulate(self.shape.values[None], 3))
+        return MeasurementMatrix(table, 8, np.zeros(len(places), int), places, self.size)
+
+    def light(self, amounts: Array | None = None) -> Array:
+        """(frames, rows, columns) the image of these amplitudes, or of the expected ones."""
+        return self.matrix().render(self.expected if amounts is None else amounts, self.shifts)
+
+    def project(self, rest: Array, derivatives: tuple[int, int] = (0, 0)) -> Array:
+        """(frames, n) Mᵀ W rest."""
+        return self.matrix(derivatives).project(rest * self.weights, self.shifts)
+
+    def residual(self, light: Array) -> Array:
+        """The images less the model, and zero at clipped pixels and at those too high for any atom."""
+        rest = self.images - light
+        rest -= self.baseline
+        for offsets in self.offsets.values():
+            rest -= offsets
+        if self.scatter is not None:
+            rest -= (self.levels - 1)[:, None, None] * self.scatter
+        peak, slope = np.quantile(self.brightness, 0.95) * self.shape.stamp.max(), self.transfer.slope
+        limit = 2.5 * peak + 6 * np.sqrt(self.variance + slope * peak) + 4 * slope
+        if self.labels.filled.any() and (wild := np.abs(rest) > limit.astype(np.float32)).any():
+            self.masked |= outliers(wild.sum(0, dtype=np.float32), 0.0) > max(0.3 * len(rest), 1.5)
+            rest[wild] = 0
+        if self.saturation < np.inf:
+            rest[(self.images >= self.saturation) & (rest < 0)] = 0
+        return np.asarray(rest)
+
+    def without_baseline(self, images: Array) -> Array:
+        """Remove, in place, what the baseline would take up. This marginalises it in a step's curvature."""
+        images -= filtered(images.mean(0) * ~self.masked, self.passed)
+        return images
+
+    def information(self, stamp: Array) -> Array:
+        """(n,) how many frames' worth of each site's atoms is left once the baseline has adapted."""
+        image = np.zeros(np.maximum(self.size, len(stamp)))
+        image[: len(stamp), : len(stamp)] = stamp
+        middle = np.roll(image, np.subtract(self.size, len(stamp)) // 2, (0, 1))[
+            : self.size[0], : self.size[1]
+        ]
+        power = fft.dctn(middle) ** 2
+        taken, filling = (power * self.passed).sum() / power.sum(), self.labels.filled.mean(0)
+        return np.asarray(len(self.images) * filling * (1 - taken * filling) + 1e-3)
+
+    def keep(self, chosen: Array) -> None:
+        """Keep some sites, or put them in another order."""
+        for name in "sites", "brightness", "site_noise", "mixing", "kinds", "pattern":
+            if (values := getattr(self, name)) is not None:
+                setattr(self, name, values[chosen])
+        self.gram, self.labels = (
+            self.gram[chosen][:, chosen],
+            Labels(*(each[:, chosen] for each in self.labels)),
+        )
+
+    def add(self, sites: Array) -> None:
+        """New sites, which start like the usual one."""
+        self.brightness = np.r_[self.brightness, np.full(len(sites), self.typical)]
+        self.site_noise = np.r_[self.site_noise, np.full(len(sites), np.median(self.site_noise))]
+        self.mixing, self.kinds = (
+            np.pad(self.mixing, ((0, len(sites)), (0, 0))),
+            np.pad(self.kinds, (0, len(sites))),
+        )
+        self.labels = Labels(*(np.pad(each, ((0, 0), (0, len(sites)))) for each in self.labels))
+        self.sites, self.pattern, self.rigid = np.r_[self.sites, sites], None, False

@@ -1,0 +1,1 @@
+"""How a frame arises: geometry, PSF, emission, background and camera. See docs/model.md."""
