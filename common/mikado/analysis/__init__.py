@@ -1,0 +1,32 @@
+"""From occupancies to what a lab publishes: error rates, scans and correlations. See docs/analysis.md.
+
+Names load on first use, so that the clients can share the statistics without SciPy or xarray.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from mikado.analysis.dataset import open_results
+    from mikado.analysis.error_rates import fidelity
+    from mikado.analysis.many_body import bit_strings, correlation, radial_profile
+    from mikado.analysis.report import Report
+    from mikado.analysis.scans import scan
+
+__all__ = ["Report", "bit_strings", "correlation", "fidelity", "open_results", "radial_profile", "scan"]
+
+_HOMES = {
+    "Report": "report",
+    "bit_strings": "many_body",
+    "correlation": "many_body",
+    "fidelity": "error_rates",
+    "open_results": "dataset",
+    "radial_profile": "many_body",
+    "scan": "scans",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

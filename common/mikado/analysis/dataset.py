@@ -1,0 +1,164 @@
+"""Any file of results as one labelled data set."""
+
+import os
+from collections.abc import Collection
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mikado.analysis import geometry
+from mikado.analysis.lazy import Atoms, SiteValues
+from mikado.analysis.parameters import shot_parameters
+from mikado.analysis.shots import OK, STATUSES, group_shots, statuses
+from mikado.analysis.sources import read_results
+from mikado.analysis.sources.results import QUANTITIES, Readings, Results
+from mikado.arrays import Array
+from mikado.calibration import Calibration
+from mikado.errors import MikadoError
+
+RENAMED = "parameter_"  # goes before a parameter's name where the data set uses that itself
+_OWN_NAMES = {
+    *("shot", "image", "site", "axis", "row", "column", "i", "j", "file", "published", *QUANTITIES),
+    *("atoms", "status", "flags", "calibration", "shift", "threshold", "misfit"),
+}
+
+
+def open_results(
+    path: str | os.PathLike[str],
+    parameters: str | os.PathLike[str] | None = None,
+    *,
+    camera: str | None = None,
+    calibration: Calibration | str | os.PathLike[str] | None = None,
+    accept: Collection[str] = (),
+) -> xr.Dataset:
+    """The output of `mikado detect`, an export or a recording, over shot, image and site.
+
+    An image that failed, is missing or is distrusted reads as NaN, and `status` says which.
+    The values at the sites stay on disk until they are indexed. See docs/analysis.md.
+
+    Args:
+        parameters: a table with a row for each shot, or the folder of labscript's shot files.
+        camera: which one, where a recording holds several.
+        calibration: a calibration, its file or its identity. It picks the sites where the results hold
+            several sets, and gives their positions where the results have none.
+        accept: flags that shall not mask an image.
+    """
+    path = Path(path).absolute()
+    results = _of_camera(read_results(path), camera, path)
+    rows, shots = results.rows, group_shots(results.rows)
+    tables, sites = _sites(results, calibration, path)
+    status = statuses(rows, shots, tables.keys(), [accept] if isinstance(accept, str) else accept)
+    trusted = status == STATUSES.index(OK)
+
+    def by_image(name: str, absent: Any = np.nan, dtype: Any = np.float32) -> Array:
+        column = rows[name]
+        if dtype is object:  # through codes, so that each text is held once
+            codes, texts = pd.factorize(column)
+            return np.asarray(np.array([*texts, absent], object)[np.append(codes, -1)[shots.rows]])
+        return np.asarray(np.append(column.to_numpy(dtype), dtype(absent))[shots.rows])
+
+    numbers = pd.Index(list(tables)).get_indexer(pd.Index(rows["calibration"])).astype(np.int32)
+    where = list(tables.values()), np.where(trusted, numbers[shots.rows], -1), by_image("place", -1, np.int32)
+    images = "shot", "image"
+    shift = np.stack([by_image("shift_row"), by_image("shift_column")], -1)
+    variables = {
+        **{name: SiteValues(name, *where).variable() for name in sites.quantities},
+        "atoms": Atoms(*where).variable(),
+        "status": xr.Variable(images, np.array(STATUSES, object)[status], fastpath=True),
+        **{n: xr.Variable(images, by_image(n, "", object), fastpath=True) for n in ("flags", "calibration")},
+        **{name: (images, by_image(name)) for name in ("threshold", "misfit")},
+        "shift": ((*images, "axis"), shift),
+    }
+    first = rows.iloc[np.flatnonzero(np.diff(shots.of_row, prepend=-1))]
+    found, warnings = shot_parameters(results, shots, first["file"], parameters, path)
+    found = {RENAMED + name if name in _OWN_NAMES else name: values for name, values in found.items()}
+    by_shot = {"scan": shots.scans, **found}
+    if first["published"].notna().any():
+        by_shot["published"] = (first["published"].to_numpy() * 1e6).astype("M8[us]")
+    if (first["file"] != "").any():
+        by_shot["file"] = np.asarray(first["file"], object)
+    coordinates: dict[str, Any] = {
+        "shot": pd.Index(shots.labels, shots.labels.dtype),
+        "image": shots.images,
+        "axis": ["row", "column"],
+        **_site_coordinates(sites),
+        **{name: xr.Variable("shot", values, fastpath=True) for name, values in by_shot.items()},
+    }
+    counts = np.bincount(status.ravel(), minlength=len(STATUSES)).tolist()
+    if results.unplaced:
+        warnings.append(
+            f"{results.unplaced:,} frames or files failed or were not recorded, and have no result."
+        )
+    attributes = {"source": str(path), "parameters": list(found), "warnings": warnings}
+    attributes |= {f"images_{name}": count for name, count in zip(STATUSES, counts, strict=True)}
+    return xr.Dataset(variables, coordinates, attributes)
+
+
+def _of_camera(results: Results, camera: str | None, path: Path) -> Results:
+    rows = results.rows
+    cameras = sorted(rows["camera"].unique())
+    if camera is None:
+        # A refusal may be too garbled to name its camera rightly.
+        working = sorted(rows["camera"][rows["status"] == OK].unique())
+        if len(working) > 1:
+            raise MikadoError(f"{path} holds the cameras {', '.join(working[:20])}. Pick one with --camera.")
+        camera = (working or cameras)[0]
+    if camera not in cameras:
+        raise MikadoError(
+            f"{path} holds no camera {camera!r}. Name one of {', '.join(cameras[:20])}."
+            if any(cameras)
+            else f"{path} does not name its camera. Leave out --camera."
+        )
+    ours = rows["camera"] == camera
+    # An illegible message belongs to no shot, and must not cut one in two.
+    illegible = ours & (rows["status"] != OK) & rows["shot"].isna() & rows["shot"].notna().any()
+    if illegible.any() or not ours.all():
+        results.rows, results.unplaced = rows[ours & ~illegible], results.unplaced + int(illegible.sum())
+    return results
+
+
+def _sites(
+    results: Results, choice: Calibration | str | os.PathLike[str] | None, path: Path
+) -> tuple[dict[str, tuple[Readings, Array]], Readings]:
+    """The calibrations that share the chosen sites, each with its numbers for them, and those sites."""
+    counts = results.rows["calibration"][results.rows["status"] == OK].value_counts()
+    used = {identity: each for identity, each in results.readings.items() if counts.get(identity, 0)}
+    if not used:
+        raise MikadoError(f"none of the frames in {path} has a result. See `mikado doctor` for the cause.")
+    listing = ", ".join(f"{key} ({each.sites:,} sites, {counts[key]:,} images)" for key, each in used.items())
+    if choice is None or (isinstance(choice, str) and choice in used):
+        chosen = choice or next(iter(used))
+        sites = used[chosen]
+    else:
+        given = choice if isinstance(choice, Calibration) else Calibration.load(choice)
+        chosen = given.identity
+        sites = replace(next(iter(used.values())), positions=given.sites, cells=given.cells)
+        sites.sites = len(given.sites)
+    tables = {}
+    for identity, each in used.items():
+        if identity == chosen:
+            tables[identity] = each, np.arange(each.sites)
+        elif (order := geometry.matching(sites.positions, each.positions)) is not None:
+            tables[identity] = each, order
+    if not tables:
+        raise MikadoError(f"{path} was not made with the sites of that calibration, but with {listing:.400}.")
+    if choice is None and len(tables) < len(used):
+        raise MikadoError(
+            f"{path} holds calibrations whose sites are not known to be the same: {listing:.400}. "
+            "Pick one with --calibration."
+        )
+    return tables, sites
+
+
+def _site_coordinates(sites: Readings) -> dict[str, Any]:
+    coordinates: dict[str, Any] = {"site": np.arange(sites.sites)}
+    if sites.positions is not None:
+        coordinates |= {"row": ("site", sites.positions[:, 0]), "column": ("site", sites.positions[:, 1])}
+        cells = geometry.infer_cells(sites.positions) if sites.cells is None else sites.cells
+        if cells is not None:
+            coordinates |= {"i": ("site", cells[:, 0]), "j": ("site", cells[:, 1])}
+    return coordinates

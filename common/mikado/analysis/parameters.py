@@ -1,0 +1,151 @@
+"""Gives each shot its parameters, and refuses wherever one could land on the wrong shot."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mikado.analysis import labscript
+from mikado.analysis.parameter_table import base_name, read_parameter_table
+from mikado.analysis.shots import Shots
+from mikado.analysis.sources.results import Results
+from mikado.arrays import Array
+from mikado.errors import MikadoError
+
+
+def shot_parameters(
+    results: Results, shots: Shots, files: "pd.Series[Any]", given: str | os.PathLike[str] | None, path: Path
+) -> tuple[dict[str, Array], list[str]]:
+    """Each parameter by shot, as floats with NaN or as objects with None for absent, and warnings.
+
+    `files` holds the name of each shot's first file.
+    """
+    found, warnings = _sent(results, shots)
+    if given is None or Path(given).is_dir():
+        table = labscript.read_globals(list(files.unique()), None if given is None else Path(given), path)
+        places = table.index.get_indexer(pd.Index(files, object)) if len(table) else np.zeros(0, int)
+    else:
+        table = read_parameter_table(Path(given))
+        rows = len(table)
+        if "shot" in table and shots.labels.dtype.kind == "i":
+            table = _numbered(table, Path(given))
+        places = _places(table, results, shots, found, files, Path(given))
+        table = table.drop(columns=["shot" if "shot" in table else "file"])
+        if unused := rows - len(np.unique(places[places >= 0])):
+            warnings.append(f"{unused:,} rows of {given} match no shot.")
+    if absent := np.count_nonzero(places < 0):
+        warnings.append(f"{absent:,} shots get no parameters from {given or 'labscript'}.")
+    for name in table:
+        values = _typed(table[name].reset_index(drop=True).reindex(places))
+        sent = found.setdefault(str(name), values)
+        both = ~pd.isna(values) & ~pd.isna(sent)
+        if (differ := np.flatnonzero(both & (values != sent))).size:
+            raise MikadoError(
+                f"shot {shots.labels[differ[0]]} was sent with {name} = {sent[differ[0]]}, but {given} has "
+                f"{values[differ[0]]}. Check that it is this run's table, or rename that column."
+            )
+        found[str(name)] = _typed(pd.Series(np.where(pd.isna(sent), values, sent)))
+    return found, warnings
+
+
+def _typed(values: "pd.Series[Any]") -> Array:
+    kind = pd.api.types.infer_dtype(values, skipna=True)
+    if kind in ("floating", "integer", "mixed-integer-float", "boolean", "empty"):
+        return np.asarray(values.to_numpy(float, na_value=np.nan))
+    return np.asarray(values.to_numpy(object, na_value=None))
+
+
+def _sent(results: Results, shots: Shots) -> tuple[dict[str, Array], list[str]]:
+    """Those that travelled with the results. A value that a shot's images disagree on is dropped."""
+    found, warnings = {}, []
+    for name in results.parameters:
+        column = results.parameters[name].reindex(results.rows.index)
+        codes, values = pd.factorize(column)
+        if not len(values):
+            continue
+        chosen = np.full(len(shots.labels), -1)
+        np.maximum.at(chosen, shots.of_row, codes)
+        torn = np.unique(shots.of_row[(codes >= 0) & (codes != chosen[shots.of_row])])
+        chosen[torn] = -1
+        found[str(name)] = _typed(pd.Series(values).reindex(chosen))
+        if len(torn):
+            warnings.append(f"the images of {len(torn):,} shots disagree on {name}, so those have none.")
+    return found, warnings
+
+
+def _places(
+    table: pd.DataFrame, results: Results, shots: Shots, sent: dict[str, Array], files: Any, source: Path
+) -> Array:
+    """Each shot's row in the table, or -1."""
+    if "shot" not in table:
+        names = {name: base_name(name) for name in files.unique()}
+        if len(set(names.values())) < len(names) or "" in names:
+            raise MikadoError(
+                f"the results' files have no names of their own. Give {source} a column `shot`."
+            )
+        ours, theirs = pd.Index(files.map(names), object), pd.Index(table["file"].map(base_name), object)
+    elif results.unreadable:
+        raise MikadoError(
+            f"{results.unreadable[0]} could not be read, so the shots after it are misnumbered. Mend it and "
+            f"detect again, or give {source} a column `file` instead of `shot`."
+        )
+    else:
+        ours, theirs = _keys(shots.labels, table["shot"].to_numpy())
+        if "scan" in table and not (ours.is_unique and theirs.is_unique):
+            scans = sent.get("scan", shots.scans.astype(float))
+            ours = pd.MultiIndex.from_arrays([scans, ours])
+            theirs = pd.MultiIndex.from_arrays([_typed(table["scan"]), theirs])
+        if not ours.is_unique:
+            ours, theirs = _by_occurrence(ours, theirs, source)
+    if not theirs.is_unique:
+        raise MikadoError(
+            f"{source} has {theirs[theirs.duplicated()][0]} on several rows. Keep one row for each shot."
+        )
+    places = np.asarray(theirs.get_indexer(ours))
+    if (places < 0).all():
+        raise MikadoError(
+            f"no row of {source} matches a shot: it starts with {theirs[0]}, and the results with {ours[0]}. "
+            "Label its rows as the results are."
+        )
+    numbered = ours.dtype.kind == theirs.dtype.kind == "i"
+    if (places < 0).any() and numbered and (theirs.min() < ours.min() or theirs.max() > ours.max()):
+        raise MikadoError(
+            f"{source} has the shots {theirs.min()} to {theirs.max()}, but the results {ours.min()} to "
+            f"{ours.max()}. Number its rows as the results are: `mikado detect` counts from 0."
+        )
+    return places
+
+
+def _numbered(table: pd.DataFrame, source: Path) -> pd.DataFrame:
+    """The rows whose shot is a whole number. A footer's is not."""
+    whole = table["shot"].str.fullmatch(r"-?[0-9]{1,18}|-?[1-8][0-9]{18}").to_numpy(bool)
+    if not whole.any():
+        raise MikadoError(
+            f"{source} names its shots like {table['shot'].iloc[0]!r:.40}, but the results number theirs. "
+            "Number its rows: `mikado detect` counts from 0."
+        )
+    return table[whole].astype({"shot": np.int64})
+
+
+def _keys(labels: Array, cells: Array) -> tuple[Any, Any]:
+    """Both as numbers, or both as text."""
+    if labels.dtype.kind == "i":
+        return pd.Index(labels), pd.Index(cells)
+    texts = [f"\0{place}" if label is None else str(label) for place, label in enumerate(labels.tolist())]
+    return pd.Index(texts, object), pd.Index(cells, object)
+
+
+def _by_occurrence(ours: Any, theirs: Any, source: Path) -> tuple[Any, Any]:
+    """Labels that come again can be matched only by a table that repeats them in the same order."""
+    listed = ours.isin(theirs)
+    repeated = ours[listed & ours.duplicated()]
+    if len(repeated) and not ours[listed].equals(theirs):
+        raise MikadoError(
+            f"the results hold shot {repeated[0]} more than once, so it is unclear which of them {source} "
+            "means. Give it a column `scan`, counted from 0, or a row for every shot in the order of taking."
+        )
+    if not len(repeated):
+        return ours, theirs
+    return pd.Index(np.where(listed, np.cumsum(listed) - 1, np.nan)), pd.Index(np.arange(len(theirs)) * 1.0)

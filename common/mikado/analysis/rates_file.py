@@ -1,0 +1,92 @@
+"""The part of `mikado fidelity`'s JSON that a correction needs. Three figures typed by hand will do."""
+
+import json
+import os
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, Field, ValidationError, model_validator
+
+from mikado.analysis.report import VERSION, Report
+from mikado.errors import MikadoError
+from mikado.settings import explain, read_limited
+from mikado.text import decode_text
+
+_MAX_BYTES = 512 * 2**20
+_Chance = Annotated[float, Field(ge=0, le=1)]
+_Coefficient = Annotated[float, Field(ge=-1, le=1)]
+_Row = tuple[_Coefficient, _Coefficient, _Coefficient]
+_ABOUT = "a chance, or a map of value, low and high"
+
+
+class Figure(BaseModel):
+    value: _Chance | None
+    low: _Chance | None = None
+    high: _Chance | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_number(cls, given: Any) -> Any:
+        return given if isinstance(given, dict) else {"value": given}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.value is not None and not (self.low or 0) <= self.value <= (self.high or self.value):
+            raise ValueError("the value should lie between low and high")
+        return self
+
+    @property
+    def error(self) -> float:
+        return 0.0 if self.low is None or self.high is None else (self.high - self.low) / 2
+
+
+class Errors(BaseModel):
+    false_positive: Figure = Field(description=_ABOUT)
+    false_negative: Figure = Field(description=_ABOUT)
+
+
+class FixedSite(Errors):
+    threshold: float = Field(allow_inf_nan=False)
+
+
+class Site(Errors):
+    loss: Figure
+    hopping: Figure = Figure(value=0)
+    row: float | None = None
+    column: float | None = None
+
+
+class FixedThreshold(Errors):
+    correlation: tuple[_Row, _Row, _Row]
+    sites: list[FixedSite]
+
+
+class RatesFile(Errors):
+    loss: Figure = Field(description=_ABOUT)
+    hopping: Figure = Figure(value=0)
+    hopping_assumed_absent: bool = False
+    correlation: tuple[_Row, _Row, _Row] = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
+    calibrations: list[str] = []
+    sites: list[Site] = []
+    fixed_threshold: FixedThreshold | None = None
+
+
+RatesLike = Report | Mapping[str, Any] | str | os.PathLike[str]
+
+
+def read_rates(given: RatesLike) -> RatesFile:
+    name, fields = "the rates", given.to_dict() if isinstance(given, Report) else given
+    if isinstance(fields, str | os.PathLike):
+        name, text = os.fspath(fields), decode_text(read_limited(fields, _MAX_BYTES))
+        try:
+            fields = json.loads(text)
+        except (ValueError, RecursionError) as cause:
+            raise MikadoError(f"{name} is not JSON: {cause}. Write it with `mikado fidelity -o`.") from None
+    if not isinstance(fields, Mapping):
+        raise MikadoError(f"{name} holds no map of rates. Write it with `mikado fidelity -o`.")
+    if fields.get("mikado_fidelity", VERSION) != VERSION:
+        raise MikadoError(f"{name} is of version {fields['mikado_fidelity']!r:.20}. Upgrade mikado-atoms.")
+    try:
+        return RatesFile.model_validate(dict(fields))
+    except ValidationError as mistakes:
+        raise MikadoError(f"{name}: {explain(mistakes, RatesFile)}") from None

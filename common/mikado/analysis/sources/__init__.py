@@ -1,0 +1,32 @@
+"""Each kind of results file, read into one table with a row for each result."""
+
+import csv
+import sqlite3
+import zipfile
+import zlib
+from pathlib import Path
+
+from mikado.analysis.sources.results import Results, not_results
+from mikado.errors import MikadoError
+
+
+def read_results(path: Path) -> Results:
+    """The file's kind is told by its content."""
+    from mikado.analysis.sources import arrays, recordings, text
+
+    try:
+        with path.open("rb") as file:
+            start = file.read(16)
+        if start.startswith(b"SQLite format 3"):
+            return recordings.read(path)
+        if start.startswith(b"PK"):
+            return arrays.read_npz(path)
+        return arrays.read_hdf5(path) if start.startswith(b"\x89HDF") else text.read(path)
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as cause:
+        raise MikadoError(f"cannot read {path}: {cause.strerror}. Check the file's name.") from cause
+    except MikadoError:
+        raise
+    except (
+        OSError, ValueError, KeyError, EOFError, csv.Error, sqlite3.Error, zipfile.BadZipFile, zlib.error
+    ) as cause:  # fmt: skip
+        raise not_results(path, f"is damaged or incomplete ({cause!s:.100})") from cause

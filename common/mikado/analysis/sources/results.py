@@ -1,0 +1,82 @@
+"""What every kind of results file is read into."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mikado.arrays import Array
+from mikado.errors import MikadoError
+
+QUANTITIES = "occupied", "brightness", "probability"
+# The columns of `Results.rows`, with what stands in where a file has none. `place` is the row's
+# number for `Readings.read`.
+COLUMNS: dict[str, Any] = {
+    "shot": None, "image": -1, "status": "ok", "flags": "", "calibration": "", "camera": "", "run": "",
+    "file": "", "lost": 0, "restarted": False, "bad_shot": False, "threshold": np.nan, "misfit": np.nan,
+    "shift_row": np.nan, "shift_column": np.nan, "published": np.nan, "place": -1,
+}  # fmt: skip
+
+
+@dataclass
+class Readings:
+    """The values at each site of the results of one calibration, left on disk."""
+
+    sites: int
+    read: Callable[[str, Array], Array]
+    """A quantity at increasing places, as (places, sites)."""
+    quantities: tuple[str, ...] = QUANTITIES
+    positions: Array | None = None
+    cells: Array | None = None
+
+
+@dataclass
+class Results:
+    rows: pd.DataFrame
+    readings: dict[str, Readings]  # by the calibration's identity
+    parameters: pd.DataFrame = field(default_factory=pd.DataFrame)  # indexed like `rows`
+    unplaced: int = 0  # frames that failed or were not recorded, and have no row
+    unreadable: tuple[str, ...] = ()  # files whose frames the count of shots has skipped
+
+    def __post_init__(self) -> None:
+        for name, absent in COLUMNS.items():
+            if name not in self.rows:
+                self.rows[name] = constant(absent, len(self.rows)) if isinstance(absent, str) else absent
+
+
+class Occupancies:
+    """Occupancies as bits in memory, for files in which a row is slow to find again."""
+
+    def __init__(self, sites: int) -> None:
+        self.sites, self._bits, self._width = sites, bytearray(), -(-sites // 8)
+
+    def add(self, occupied: Array) -> int:
+        """Returns its place."""
+        if len(occupied) != self.sites:
+            raise ValueError(f"a result has {len(occupied)} sites, and others {self.sites}")
+        self._bits += np.packbits(occupied).tobytes()
+        return len(self._bits) // self._width - 1
+
+    def read(self, places: Array) -> Array:
+        bits = np.frombuffer(self._bits, np.uint8).reshape(-1, self._width)
+        return np.unpackbits(bits[places], axis=1, count=self.sites)
+
+
+def constant(text: str, count: int) -> pd.Categorical:
+    return pd.Categorical.from_codes(np.zeros(count, np.int8), pd.Index([text]))
+
+
+def check_version(path: Path, version: object, newest: int) -> None:
+    if version not in range(1, newest + 1):
+        raise MikadoError(
+            f"{path} is of version {version}, but this release reads up to {newest}. Upgrade mikado-atoms."
+        )
+
+
+def not_results(path: Path, why: str = "holds no results") -> MikadoError:
+    return MikadoError(
+        f"{path} {why}. Name the output of `mikado detect` or `mikado export`, or a recording."
+    )

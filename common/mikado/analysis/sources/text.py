@@ -1,0 +1,95 @@
+"""Results in CSV, as `mikado detect` and `mikado export` write them. They hold no positions."""
+
+import csv
+import re
+from collections import defaultdict
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mikado.analysis.sources.arrays import NEWEST
+from mikado.analysis.sources.results import Occupancies, Readings, Results, check_version, not_results
+from mikado.errors import MikadoError
+from mikado.text import encoding_of
+
+_PARAMETER = "parameter:"
+_TEXTS = "status", "flags", "calibration", "camera", "run", "file"
+_NUMBERS = "threshold", "misfit", "shift_row", "shift_column"
+_WHOLE = re.compile(r"-?\d+|'-?[1-9]\d{15,18}")  # long numbers are written as text
+
+
+def read(path: Path) -> Results:
+    with path.open("rb") as raw:
+        encoding = encoding_of(raw.read(64))
+    with path.open(newline="", encoding=encoding, errors="replace") as file:
+        lines = csv.reader(file)
+        header = next(lines, [])
+        mark = next((name for name in NEWEST if name in header), None)
+        if mark is None:
+            raise not_results(path, "holds no results, or was saved again by a spreadsheet")
+        if "occupied_0" not in header:
+            raise MikadoError(f"{path} holds no occupancies. Write it without --values, or as .h5.")
+        first = header.index("occupied_0")
+        columns: dict[str, list[Any]] = defaultdict(list)
+        tables: dict[str, Occupancies] = {}
+        shared: dict[str, str] = {}
+        for cells in filter(any, lines):
+            if len(cells) != len(header):
+                raise ValueError(f"line {lines.line_num} has {len(cells)} cells, not {len(header)}")
+            for name, cell in zip(header[:first], cells, strict=False):
+                if name in _NUMBERS:
+                    columns[name].append(float(cell))
+                else:
+                    columns[name].append(shared.setdefault(cell, cell))
+            place = -1
+            if columns["status"][-1] == "ok":
+                # A smaller calibration's row ends in nan.
+                digits = np.frombuffer("".join(cells[first:]).replace("nan", "").encode(), np.uint8) - 48
+                if not len(digits) or digits.max() > 1 or digits.sum() != int(columns["atoms"][-1]):
+                    raise ValueError(f"the occupancies on line {lines.line_num} do not add up to its atoms")
+                table = tables.setdefault(columns["calibration"][-1], Occupancies(len(digits)))
+                place = table.add(digits)
+            columns["place"].append(place)
+    for version in set(columns[mark]):
+        check_version(path, int(version), NEWEST[mark])
+    return _results(path, columns, tables)
+
+
+def _results(path: Path, columns: dict[str, list[Any]], tables: dict[str, Occupancies]) -> Results:
+    if not tables:
+        raise not_results(path)
+    typed: dict[str, Any] = {name: columns[name] for name in (*_NUMBERS, "place") if name in columns}
+    typed |= {name: pd.Categorical([*map(_text, columns[name])]) for name in _TEXTS if name in columns}
+    labels = [int(_text(cell)) if _WHOLE.fullmatch(cell) else _text(cell) or None for cell in columns["shot"]]
+    typed |= {"shot": pd.Series(labels, dtype=object), "image": [int(k or -1) for k in columns["image"]]}
+    if "time" in columns:
+        typed["published"] = [datetime.fromisoformat(cell).timestamp() for cell in columns["time"]]
+        typed["lost"] = [int(cell) for cell in columns["lost"]]
+        typed["bad_shot"] = [bool(cell) for cell in columns["bad_shot"]]
+    rows = pd.DataFrame(typed)
+    parameters = {
+        name.removeprefix(_PARAMETER): [*map(_parameter, cells)]
+        for name, cells in columns.items()
+        if name.startswith(_PARAMETER)
+    }
+    readings = {
+        _text(identity): Readings(table.sites, lambda _, at, t=table: t.read(at), ("occupied",))  # type: ignore[misc]
+        for identity, table in tables.items()
+    }
+    whole = rows["status"] == "unreadable"
+    skipped = tuple(rows["file"][whole]) if whole.any() and set(columns["frame"]) - {"", "0"} else ()
+    return Results(rows[~whole].copy(), readings, pd.DataFrame(parameters), int(whole.sum()), skipped)
+
+
+def _text(cell: str) -> str:
+    return cell.removeprefix("'")
+
+
+def _parameter(cell: str) -> float | str | None:
+    try:
+        return float(cell)
+    except ValueError:
+        return _text(cell) or None

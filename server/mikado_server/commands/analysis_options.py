@@ -1,0 +1,142 @@
+"""What the commands that analyse results share: their options, opening the file, and telling the outcome."""
+
+import json
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mikado.errors import MikadoError
+from mikado.limits import MAX_SITES
+from mikado_server.commands.progress import say
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from mikado.analysis import Report
+
+Results = Annotated[
+    Path, typer.Argument(metavar="RESULTS", help="The output of `mikado detect`, an export or a recording.")
+]
+Parameters = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="A table with a column `shot`, or the folder of labscript's files."),
+]
+Where = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME=VALUE", help="Only the shots with this value, or in LOW..HIGH."),
+]
+Camera = Annotated[str | None, typer.Option(metavar="NAME", help="Which one, where there are several.")]
+Calibration = Annotated[
+    str | None,
+    typer.Option(
+        "--calibration", "-c", metavar="CAL", help="A file or an identity: picks or places the sites."
+    ),
+]
+Accept = Annotated[list[str] | None, typer.Option(metavar="FLAG", help="Use the images with this flag too.")]
+Sites = Annotated[str | None, typer.Option("--sites", metavar="SITES", help="Only these, such as 0,3,10-19.")]
+Filled = Annotated[
+    list[str] | None, typer.Option(metavar="IMAGE:SITES", help="Only the shots in which these were filled.")
+]
+Empty = Annotated[
+    list[str] | None, typer.Option(metavar="IMAGE:SITES", help="Only the shots in which these were empty.")
+]
+Image = Annotated[
+    int | None, typer.Option(metavar="K", help="Which image of each shot. By default the last.")
+]
+Outputs = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--output", "-o", metavar="FILE", help="Write .json, .csv, or a plot as .png, .pdf or .svg."
+    ),
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
+
+
+def numbers(text: str) -> list[int]:
+    """Such as 0,3,10-19, or 0-98/2 for every second one."""
+    found: list[int] = []
+    for part in re.split(r"[,\s]+", text.strip()):
+        match = re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9})(?:/([1-9][0-9]{0,8}))?)?", part)
+        listed = (
+            range(int(match[1]), int(match[2] or match[1]) + 1, int(match[3] or 1)) if match else range(0)
+        )
+        if not listed or len(found) + len(listed) > MAX_SITES:
+            raise MikadoError(f"cannot read {text!r:.60} as a list. Write it like 0,3,10-19 or 0-98/2.")
+        found += listed
+    return found
+
+
+def pairs(flag: str, texts: Sequence[str] | None, mark: str = "=") -> list[tuple[str, str]]:
+    if wrong := [text for text in texts or () if mark not in text]:
+        raise MikadoError(f"{flag} {wrong[0]!r:.60} lacks its {mark!r}. See --help.")
+    return [
+        (name.strip(), value.strip()) for name, _, value in (text.partition(mark) for text in texts or ())
+    ]
+
+
+def number(flag: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise MikadoError(f"{flag}: {text!r:.40} is not a number. Write it like 1.5e-3.") from None
+
+
+def post_selection(
+    filled: Sequence[str] | None, empty: Sequence[str] | None
+) -> dict[str, dict[int, list[int]]]:
+    """The arguments `filled` and `empty`."""
+    found: dict[str, dict[int, list[int]]] = {"filled": {}, "empty": {}}
+    for name, texts in ("filled", filled), ("empty", empty):
+        for images, sites in pairs(f"--{name}", texts, ":"):
+            for image in numbers(images):
+                found[name][image] = sorted({*found[name].get(image, ()), *numbers(sites)})
+    return found
+
+
+def check_outputs(outputs: Sequence[Path], *inputs: Path | None) -> None:
+    """Before the work, and so that no input is lost."""
+    from mikado.analysis.report import checked_suffix
+
+    for output in outputs:
+        checked_suffix(output)
+        if output.exists() and any(each and each.exists() and output.samefile(each) for each in inputs):
+            raise MikadoError(f"{output} is one of the files to read. Give the output another name.")
+
+
+def open_shots(
+    results: Path,
+    parameters: Path | None,
+    where: Sequence[str] | None,
+    camera: str | None,
+    calibration: str | None,
+    accept: Sequence[str] | None,
+) -> "xr.Dataset":
+    import numpy as np
+
+    from mikado.analysis import open_results
+    from mikado.analysis.scans import parameter
+
+    data = open_results(results, parameters, camera=camera, calibration=calibration, accept=accept or ())
+    for name, wanted in pairs("--where", where):
+        values = parameter(data, name)
+        if values.dtype.kind in "fi":
+            low, high = (number("--where", end) for end in (wanted.split("..", 1) * 2)[:2])
+            rounding = 1e-15 * max(abs(low), abs(high)) if np.isfinite([low, high]).all() else 0
+            chosen = (values >= low - rounding) & (values <= high + rounding)
+        else:
+            chosen = values.astype(str) == wanted
+        if not chosen.any():
+            raise MikadoError(f"no shot has {name} = {wanted}. The first has {values[0]}. Check --where.")
+        data = data.isel(shot=chosen)
+    return data
+
+
+def tell(report: "Report", outputs: Sequence[Path] | None, as_json: bool) -> None:
+    for output in outputs or ():
+        report.save(output)
+    print(json.dumps(report.to_dict()) if as_json else report)
+    for warning in report.warnings:
+        say(warning)
