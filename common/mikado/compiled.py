@@ -1,5 +1,6 @@
 """The decorators of every compiled kernel."""
 
+import logging
 import sys
 import zlib
 from collections.abc import Callable
@@ -20,8 +21,20 @@ def kernel(function: Function) -> Function:
     """Compile on first use, keep the machine code on disk, and release the GIL while running."""
     # Numba recompiles when the kernel's own file changes, but not a callee's. The name keys its cache.
     function.__qualname__ += f"_{_imports_checksum(function.__module__):08x}"
-    compile_ = numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
-    return cast(Function, compile_(function))
+    compiled = numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    if hasattr(compiled, "enable_caching"):  # not under NUMBA_DISABLE_JIT
+        try:
+            compiled.enable_caching()
+        except RuntimeError:  # neither the package's folder nor the user's cache can be written
+            _say_uncached()
+    return cast(Function, compiled)
+
+
+@cache
+def _say_uncached() -> None:
+    logging.getLogger(__name__).warning(
+        "mikado: compiled code cannot be saved, so starts are slow. Set NUMBA_CACHE_DIR to a writable folder."
+    )
 
 
 def inline(function: Function) -> Function:
