@@ -1,6 +1,7 @@
 """Requests to a running service."""
 
 import os
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from mikado.contract.wire import CONTROL_ENDPOINT, Label, Result, pack, unpack
 from mikado.contract.wire.endpoints import full_endpoint
 from mikado.contract.wire.frames import read_pixels
 from mikado.contract.wire.keys import Folder
+from mikado.contract.wire.parameters import as_parameters
 from mikado_client.errors import RequestRefused, ServiceUnavailable
 from mikado_client.sockets import Closing, Deadline, Socket, connect, open_socket
 
@@ -107,6 +109,24 @@ class Control(Closing):
     def resync(self, shot: Label | None = None, *, camera: str | None = None) -> Status:
         """Where the service counts images: the next frame starts a shot, with this label if given."""
         return self._ask("resync", shot=shot, camera=camera)[0]
+
+    def announce(
+        self, shot: Label, parameters: Mapping[str, Any], *, camera: str | None = None, anew: bool = False
+    ) -> None:
+        """Attach named numbers and texts to a shot that is still to come. Announce shots in their order.
+
+        `anew` first drops the announcements that still wait, as after an aborted scan.
+        """
+        self._ask("announce", shot=shot, parameters=as_parameters(parameters), camera=camera, anew=anew)
+
+    def annotate(
+        self, shot: Result | Label, parameters: Mapping[str, Any], *, camera: str | None = None
+    ) -> None:
+        """Attach named numbers and texts to the shot of a result, or to the latest shot, by its label."""
+        which: dict[str, Any] = {"shot": shot, "camera": camera}
+        if isinstance(shot, Result):
+            which = {"run": shot.run, "sequence": shot.sequence}
+        self._ask("annotate", parameters=as_parameters(parameters), **which)
 
     def close(self) -> None:
         self._socket.close()

@@ -1,8 +1,9 @@
-"""The service's results, in order and without gaps: what the subscription drops is fetched by request.
+"""The service's results and notes, in order and without gaps: what the subscription drops is fetched.
 
 Nothing here blocks, so that the plain and the asyncio subscriber can each wait in their own way.
 """
 
+import secrets
 import time
 from collections import deque
 from typing import Any, NamedTuple
@@ -12,19 +13,27 @@ import zmq
 from mikado.contract.wire import Result, pack, unpack
 from mikado.contract.wire.endpoints import as_seen_from, full_endpoint
 from mikado.contract.wire.keys import Folder
+from mikado.contract.wire.notes import NOTE, SYNC, Note
 from mikado.contract.wire.results import HEARTBEAT, RESULT, queue_depth
 from mikado_client.inbox import Inbox, Notice
 from mikado_client.sockets import NOBLOCK, Socket, connect, open_socket
 
 _RECONNECT_AFTER = 2.0  # seconds of silence: four heartbeats
 _FETCH_TIMEOUT = 3.0
+_SYNC_AGAIN = 0.5  # seconds after which a sync, or its answer, may have been dropped
 
 
 class _Message(NamedTuple):
     run: str
     follows: int  # the sequence number of the result before it
-    result: Result | None  # None for a heartbeat
+    notes: int  # how many notes came before it
+    content: Result | Note | None = None  # None for a message that only tells how far the service is
     size: int = 0
+    sync: int = 0  # the one that it answers
+
+
+def _place(fields: dict[str, Any]) -> _Message:
+    return _Message(fields["run"], fields["sequence"], fields.get("notes", 0))
 
 
 class Feed:
@@ -41,6 +50,10 @@ class Feed:
         self._created = self._connected = time.monotonic()
         self._run: str | None = None
         self._last = 0  # the last sequence number that was delivered or given up
+        self._notes = 0  # and how many notes
+        self.synced = 0
+        """The last sync that was answered."""
+        self._sync_topic, self._syncs, self._sync_sent = SYNC + secrets.token_bytes(8), 0, 0.0
         self._start_unknown = self._may_be_behind = False
         self._request: Socket | None = None
         self._asked = 0.0
@@ -52,8 +65,8 @@ class Feed:
         # No ZMTP heartbeats: libzmq can abort the process when one is due on a full, broken connection.
         socket = open_socket(zmq.SUB, self._keys)
         socket.rcvhwm = self._depth
-        socket.subscribe(RESULT)
-        socket.subscribe(HEARTBEAT)
+        for topic in RESULT, NOTE, self._sync_topic, HEARTBEAT:  # the last one brings the greeting
+            socket.subscribe(topic)
         connect(socket, self.endpoint)
         return socket
 
@@ -70,6 +83,14 @@ class Feed:
     def start_anew(self) -> None:
         """Stay unsettled until the service has said how far it is. Of a run not yet heard, skip the past."""
         self._created, self._may_be_behind = time.monotonic(), True
+
+    def sync(self) -> int:
+        """Ask how far the service is. Once `synced` reaches the number returned, no note is missing."""
+        self._syncs, self._sync_sent = self._syncs + 1, time.monotonic()
+        topic = self._sync_topic + self._syncs.to_bytes(8, "big")
+        self._socket.subscribe(topic)
+        self._socket.unsubscribe(topic)
+        return self._syncs
 
     def pump(self, one: bool = False) -> None:
         """Take in what has arrived, or only the next message."""
@@ -97,15 +118,23 @@ class Feed:
             self._socket, self._connected = self._subscribe(), now
             socket.close()
         self._deliver(now)
+        if self.synced < self._syncs and now - self._sync_sent > _SYNC_AGAIN:
+            self.sync()
 
     def _read(self, topic: bytes, body: bytes) -> None:
         if topic == RESULT:
             result = Result.from_bytes(body)
-            self._waiting.append(_Message(result.run, result.sequence - 1, result, len(body)))
+            notes = result.fields.get("notes", 0)
+            self._waiting.append(_Message(result.run, result.sequence - 1, notes, result, len(body)))
+        elif topic == NOTE:
+            note = unpack(body, "the note")
+            self._waiting.append(_place(note)._replace(content=note))
+        elif topic.startswith(self._sync_topic) and (sync := topic.removeprefix(self._sync_topic)):
+            self._waiting.append(_place(unpack(body, "the sync"))._replace(sync=int.from_bytes(sync, "big")))
         elif topic == HEARTBEAT:
             self.heartbeat = unpack(body, "the heartbeat")
             self._wanted_depth = queue_depth(max(each["sites"] for each in self.heartbeat["calibrations"]))
-            self._waiting.append(_Message(self.heartbeat["run"], self.heartbeat["sequence"], None))
+            self._waiting.append(_place(self.heartbeat))
 
     def _deliver(self, now: float) -> None:
         if self._request is not None and not self._take_reply(self._request, now):
@@ -114,14 +143,18 @@ class Feed:
             message = self._waiting[0]
             if message.run != self._run:
                 self._begin_run(message)
-            if message.follows > self._last:
+            if message.follows > self._last or message.notes > self._notes:
                 self._ask(now)
                 return
             self._waiting.popleft()
             self._start_unknown = False
-            if message.result is not None and message.follows == self._last:
-                self._last += 1
-                self._inbox.add(message.result, message.size)
+            self.synced = max(self.synced, message.sync)
+            if isinstance(message.content, Result):
+                if message.follows == self._last:
+                    self._last += 1
+                    self._inbox.add(message.content, message.size)
+            elif message.content:
+                self._take_note(message.content)
         if self._may_be_behind:
             if self._run is None:
                 self._may_be_behind = False
@@ -133,7 +166,7 @@ class Feed:
             text = "the service restarted. Frames sent while it was down have no result."
             self._inbox.notify(Notice("service_restarted", text))
         self._last, self._start_unknown = (message.follows, False) if self.starting else (0, True)
-        self._run = message.run
+        self._run, self._notes = message.run, message.notes if self.starting else 0
 
     def _ask(self, now: float) -> None:
         """Request the results after the last one, on a new socket so that no stale reply can answer."""
@@ -145,7 +178,8 @@ class Feed:
         within = now - self._created if self._start_unknown else None
         socket = open_socket(zmq.REQ, self._keys)
         connect(socket, self._control or as_seen_from((self.heartbeat or {})["control"], self.endpoint))
-        socket.send(pack({"request": "results", "run": self._run, "after": self._last, "within": within}))
+        request = {"run": self._run, "after": self._last, "within": within, "notes": self._notes}
+        socket.send(pack({"request": "results", **request}))
         self._request, self._asked = socket, now
 
     def _take_reply(self, socket: Socket, now: float) -> bool:
@@ -159,16 +193,33 @@ class Feed:
         if not reply.get("ok"):
             if self._waiting and self._waiting[0].run == self._run:
                 self._give_up(self._waiting[0].follows, reply.get("error", "its control socket is silent."))
+                self._give_up_notes(self._waiting[0].notes)
             return True
+        notes = deque(unpack(note, "the note") for note in reply.get("missed_notes", ()))
         if self._start_unknown:
             self._last, self._start_unknown = reply["after"], False
+            self._notes = notes[0]["notes"] if notes else self._notes
         self._give_up(reply["first"] - 1, "it no longer holds them. Read sooner, or raise history_mb.")
-        for body in bodies:
-            self._last += 1
-            self._inbox.add(Result.from_bytes(body), len(body))
-        if reply["sequence"] > self._last:
-            self._waiting.appendleft(_Message(reply["run"], reply["sequence"], None))
+        for body in *bodies, None:
+            while notes and notes[0]["sequence"] <= self._last:
+                self._take_note(notes.popleft())
+            if body is not None:
+                self._last += 1
+                self._inbox.add(Result.from_bytes(body), len(body))
+        if (end := _place(reply)).follows > self._last or end.notes > self._notes:
+            self._waiting.appendleft(end)
         return True
+
+    def _take_note(self, note: Note) -> None:
+        if note["notes"] >= self._notes:
+            self._give_up_notes(note["notes"])
+            self._notes += 1
+            self._inbox.apply(note)
+
+    def _give_up_notes(self, until: int) -> None:
+        if until > self._notes:
+            self._inbox.miss_notes(until - self._notes)
+            self._notes = until
 
     def _give_up(self, until: int, why: str) -> None:
         if (count := until - self._last) > 0:

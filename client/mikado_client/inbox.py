@@ -1,14 +1,18 @@
 """Results that have arrived and not been handed out, and the rules for finding a shot among them.
 
 Labels may repeat, so an older shot must not pass for the one that is wanted. A result is handed out
-once. A new shot hides an older one of the same label. Taking a shot gives up those before it.
+once. A new shot hides an older one of the same label. Taking a shot gives up those before it. A resync
+gives up the counted shots whose labels are about to be used again.
 """
 
 from collections import OrderedDict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
 from mikado.contract.wire import DOUBTFUL_LABELS, Label, Result
+from mikado.contract.wire.notes import DOUBT, PARAMETERS, RESYNC, Note, amend
+from mikado.contract.wire.parameters import Parameters
 from mikado.errors import MikadoError
 
 MAX_BYTES = 64 * 2**20
@@ -21,19 +25,25 @@ _MAX_CAMERAS = 64
 class Notice:
     """Something that happened between two results."""
 
-    kind: Literal["lost", "missed", "service_restarted", "publisher_restarted", "bad_shot"]
+    kind: Literal["lost", "missed", "service_restarted", "publisher_restarted", "bad_shot", "parameters"]
     message: str
     count: int = 0
     """Frames lost, or results missed."""
     publisher: str | None = None
     frames: range | None = None
     """The numbers of the lost frames."""
+    run: str | None = None
+    camera: str | None = None
+    sequences: Sequence[int] = ()
+    """That camera's earlier results that are now doubtful, or that now have `parameters`."""
+    parameters: Parameters | None = None
 
 
 @dataclass(slots=True)
 class _Shot:
     label: Label
     start: int  # the serial number of its first result
+    counted: bool  # by the service
     last_image: int = -1
     serials: dict[int, int] = field(default_factory=dict)  # by image
 
@@ -43,6 +53,7 @@ class _Camera:
     publisher: str | None = None
     frame: int | None = None
     current: _Shot | None = None
+    resynced: tuple[int, int] | None = None  # the serial number at the last resync, and its shot
 
 
 class Inbox:
@@ -58,6 +69,9 @@ class Inbox:
         self._serial = self._bytes = self._overflow = 0
         self.last_trouble: str | None = None
         """What may explain a result that does not come."""
+        self.counted = False
+        """Whether the service counts shots, so that a resync can outdate a result."""
+        self._first: tuple[str, int] | None = None  # the run, and its first sequence number here
 
     def notify(self, notice: Notice) -> None:
         self.last_trouble = notice.message
@@ -69,6 +83,10 @@ class Inbox:
             if len(self._cameras) >= _MAX_CAMERAS:
                 del self._cameras[next(iter(self._cameras))]
             camera = self._cameras[result.camera] = _Camera()
+        if self._first is None or self._first[0] != result.run:
+            self._first = result.run, result.sequence
+        counted = "counted" in result.fields
+        self.counted |= counted
         self._note_breaks(camera, result)
         self._store(result, size)
         if result.shot is None:
@@ -78,7 +96,7 @@ class Inbox:
         if shot is None or shot.label != result.shot or image <= shot.last_image:
             key = result.camera, result.shot
             older = self._shots.pop(key, None) if self._unique_labels else None
-            shot = camera.current = self._shots[key] = older or _Shot(result.shot, self._serial)
+            shot = camera.current = self._shots[key] = older or _Shot(result.shot, self._serial, counted)
             self._shots.move_to_end(key)
             if len(self._shots) > _MAX_SHOTS:
                 self._shots.popitem(last=False)
@@ -101,7 +119,8 @@ class Inbox:
                 frames = range(result.frame - lost, result.frame)
                 message = f"{lost} frame(s) of {result.camera} were lost: {frames[0]} to {frames[-1]}."
                 self.notify(Notice("lost", message, lost, publisher, frames))
-        if (label := fields.get("bad_shot")) is not None:
+        # A service that publishes notes has said so in one already.
+        if (label := fields.get("bad_shot")) is not None and "notes" not in fields:
             shot = self._shots.get((result.camera, label))
             for serial in shot.serials.values() if shot else ():
                 held = self._items.get(serial, (None,))[0]
@@ -109,6 +128,51 @@ class Inbox:
                     held.flags += (DOUBTFUL_LABELS,)
             message = f"shot {label!r} had the wrong number of images, so they may be mislabelled."
             self.notify(Notice("bad_shot", message, 1))
+
+    def apply(self, note: Note) -> None:
+        """Take in what the service has learnt since about results that are out."""
+        if note["kind"] == RESYNC:
+            self._resync(note["camera"], note["shot"])
+        elif note["kind"] in (DOUBT, PARAMETERS) and self._first:
+            run, sequence = self._first
+            if note["run"] == run and note["last"] >= sequence:
+                self._amend(note)
+
+    def miss_notes(self, count: int) -> None:
+        """Any of the missed notes may have outdated a shot that is here."""
+        self._shots.clear()
+        for camera in self._cameras.values():
+            camera.current = None
+        text = f"{count} note(s) on earlier results were missed. Read sooner, and check the control address."
+        self.notify(Notice("missed", text))
+
+    def _resync(self, name: str | None, label: Label | None) -> None:
+        for each, camera in self._cameras.items():
+            if name in (None, each) and (camera.current is None or camera.current.counted):
+                camera.current = None
+                camera.resynced = (self._serial, label) if isinstance(label, int) else None
+                if label is not None:
+                    self._shots.pop((each, label), None)
+
+    def _amend(self, note: Note) -> None:
+        for held, _ in reversed(self._items.values()):
+            if isinstance(held, Result):
+                if held.run != note["run"] or held.sequence < note["first"]:
+                    break
+                if amend(held.fields, note):
+                    held.flags = tuple(held.fields["flags"])
+        where = {"run": note["run"], "camera": note["camera"]}
+        if note["kind"] == DOUBT:
+            sequences = range(note["first"], note["last"] + 1)
+            text = f"{note['reason']}, so results {sequences[0]} to {sequences[-1]} may be mislabelled."
+            self.notify(Notice("bad_shot", text, 1, sequences=sequences, **where))
+        else:
+            text, given = (
+                f"shot {note['shot']!r} has the parameters {note['parameters']}.",
+                note["parameters"],
+            )
+            notice = Notice("parameters", text, sequences=tuple(note["sequences"]), parameters=given, **where)
+            self._store(notice, 2 * len(text))
 
     def _store(self, item: Result | Notice, size: int) -> None:
         self._serial += 1
@@ -140,6 +204,8 @@ class Inbox:
         shot, floor = self._shots.get((camera, label)), (self.taken if taken is None else taken).get(camera)
         if shot is None or shot.serials.get(image) not in self._items:
             return None
+        if self._outdated(camera, shot):
+            return None
         if floor and shot.start < floor.start and not self._unique_labels:
             self.last_trouble = (
                 f"one of that label came before shot {floor.label!r}, which was already taken, so it "
@@ -154,8 +220,43 @@ class Inbox:
         self.last_trouble = None
         return result
 
+    def _outdated(self, camera: str, shot: _Shot) -> bool:
+        resynced = self._cameras[camera].resynced if camera in self._cameras else None
+        if resynced is None or not shot.counted or not isinstance(shot.label, int):
+            return False
+        return shot.start <= resynced[0] and shot.label >= resynced[1]
+
+    def near_miss(self, label: Label, image: int, camera: str | None) -> str | None:
+        """In words, what did come that nearly matches a result that did not."""
+        if camera is not None and self._cameras and camera not in self._cameras:
+            theirs = [name for name in self._cameras if (name, label) in self._shots]
+            came = f"shot {label!r} came from camera {theirs[0]!r}, and " if theirs else ""
+            return f"{came}none came from a camera {camera!r}, only from {sorted(self._cameras)}."
+        camera = next(iter(self._cameras), "") if camera is None else camera
+        if shot := self._shots.get((camera, label)):
+            if self._outdated(camera, shot):
+                return "one of that label came before the last resync, so it is an older shot's."
+            if image not in shot.serials:
+                return f"that shot came with the images {sorted(shot.serials)[:10]}. Images count from 0."
+            if shot.serials[image] not in self._items:
+                return "that result came, but was taken or dropped before this call. Each is handed out once."
+            return None
+        for name, other in reversed(self._shots):
+            if _plain(other) == _plain(label):
+                return (
+                    f"shot {other!r} came from camera {name!r}. "
+                    "Labels must match exactly, and a number is not its text."
+                )
+        return None
+
     def clear(self) -> None:
         self._items.clear()
         self._shots.clear()
         self._cameras.clear()
         self._bytes, self._overflow, self.last_trouble = 0, 0, None
+        self._first = None
+
+
+def _plain(label: Label) -> str:
+    """A label without the differences that people overlook."""
+    return str(label).strip().casefold().removesuffix(".0").lstrip("0")

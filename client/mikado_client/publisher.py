@@ -5,6 +5,8 @@ import secrets
 import threading
 import time
 from collections import deque
+from collections.abc import Mapping
+from typing import Any
 
 import zmq
 import zmq.utils.garbage  # now, so that its exit handler runs after ours: queued frames crash without it
@@ -12,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from mikado.contract.wire import FRAMES_ENDPOINT, Label, encode_frame
 from mikado.contract.wire.endpoints import full_endpoint, is_local
+from mikado.contract.wire.frames import EstimatedNumber
 from mikado.contract.wire.keys import Folder
 from mikado.errors import MikadoError
 from mikado_client.errors import ServiceUnavailable
@@ -24,7 +27,8 @@ class FramePublisher(Closing):
     """Sends frames to the service, from any thread, and never holds the driver up.
 
     Frames sent while no service listens, or past `queue_mb` of backlog, are dropped. The service reports
-    them as lost, by their numbers. `binning` and `region` are checked against the calibration's.
+    them as lost, by their numbers. `binning` and `region` are checked against the calibration's, and
+    against those of earlier frames. `counter` is the lowest and highest number of a camera that wraps.
     """
 
     def __init__(
@@ -37,6 +41,7 @@ class FramePublisher(Closing):
         keys: Folder | None = None,
         insecure: bool = False,
         queue_mb: float = 256,
+        counter: tuple[int, int] | None = None,
     ) -> None:
         self.endpoint = full_endpoint(endpoint)
         if not (is_local(self.endpoint) or keys or insecure):
@@ -48,6 +53,7 @@ class FramePublisher(Closing):
             "camera": camera,
             "binning": binning,
             "region": region,
+            "counter": counter,
             "publisher": secrets.token_hex(6),
         }
         encode_frame([[0]], **self._labels)  # a bad label fails here, not in the driver's loop
@@ -103,15 +109,22 @@ class FramePublisher(Closing):
         image: int | None = None,
         *,
         frame: int | None = None,
+        parameters: Mapping[str, Any] | None = None,
     ) -> int:
-        """Send a copy of a 2-D array, and return its number. `frame` passes on the camera's own number."""
+        """Send a copy of a 2-D array, and return its number. `frame` passes on the camera's own number.
+
+        `parameters` are named numbers and texts. They hold for this image and the later ones of its shot.
+        """
         with self._lock:
             self._check_open()
             number = self._next if frame is None else frame
+            estimated = isinstance(number, EstimatedNumber) or None
+            number = int(number) if estimated else number
             first = number if self._first is None else self._first
             topic, header, data = encode_frame(
-                pixels, frame=number, shot=shot, image=image, first=first, sent=time.time(), **self._labels
-            )
+                pixels, frame=number, shot=shot, image=image, first=first, sent=time.time(),
+                estimated=estimated, parameters=parameters, **self._labels,
+            )  # fmt: skip
             body = self._within_bounds(data)
             self._socket.send(topic, MORE)
             self._socket.send(header, MORE)

@@ -8,7 +8,7 @@ import time
 from collections.abc import Generator, Iterable
 from typing import Any, TypeVar
 
-from mikado.contract.wire import RESULTS_ENDPOINT, Label, Result, ResultError
+from mikado.contract.wire import DOUBTFUL_LABELS, RESULTS_ENDPOINT, Label, Result, ResultError
 from mikado.contract.wire.keys import Folder
 from mikado.contract.wire.results import UNTRUSTED
 from mikado.errors import MikadoError
@@ -20,6 +20,7 @@ from mikado_client.sockets import Closing, Deadline
 T = TypeVar("T")
 Steps = Generator[Deadline | None, None, T]
 
+_SYNC_TIMEOUT = 2.0  # seconds that even a call with no patience gives the service to confirm a result
 _GREETING_TIMEOUT = 0.5  # seconds; a running service greets a new subscriber at once
 
 
@@ -82,15 +83,26 @@ class Reader(Closing):
         self, shot: Label, image: int | None, timeout: float | None, camera: str | None
     ) -> Steps[Result]:
         deadline, quiet, taken = Deadline(timeout), Deadline(self._silence), self._inbox.taken
+        sync, answer_due = 0, Deadline(_SYNC_TIMEOUT)
         yield None  # tasks that start together must not outdate each other's shots
         while True:
             self._feed.pump()
             if camera is None and self.heartbeat and len(self.heartbeat["cameras"]) > 1:
                 names = [each["name"] for each in self.heartbeat["cameras"]]
                 raise MikadoError(f"the service has the cameras {names}. Say which with camera=.")
-            if self._feed.settled and (result := self._inbox.take(shot, image or 0, camera, taken)):
+            if self._inbox.counted and not sync:
+                sync = self._feed.sync()  # the note of a resync before this call may still be on its way
+            synced = self._feed.synced >= sync
+            if (
+                synced
+                and self._feed.settled
+                and (result := self._inbox.take(shot, image or 0, camera, taken))
+            ):
                 return self._trusted(result)
-            self._check_time(deadline, quiet, shot, image)
+            if not synced and deadline.passed and not answer_due.passed:
+                yield answer_due
+                continue
+            self._check_time(deadline, quiet, shot, image, camera)
             yield deadline
 
     def _receive(self, timeout: float | None) -> Steps[Result]:
@@ -108,7 +120,7 @@ class Reader(Closing):
             if item is None:
                 self._check_time(deadline, quiet)
                 yield deadline
-            elif item.kind != "publisher_restarted":
+            elif item.kind not in ("publisher_restarted", "parameters"):
                 raise ResultsMissed(item.message)
 
     def _poll(self, timeout: float | None) -> Steps[list[Result | Notice]]:
@@ -132,22 +144,31 @@ class Reader(Closing):
         if not result.ok:
             raise ResultError(f"{result.name} was {result.status}: {result.reason}", result)
         if result.flags and (flags := sorted(self._refused_flags.intersection(result.flags))):
+            counted = flags == [DOUBTFUL_LABELS] and "counted" in result.fields
+            cure = "Resync before the next shot" if counted else "Run `mikado doctor`"
             raise ResultError(
                 f"{result.name} is flagged {' and '.join(flags)}, so its occupancies may be wrong. "
-                f"Run `mikado doctor`, or pass accept={flags} to take such results.",
+                f"{cure}, or pass accept={flags} to take such results.",
                 result,
             )
         return result
 
     def _check_time(
-        self, deadline: Deadline, quiet: Deadline, shot: Label | None = None, image: int | None = None
+        self,
+        deadline: Deadline,
+        quiet: Deadline,
+        shot: Label | None = None,
+        image: int | None = None,
+        camera: str | None = None,
     ) -> None:
         # A service that was never heard may yet start. One that fell silent gets `silence` to come back.
         if not self.alive and (deadline.passed or (quiet.passed and self._feed.heard is not None)):
             raise self._unavailable()
         if deadline.passed:
             wanted = "" if shot is None else f" for shot {shot!r}, image {image or 0}"
-            trouble = self._inbox.last_trouble if shot is not None else None
+            trouble = None
+            if shot is not None:
+                trouble = self._inbox.near_miss(shot, image or 0, camera) or self._inbox.last_trouble
             hint = f"Note that {trouble}" if trouble else "Check the camera, or run `mikado doctor`."
             raise ResultTimeout(f"no result{wanted} came within {deadline.timeout:g} s. {hint}")
 

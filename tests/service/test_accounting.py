@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from label_lab import Bench, trusted
 from mikado import MikadoError
 from mikado.contract.wire import Frame, pack
 from mikado_server.service import requests
@@ -15,7 +16,7 @@ from mikado_server.service.backlog import Backlog, Job
 from mikado_server.service.config import load_config
 from mikado_server.service.logs import FaultLog
 from mikado_server.service.memory import History
-from mikado_server.service.numbering import FrameNumbers, ImageCounter
+from mikado_server.service.numbering import FrameNumbers, Step
 from mikado_server.service.questions import answer
 from mikado_server.service.setup import Entry, Setup
 from mikado_server.service.shared import Shared
@@ -39,48 +40,98 @@ def test_a_new_publisher_is_a_restart_even_if_its_numbers_run_on():
     assert noted(*frames)[1] == {"restarted": True, "lost": 3}
 
 
-def count(script, images=2, pause=1.0):
-    """Labels for: f a frame, x a lost one, ? garbage, a space a pause, R a resync to shot 50."""
-    counter, numbers, labels, number, now = ImageCounter(images, pause), FrameNumbers(), [], 0, 0.0
+@pytest.mark.parametrize(
+    "numbers, counter, step, fields",
+    [
+        ((65535, 0), None, Step(), {"wrapped": True}),
+        ((2**32 - 1, 0), None, Step(), {"wrapped": True}),
+        ((65535, 1), None, Step(exact=False), {"wrapped": True}),
+        ((65535, 1), (1, 65535), Step(), {"wrapped": True}),
+        ((999, 0), (0, 999), Step(), {"wrapped": True}),
+        ((0, 65535, 1), None, Step(1, False), {"wrapped": True, "lost": 1}),
+        ((65533, 2), None, Step(3, False), {"wrapped": True, "lost": 3}),
+        ((60000, 1), None, Step(0, False, True), {"restarted": True}),
+    ],
+)
+def test_a_wrap_is_no_restart_and_is_exact_only_if_the_counter_is_known(numbers, counter, step, fields):
+    seen, found = FrameNumbers(), {}
+    for number in numbers[:-1]:
+        seen.note(Frame(frame=number), {})
+    assert (seen.note(Frame(frame=numbers[-1], counter=counter), found), found) == (step, fields)
+
+
+def count(script, images=2, pause=1.0, numbers=True):
+    """Labels for: f a frame, x a lost one, e one of an estimated number, ? garbage, a space a pause,
+    | a broken link, R a resync to shot 50. A label ends in ? if flagged, and in ! if withdrawn later.
+    """
+    bench, number = Bench(images, pause), 0
     for event in script:
-        now += 5 if event == " " else 0.01
+        bench.wait(5 if event == " " else 0.01)
         if event == "R":
-            counter.resync(50)
+            bench.resync(50)
         elif event == "?":
-            counter.doubt(now)
-        elif event == "f":
-            frame, fields = Frame(frame=number), {}
-            numbers.note(frame, fields)
-            counter.label(frame, fields, now, now)
-            bad = f"[bad {fields['bad_shot']}]" if "bad_shot" in fields else ""
-            labels.append(f"{bad}{fields['shot']}.{fields['image']}{'?' * ('flags' in fields)}")
-        number += event in "fx"
-    return " ".join(labels)
+            bench.receive(Frame())
+        elif event == "|":
+            bench.linked = bench.now
+        elif event in "fe":
+            bench.send(frame=number if numbers else None, estimated=event == "e")
+        number += event in "fex"
+    return " ".join(
+        f"{'[bad {bad_shot}]' if 'bad_shot' in out else ''}{{shot}}.{{image}}".format(**out)
+        + ("?" if out["flags"] else "!" if later["flags"] else "")
+        for out, later in zip(bench.published, bench.amended, strict=True)
+        if out["shot"] is not None
+    )
 
 
 @pytest.mark.parametrize(
     "script, labels",
     [
         ("ff ff", "0.0 0.1 1.0 1.1"),
-        ("f ff", "0.0 [bad 0]1.0 1.1"),
-        ("fff ff", "0.0 0.1 0.2? [bad 0]1.0 1.1"),
-        ("fRff", "0.0 [bad 0]50.0 50.1"),
+        ("f ff", "0.0! [bad 0]1.0 1.1"),
+        ("ff f ", "0.0 0.1 1.0!"),
+        ("fff ff", "0.0! 0.1! 0.2? [bad 0]1.0 1.1"),
+        ("f Rff", "0.0! [bad 0]50.0 50.1"),
+        ("fRf", "0.0! [bad 0]50.0?"),  # it may be the late second image of shot 0
         ("ff xf ff", "0.0 0.1 1.0? [bad 1]2.0 2.1"),
-        ("fx ff", "0.0 [bad 0]1.0 1.1"),
-        ("f?f ff", "0.0 0.1? 1.0 1.1"),
-        ("ff ?f ff", "0.0 0.1 1.0? [bad 1]2.0 2.1"),
+        ("fx ff ff", "0.0! [bad 0]1.0? 1.1? 2.0 2.1"),
+        ("ff xx ff ff", "0.0 0.1 2.0? 2.1? 3.0 3.1"),
+        ("f?f f|f", "0.0 0.1 1.0 1.1"),  # the numbers show that no frame is missing
+        ("fe ff", "0.0 0.1? 1.0 1.1"),
         ("xf ff", "0.0? [bad 0]1.0 1.1"),
         # A stray trigger takes a number, so numbers that the sequencer gave are doubtful until it says again.
-        ("Rff f ff Rff", "50.0 50.1 51.0 [bad 51]52.0? 52.1? 50.0 50.1"),
+        ("Rff f ff Rff", "50.0 50.1 51.0! [bad 51]52.0? 52.1? 50.0 50.1"),
     ],
 )
 def test_a_slip_in_the_count_is_flagged_and_does_not_last(script, labels):
     assert count(script) == labels
 
 
+@pytest.mark.parametrize(
+    "script, labels",
+    [
+        (" f?f ff", "0.0 0.1? 1.0 1.1"),
+        (" ff ?f ff", "0.0 0.1 1.0? [bad 1]2.0 2.1"),
+        (" ff |ff ff", "0.0 0.1 1.0? 1.1? 2.0 2.1"),
+        (" ff| ff", "0.0 0.1 1.0 1.1"),
+        (" Rff| ff Rff", "50.0 50.1 51.0? 51.1? 50.0 50.1"),
+    ],
+)
+def test_with_no_numbers_garbage_and_a_broken_link_may_hide_a_frame(script, labels):
+    assert count(script, numbers=False) == labels
+
+
 def test_with_no_pause_the_count_runs_on_over_lost_frames():
     assert count("fffxxxxff", pause=0) == "0.0 0.1 1.0 3.1 4.0"
     assert count("ff xf", images=1, pause=None) == "0.0 1.0 3.0"
+
+
+def test_a_frame_that_was_sent_before_a_resync_does_not_take_its_label():
+    bench = Bench(1, None)
+    bench.wait(1)
+    bench.resync(7)
+    early, right = bench.send(frame=0, sent=0.5), bench.send(frame=1, sent=1.5)
+    assert not trusted(early) and trusted(right) and right["shot"] == 7
 
 
 @given(st.lists(st.integers(1, 5), min_size=1))
@@ -90,18 +141,16 @@ def test_after_a_pause_images_count_from_zero_whatever_came_before(lengths):
 
 
 def test_frames_with_a_shot_but_no_image_are_counted_within_it():
-    counter, found = ImageCounter(2, 0), [{}, {}, {}, {}]
-    for shot, fields in zip("abbb", found, strict=True):
-        counter.label(Frame(shot=shot), fields, 0, 0)
-    assert [(f["image"], f.get("bad_shot"), "flags" in f) for f in found] == [
-        (0, None, False), (0, "a", False), (1, None, False), (2, None, True)
+    bench = Bench(2, 0)
+    found = [bench.send(shot=shot) for shot in "abbb"]
+    assert [(f["image"], f.get("bad_shot"), trusted(f)) for f in found] == [
+        (0, None, True), (0, "a", True), (1, None, True), (2, None, False)
     ]  # fmt: skip
+    assert not any(map(trusted, bench.amended))
 
 
 def test_a_labelled_shot_that_was_joined_halfway_is_doubtful():
-    fields = {}
-    ImageCounter(2, 0).label(Frame(shot="a", frame=41, first=0), fields, 0, 0)
-    assert fields["flags"] == ("doubtful_labels",)
+    assert not trusted(Bench(2, 0).send(shot="a", frame=41, first=0))
 
 
 def served(labels, limit=1e9, newest=True):

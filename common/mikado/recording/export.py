@@ -12,11 +12,13 @@ import numpy as np
 
 from mikado.calibration import Calibration
 from mikado.contract.wire import Result
+from mikado.contract.wire.parameters import Value
+from mikado.errors import MikadoError
 from mikado.files.hdf5_writing import new_hdf5
 from mikado.files.spreadsheet import as_text
 from mikado.recording.reader import RecordedResult, Recording
 
-VERSION = 1
+VERSION = 2  # adds parameters. An export with none keeps to version 1, for the programs that read that
 Quantity = Literal["occupied", "brightness", "probability"]
 
 _MARK = "mikado_export"
@@ -29,7 +31,9 @@ _ALWAYS = {
 }  # fmt: skip
 _OK = {"method": _TEXT, "atoms": "i8", "threshold": "f8", "misfit": "f8", "detect_ms": "f8"}
 _NOT_OK = {"reason": _TEXT}
+_PARAMETER = "parameter:"
 _ARRAYS = "occupied", "brightness", "probability", "shift"
+_MAX_PARAMETERS = 1000
 _BUFFER_BYTES = 16 * 2**20
 
 
@@ -40,6 +44,26 @@ def _rows(results: Iterable[RecordedResult]) -> Iterator[tuple[dict[str, Any], R
         yield header | ours | {"late": result.late, "lost": result.lost}, result
 
 
+def _parameter_types(recording: Recording) -> dict[str, Any]:
+    """The type of each parameter's column: text if any of its values is, and else numbers."""
+    types: dict[str, Any] = {}
+    for parameters in recording.parameters():
+        for name, value in parameters.items():
+            types[name] = _TEXT if isinstance(value, str) else types.get(name, "f8")
+        if len(types) > _MAX_PARAMETERS:
+            raise MikadoError(
+                f"{recording.path} has over {_MAX_PARAMETERS:,} names of parameters, too many for a table. "
+                "Read it with mikado.recording.Recording."
+            )
+    return types
+
+
+def _parameter_cell(value: Value | None, dtype: Any) -> str:
+    if value is None:
+        return "" if dtype is _TEXT else "nan"
+    return repr(value) if isinstance(value, float) else _cell(value)
+
+
 def write_csv(recording: Recording, results: Iterable[RecordedResult], path: Path, quantity: Quantity) -> int:
     """One row per result, and one column per site of the largest calibration. Returns the rows' count."""
     calibrations = (Calibration.from_bytes(recording.calibration(i)) for i in recording.calibration_ids())
@@ -47,17 +71,22 @@ def write_csv(recording: Recording, results: Iterable[RecordedResult], path: Pat
     labels = [*_ALWAYS, "reason", "method", "detect_ms", _MARK]
     numbers = ["atoms", "threshold", "misfit", "shift_row", "shift_column"]
     numbers += [f"{quantity}_{site}" for site in range(width)]
-    count = 0
+    count, parameters = 0, _parameter_types(recording)
     # The byte-order mark makes Excel read UTF-8.
     with path.open("w", newline="", encoding="utf-8-sig") as file:
         writer = csv.writer(file)
-        writer.writerow(labels + numbers)
+        writer.writerow(labels + [_PARAMETER + name for name in parameters] + numbers)
         for fields, result in _rows(results):
-            fields |= {"time": datetime.fromtimestamp(fields["time"], UTC), _MARK: VERSION}
+            fields |= {
+                "time": datetime.fromtimestamp(fields["time"], UTC),
+                _MARK: VERSION if parameters else 1,
+            }
             cells = _numbers(result, quantity) if result.ok else []
             # A spreadsheet would count an empty cell as 0.
             cells += ["nan"] * (len(numbers) - len(cells))
-            writer.writerow([_cell(fields.get(key)) for key in labels] + cells)
+            given = result.parameters
+            values = [_parameter_cell(given.get(name), dtype) for name, dtype in parameters.items()]
+            writer.writerow([_cell(fields.get(key)) for key in labels] + values + cells)
             count += 1
     return count
 
@@ -83,22 +112,23 @@ def write_hdf5(recording: Recording, results: Iterable[RecordedResult], path: Pa
     """A table of ok results per calibration, since each has its own sites, and one of the others."""
     waiting: dict[str, list[dict[str, Any]]] = defaultdict(list)
     count = size = 0
+    parameters = _parameter_types(recording)
     with new_hdf5(path) as (file, check):
-        file.attrs[_MARK] = VERSION
+        file.attrs[_MARK] = VERSION if parameters else 1
         file.attrs["dropped_results"] = recording.dropped()[0]
         tables, others = file.create_group("ok", track_order=True), file.create_group("not_ok")
-        _append(others, _ALWAYS | _NOT_OK, [])
+        _append(others, _ALWAYS | _NOT_OK, parameters, [])
 
         def flush() -> None:
             for identity, rows in waiting.items():
                 if not identity:
-                    _append(others, _ALWAYS | _NOT_OK, rows)
+                    _append(others, _ALWAYS | _NOT_OK, parameters, rows)
                     continue
                 if identity not in tables:
                     data = recording.calibration(identity)
                     tables[f"{identity}/sites"] = Calibration.from_bytes(data).sites
                     tables[f"{identity}/calibration_file"] = np.frombuffer(data, np.uint8)
-                _append(tables[identity], _ALWAYS | _OK, rows)
+                _append(tables[identity], _ALWAYS | _OK, parameters, rows)
                 for name in _ARRAYS:
                     _extend(tables[identity], name, np.array([getattr(row["result"], name) for row in rows]))
             waiting.clear()
@@ -106,7 +136,10 @@ def write_hdf5(recording: Recording, results: Iterable[RecordedResult], path: Pa
 
         for fields, result in _rows(results):
             waiting[fields["calibration"] if result.ok else ""].append(fields | {"result": result})
-            count, size = count + 1, size + 4096 + 9 * len(fields.get("occupied", b""))
+            count, size = (
+                count + 1,
+                size + 4096 + 200 * len(parameters) + 9 * len(fields.get("occupied", b"")),
+            )
             if size > _BUFFER_BYTES:
                 flush()
                 size = 0
@@ -114,7 +147,17 @@ def write_hdf5(recording: Recording, results: Iterable[RecordedResult], path: Pa
     return count
 
 
-def _append(group: Any, columns: dict[str, Any], rows: list[dict[str, Any]]) -> None:
+def _append(
+    group: Any, columns: dict[str, Any], parameters: dict[str, Any], rows: list[dict[str, Any]]
+) -> None:
+    _append_columns(group, columns, rows)
+    _extend(group, "shot_is_number", np.array([type(row.get("shot")) is int for row in rows], bool))
+    if parameters:
+        given = [row.get("parameters", {}) for row in rows]
+        _append_columns(group.require_group("parameters"), parameters, given)
+
+
+def _append_columns(group: Any, columns: dict[str, Any], rows: list[dict[str, Any]]) -> None:
     import h5py
 
     for name, dtype in columns.items():
@@ -126,7 +169,6 @@ def _append(group: Any, columns: dict[str, Any], rows: list[dict[str, Any]]) -> 
         else:
             absent = math.nan if dtype == "f8" else -1
             _extend(group, name, np.array([absent if value is None else value for value in values], dtype))
-    _extend(group, "shot_is_number", np.array([type(row.get("shot")) is int for row in rows], bool))
 
 
 def _extend(group: Any, name: str, values: Any) -> None:

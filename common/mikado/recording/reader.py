@@ -12,6 +12,7 @@ import msgpack
 import numpy as np
 
 from mikado.arrays import Array
+from mikado.contract.wire.parameters import Parameters
 from mikado.errors import MikadoError
 from mikado.recording import schema
 
@@ -22,7 +23,7 @@ class RecordedResult(NamedTuple):
     time: float
     """When the result was published, in seconds since 1970 UTC."""
     header: dict[str, Any]
-    """The result as it was published: see docs/protocol.md."""
+    """The result as it was published, with the service's later notes on it applied: see docs/protocol.md."""
 
 
 class Recording:
@@ -52,6 +53,14 @@ class Recording:
         with self._explained():
             for row, when, header in self._query(query, since, until):
                 yield RecordedResult(row, when, msgpack.unpackb(header))
+
+    def parameters(self) -> Iterator[Parameters]:
+        """Those of each result that has any."""
+        query = "SELECT header FROM results WHERE instr(header, ?) ORDER BY id"
+        with self._explained():
+            for (header,) in self._query(query, msgpack.packb("parameters")):
+                if parameters := msgpack.unpackb(header).get("parameters"):
+                    yield parameters
 
     def frame_ids(self) -> list[int]:
         """The ids of the results whose raw frame is kept, oldest first."""

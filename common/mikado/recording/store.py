@@ -10,6 +10,7 @@ import msgpack
 import numpy as np
 
 from mikado.arrays import Array
+from mikado.contract.wire.notes import Note, amend
 from mikado.recording import schema
 
 _ROWS_PER_STATEMENT = 90  # old SQLite builds take 999 parameters
@@ -72,6 +73,31 @@ class Store:
                     [value for row in some for value in row],
                 )
         return first
+
+    def amend(self, note: Note) -> None:
+        """Apply a note to its results, which are among the newest. Doing so twice does no harm."""
+        before = 2**63 - 1
+        while True:
+            with self._transaction():
+                rows = self._connection.execute(
+                    "SELECT id, run, sequence FROM results WHERE id < ? ORDER BY id DESC LIMIT ?",
+                    (before, _ROWS_PER_STATEMENT),
+                ).fetchall()
+                for row, run, sequence in rows:
+                    if run != note["run"] or sequence < note["first"]:
+                        return
+                    if sequence <= note["last"]:
+                        self._amend_row(row, note)
+            if not rows:
+                return
+            before = rows[-1][0]
+
+    def _amend_row(self, row: int, note: Note) -> None:
+        (header,) = self._connection.execute("SELECT header FROM results WHERE id = ?", (row,)).fetchone()
+        if amend(fields := msgpack.unpackb(header), note):
+            self._connection.execute(
+                "UPDATE results SET header = ? WHERE id = ?", (msgpack.packb(fields), row)
+            )
 
     def add_frames(self, frames: Sequence[tuple[int, Array]], limit: int) -> None:
         """Append (result id, pixels) pairs, and delete the oldest frames beyond `limit` bytes."""

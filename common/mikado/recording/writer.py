@@ -15,12 +15,14 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from mikado.arrays import Array
+from mikado.contract.wire.notes import Note
 from mikado.errors import MikadoError
 from mikado.recording.store import Store
 
 _PAUSE = 0.2  # seconds between writes
 _BATCH_BYTES = 8 * 2**20
 _BATCH_ROWS = 2000
+_MAX_NOTES = 10_000
 _ROW_OVERHEAD = 200  # bytes of Python objects around each queued header or frame
 _BEHIND = 2.0  # seconds that a result may wait before the alarm
 _ALARM_HOLD = 10.0  # seconds for which a passing fault stays visible
@@ -67,6 +69,7 @@ class Recorder:
         self._lock = threading.Lock()  # never held while the disk is touched
         self._calibrations: dict[str, bytes] = {}
         self._results: deque[tuple[float, bytes, Array | None]] = deque()
+        self._notes: deque[tuple[int, Note]] = deque()  # each with the count of the results before it
         self._frames: deque[tuple[int, Array]] = deque()  # those whose result is in the file
         self._queued_result_bytes = self._queued_frame_bytes = 0
         self._written_results = self._written_frames = 0
@@ -97,6 +100,18 @@ class Recorder:
                 pixels = None
             self._queued_result_bytes += len(header) + _ROW_OVERHEAD
             self._results.append((time.time(), header, pixels))
+
+    def amend(self, note: Note) -> None:
+        """Queue a note on results that were added before. See docs/protocol.md."""
+        with self._lock:
+            before = self._written_results + len(self._results)
+            # Once results are being dropped, so are the notes on them.
+            if self._notes and self._notes[-1][0] == before and len(self._notes) >= _MAX_NOTES:
+                self._warn(
+                    "notes on results are being dropped, as the disk does not keep up. Use a faster one"
+                )
+            else:
+                self._notes.append((before, note))
 
     @property
     def alarm(self) -> str | None:
@@ -161,6 +176,7 @@ class Recorder:
             store = self._open()
             while True:
                 more_results = self._write_results(store)
+                self._write_notes(store)
                 more_frames = self._write_frames(store)
                 self._note_drops(store)
                 self._fault = None
@@ -207,6 +223,12 @@ class Recorder:
             self._queued_result_bytes -= size
             self._written_results += len(batch)
         return len(batch) < len(waiting) or len(batch) == _BATCH_ROWS
+
+    def _write_notes(self, store: Store) -> None:
+        while self._notes and self._notes[0][0] <= self._written_results:
+            store.amend(self._notes[0][1])
+            with self._lock:
+                self._notes.popleft()
 
     def _write_frames(self, store: Store) -> bool:
         """Write one batch. Returns whether more frames wait."""

@@ -117,6 +117,7 @@ def _line(result: "Result") -> str:
     if not result.ok:
         return f"{start}: {result.status.upper()}: {result.reason}"
     marks = "".join(f"  {mark.upper()}" for mark in (*result.flags, *["late"] * result.late))
+    marks += "".join(f"  {name}={value!r}" for name, value in result.parameters.items())
     return f"{start}: {result.atoms} atoms in {len(result.occupied)} sites, {result.total_ms:.1f} ms{marks}"
 
 

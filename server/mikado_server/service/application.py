@@ -22,6 +22,8 @@ from mikado_server.service.control import ControlThread
 from mikado_server.service.inlet import Inlet
 from mikado_server.service.logs import FaultLog
 from mikado_server.service.loop import FrameLoop
+from mikado_server.service.orders import Orders
+from mikado_server.service.remembered import Remembered
 from mikado_server.service.security import Guard, Socket, listen
 from mikado_server.service.setup import Setup
 from mikado_server.service.shared import Shared
@@ -50,12 +52,13 @@ def run_service(config: Config, fresh: bool = False) -> None:
                 in_words(restored),
                 in_words(launched),
             )
+        remembered = Remembered(state_file(config).with_suffix(".json"), fresh)
         setup = _warm(restored or launched)
         recorder = None
         if config.record:
             recorder = Recorder(config.record, frame_bytes=int(config.record_frames_mb * 2**20))
             stack.callback(_close_recorder, recorder)
-        shared = Shared(config, setup, faults, recorder)
+        shared = Shared(config, setup, faults, recorder, remembered)
         shared.changed_live = restored is not None
         if config.metrics:
             from mikado_server.service.metrics import serving_metrics
@@ -65,14 +68,15 @@ def run_service(config: Config, fresh: bool = False) -> None:
         gc.freeze()  # or each full collection would walk Numba's objects, for tens of milliseconds
         sys.setswitchinterval(_SWITCH_INTERVAL)
 
-        loop, builder = FrameLoop(shared, results), Builder()
+        orders = stack.enter_context(closing(Orders()))
+        loop, builder = FrameLoop(shared, results, orders), Builder()
         for name in "SIGINT", "SIGTERM", "SIGBREAK":
             if hasattr(signal, name):
                 signal.signal(getattr(signal, name), lambda *_: setattr(loop, "stopping", True))
         for name, endpoint in config.frames.items():
             inlet = _connect(config, setup, name, endpoint, None if config.plain_frames else guard)
             shared.inlets.append(stack.enter_context(closing(inlet)))
-        thread = ControlThread(shared, Changes(shared, state, builder), control, guard)
+        thread = ControlThread(shared, Changes(shared, state, builder), orders, control, guard)
         thread.start()
         stack.callback(thread.stop)
         stack.callback(builder.close)

@@ -7,10 +7,10 @@ import numpy as np
 
 from mikado import Calibration, FrameError, MikadoError
 from mikado.contract.result import POOR_FIT
-from mikado.contract.wire import Frame
 from mikado_server.service import requests
 from mikado_server.service.builder import Builder
 from mikado_server.service.config import MAX_CALIBRATIONS, MAX_ROUTES
+from mikado_server.service.memory import Seen
 from mikado_server.service.setup import DEFAULT, Entry, Setup
 from mikado_server.service.shared import Shared
 from mikado_server.service.state import SavedState
@@ -53,8 +53,15 @@ class Changes:
             self._try_out(before, after)
         self._save(after)
         self._shared.changed_live = True
+        self._remember(request, before, after)
         self._shared.activate(after)
         log.info("after %s: %s", request.request, in_words(after))
+
+    def _remember(self, request: requests.Change, before: Setup, after: Setup) -> None:
+        if isinstance(request, requests.Refit):
+            self._shared.remembered.hand_on(before.named(request.name), after.named(request.name))
+        elif isinstance(request, requests.Load) and request.force:
+            self._shared.remembered.forget(after.named(request.name or before.routes[DEFAULT]))
 
     def _load(self, before: Setup, request: requests.Load, data: bytes | None) -> Setup:
         if not data:
@@ -72,7 +79,11 @@ class Changes:
 
     def _refit(self, before: Setup, request: requests.Refit) -> Setup:
         old = before.named(request.name)
-        frames = [f.pixels for f in self._frames_of(before, old) if f.pixels is not None and _suits(old, f)]
+        frames = [
+            s.frame.pixels
+            for s in self._frames_of(before, old)
+            if self._suits(old, s) and s.frame.pixels is not None
+        ]
         frames = frames[: request.frames][::-1]
         if not frames:
             raise MikadoError(f"no recent frame suits calibration {old.name!r}. Take some shots, then refit.")
@@ -87,10 +98,10 @@ class Changes:
             )
         return replace(before, entries=before.entries | {old.name: Entry(old.name, new, data)})
 
-    def _frames_of(self, setup: Setup, entry: Entry, but: Setup | None = None) -> list[Frame]:
+    def _frames_of(self, setup: Setup, entry: Entry, but: Setup | None = None) -> list[Seen]:
         """The recent frames that `setup` sends to `entry`, and `but` does not, newest first."""
         return [
-            seen.frame
+            seen
             for seen in self._shared.recent.newest_first()
             if _route(setup, seen.camera, seen.image) is entry
             and not (but and _route(but, seen.camera, seen.image) is entry)
@@ -107,11 +118,11 @@ class Changes:
             if not frames:
                 continue
             detector, faults = after.new_detector(name), []
-            for frame in reversed(frames):
-                assert frame.pixels is not None
+            for seen in reversed(frames):
+                assert seen.frame.pixels is not None
                 try:
-                    entry.check(frame)
-                    detection = detector.detect(frame.pixels)
+                    self._shared.check(entry, seen.camera, seen.frame)
+                    detection = detector.detect(seen.frame.pixels)
                     if POOR_FIT in detection.flags:
                         faults.append(f"it explains them poorly (misfit {detection.misfit:.3g}).")
                 except FrameError as error:
@@ -121,6 +132,15 @@ class Changes:
                     f"the new calibration fails on {len(faults)} of the last {len(frames)} frames: "
                     f"{faults[-1]} The old one stays. If the frames are about to change, use --force."
                 )
+
+    def _suits(self, entry: Entry, seen: Seen) -> bool:
+        pixels = seen.frame.pixels
+        assert pixels is not None
+        try:
+            self._shared.check(entry, seen.camera, seen.frame)
+        except FrameError:
+            return False
+        return pixels.dtype.kind != "f" or bool(np.isfinite(pixels).all())
 
     def _save(self, setup: Setup) -> None:
         try:
@@ -135,15 +155,6 @@ def _route(setup: Setup, camera: str, image: int | None) -> Entry | None:
         return setup.route(camera, image)
     except FrameError:
         return None
-
-
-def _suits(entry: Entry, frame: Frame) -> bool:
-    assert frame.pixels is not None
-    try:
-        entry.check(frame)
-    except FrameError:
-        return False
-    return frame.pixels.dtype.kind != "f" or bool(np.isfinite(frame.pixels).all())
 
 
 def in_words(setup: Setup) -> str:

@@ -13,6 +13,7 @@ from mikado.contract.wire.packing import Buffer
 from mikado.errors import MikadoError
 from mikado_server.service import requests
 from mikado_server.service.changes import Changes
+from mikado_server.service.orders import Orders
 from mikado_server.service.questions import Reply, answer
 from mikado_server.service.security import Guard, Socket
 from mikado_server.service.shared import Shared
@@ -21,9 +22,12 @@ _PREVIEW_INTERVAL = 0.02  # seconds
 
 
 class ControlThread(threading.Thread):
-    def __init__(self, shared: Shared, changes: Changes, socket: Socket, guard: Guard | None) -> None:
+    def __init__(
+        self, shared: Shared, changes: Changes, orders: Orders, socket: Socket, guard: Guard | None
+    ) -> None:
         super().__init__(name="control", daemon=True)
         self._shared, self._changes, self._socket, self._guard = shared, changes, socket, guard
+        self._orders = orders
         self._worker = ThreadPoolExecutor(1, "change")
         self._change: tuple[list[Buffer], Future[list[Buffer]]] | None = None
         self._next_preview = 0.0
@@ -40,11 +44,13 @@ class ControlThread(threading.Thread):
             if self._change and self._change[1].done():
                 (envelope, outcome), self._change = self._change, None
                 self._socket.send_multipart([*envelope, *outcome.result()])
+            self._shared.remembered.save()
 
     def stop(self) -> None:
         self._stopping = True
         self.join()
         self._worker.shutdown()
+        self._shared.remembered.save()
 
     def _take(self, parts: list[Buffer]) -> None:
         # REQ sockets end their envelope with an empty part. DEALER sockets need not.
@@ -65,11 +71,30 @@ class ControlThread(threading.Thread):
             change = partial(self._apply, request, body[1] if len(body) > 1 else b"")
             self._change = envelope, self._worker.submit(self._guarded, change)
             return None
+        if isinstance(request, requests.Order):
+            return self._order(request)
         reply = answer(self._shared, request)
         if isinstance(request, requests.Preview) and reply[1]:
             time.sleep(max(0.0, self._next_preview - time.monotonic()))
             self._next_preview = time.monotonic() + _PREVIEW_INTERVAL
         return reply
+
+    def _order(self, order: requests.Order) -> Reply:
+        shared = self._shared
+        if isinstance(order, requests.Annotate) and order.sequence is not None:
+            if order.run != shared.run:
+                raise MikadoError("the service has restarted since, and holds no shots of that run.")
+        else:
+            shared.check_camera(order.camera)
+        if not isinstance(order, requests.Resync):
+            self._orders.submit(order)
+            return {}, []
+        if shared.config.images_per_shot is None:
+            raise MikadoError("this service does not count images. Start it with --images-per-shot.")
+        self._orders.submit(order)
+        shared.remembered.set_numbered(order.camera, isinstance(order.shot, int))
+        shared.remembered.save()
+        return shared.status(), []
 
     def _apply(self, request: requests.Change, data: Buffer) -> Reply:
         try:

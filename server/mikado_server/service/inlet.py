@@ -47,7 +47,7 @@ class _Watched:
         )
         self.up_since: float | None = None
         self.broke_at: float | None = None  # while libzmq has not said that it will reconnect
-        self.was_up = False
+        self.was_up, self._mask = False, 0
         try:
             self.socket.connect(endpoint)
         except zmq.ZMQError as error:
@@ -58,17 +58,20 @@ class _Watched:
 
     def events(self, now: float) -> int:
         """Those since the last call, as a mask."""
-        mask = 0
+        self.update(now)
+        mask, self._mask = self._mask, 0
+        return mask
+
+    def update(self, now: float) -> None:
         while self._monitor.poll(0):
             event = int(recv_monitor_message(self._monitor)["event"])
-            mask |= event
+            self._mask |= event
             if event == _SHAKEN:
                 self.up_since = now
             elif event == zmq.EVENT_DISCONNECTED:
                 self.was_up, self.up_since, self.broke_at = self.up_since is not None, None, now
             elif event == zmq.EVENT_CONNECT_RETRIED:
                 self.broke_at = None
-        return mask
 
     def abandoned(self, now: float) -> bool:
         return self.broke_at is not None and now - self.broke_at > _RETRY_WITHIN
@@ -91,6 +94,7 @@ class Inlet:
         """When the socket was last found empty: whatever it holds came later."""
         self._guard, self._topic, self._limit, self._depth = guard, topic, limit, depth
         self._heard = self._suspect = self._answers_pings = False
+        self._linked: float | None = None
         self._link, self._sentinel = self._open_link(), self._open_sentinel()
 
     def _open_link(self) -> _Watched:
@@ -109,9 +113,11 @@ class Inlet:
     def connected(self) -> bool:
         return self._link.up_since is not None
 
-    def listened(self, now: float) -> float:
-        """Seconds for which the link has been up."""
-        return 0.0 if self._link.up_since is None else now - self._link.up_since
+    def linked(self, now: float) -> float:
+        """When the link last came up. Frames that still wait after a break came over the link before it."""
+        self._link.update(now)
+        self._linked = self._link.up_since or self._linked or now
+        return self._linked
 
     def receive(self) -> list[memoryview] | None:
         """The parts of the next message, if one is waiting."""

@@ -1,20 +1,24 @@
 """The frame's path, on one thread: decode, pick the calibration, detect, publish, and then keep books."""
 
 import time
+from collections import deque
 from time import monotonic, perf_counter
 from typing import Any
 
 import msgpack
 import zmq
 
+from mikado.contract.result import POOR_FIT
 from mikado.contract.wire import VERSION, Frame, decode_frame, pack
+from mikado.contract.wire.notes import DOUBT, NOTE, SYNC
 from mikado.contract.wire.results import FAILED, HEARTBEAT, REFUSED, RESULT, SKIPPED, detection_fields
 from mikado.errors import FrameError
 from mikado_server.service.backlog import Backlog, Job
 from mikado_server.service.config import UNNAMED_CAMERA
 from mikado_server.service.inlet import Inlet
+from mikado_server.service.labelling import Labeller
 from mikado_server.service.memory import Seen
-from mikado_server.service.numbering import FrameNumbers
+from mikado_server.service.orders import Orders, carry_out
 from mikado_server.service.security import Socket
 from mikado_server.service.shared import Shared
 from mikado_server.service.systemd import notify
@@ -24,19 +28,21 @@ _TICK_MS = 100  # also the longest that Ctrl-C waits on Windows
 _HEARTBEAT = 0.5  # seconds
 _LONGEST_DRAIN = 0.05  # seconds: even in a flood, some frames are detected
 _AT_ONCE = 2e-4  # seconds: a poll that returns sooner found its message waiting
-_MAX_STREAMS = 64
+_MAX_SYNCS = 1000
 
 
 class FrameLoop:
     """Every message that comes in gets exactly one result, in order."""
 
-    def __init__(self, shared: Shared, results: Socket) -> None:
+    def __init__(self, shared: Shared, results: Socket, orders: Orders) -> None:
         self.stopping = False
         self._shared, self._results, config = shared, results, shared.config
         self._ordered = config.policy == "ordered"
         self._backlog = Backlog(config.queue_mb * 2**20, newest=not self._ordered)
         self._budget_ms, self._counts_images = config.budget_ms, config.images_per_shot is not None
-        self._numbers: dict[tuple[str, str], FrameNumbers] = {}
+        self._labeller = Labeller(config.images_per_shot, config.shot_pause, shared.remembered.is_numbered)
+        self._orders = orders
+        self._syncs: deque[bytes] = deque(maxlen=_MAX_SYNCS)  # topics that wait for the notes before them
         self._pack = msgpack.Packer().pack
         self._next_tick = self._next_heartbeat = 0.0
         self._watched: list[tuple[Socket, int]] = []
@@ -55,12 +61,28 @@ class FrameLoop:
                 if just_came:
                     inlet.emptied = now
                 self._drain(inlet, now, only_one=just_came and self._ordered)
+            if ready and ready[0][0] is self._orders.bell:
+                self._obey()
             while backlog.jobs and not self._answer(*backlog.pop()):
                 pass
             if ready and ready[-1][0] is self._results:
                 self._greet()
         while backlog.jobs:
             self._answer(backlog.pop()[0], "the service was stopping.")
+
+    def _obey(self) -> None:
+        for order, outcome in self._orders.take():
+            # The sequencer waits for the reply, so whatever has come by now is from before its request.
+            for inlet in self._shared.inlets:
+                self._drain(inlet, monotonic(), only_one=False)
+                inlet.linked(monotonic())
+            try:
+                carry_out(order, self._labeller, monotonic())
+            except Exception as error:
+                outcome.set_exception(error)
+            else:
+                self._publish_notes()
+                outcome.set_result(None)
 
     def _drain(self, inlet: Inlet, now: float, only_one: bool) -> None:
         backlog, arrived = self._backlog, inlet.emptied
@@ -94,23 +116,16 @@ class FrameLoop:
             fields["tag"] = frame.tag
         if frame.sent is not None and inlet.local:  # the camera's clock is ours
             arrived = monotonic() - max(0.0, time.time() - frame.sent)
-        numbers = self._numbers.get((inlet.name, camera))
-        if numbers is None:
-            if len(self._numbers) >= _MAX_STREAMS:
-                del self._numbers[next(iter(self._numbers))]
-            numbers = self._numbers[inlet.name, camera] = FrameNumbers()
-        numbers.note(frame, fields)
-        if self._counts_images and frame.image is None:
-            now = monotonic()
-            if frame.pixels is None and frame.frame is None:
-                shared.counter(camera).doubt(now)
-            else:
-                shared.counter(camera).label(frame, fields, now, inlet.listened(now))
+        now = monotonic()
+        linked = inlet.linked(now) if self._counts_images else now
+        self._labeller.label(frame, fields, inlet.name, now, linked, inlet.local)
         self._backlog.add(Job(frame, fields, arrived, size))
 
     def _answer(self, job: Job, skip: str | None) -> bool:
         """Publish a job's result. False if that took no detection."""
         fields, frame = job.fields, job.frame
+        if self._labeller.notes:
+            self._publish_notes()
         if frame.pixels is None:
             fields["status"], fields["reason"] = REFUSED, frame.reason
         elif skip:
@@ -119,6 +134,8 @@ class FrameLoop:
             self._detect(frame, fields)
         shared, now = self._shared, monotonic()
         fields["sequence"] = sequence = shared.history.last + 1
+        if shared.notes.last:
+            fields["notes"] = shared.notes.last
         fields["time"] = time.time()
         fields["total_ms"] = total = 1e3 * (now - job.arrived)
         fields["late"] = total > self._budget_ms
@@ -134,7 +151,26 @@ class FrameLoop:
             shared.recent.add(Seen(sequence, fields["camera"], fields["image"], frame, kept, size))
         if shared.recorder:
             shared.recorder.add(packed, frame.pixels)
+        if self._labeller.notes:
+            self._publish_notes()
         return "detect_ms" in fields
+
+    def _publish_notes(self) -> None:
+        """Those whose results are out, and then the answers to whoever asked whether any is missing."""
+        shared, notes = self._shared, self._labeller.notes
+        while notes and notes[0]["sequence"] <= shared.history.last:
+            place = {"run": shared.run, "sequence": shared.history.last, "notes": shared.notes.last}
+            note = notes.popleft() | place
+            packed = pack(note)
+            shared.notes.add(packed, monotonic())
+            self._results.send_multipart([NOTE, packed])
+            if note["kind"] == DOUBT:
+                shared.faults.report("withdrawn", f"withdrew labels of {note['camera']!r}: {note['reason']}.")
+            if shared.recorder and "first" in note:
+                shared.recorder.amend(note)
+        while self._syncs and not notes:
+            place = {"run": shared.run, "sequence": shared.history.last, "notes": shared.notes.last}
+            self._results.send_multipart([self._syncs.popleft(), pack(place)])
 
     def _detect(self, frame: Frame, fields: dict[str, Any]) -> None:
         assert frame.pixels is not None
@@ -142,7 +178,7 @@ class FrameLoop:
         try:
             entry = setup.route(fields["camera"], fields["image"])
             fields["calibration"], fields["calibration_name"] = entry.identity, entry.name
-            entry.check(frame)
+            self._shared.check(entry, fields["camera"], frame)
             start = perf_counter()
             detection = setup.detectors[entry.name].detect(frame.pixels)
             fields["detect_ms"] = 1e3 * (perf_counter() - start)
@@ -157,15 +193,20 @@ class FrameLoop:
             fields |= entry.result_fields
             fields["method"] = setup.method
             fields["flags"] += label_flags
+            if (frame.binning or frame.region) and POOR_FIT not in detection.flags:
+                self._shared.remembered.learn(entry, fields["camera"], frame)
 
     def _greet(self) -> None:
-        """Give new subscribers a heartbeat at once, which tells them where they start."""
+        """Give new subscribers a heartbeat at once, which tells them where they start. Answer syncs."""
         wanted = False
         while self._results.poll(0):
             change = self._results.recv()
             wanted |= change[:1] == b"\x01" and HEARTBEAT.startswith(change[1:])
+            if change.startswith(b"\x01" + SYNC):
+                self._syncs.append(change[1:])
         if wanted:
             self._beat()
+        self._publish_notes()
 
     def _beat(self) -> list[str]:
         status = self._shared.status()
@@ -180,7 +221,10 @@ class FrameLoop:
                 self._admit(inlet, Frame(reason=reason), now, 0)
             if inlet.problem:
                 shared.faults.report("link", f"no link to {inlet.endpoint}: {inlet.problem}")
-        self._watched = [(socket, _POLLIN) for socket in (*(i.socket for i in shared.inlets), self._results)]
+        self._labeller.expire(min(inlet.emptied for inlet in shared.inlets))
+        self._publish_notes()
+        sockets = self._orders.bell, *(inlet.socket for inlet in shared.inlets), self._results
+        self._watched = [(socket, _POLLIN) for socket in sockets]
         if now < self._next_heartbeat:
             return
         self._next_heartbeat = now + _HEARTBEAT - 0.5e-3 * _TICK_MS

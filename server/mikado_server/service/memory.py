@@ -38,7 +38,7 @@ class Shelf:
 
 
 class History:
-    """The last results as they were published, for subscribers that missed them."""
+    """The last results, or notes, as they were published, for subscribers that missed them."""
 
     def __init__(self, limit: float) -> None:
         self.first, self.last = 1, 0

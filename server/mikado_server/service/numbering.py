@@ -1,123 +1,80 @@
-"""A camera's frame numbers, and the shots and images of a driver that labels none. No I/O."""
+"""What a camera's frame numbers say about the frames that did not come. No I/O."""
 
-import math
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-from mikado.contract.wire import DOUBTFUL_LABELS, Frame, Label
+from mikado.contract.wire import Frame
 
 _MAX_PUBLISHERS = 8
-_LARGEST = 2**63 - 1  # that a label can be
+_COUNTER_BITS = 15, 16, 24, 31, 32  # at the top of a narrower one, a restart is too likely
+_WRAP_WINDOW = 100  # frames: a step back over more than this is a restart, not a wrap with a loss
+
+
+class Step(NamedTuple):
+    """From one frame's number to the next one's."""
+
+    lost: int = 0
+    exact: bool = True
+    """Whether `lost` is certain. If not, any number of frames may have gone by."""
+    fresh: bool = False
+    """The publisher or the camera's counter has just started, and this is its first frame."""
+
+
+_NEXT = Step()
+
+
+@dataclass(slots=True)
+class _Counter:
+    last: int
+    lowest: int
 
 
 class FrameNumbers:
-    """Notices lost frames and restarted publishers."""
+    """Notices lost frames, counters that wrap, and publishers that restart."""
 
     def __init__(self) -> None:
-        self._last: dict[str | None, int] = {}  # by publisher
+        self._counters: dict[str | None, _Counter] = {}  # by publisher
 
-    def note(self, frame: Frame, fields: dict[str, Any]) -> None:
-        """Add `lost` and `restarted` to the result's fields, where they apply."""
-        if frame.frame is None:
-            return
-        last = self._last.get(frame.publisher)
-        if last is not None and frame.frame > last:
-            lost = frame.frame - last - 1
-        elif self._last:
+    def note(self, frame: Frame, fields: dict[str, Any]) -> Step | None:
+        """Add `lost`, `wrapped` and `restarted` to the result's fields. None for a frame with no number."""
+        number = frame.frame
+        if number is None:
+            return None
+        counter = self._counters.get(frame.publisher)
+        if counter is None:
+            step = self._meet(frame, number, fields)
+        else:
+            if number > counter.last:
+                step = _NEXT if number == counter.last + 1 else Step(number - counter.last - 1)
+            elif wrap := _wrap(counter, number, frame.counter):
+                step, fields["wrapped"] = wrap, True
+            else:
+                step, fields["restarted"] = Step(0, False, number <= counter.lowest), True
+            counter.last, counter.lowest = number, min(counter.lowest, number)
+        if step.lost:
+            fields["lost"] = step.lost
+        return Step(step.lost, False) if frame.estimated else step
+
+    def _meet(self, frame: Frame, number: int, fields: dict[str, Any]) -> Step:
+        lost = 0  # what came before this run's first frame is not known
+        if self._counters:
             fields["restarted"] = True
-            lost = frame.frame - frame.first if last is None and frame.first is not None else 0
-            if last is None and len(self._last) >= _MAX_PUBLISHERS:
-                del self._last[next(iter(self._last))]
-        else:
-            lost = 0  # what came before this run's first frame is not known
-        if lost > 0:
-            fields["lost"] = lost
-        self._last[frame.publisher] = frame.frame
+            lost = 0 if frame.first is None else max(0, number - frame.first)
+        if len(self._counters) >= _MAX_PUBLISHERS:
+            del self._counters[next(iter(self._counters))]
+        self._counters[frame.publisher] = _Counter(number, min(number, frame.first or number))
+        return Step(lost, False, number == (frame.first or 0))
 
 
-class ImageCounter:
-    """Labels frames by counting. A pause, a request or a new publisher starts a shot, so no slip lasts.
+def _wrap(counter: _Counter, number: int, stated: tuple[int, int] | None) -> Step | None:
+    """A step back as the wrap of a counter, if it can be one.
 
-    A shot of the wrong length is known only once it is over: the next result names it as `bad_shot`.
+    Some counters go on at 0 and others, such as GigE Vision's, at 1. So unless the publisher says which,
+    or 0 has been seen, a wrap to 1 may have lost a frame. One that skips numbers may also be a restart.
     """
-
-    def __init__(self, images: int, pause: float | None) -> None:
-        self._images, self._pause = images, pause or None
-        self._shot: Label | None = None
-        self._count = 0  # images of the current shot, lost ones too
-        self._number = 0  # the next shot's label, unless it is given one
-        self._last_time: float | None = None
-        self._last_doubt = -math.inf
-        self._requests: list[Label | None] = []
-        self._images_doubted = False  # until the next sure start of a shot
-        self._numbers_given = self._numbers_doubted = False  # doubted until the next request
-
-    def resync(self, shot: Label | None) -> None:
-        """The next frame starts a shot. Any thread may call this."""
-        self._requests[:] = [shot]
-
-    def doubt(self, now: float) -> None:
-        """Something came that may or may not have been a frame."""
-        self._images_doubted, self._last_doubt = self._images > 1, now
-        self._numbers_doubted = self._numbers_given
-
-    def label(self, frame: Frame, fields: dict[str, Any], now: float, listened: float) -> None:
-        """Fill in `shot` and `image`. The link has been up for `listened` seconds."""
-        lost, moment = fields.get("lost", 0), now if frame.sent is None else frame.sent
-        if frame.shot is not None:
-            self._count_within(frame.shot, fields, lost)
-        elif self._requests:
-            shot = self._requests.pop()
-            self._start(shot, fields)
-            self._numbers_given, self._numbers_doubted = shot is not None, False
-            self._images_doubted = bool(lost) and self._images > 1
-            self._last_time, self._last_doubt = moment, -math.inf
-        else:
-            self._count_freely(fields, lost, moment)
-        if self._last_time is None:
-            self._images_doubted = self._may_be_inside_a_shot(frame, listened)
-        self._last_time = moment
-        if self._pause is not None and now - self._last_doubt < self._pause:  # it was part of this shot
-            self._images_doubted = self._images > 1
-        fields["shot"], fields["image"] = self._shot, self._count
-        if self._images_doubted or self._numbers_doubted or self._count >= self._images:
-            fields["flags"] = (DOUBTFUL_LABELS,)
-        self._count += 1
-
-    def _count_within(self, shot: Label, fields: dict[str, Any], lost: int) -> None:
-        if shot != self._shot:
-            missing = self._images - self._count if self._shot is not None else 0
-            self._start(shot, fields)
-            self._images_doubted = bool(lost) and (lost - missing) % self._images != 0
-        elif lost:
-            self._count = min(self._count + lost, _LARGEST)
-
-    def _may_be_inside_a_shot(self, frame: Frame, listened: float) -> bool:
-        """Whether the first frame that the service sees could be any image."""
-        at_start = frame.frame is not None and frame.frame == (frame.first or 0)
-        waited = self._pause is not None and listened > self._pause
-        can_tell = self._pause is not None or frame.frame is not None
-        return self._images > 1 and can_tell and not (at_start or waited)
-
-    def _count_freely(self, fields: dict[str, Any], lost: int, moment: float) -> None:
-        if self._last_time is None:
-            self._start(None, fields)
-        elif fields.get("restarted") or (self._pause is not None and moment - self._last_time > self._pause):
-            whole = (lost if fields.get("restarted") else self._count + lost) % self._images == 0
-            self._start(None, fields)
-            self._images_doubted = bool(lost) and not whole
-            self._numbers_doubted |= self._numbers_given and (bool(lost) or "bad_shot" in fields)
-        else:
-            self._count += lost
-            if self._count >= self._images and (self._pause is None or self._images == 1):
-                shots, count = divmod(self._count, self._images)
-                self._number += shots - 1
-                self._count = self._images
-                self._start(None, fields)
-                self._count = count
-
-    def _start(self, shot: Label | None, fields: dict[str, Any]) -> None:
-        if self._shot is not None and self._count != self._images:
-            fields["bad_shot"] = self._shot
-        self._shot, self._count = min(self._number, _LARGEST) if shot is None else shot, 0
-        if isinstance(self._shot, int):
-            self._number = self._shot + 1
+    lowest = 0 if 0 in (counter.lowest, number) else 1
+    for low, high in [stated] if stated else [(lowest, 2**bits - 1) for bits in _COUNTER_BITS]:
+        lost = high - counter.last + number - low
+        if counter.last <= high and low <= number and lost < min(_WRAP_WINDOW, (high - low) / 2):
+            return Step(lost, exact=not lost and (stated is not None or low == 0))
+    return None

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mikado.contract.wire.packing import Buffer
+from mikado.contract.wire.packing import Buffer, unpack
 from mikado.errors import MikadoError
 from mikado_server.service import requests
 from mikado_server.service.setup import Entry
@@ -24,12 +24,6 @@ def answer(shared: Shared, request: requests.Question) -> Reply:
             return _results(shared, request)
         case requests.Preview():
             return _preview(shared, request)
-        case requests.Resync():
-            if shared.config.images_per_shot is None:
-                raise MikadoError("this service does not count images. Start it with --images-per-shot.")
-            shared.check_camera(request.camera)
-            shared.resync(request.camera, request.shot)
-            return shared.status(), []
 
 
 def _find(shared: Shared, wanted: str | None) -> Entry:
@@ -62,7 +56,15 @@ def _results(shared: Shared, request: requests.Results) -> Reply:
         after = max(after, history.older_than(request.within))
     last = history.last
     first, batch = history.after(after)
-    return {"run": shared.run, "sequence": last, "after": after, "first": first}, list(batch)
+    reply: dict[str, Any] = {"run": shared.run, "sequence": last, "after": after, "first": first}
+    if request.notes is not None:
+        # Read after the results, so that none of them comes without the notes before it.
+        reply["notes"] = count = shared.notes.last
+        first_note, notes = shared.notes.after(request.notes)
+        reply["missed_notes"] = notes
+        if notes and first_note + len(notes) <= count:
+            del batch[max(0, unpack(notes[-1])["sequence"] - first + 1) :]
+    return reply, list(batch)
 
 
 def _preview(shared: Shared, request: requests.Preview) -> Reply:

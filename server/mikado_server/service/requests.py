@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationErr
 from mikado.contract.wire import Label, ProtocolError, unpack
 from mikado.contract.wire.frames import as_label
 from mikado.contract.wire.packing import MAX_HEADER_BYTES, MAX_LABEL_LENGTH, Buffer, shown
+from mikado.contract.wire.parameters import Parameters, as_parameters
 from mikado.settings import explain
 from mikado_server.service.config import Index, Method, Name, Options
 
@@ -19,6 +20,8 @@ def _label(value: Any) -> Label:
 
 Text = Annotated[str, Field(max_length=MAX_LABEL_LENGTH, strict=True)]
 Sequence = Annotated[int, Field(ge=0, lt=2**63)]
+Shot = Annotated[Label, PlainValidator(_label)]
+ShotParameters = Annotated[Parameters, PlainValidator(as_parameters)]
 
 
 class Request(BaseModel):
@@ -45,6 +48,7 @@ class Results(Request):
     run: Text | None = None
     after: Sequence = 0
     within: float | None = Field(None, ge=0)
+    notes: Sequence | None = None
 
 
 class Preview(Request):
@@ -57,8 +61,25 @@ class Preview(Request):
 
 class Resync(Request):
     request = "resync"
-    shot: Annotated[Label, PlainValidator(_label)] | None = None
+    shot: Shot | None = None
     camera: Text | None = None
+
+
+class Announce(Request):
+    request = "announce"
+    shot: Shot
+    parameters: ShotParameters
+    camera: Text | None = None
+    anew: bool = False
+
+
+class Annotate(Request):
+    request = "annotate"
+    parameters: ShotParameters
+    shot: Shot | None = None
+    camera: Text | None = None
+    run: Text | None = None
+    sequence: Sequence | None = None
 
 
 class _Change(Request):
@@ -95,13 +116,16 @@ class SetMethod(_Change):
     options: Options = Options()
 
 
-Question = Status | Describe | Fetch | Results | Preview | Resync
+Question = Status | Describe | Fetch | Results | Preview
+Order = Resync | Announce | Annotate
 Change = Load | Switch | Remove | Refit | SetMethod
 
-KINDS: dict[str, type[Question | Change]] = {kind.request: kind for kind in get_args(Question | Change)}
+Known = Question | Order | Change
+
+KINDS: dict[str, type[Known]] = {kind.request: kind for kind in get_args(Known)}
 
 
-def parse(data: Buffer) -> Question | Change:
+def parse(data: Buffer) -> Known:
     """Raises nothing but `ProtocolError`."""
     fields = unpack(data, "the request", MAX_HEADER_BYTES)
     name = fields.get("request")

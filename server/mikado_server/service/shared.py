@@ -6,31 +6,38 @@ from collections import deque
 from importlib.metadata import version
 from typing import Any
 
-from mikado.contract.wire import Label
+from mikado.contract.wire import Frame
 from mikado.errors import MikadoError
 from mikado.recording import Recorder
 from mikado_server.service.config import Config
 from mikado_server.service.inlet import Inlet
 from mikado_server.service.logs import FaultLog
 from mikado_server.service.memory import History, RecentFrames
-from mikado_server.service.numbering import ImageCounter
+from mikado_server.service.remembered import Remembered
 from mikado_server.service.setup import Entry, Setup
 from mikado_server.service.tally import Tally
 
 _RETIRED = 8  # replaced calibrations that can still be described and fetched
-_MAX_COUNTERS = 64
+_NOTE_BYTES = 16 * 2**20
 
 
 class Shared:
     """Each attribute has one writer and is replaced whole, so that the frame's path takes no lock."""
 
     def __init__(
-        self, config: Config, setup: Setup, faults: FaultLog, recorder: Recorder | None = None
+        self,
+        config: Config,
+        setup: Setup,
+        faults: FaultLog,
+        recorder: Recorder | None = None,
+        remembered: Remembered | None = None,
     ) -> None:
         self.config, self.setup, self.faults, self.recorder = config, setup, faults, recorder
+        self.remembered = remembered or Remembered()
         self.run = secrets.token_hex(6)
         self.tally = Tally(faults)
         self.history = History(config.history_mb * 2**20)
+        self.notes = History(_NOTE_BYTES)
         self.recent = RecentFrames(config.recent_mb * 2**20)
         self.inlets: list[Inlet] = []
         self.retired: deque[Entry] = deque(maxlen=_RETIRED)
@@ -38,8 +45,6 @@ class Shared:
         self.changed_live = False
         self.state_alarm: str | None = None
         self.last_heartbeat = 0.0  # seconds since 1970
-        self._counters: dict[str, ImageCounter] = {}
-        self._resync_of_all: list[Label | None] = []
         self._started, self._version = time.monotonic(), version("mikado-atoms")
         self.activate(setup)
 
@@ -54,16 +59,11 @@ class Shared:
         self.setup = setup
         self.tally.forget_fits()
 
-    def counter(self, camera: str) -> ImageCounter:
-        """The image counter of a camera. One that is new obeys the last request to all cameras."""
-        if camera not in self._counters:
-            counter = ImageCounter(self.config.images_per_shot or 1, self.config.shot_pause)
-            for shot in self._resync_of_all:
-                counter.resync(shot)
-            if len(self._counters) >= _MAX_COUNTERS:
-                self._counters.pop(next(iter(self._counters.copy())), None)
-            self._counters.setdefault(camera, counter)
-        return self._counters[camera]
+    def check(self, entry: Entry, camera: str, frame: Frame) -> None:
+        """Refuse a frame of another part of the sensor than the calibration is for."""
+        entry.check(frame)
+        if frame.binning or frame.region:
+            self.remembered.check(entry, camera, frame)
 
     def check_camera(self, camera: str | None) -> None:
         """Refuse a misspelt name, which would otherwise change nothing and seem to work."""
@@ -75,12 +75,6 @@ class Shared:
         if camera is not None and camera not in known:
             raise MikadoError(f"no camera is called {camera!r}. Choose among {sorted(known)[:20]}.")
 
-    def resync(self, camera: str | None, shot: Label | None) -> None:
-        if camera is None:
-            self._resync_of_all = [shot]
-        for counter in self._counters.copy().values() if camera is None else [self.counter(camera)]:
-            counter.resync(shot)
-
     @property
     def alarms(self) -> dict[str, str | None]:
         return {"recording": self.recorder.alarm if self.recorder else None, "state": self.state_alarm}
@@ -90,6 +84,7 @@ class Shared:
         return {
             "run": self.run,
             "sequence": sequence,
+            "notes": self.notes.last,
             "time": time.time(),
             "uptime": now - self._started,
             "version": self._version,

@@ -17,11 +17,13 @@ from mikado.contract.wire.packing import (
     Buffer,
     Label,
     ProtocolError,
+    as_short_text,
     pack,
     shown,
     unpack_map,
     wrong_version,
 )
+from mikado.contract.wire.parameters import Parameters, as_parameters
 from mikado.errors import FrameError
 
 FRAME = b"frame"
@@ -50,6 +52,13 @@ class Frame:
     binning: tuple[int, int] | None = None
     region: tuple[int, int] | None = None
     tag: str | None = None  # the topic of a foreign message, or imagezmq's `msg`
+    counter: tuple[int, int] | None = None  # the lowest and the highest number of a counter that wraps
+    estimated: bool | None = None  # frames were lost before this one, and its number is a guess
+    parameters: Parameters | None = None
+
+
+class EstimatedNumber(int):
+    """A frame's number after a loss of unknown length. `FramePublisher.send` passes that on."""
 
 
 def _count(value: Any) -> int | None:
@@ -58,18 +67,11 @@ def _count(value: Any) -> int | None:
     return value if type(value) is int and 0 <= value < 2**63 else None
 
 
-def _text(value: Any) -> str | None:
-    if type(value) is not str or len(value) > MAX_LABEL_LENGTH:
-        return None
-    # JSON and file names can hold lone surrogates, which msgpack cannot send on.
-    return value if value.isascii() or not any("\ud800" <= c <= "\udfff" for c in value) else None
-
-
 def as_label(value: Any) -> Label | None:
     """A shot's label, or None if `value` cannot be one."""
     if type(value) is float and value.is_integer():
         value = int(value)
-    return value if type(value) is int and -(2**63) <= value < 2**63 else _text(value)
+    return value if type(value) is int and -(2**63) <= value < 2**63 else as_short_text(value)
 
 
 def _seconds(value: Any) -> float | None:
@@ -83,8 +85,13 @@ def _pair(value: Any) -> tuple[int, int] | None:
     return None if rows is None or columns is None else (rows, columns)
 
 
+def _span(value: Any) -> tuple[int, int] | None:
+    pair = _pair(value)
+    return pair if pair and pair[0] < pair[1] else None
+
+
 _COUNT = _count, "a whole number from 0"
-_TEXT = _text, f"text of at most {MAX_LABEL_LENGTH} characters"
+_TEXT = as_short_text, f"text of at most {MAX_LABEL_LENGTH} characters"
 _PAIR = _pair, "two whole numbers, [rows, columns]"
 _LABELS: dict[str, tuple[Callable[[Any], Any], str]] = {
     "frame": _COUNT,
@@ -96,6 +103,8 @@ _LABELS: dict[str, tuple[Callable[[Any], Any], str]] = {
     "sent": (_seconds, "seconds since 1970"),
     "binning": _PAIR,
     "region": _PAIR,
+    "counter": (_span, "the counter's lowest and highest number, such as [1, 65535]"),
+    "estimated": (lambda value: value if type(value) is bool else None, "true or false"),
 }
 
 
@@ -105,7 +114,7 @@ def _without_numpy(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
 
 
-def encode_frame(pixels: ArrayLike, **labels: Any) -> list[bytes]:
+def encode_frame(pixels: ArrayLike, *, parameters: object = None, **labels: Any) -> list[bytes]:
     """The parts of a frame message. The pixels are copied, in C order; labels that are None are left out."""
     array = np.asarray(pixels)
     if array.ndim != 2:
@@ -125,6 +134,8 @@ def encode_frame(pixels: ArrayLike, **labels: Any) -> list[bytes]:
                 header[key] = checked = check(_without_numpy(value))
             if checked is None:
                 raise FrameError(f"{key} = {shown(value)} should be {expected}.")
+    if parameters is not None:
+        header["parameters"] = as_parameters(parameters)
     return [FRAME, pack(header), array.tobytes()]
 
 
@@ -162,6 +173,8 @@ def _read_native(frame: Frame, packed: Buffer, data: Buffer) -> None:
         raise ProtocolError(wrong_version(header, "the frame's header"))
     if mistake:
         raise ProtocolError(mistake)
+    if header.get("parameters") is not None:
+        frame.parameters = as_parameters(header["parameters"])
     frame.pixels = read_pixels(header, data)
 
 
@@ -182,7 +195,7 @@ def _read_foreign(frame: Frame, parts: Sequence[Buffer]) -> None:
     # These headers were not written for us: a key of the same name may mean something else.
     _read_labels(frame, {key: header.get(key) for key in ("frame", "shot", "image")})
     topic = bytes(parts[0][:MAX_LABEL_LENGTH]).decode(errors="replace") if len(parts) == 3 else None
-    frame.tag = topic or _text(header.get("msg"))
+    frame.tag = topic or as_short_text(header.get("msg"))
     if parts[-1][:2] == b"\xff\xd8" and "dtype" not in header:
         raise ProtocolError("the frame is a JPEG, which has lost the counts. Use send_image, not send_jpg.")
     frame.pixels = read_pixels(header, parts[-1])

@@ -20,6 +20,14 @@ class ProtocolError(MikadoError, ValueError):
     """A message breaks the protocol: the fault is its sender's."""
 
 
+def as_short_text(value: Any) -> str | None:
+    """The value, if it is text that a label can hold."""
+    if type(value) is not str or len(value) > MAX_LABEL_LENGTH:
+        return None
+    # JSON and file names can hold lone surrogates, which msgpack cannot send on.
+    return value if value.isascii() or not any("\ud800" <= c <= "\udfff" for c in value) else None
+
+
 def _plain(value: object) -> object:
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()

@@ -6,13 +6,14 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.contract.result import AMBIGUOUS_SHIFT, POOR_FIT, Detection
+from mikado.contract.wire.notes import DOUBTFUL_LABELS as DOUBTFUL_LABELS
 from mikado.contract.wire.packing import Buffer, Label, ProtocolError, unpack
+from mikado.contract.wire.parameters import Parameters
 from mikado.errors import MikadoError
 
 RESULT, HEARTBEAT = b"result", b"heartbeat"
 OK, REFUSED, SKIPPED, FAILED = "ok", "refused", "skipped", "failed"
 
-DOUBTFUL_LABELS = "doubtful_labels"  # the service counted the images itself, and may have miscounted
 UNTRUSTED = frozenset({POOR_FIT, AMBIGUOUS_SHIFT, DOUBTFUL_LABELS})
 
 _BOOL, _FLOAT = np.dtype(bool), np.dtype("<f4")
@@ -97,6 +98,11 @@ class Result:
     @property
     def ok(self) -> bool:
         return self.status == OK
+
+    @property
+    def parameters(self) -> Parameters:
+        """The named numbers and texts of its shot."""
+        return dict(self.fields.get("parameters", ()))
 
     @property
     def occupied(self) -> Array:
