@@ -16,8 +16,9 @@ class RingCamera(IBinROICamera, IExposureCamera):
 
     TimeoutError = NoFrame
 
-    def __init__(self, rate=0, ends_at=None):
+    def __init__(self, rate=0, ends_at=None, indexing="rct"):
         super().__init__()
+        self.set_image_indexing(indexing)
         self._frames, self._rate, self._ends_at = shots(16)[0], rate, ends_at
         self._started, self._triggers, self._roi = None, 0, (0, 48, 0, 40, 1, 1)
         self._add_settings_variable("roi", self.get_roi, self.set_roi)

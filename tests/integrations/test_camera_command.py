@@ -1,5 +1,6 @@
 """`mikado camera`, the manual's loops and the ARTIQ controller, with a real service."""
 
+import inspect
 import os
 import subprocess
 import sys
@@ -107,6 +108,17 @@ def test_pylablibs_frames_arrive_with_their_numbers_and_region(service, answers)
     assert "binning" in collect(answers, 1)[0].reason
 
 
+@pytest.mark.parametrize(
+    ("indexing", "words"), [("rcb", "region is [14, 20]"), ("xyt", "region is [20, 14]")]
+)
+def test_pylablib_states_the_region_however_it_indexes(service, answers, indexing, words):
+    need_module("pylablib")
+    opening = "--open", "rate=100", "--open", f"indexing={indexing}", "--set", "roi=(20, 116, 14, 94, 2, 2)"
+    done = camera("pylablib", "pylablib_camera:RingCamera", *opening, "--count", 1, frames=service.frames)
+    assert done.returncode == 0, done.stderr
+    assert words in collect(answers, 1)[0].reason
+
+
 @pytest.mark.parametrize("library", ["pymmcore_plus", "pylablib"])
 def test_the_manuals_loops_send_ten_shots(service, answers, lab_cfg, library):
     need_module(library)
@@ -138,6 +150,13 @@ def test_a_mistake_gets_one_line(request, arguments, words):
     arguments = [request.getfixturevalue("lab_cfg") if word == "LAB" else word for word in arguments]
     done = camera(*arguments, frames=free_endpoint())
     assert (done.returncode, done.stderr.count("\n"), words in done.stderr) == (1, 1, True), done.stderr
+
+
+def test_sipyco_can_name_every_annotation_of_the_artiq_controller():
+    methods = dict(inspect.getmembers(Controller(None), inspect.ismethod))
+    for name in methods.keys() - {"__init__"}:
+        assert all(each.__name__ for each in inspect.getfullargspec(methods[name]).annotations.values())
+    assert {"begin", "occupied", "ping"} <= methods.keys()
 
 
 def test_the_artiq_controller_gives_plain_lists_and_never_an_earlier_experiments(service, answers):

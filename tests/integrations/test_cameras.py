@@ -9,6 +9,7 @@ import pytest
 
 from lab_scene import shots
 from mikado import FrameError
+from mikado.contract.wire.frames import EstimatedNumber
 from mikado_client.integrations import micromanager_frames, pylablib_frames
 from peers import need_module
 from processes import until
@@ -59,6 +60,27 @@ def test_an_overrun_of_micromanagers_buffer_shows_in_the_numbers(core):
 
         until(overrun)
         assert next(source)[0] > first + 5
+
+
+class OlderCore:
+    """Counts from 0 again when an overrun empties its buffer, as pymmcore 12.2 does."""
+
+    def __init__(self, core):
+        self._core = core
+
+    def __getattr__(self, name):
+        return getattr(self._core, name)
+
+    def popNextImageAndMD(self):
+        pixels, metadata = self._core.popNextImageAndMD()
+        return pixels, {**metadata, "ImageNumber": str(int(metadata["ImageNumber"]) % 3)}
+
+
+def test_numbers_that_start_again_leave_a_gap_that_is_marked_as_a_guess(core):
+    core.startSequenceAcquisition(5, 0, True)
+    numbers = [number for number, _ in micromanager_frames(OlderCore(core))]
+    assert numbers[:3] == [0, 1, 2] and numbers[3] > 3 and numbers[4] == numbers[3] + 1
+    assert [isinstance(number, EstimatedNumber) for number in numbers] == [False] * 3 + [True, False]
 
 
 def test_a_sequence_that_the_lab_started_is_read_to_its_end(core):

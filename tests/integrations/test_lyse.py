@@ -89,7 +89,8 @@ def test_a_shot_that_cannot_be_trusted_gives_nan_and_leaves_no_older_answer(prof
     (block,) = (block for block in python_blocks("integrations.md") if "lyse" in block)
     routine = tmp_path / "atoms.py"
     routine.write_text(block, "utf-8")
-    short = shot_file(tmp_path / "short.h5", {"side/atoms/first": FRAMES[0]}, failed=True)
+    images = {"side/atoms/first": FRAMES[0], "side/atoms/second": np.zeros(0, "u2")}
+    short = shot_file(tmp_path / "short.h5", images, failed=True)
     moved = shot_file(tmp_path / "moved.h5", {"side/atoms/first": np.roll(FRAMES[0], (4, 4), (0, 1))})
     with h5py.File(short, "a") as file:
         file["results/atoms/side_atoms_first_occupied"] = TRUTH[1]
@@ -99,6 +100,8 @@ def test_a_shot_that_cannot_be_trusted_gives_nan_and_leaves_no_older_answer(prof
         assert math.isnan(shot["table"]["side_atoms_first_atoms"])
         assert math.isnan(shot["table"]["side_atoms_first_occupied"])
         assert shot["arrays"] == {}
+    assert math.isnan(answers[0]["table"]["side_atoms_second_atoms"])
+    assert answers[0]["table"]["side_atoms_second_flags"] == "doubtful_labels"
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@
 """
 
 import argparse
+from typing import Any
 
 from mikado.contract.wire import RESULTS_ENDPOINT
 from mikado_client import ResultSubscriber
@@ -14,7 +15,10 @@ _DEFAULT_PORT = 3290
 
 
 class Controller:
-    """What an experiment may call. Arguments and answers are types that a kernel's RPC can carry."""
+    """What an experiment may call. Arguments and answers are types that a kernel's RPC can carry.
+
+    sipyco lists the methods by the `__name__` of each annotation, which `None` and `int | str` lack.
+    """
 
     def __init__(self, subscriber: ResultSubscriber) -> None:
         self._subscriber = subscriber
@@ -23,13 +27,13 @@ class Controller:
         """ARTIQ's controller manager restarts a controller that does not answer this."""
         return True
 
-    def begin(self, timeout: float = 5.0) -> None:
+    def begin(self, timeout: float = 5.0) -> Any:
         """Check that the service is there, and forget earlier experiments, whose shot labels may recur."""
         self._subscriber.wait_for_service(timeout)
         self._subscriber.forget()
 
-    def occupied(self, shot: int | str, image: int = 0, timeout: float = 1.0) -> list[bool]:
-        """One truth value per site. A failed or missing result raises in the experiment."""
+    def occupied(self, shot: Any, image: int = 0, timeout: float = 1.0) -> list[bool]:
+        """One truth value per site. `shot` is a number or a text. A failed or missing result raises."""
         result = self._subscriber.wait_for(shot, image, timeout=timeout)
         return list(result.occupied.tolist())
 

@@ -7,15 +7,19 @@ They end when the acquisition does, or when `stop` is set. They wait in short st
 import threading
 import time
 from collections.abc import Generator
+from contextlib import suppress
+from datetime import datetime
 from typing import Any
 
 from mikado.arrays import Array
+from mikado.contract.wire.frames import EstimatedNumber
 from mikado.errors import FrameError
 
 NumberedFrames = Generator[tuple[int, Array], None, None]
 
 _POLL = 0.0005  # seconds; Micro-Manager has no call that waits for a frame
 _WAIT = 0.1
+_SHORTEST_PERIOD = 1e-4
 
 
 def micromanager_frames(core: Any, *, stop: threading.Event | None = None) -> NumberedFrames:
@@ -27,14 +31,14 @@ def micromanager_frames(core: Any, *, stop: threading.Event | None = None) -> Nu
             f"the camera {core.getCameraDevice()!r} gives colours or several channels. "
             "Choose a single camera and a monochrome PixelType."
         )
-    ours = not core.isSequenceRunning()
+    ours, numbers = not core.isSequenceRunning(), _MicroManagerNumbers(core)
     if ours:
         core.startContinuousSequenceAcquisition(0)
     try:
         while not (stop and stop.is_set()):
             running = core.isSequenceRunning()  # asked first, so that the last frames are not left behind
             if taken := _pop(core):
-                yield taken
+                yield numbers.of(taken[1]), taken[0]
             elif running:
                 time.sleep(_POLL)
             elif core.isBufferOverflowed():
@@ -46,14 +50,46 @@ def micromanager_frames(core: Any, *, stop: threading.Event | None = None) -> Nu
             core.stopSequenceAcquisition()
 
 
-def _pop(core: Any) -> tuple[int, Array] | None:
+def _pop(core: Any) -> tuple[Array, Any] | None:
     if not core.getRemainingImageCount():
         return None
     try:
         pixels, metadata = core.popNextImageAndMD()
     except IndexError:  # an overflow has just emptied the buffer; the next number shows the loss
         return None
-    return int(metadata["ImageNumber"]), pixels
+    return pixels, metadata
+
+
+class _MicroManagerNumbers:
+    """Numbers that only rise. Older cores count from 0 again when an overrun empties their buffer."""
+
+    def __init__(self, core: Any) -> None:
+        self._core, self._offset = core, 0
+        self._last: Any = None  # the metadata of the frame before
+
+    def of(self, metadata: Any) -> int:
+        number, last, self._last = int(metadata["ImageNumber"]), self._last, metadata
+        if last is None or number > int(last["ImageNumber"]):
+            return self._offset + number
+        # The count of the lost frames is gone. It is at least a full buffer, and the clock gives a guess.
+        gap = max(
+            self._core.getBufferTotalCapacity(), round(_between(last, metadata) / self._period(metadata))
+        )
+        self._offset += int(last["ImageNumber"]) + 1 + gap - number
+        return EstimatedNumber(self._offset + number)
+
+    def _period(self, metadata: Any) -> float:
+        """Seconds from frame to frame, going by those that wait in the buffer, or else by the exposure."""
+        with suppress(IndexError):
+            newest = self._core.getLastImageAndMD()[1]
+            if (frames := int(newest["ImageNumber"]) - int(metadata["ImageNumber"])) > 0:
+                return max(_between(metadata, newest) / frames, _SHORTEST_PERIOD)
+        return max(1e-3 * float(self._core.getExposure()), _SHORTEST_PERIOD)
+
+
+def _between(earlier: Any, later: Any) -> float:
+    start, end = (datetime.fromisoformat(each["TimeReceivedByCore"]) for each in (earlier, later))
+    return (end - start).total_seconds()
 
 
 def pylablib_frames(camera: Any, *, stop: threading.Event | None = None) -> NumberedFrames:

@@ -36,6 +36,7 @@ def detect_shot(
 
     `images` is a pattern over orientation/label/name. `options` go to `Detector`. An image with a flag
     that makes it untrustworthy, unless that is in `accept`, is saved with NaN atoms and no arrays.
+    So is one that a failed shot lacks.
     Returns the detections under the names that prefix their results, such as "side_atoms_first".
     """
     from mikado import Calibration
@@ -48,6 +49,8 @@ def detect_shot(
         frames = _read(run.h5_file, images, run.h5_path)
     detections = {}
     for name, (pixels, doubtful) in frames.items():
+        if doubtful and not pixels.size:  # labscript saves a missed exposure as an empty dataset
+            continue
         detector = _detector(calibration, name, **options)
         try:
             found = detector.detect(pixels)
@@ -55,8 +58,10 @@ def detect_shot(
             raise FrameError(f"{name} of {run.h5_path}: {error} Or leave it out with images=.") from error
         detections[name] = replace(found, flags=(*found.flags, DOUBTFUL_LABELS)) if doubtful else found
     with run.open("r+"):
-        for name, found in detections.items():
-            _save(run, name, found, trusted=not UNTRUSTED.difference(accept).intersection(found.flags))
+        for name in frames:
+            found = detections.get(name)
+            trusted = found is not None and not UNTRUSTED.difference(accept).intersection(found.flags)
+            _save(run, name, found, trusted)
             run.save_result(f"{name}_calibration", calibration.identity)
     return detections
 
@@ -94,12 +99,14 @@ def _read(file: Any, pattern: str, source: str) -> dict[str, tuple[Array, bool]]
     return frames
 
 
-def _save(run: Any, name: str, found: Detection, trusted: bool) -> None:
-    run.save_result(f"{name}_atoms", int(found.occupied.sum()) if trusted else math.nan)
-    run.save_result(f"{name}_misfit", found.misfit)
-    run.save_result(f"{name}_flags", " ".join(found.flags))
-    fits = len(found.occupied) <= _MAX_SITES_IN_TABLE
-    run.save_result(f"{name}_occupied", found.occupied if trusted and fits else math.nan)
+def _save(run: Any, name: str, found: Detection | None, trusted: bool) -> None:
+    """`found` is None for an image that the camera missed."""
+    occupied = found.occupied if found and trusted else None
+    run.save_result(f"{name}_atoms", math.nan if occupied is None else int(occupied.sum()))
+    run.save_result(f"{name}_misfit", found.misfit if found else math.nan)
+    run.save_result(f"{name}_flags", " ".join(found.flags) if found else DOUBTFUL_LABELS)
+    fits = occupied is not None and len(occupied) <= _MAX_SITES_IN_TABLE
+    run.save_result(f"{name}_occupied", occupied if fits else math.nan)
     group = run.h5_file["results"][run.group]
     for quantity in _ARRAYS:
         if trusted:

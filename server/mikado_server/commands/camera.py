@@ -156,14 +156,21 @@ def pylablib(
     with _driver(model, cure), closing(camera_class(**opening)) as device:
         for key, value in variables.items():
             device.set_device_variable(key, value)  # apply_settings would ignore a misspelt name
-        binning = region = None
-        if hasattr(device, "get_roi") and device.get_image_indexing() == "rct":
-            left, _, top, _, across, down = (*device.get_roi(), 1, 1)[:6]
-            binning, region = (down, across), (top, left)
+        binning, region = _pylablib_geometry(device)
         with FramePublisher(
             frames, camera=name, binning=binning, region=region, keys=keys, insecure=insecure
         ) as publisher:
             _publish(pylablib_frames(device), publisher, count)
+
+
+def _pylablib_geometry(device: Any) -> tuple[tuple[int, int] | None, tuple[int, int] | None]:
+    """Binning and the region's corner, along the frames' axes. Rows count from the camera's own edge."""
+    if not hasattr(device, "get_roi"):
+        return None, None
+    left, _, top, _, across, down = (*device.get_roi(), 1, 1)[:6]
+    if device.get_image_indexing().startswith("xy"):
+        return (across, down), (left, top)
+    return (down, across), (top, left)
 
 
 def _pylablib_class(model: str) -> Any:

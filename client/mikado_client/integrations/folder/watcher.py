@@ -17,6 +17,7 @@ from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mikado.contract.wire.frames import EstimatedNumber
 from mikado.errors import FrameError, MikadoError
 from mikado.files import LabelledFrame, read_frames
 from mikado.files.formats import FORMATS, is_frame_file
@@ -189,7 +190,8 @@ class _Watcher:
             if overdue and not file.reported:
                 _log.warning("not sent: %s", error)
                 file.reported = True
-                self._number += 1  # the service then reports a lost frame
+                # The service then reports a loss. How many frames the file held is not known.
+                self._number = EstimatedNumber(self._number + 1)
             return False
         return True
 
