@@ -10,8 +10,8 @@ from hypothesis.extra.numpy import arrays
 from scipy import stats
 
 from mikado import MikadoError
+from mikado.analysis.shares import share
 from mikado_client.statistics import Histogram, SiteStatistics
-from mikado_client.statistics.binomial import share
 from mikado_client.statistics.trends import Trends
 
 EDGES = np.linspace(-100, 300, 257)

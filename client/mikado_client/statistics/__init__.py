@@ -1,6 +1,6 @@
 """The monitor's statistics in plain NumPy, for notebooks too. See docs/monitor.md."""
 
-from mikado_client.statistics.binomial import Share
+from mikado.analysis.shares import Share
 from mikado_client.statistics.peaks import Histogram, Peaks
 from mikado_client.statistics.shots import ShotStatistics
 from mikado_client.statistics.sites import SiteStatistics, Tally

@@ -6,13 +6,11 @@ from typing import NamedTuple
 from numpy.typing import ArrayLike
 
 from mikado.arrays import Array
-from mikado.contract.result import AMBIGUOUS_SHIFT
-from mikado.contract.wire import DOUBTFUL_LABELS, Result
-from mikado_client.statistics.sites import SiteStatistics
+from mikado.contract.wire import Result
+from mikado_client.statistics.sites import SiteStatistics, is_trusted
 from mikado_client.statistics.trends import Trends
 
 MAX_STREAMS = 16
-_NOT_PAIRED = {AMBIGUOUS_SHIFT, DOUBTFUL_LABELS}  # the site numbers or the labels may be off
 
 
 class Source(NamedTuple):
@@ -61,7 +59,13 @@ class ShotStatistics:
         stream = self._stream(result, site_brightness)
         stream.sites.add(result, before)
         stream.trends.add(
-            result.time, occupied, before, shift=result.shift, misfit=result.misfit, latency=result.total_ms
+            result.time,
+            occupied,
+            before,
+            shift=result.shift,
+            misfit=result.misfit,
+            latency=result.total_ms,
+            trusted=is_trusted(result),
         )
         if result.run != stream.latest.run:
             stream.sequences.clear()
@@ -98,7 +102,7 @@ def _occupied_before(previous: Result | None, result: Result) -> Array | None:
         return None
     if (result.run, result.shot, result.image) != (previous.run, previous.shot, previous.image + 1):
         return None
-    if _NOT_PAIRED.intersection(previous.flags + result.flags):
+    if not (is_trusted(previous) and is_trusted(result)):
         return None
     before = previous.occupied
     return before if before.shape == result.occupied.shape else None

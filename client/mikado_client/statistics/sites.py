@@ -6,9 +6,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mikado.analysis.shares import TERMS, Share, partial_share, ratio, shot_terms
 from mikado.arrays import Array
+from mikado.contract.wire.results import UNTRUSTED
 from mikado.errors import MikadoError
-from mikado_client.statistics.binomial import Share, share
 from mikado_client.statistics.peaks import Histogram
 
 MAX_WINDOW = 10_000  # frames
@@ -30,6 +31,10 @@ class Detected(Protocol):
     def threshold(self) -> float: ...
 
 
+def is_trusted(detected: Detected) -> bool:
+    return UNTRUSTED.isdisjoint(getattr(detected, "flags", ()))
+
+
 class _Reading(NamedTuple):
     """One frame, kept small. Sums of float16 are exact in float64, so taking it out again leaves no trace."""
 
@@ -38,10 +43,15 @@ class _Reading(NamedTuple):
     doubt: Array
     threshold: float
     before: Array | None
+    trusted: bool
+    terms: Array  # (TERMS, 2) of loading and survival over all sites
 
 
 class Tally:
-    """Sums over some frames. Wherever `sites` is asked for, it lists site numbers, and None means all."""
+    """Sums over some frames. Wherever `sites` is asked for, it lists site numbers, and None means all.
+
+    Loading and survival leave out distrusted frames, as `mikado scan` does. The rest is there to show faults.
+    """
 
     def __init__(self, site_brightness: Array) -> None:
         count = len(site_brightness)
@@ -51,7 +61,8 @@ class Tally:
         # The first and last columns count what falls outside the bins.
         self._counts = np.zeros((count, self._bins + 2), np.int32)
         self._all_counts = np.zeros(self._bins + 2, np.int64)
-        self._filled, self._tried, self._survived = np.zeros((3, count), np.int32)
+        self._filled, self._loaded, self._tried, self._survived = np.zeros((4, count), np.int32)
+        self._trusted, self._sums = 0, np.zeros((TERMS, 2))
         self._filled_score, self._doubt = np.zeros((2, count))
         self._threshold = 0.0
 
@@ -66,12 +77,11 @@ class Tally:
 
     def loading(self, sites: ArrayLike | None = None) -> Share:
         """The share of the sites that were filled."""
-        filled = self._filled[_index(sites)]
-        return share(filled.sum(), self.frames * len(filled))
+        return self._share(self._loaded, np.full(len(self._loaded), self._trusted), sites, self._sums[:, 0])
 
     def survival(self, sites: ArrayLike | None = None) -> Share:
         """The share of the atoms of the image before that were still there."""
-        return share(self._survived[_index(sites)].sum(), self._tried[_index(sites)].sum())
+        return self._share(self._survived, self._tried, sites, self._sums[:, 1])
 
     def foreseen_errors(self, sites: ArrayLike | None = None) -> float:
         """The share of wrong decisions that the detector's own probabilities foresee."""
@@ -80,26 +90,31 @@ class Tally:
     @property
     def site_loading(self) -> Array:
         """(n,) the share of frames in which each site was filled."""
-        return _ratio(self._filled, self.frames)
+        return ratio(self._loaded, self._trusted)
 
     @property
     def site_survival(self) -> Array:
         """(n,), NaN where the image before never held an atom."""
-        return _ratio(self._survived, self._tried)
+        return ratio(self._survived, self._tried)
 
     @property
     def site_brightness(self) -> Array:
         """(n,) mean photoelectrons of each site's atoms, NaN where it held none."""
-        return _ratio(self._filled_score * self._expected, self._filled)
+        return ratio(self._filled_score * self._expected, self._filled)
 
     @property
     def site_errors(self) -> Array:
         """(n,) each site's foreseen share of wrong decisions."""
-        return _ratio(self._doubt, self.frames)
+        return ratio(self._doubt, self.frames)
 
     def worst_sites(self) -> Array:
         """Site numbers, most foreseen errors first. Among equals, those with no atoms or the dimmest lead."""
         return np.lexsort((np.nan_to_num(self.site_brightness), -self._doubt))
+
+    def _share(self, successes: Array, trials: Array, sites: ArrayLike | None, sums: Array) -> Share:
+        chosen = _index(sites)
+        part = (len(trials[chosen]) - 1) / max(1, len(trials) - 1)
+        return partial_share(successes[chosen].sum(), trials[chosen].sum(), min(part, 1), sums)
 
     def _count(self, reading: _Reading, sign: int) -> None:
         score = reading.score.astype(np.float32)
@@ -115,7 +130,10 @@ class Tally:
             (self._filled_score, score * reading.occupied),
             (self._doubt, reading.doubt),
         ]
-        if reading.before is not None:
+        if reading.trusted:
+            self._trusted += sign
+            terms += [(self._loaded, reading.occupied), (self._sums, reading.terms)]
+        if reading.trusted and reading.before is not None:
             terms += [(self._tried, reading.before), (self._survived, reading.before & reading.occupied)]
         for total, term in terms:
             combine(total, term, out=total)
@@ -160,7 +178,10 @@ class SiteStatistics:
         score = np.nan_to_num(detected.brightness / self._expected, nan=-1e4).clip(-1e4, 1e4)
         doubt = np.nan_to_num(np.abs(occupied - detected.probability), nan=0.5).clip(0, 1)
         threshold = float(np.nan_to_num(detected.threshold / self._expected.mean()))
-        reading = _Reading(occupied, score.astype(np.float16), doubt.astype(np.float16), threshold, earlier)
+        tried, survived = (0, 0) if earlier is None else map(np.count_nonzero, (earlier, earlier & occupied))
+        terms = shot_terms([np.count_nonzero(occupied), survived], [len(occupied), tried])
+        small = score.astype(np.float16), doubt.astype(np.float16)
+        reading = _Reading(occupied, *small, threshold, earlier, is_trusted(detected), terms)
         self.total._count(reading, +1)
         self.recent._count(reading, +1)
         self._readings.append(reading)
@@ -173,7 +194,3 @@ class SiteStatistics:
 
 def _index(sites: ArrayLike | None) -> Array | slice:
     return slice(None) if sites is None else np.atleast_1d(sites)
-
-
-def _ratio(total: Array, count: Array | int) -> Array:
-    return np.asarray(total / np.where(np.greater(count, 0), count, np.nan))

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mikado.analysis.shares import Share, shot_share, shot_terms
 from mikado.arrays import Array
-from mikado_client.statistics.binomial import Share, share
 
 _MAX_FRAMES = 5000
 _MAX_BYTES = 32 * 2**20
 _ROW = np.dtype(
     [(name, float) for name in ("time", "misfit", "latency")]
-    + [(name, int) for name in ("atoms", "tried", "survived")]
+    + [(name, int) for name in ("atoms", "tried", "survived", "trusted")]
     + [("shift", float, 2)]
 )
 
@@ -55,12 +55,13 @@ class Trends:
         shift: ArrayLike = (0, 0),
         misfit: float = np.nan,
         latency: float = np.nan,
+        trusted: bool = True,
     ) -> None:
         """Count a frame. `before` is the occupancy of the previous image of its shot, for survival."""
         earlier = np.zeros_like(occupied) if before is None else before
         counts = map(np.count_nonzero, (occupied, earlier, occupied & earlier))
         row = self._added % len(self._rows)
-        self._rows[row] = (time, misfit, latency, *counts, shift)
+        self._rows[row] = (time, misfit, latency, *counts, trusted, shift)
         self._bits[:, row] = np.packbits([occupied, earlier], axis=1, bitorder="little")
         self._added += 1
 
@@ -85,14 +86,17 @@ class Trends:
         def summed(values: Array) -> Array:
             return np.add.reduceat(values, starts)
 
+        def shares(successes: Array, trials: ArrayLike) -> Share:
+            return shot_share(summed((rows["trusted"] * shot_terms(successes, trials)).T).T)
+
         return TrendPoints(
             time=rows["time"][starts + frames - 1],
             frames=frames,
             atoms=summed(atoms) / frames,
             fewest_atoms=np.minimum.reduceat(atoms, starts),
             most_atoms=np.maximum.reduceat(atoms, starts),
-            loading=share(summed(atoms), frames * site_count),
-            survival=share(summed(survived), summed(tried)),
+            loading=shares(atoms, site_count),
+            survival=shares(survived, tried),
             shift=summed(rows["shift"]) / frames[:, None],
             misfit=summed(rows["misfit"]) / frames,
             worst_misfit=np.maximum.reduceat(rows["misfit"], starts),

@@ -48,7 +48,19 @@ def open_results(
         accept: flags that shall not mask an image.
     """
     path = Path(path).absolute()
-    results = _of_camera(read_results(path), camera, path)
+    return labelled(read_results(path), path, parameters, camera, calibration, accept)
+
+
+def labelled(
+    results: Results,
+    path: Path,
+    parameters: str | os.PathLike[str] | None,
+    camera: str | None,
+    calibration: Calibration | str | os.PathLike[str] | None,
+    accept: Collection[str] = (),
+) -> xr.Dataset:
+    """The data set of results that came from `path`. The rest is as for `open_results`."""
+    results = _of_camera(results, camera, path)
     rows, shots = results.rows, group_shots(results.rows)
     tables, sites = _sites(results, calibration, path)
     status = statuses(rows, shots, tables.keys(), [accept] if isinstance(accept, str) else accept)
@@ -76,7 +88,7 @@ def open_results(
     first = rows.iloc[np.flatnonzero(np.diff(shots.of_row, prepend=-1))]
     found, warnings = shot_parameters(results, shots, first["file"], parameters, path)
     found = {RENAMED + name if name in _OWN_NAMES else name: values for name, values in found.items()}
-    by_shot = {"scan": shots.scans, **found}
+    by_shot = found if "scan" in found else {"scan": _scans(shots.scans, found), **found}
     if first["published"].notna().any():
         by_shot["published"] = (first["published"].to_numpy() * 1e6).astype("M8[us]")
     if (first["file"] != "").any():
@@ -96,6 +108,16 @@ def open_results(
     attributes = {"source": str(path), "parameters": list(found), "warnings": warnings}
     attributes |= {f"images_{name}": count for name, count in zip(STATUSES, counts, strict=True)}
     return xr.Dataset(variables, coordinates, attributes)
+
+
+def _scans(by_label: Array, parameters: dict[str, Array]) -> Array:
+    """A scan also starts with a shot that shares no parameter's name with the last one that had any."""
+    if len(parameters) < 2:
+        return by_label
+    present = np.array([~pd.isna(values) for values in parameters.values()])
+    having, starts = np.flatnonzero(present.any(0)), np.diff(by_label, prepend=0) > 0
+    starts[having[1:]] |= ~(present[:, having[1:]] & present[:, having[:-1]]).any(0)
+    return np.cumsum(starts, dtype=np.int32)
 
 
 def _of_camera(results: Results, camera: str | None, path: Path) -> Results:

@@ -35,8 +35,10 @@ class Fidelity(Report):
         self._rest = rest
 
     def table(self) -> pd.DataFrame:
-        table = self._along("site")
-        return table.rename(columns=lambda name: name.removeprefix("site_"))
+        """The whole array in a first row, and then each site."""
+        overall, sites = self._overall().assign(site="all"), self._sites()
+        table = pd.concat([overall, sites.astype(object)], ignore_index=True)
+        return table[list(dict.fromkeys([*sites, *overall]))]
 
     def plot(self) -> "Figure":
         from mikado.analysis.plots import draw_fidelity
@@ -45,22 +47,28 @@ class Fidelity(Report):
 
     def __str__(self) -> str:
         predicted, lines = self._rest["predicted"] or {}, [f"{'In %':16}{'measured':24}predicted"]
-        for name in (*FIGURES[:-1], "fidelity", "loading"):
+        for name in (*FIGURES[:-1], "fidelity", "filling"):
             measured = with_error(100 * part for part in figure_of(self.data, name))
             beside = f"{100 * predicted[name]:.3g}" if name in predicted else ""
             lines.append(f"{name.replace('_', ' '):16}{measured:24}{beside}".rstrip())
         about = self._rest
-        lines.append(f"From {len(about['images'])} images a shot, shots: {about['shots']:,}. Assumed:")
+        shots = f"{about['shots']:,} shot{'s' * (about['shots'] != 1)}"
+        lines.append(f"From {shots} of {len(about['images'])} images. Assumed:")
         return "\n".join([*lines, *(f"- {each}" for each in about["assumptions"])])
 
     def _along(self, dim: str) -> pd.DataFrame:
         part = self.data[[name for name, values in self.data.items() if values.dims == (dim,)]]
         return Report(part).table()
 
+    def _overall(self) -> pd.DataFrame:
+        return Report(self.data.drop_dims(["site", "step"])).table()
+
+    def _sites(self) -> pd.DataFrame:
+        return self._along("site").rename(columns=lambda name: name.removeprefix("site_"))
+
     def _content(self) -> dict[str, Any]:
-        overall = Report(self.data.drop_dims(["site", "step"])).table()
-        steps, sites = records(self._along("step")), records(self.table())
-        return {**records(overall)[0], **self._rest, "steps": steps, "sites": sites}
+        steps, sites = records(self._along("step")), records(self._sites())
+        return {**records(self._overall())[0], **self._rest, "steps": steps, "sites": sites}
 
 
 def fidelity(data: xr.Dataset, images: Sequence[int] | None = None, *, hopping: bool | None = None) -> Report:
@@ -71,6 +79,11 @@ def fidelity(data: xr.Dataset, images: Sequence[int] | None = None, *, hopping: 
             By default all. Two determine less, and the report says what it then assumes.
         hopping: whether atoms can arrive on empty sites. By default, if the images show it.
     """
+    return measure(data, images, hopping, by_site=True)
+
+
+def measure(data: xr.Dataset, images: Sequence[int] | None, hopping: bool | None, by_site: bool) -> Fidelity:
+    """`fidelity`, which for a large array is much quicker without the sites' own figures."""
     images = [int(image) for image in (data["image"].values if images is None else images)]
     if len(images) < 2:
         raise MikadoError(
@@ -82,24 +95,26 @@ def fidelity(data: xr.Dataset, images: Sequence[int] | None = None, *, hopping: 
     if hopping and len(images) == 2:
         raise MikadoError("two images cannot tell hopping from detection errors. Take three or more.")
     selection = Selection(data, images)
-    repeats, steps = _count(selection, len(images))
+    repeats, steps = _count(selection, len(images), by_site=by_site)
     if not repeats.shots:
         raise MikadoError(
             f"no shot has {repeats.length} usable images in a row: {' '.join(selection.warnings())} "
             "Choose others with --images."
         )
     hops = repeats.shows_hopping() if hopping is None else hopping
-    overall, by_site = repeats.overall(hops), repeats.by_site(hops)
+    overall, each_site = repeats.overall(hops), repeats.by_site(hops)
     figures = _with_fidelity(overall.figures)
     if not hops:  # still an upper bound, where the images allow one
         bound = repeats.overall(True).figures["hopping"]
         figures["hopping"] = bound if len(images) > 2 else Share(*np.full((3, 1), np.nan))
-    site_figures = {f"site_{name}": by_site.figures[name] for name in FIGURES if hops or name != "hopping"}
+    places = site_places(data, None)[: None if by_site else 0]
+    names = [name for name in FIGURES if hops or name != "hopping"]
+    site_figures = {f"site_{name}": np.array(each_site.figures[name])[:, places] for name in names}
     dataset = xr.Dataset(
         variables((), {name: [part[0] for part in figure] for name, figure in figures.items()})
         | variables(["site"], site_figures)
         | variables(["step"], {"vanished": shot_share(steps[0]), "appeared": shot_share(steps[1])}),
-        {**site_coordinates(data, site_places(data, None)), "step": images[1:]},
+        {**site_coordinates(data, places), "step": images[1:]},
     )
     warnings = selection.warnings() + _doubts(overall, repeats, hops, steps[0])
     sample = _sample(data, images)
@@ -111,7 +126,7 @@ def fidelity(data: xr.Dataset, images: Sequence[int] | None = None, *, hopping: 
         "predicted": _predicted(sample),
         "calibrations": calibrations_of(data),
         "correlation": _correlation(overall),
-        "fixed_threshold": _at_fixed_threshold(selection, len(images), sample, hops),
+        "fixed_threshold": _at_fixed_threshold(selection, len(images), sample, hops) if by_site else None,
     }
     return Fidelity(dataset, warnings, rest)
 
@@ -122,9 +137,12 @@ def calibrations_of(data: xr.Dataset) -> list[str]:
     )
 
 
-def _count(selection: Selection, images: int, thresholds: Array | None = None) -> tuple[Repeats, Array]:
+def _count(
+    selection: Selection, images: int, thresholds: Array | None = None, by_site: bool = True
+) -> tuple[Repeats, Array]:
     """The patterns, and the sums (2, TERMS, steps) of atoms that vanish and appear, for each atom before."""
-    repeats, steps = Repeats(min(images, 3), selection.data.sizes["site"]), np.zeros((2, TERMS, images - 1))
+    repeats = Repeats(min(images, 3), selection.data.sizes["site"] if by_site else 1)
+    steps = np.zeros((2, TERMS, images - 1))
     for block in selection.blocks(thresholds):
         repeats.add(block.readings)
         before, after = block.readings[:, :-1], block.readings[:, 1:]
@@ -156,10 +174,12 @@ def _doubts(overall: Rates, repeats: Repeats, hops: bool, vanished: Array) -> li
     found = []
     value, low, high = shot_share(vanished[:, vanished[TRIALS] > 0])
     weights = 4 / (high - low) ** 2
-    if stats.chi2.sf(weights @ (value - np.average(value, weights=weights)) ** 2, len(value) - 1) < _UNLIKELY:
+    chi_square = weights @ (value - ratio(weights @ value, weights.sum())) ** 2
+    if stats.chi2.sf(chi_square, len(value) - 1) < _UNLIKELY:
         found.append(
-            f"the steps between images differ: {value.min():.1%} to {value.max():.1%} of the atoms vanish, and "
-            "the figures are their mean. If something is done between two images, choose others with --images."
+            f"the steps between images differ: {value.min():.1%} to {value.max():.1%} of the atoms vanish, "
+            "and the figures are their mean. If something is done between two images, choose others with "
+            "--images."
         )
     elif overall.deviance[0] > MOST_DEVIANCE:
         found.append(

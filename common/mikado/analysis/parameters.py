@@ -93,7 +93,8 @@ def _places(
         )
     else:
         ours, theirs = _keys(shots.labels, table["shot"].to_numpy())
-        if "scan" in table and not (ours.is_unique and theirs.is_unique):
+        told = "scan" in sent or shots.counting
+        if told and "scan" in table and not (ours.is_unique and theirs.is_unique):
             scans = sent.get("scan", shots.scans.astype(float))
             ours = pd.MultiIndex.from_arrays([scans, ours])
             theirs = pd.MultiIndex.from_arrays([_typed(table["scan"]), theirs])
@@ -144,7 +145,8 @@ def _by_occurrence(ours: Any, theirs: Any, source: Path) -> tuple[Any, Any]:
     if len(repeated) and not ours[listed].equals(theirs):
         raise MikadoError(
             f"the results hold shot {repeated[0]} more than once, so it is unclear which of them {source} "
-            "means. Give it a column `scan`, counted from 0, or a row for every shot in the order of taking."
+            "means. Give it a row for every shot in the order of taking, or, if the labels count up, a "
+            "column `scan` that counts from 0."
         )
     if not len(repeated):
         return ours, theirs

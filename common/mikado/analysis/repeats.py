@@ -1,6 +1,6 @@
 """Error rates from repeated images of the same atoms, with no model of the image. NumPy only.
 
-A site is a hidden Markov chain. It starts filled with the chance `loading`. From one image to the next
+A site is a hidden Markov chain. It starts filled with some chance. From one image to the next
 its atom departs, or one arrives if it is empty. Each image misreads it independently. The counts of
 the eight patterns that three images in a row can show determine all five chances.
 """
@@ -15,7 +15,7 @@ from mikado.analysis.shares import Share, ratio, score_interval, widening
 from mikado.arrays import Array
 
 MASKED = -1  # a reading is 1, 0 or this
-FIGURES = "false_positive", "false_negative", "loss", "hopping", "error_rate", "loading"
+FIGURES = "false_positive", "false_negative", "loss", "hopping", "error_rate", "filling"
 MOST_DEVIANCE = 30.0  # past which the patterns refute the model: it leaves at most 3 degrees of freedom
 
 _LOADING, _FALSE_POSITIVE, _FALSE_NEGATIVE, _DEPARTURE, _ARRIVAL = range(5)
@@ -205,7 +205,7 @@ def _figures_of(trials: Array) -> tuple[Array, Array]:
 
 def _either_error(figures: dict[str, Share]) -> dict[str, Share]:
     """Two images give only the errors' weighted sum: each interval spans every way to split it."""
-    errors, filled = figures["error_rate"], figures["loading"].value
+    errors, filled = figures["error_rate"], figures["filling"].value
     widened = {}
     for name, own in ("false_positive", 1 - filled), ("false_negative", filled):
         value = figures[name].value

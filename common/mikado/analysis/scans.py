@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from mikado.analysis.scan_fits import Fits
 
 MAX_POINTS = 1_000_000  # settings times groups
+_MOST_STEPS = 100
 _OWN_NAMES = "survival", "loading", "filling", "perfect", "shots", "trials", "group"
 
 
@@ -284,4 +285,22 @@ def _mixing(data: xr.Dataset, axes: dict[str, Array], point: Array) -> list[str]
             found.append(
                 f"the shots of {len(scans):,} scans are pooled. For the last, give --where scan={last}."
             )
+    others = [
+        name for name in data.attrs.get("parameters", ()) if name not in (*axes, "scan") and name in data
+    ]
+    if stepped := [name for name in others if _is_stepped(data[name].values[point >= 0], point[point >= 0])]:
+        found.append(
+            f"each point pools several settings of {', '.join(stepped):.200}. Pick one with --where."
+        )
     return found
+
+
+def _is_stepped(values: Array, point: Array) -> bool:
+    """Whether it takes a few settings within a point. A reading such as a temperature takes many."""
+    codes, distinct = pd.factorize(values)
+    if not 1 < len(distinct) <= min(_MOST_STEPS, len(values) / 2):
+        return False
+    codes, point = codes[codes >= 0], point[codes >= 0]
+    some = np.zeros(point.max() + 1, codes.dtype)
+    some[point] = codes
+    return bool((some[point] != codes).any())

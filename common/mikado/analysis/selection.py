@@ -16,6 +16,7 @@ Sites = Iterable[int] | Array  # their numbers, or one bool for each site
 SitesByImage = Mapping[int, Sites]
 
 _READINGS_AT_ONCE = 2**21
+_DIMENSIONS = "shot", "image", "site"
 
 
 class Block(NamedTuple):
@@ -140,6 +141,3 @@ class Selection:
         registration = Registration(sites, grid)
         moves = registration.moves(self.data.variables["shift"][:, self._places].values)
         return registration if np.abs(moves).max(initial=0) > STILL else None
-
-
-_DIMENSIONS = "shot", "image", "site"

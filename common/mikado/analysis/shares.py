@@ -35,10 +35,13 @@ def score_interval(value: Array, variance: Array, trials: ArrayLike) -> Share:
     return Share(np.where(np.isnan(step), np.nan, value)[()], np.clip(low, 0, value), np.clip(high, value, 1))
 
 
-def share(successes: ArrayLike, trials: ArrayLike) -> Share:
-    """Wilson's interval, which stays within 0 and 1 and keeps a width when every trial succeeds."""
-    value = ratio(successes, trials)
-    return score_interval(value, ratio(value * (1 - value), trials), trials)
+def share(successes: ArrayLike, trials: ArrayLike, factor: ArrayLike = 1) -> Share:
+    """Wilson's interval, which stays within 0 and 1 and keeps a width when every trial succeeds.
+
+    `factor` is the variance over the binomial one.
+    """
+    value, independent = ratio(successes, trials), np.divide(trials, factor)
+    return score_interval(value, ratio(value * (1 - value), independent), independent)
 
 
 def shot_terms(successes: ArrayLike, trials: ArrayLike) -> Array:
@@ -68,7 +71,14 @@ def widening(scatter: ArrayLike, freedom: ArrayLike) -> Array:
     return np.asarray(measured * student**2)
 
 
-def shot_share(sums: Array, factor: ArrayLike | None = None) -> Share:
+def shot_share(sums: Array) -> Share:
     """The share over all shots. Its interval is Wilson's, for as many trials as the scatter is worth."""
-    factor = widening(*dispersion(sums)) if factor is None else factor
-    return share(sums[SUCCESSES] / factor, sums[TRIALS] / factor)
+    return share(sums[SUCCESSES], sums[TRIALS], widening(*dispersion(sums)))
+
+
+def partial_share(successes: float, trials: float, part: float, sums: Array) -> Share:
+    """The share at some sites, taken to fluctuate together as all do, whose `sums` are known.
+
+    `part` is the share of the pairs with any one site that lie among them: 0 for one site, and 1 for all.
+    """
+    return share(successes, trials, 1 + (widening(*dispersion(sums)) - 1) * part)

@@ -21,7 +21,8 @@ class Shots(NamedTuple):
     images: Array  # (images,) their numbers
     of_row: Array  # (results,) each result's shot
     labels: Array  # (shots,) whole numbers, or objects
-    scans: Array  # (shots,) counted from 0: a new one starts where a label comes again
+    scans: Array  # (shots,) counted from 0: a new one starts where the labels start again
+    counting: bool  # whether the labels count up, so that a lost shot cannot hide a scan's start
 
 
 def group_shots(rows: pd.DataFrame) -> Shots:
@@ -44,19 +45,22 @@ def group_shots(rows: pd.DataFrame) -> Shots:
     names = np.asarray(rows["shot"][starts])
     if names.dtype.kind != "i":
         names = names.astype(np.int64 if all(type(name) is int for name in names) else object)
-    return Shots(table, images, of_row, names, _scans(labels[starts]))
+    if names.dtype.kind == "i" and np.count_nonzero(np.diff(names) == 1) > (count - 1) / 2:
+        scans = np.cumsum(np.append(False, names[1:] < names[:-1]), dtype=np.int32)
+        return Shots(table, images, of_row, names, scans, counting=True)
+    return Shots(table, images, of_row, names, _scans(labels[starts]), counting=False)
 
 
 def _scans(labels: Array) -> Array:
-    """`labels` are numbered in the order of their first use, with -1 for none."""
+    """`labels` are numbered in the order of their first use, with -1 for none. A retake starts no scan."""
     scans = np.zeros(len(labels), np.int32)
     if labels.max() + 1 < np.count_nonzero(labels >= 0):
-        scan, seen = 0, set[int]()
+        scan, seen, last = 0, set[int](), -1
         for shot, label in enumerate(labels.tolist()):
-            if label in seen and label >= 0:
+            if label in seen and label not in (-1, last):
                 scan, seen = scan + 1, set()
             seen.add(label)
-            scans[shot] = scan
+            scans[shot], last = scan, label
     return scans
 
 
