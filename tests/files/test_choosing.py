@@ -9,7 +9,7 @@ from PIL import Image
 
 from mikado import FrameError, read_frames
 from mikado.contract.wire.packing import pack
-from mikado.files.paths import _counting_up
+from mikado.files.ordering import counting_up
 from mikado.recording import Recorder
 from processes import until
 
@@ -57,7 +57,7 @@ def test_names_that_differ_in_words_keep_the_order_given():
 @given(st.sets(st.tuples(st.integers(0, 200), st.integers(0, 200))))
 def test_whatever_a_shell_sorted_as_text_comes_out_by_number(pairs):
     names = [f"run{run}_{shot}.tif" for run, shot in sorted(pairs)]
-    assert _counting_up(sorted(names)) == names
+    assert counting_up(sorted(names)) == names
 
 
 def test_what_is_no_frame_is_passed_over_in_a_folder_but_refused_by_name(tmp_path):

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from mikado import FrameError, read_frames
+from mikado.files.remarks import remark_once
 from mikado.files.spreadsheet import as_text
 from mikado.files.table import read_table
 
@@ -98,6 +99,59 @@ def test_a_comma_that_may_mark_thousands_is_not_guessed(saved):
     with pytest.raises(FrameError, match=r"1,012, which may mean 1\.012 or 1012"):
         read_table(saved("950\t1,012\n987\t1,130\n"))
     assert read_table(saved("22,100;9,125\n")).values.tolist() == [[22.1, 9.125]]
+
+
+@pytest.mark.parametrize("separator", ["\t", " ", ";"])
+@pytest.mark.parametrize("mark", ".,")
+@pytest.mark.parametrize("offset, atom", [(500, 2198), (500, 12_345), (1000, 2198), (2000, 12_345)])
+def test_counts_with_a_thousands_separator_are_never_small_numbers(saved, separator, mark, offset, atom):
+    counts = np.random.default_rng(0).integers(offset - 20, offset + 20, (5, 6))
+    counts[2, 2] = atom
+    text = "\n".join(separator.join(f"{n:,}".replace(",", mark) for n in row) for row in counts.tolist())
+    with pytest.raises(FrameError, match="which may mean"):
+        read_frames(saved(text))
+
+
+@pytest.mark.parametrize("mean", [1, 30, 500, 2000])
+def test_three_decimals_are_still_decimals(saved, mean):
+    frame = np.random.default_rng(0).normal(mean, 2, (9, 6)).round(3)
+    text = "\n".join("\t".join(f"{value:.3f}" for value in row) for row in frame)
+    assert np.array_equal(list(read_frames(saved(text))), [frame])
+
+
+AXES = {
+    "wavelengths": lambda k: f"{779.5 + 0.0312 * k - 1e-5 * k * k:.3f}",
+    "falling wavelengths": lambda k: f"{852 - 0.25 * k}",
+    "binned pixels": lambda k: f"{201 + 2 * k}",
+}
+
+
+@pytest.mark.parametrize("axis", AXES.values(), ids=AXES)
+@pytest.mark.parametrize("frames", [1, 2])
+def test_an_axis_beside_or_above_the_pixels_is_left_out_with_a_word(saved, caplog, axis, frames):
+    lines = [f"{axis(k)},{line}\n" for k, line in enumerate(LINES)]
+    remark_once.cache_clear()
+    assert np.array_equal(list(read_frames(saved("".join(lines) * frames))), [FRAME] * frames)
+    assert "column is taken for an axis" in caplog.text
+    above = "\n".join(map(",".join, zip(*(line.strip().split(",") for line in lines), strict=True)))
+    assert np.array_equal(list(read_frames(saved(above))), [FRAME.T])
+
+
+def test_a_test_pattern_keeps_its_first_row_and_column(saved):
+    ramp = np.arange(120).reshape(10, 12)
+    assert np.array_equal(list(read_frames(saved("\n".join(" ".join(map(str, r)) for r in ramp)))), [ramp])
+
+
+def test_a_total_below_named_rows_is_no_row(saved):
+    text = "".join(f"row {chr(65 + k)},{line}\n" for k, line in enumerate(LINES))
+    assert np.array_equal(read_table(saved(f"{text}Total,{LINES[0]}")).values, FRAME)
+
+
+@pytest.mark.parametrize("line", [1, 9])
+def test_a_row_of_missing_values_is_no_title_or_footer(saved, line):
+    lines = [",".join(["n/a"] * 6) if k == line else each for k, each in enumerate(LINES, 1)]
+    with pytest.raises(FrameError, match=f"on line {line}"):
+        read_frames(saved("\n".join(lines)))
 
 
 @pytest.mark.parametrize("between", ["\n", "# next\n", "Frame two\n"])

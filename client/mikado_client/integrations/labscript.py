@@ -59,9 +59,9 @@ def detect_shot(
         detections[name] = replace(found, flags=(*found.flags, DOUBTFUL_LABELS)) if doubtful else found
     with run.open("r+"):
         for name in frames:
-            found = detections.get(name)
-            trusted = found is not None and not UNTRUSTED.difference(accept).intersection(found.flags)
-            _save(run, name, found, trusted)
+            saved = detections.get(name)
+            trusted = saved is not None and not UNTRUSTED.difference(accept).intersection(saved.flags)
+            _save(run, name, saved, trusted)
             run.save_result(f"{name}_calibration", calibration.identity)
     return detections
 

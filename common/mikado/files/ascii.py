@@ -9,23 +9,25 @@ import numpy as np
 from mikado.arrays import Array
 from mikado.errors import FrameError
 from mikado.files.containers import refuse_own
+from mikado.files.remarks import remark_once
 from mikado.files.stack import Choice, NotFrames, Stack
 from mikado.files.table import read_sheet
 
 _FEWEST = 3  # rows or columns of a frame: fewer could count up by chance
+_SURE = 8  # so many pixels rise in even steps by chance less than once in a million frames
 
 
 @contextmanager
 def open_stack(path: Path, choice: Choice) -> Iterator[Stack]:
     with path.open("rb") as file:
         refuse_own(file.readline(200).decode("utf-8-sig", "replace").split(","))
-    (values, _), breaks, intruder = read_sheet(path)
-    if _counts_up(values[0], any_start=False) or (values[0, 0] == 0 and _counts_up(values[0, 1:], False)):
+    (values, _), breaks, intruder = read_sheet(path, counts=True)
+    if _heads_the_columns(values, path):
         values, breaks = values[1:], [row - 1 for row in breaks if row > 1]
     if min(values.shape) < _FEWEST:
         rows, columns = values.shape
         raise NotFrames(f"holds {rows} x {columns} numbers, too few for a frame. Save one row on each line.")
-    height = _numbered_height(values[:, 0], any_start=path.suffix.lower() == ".asc")
+    height = _numbered_height(values, path)
     if height:
         values = values[:, 1:]
     elif breaks and breaks[0] >= _FEWEST and [*breaks, len(values)] == _multiples(breaks[0], len(values)):
@@ -40,23 +42,52 @@ def _multiples(step: int, last: int) -> list[int]:
     return list(range(step, last + 1, step))
 
 
-def _counts_up(values: Array, any_start: bool) -> bool:
-    starts_well = values[0] in (0, 1) or (any_start and values[0].is_integer()) if len(values) else False
-    return (
-        len(values) >= _FEWEST and starts_well and bool((values == values[0] + np.arange(len(values))).all())
+def _heads_the_columns(values: Array, path: Path) -> bool:
+    """Whether the first row is an axis. Above a column of row numbers it starts with a 0."""
+    if len(values) < 2:
+        return False
+    starts = (0, 1) if values[0, 0] == 0 else (0,)
+    return any(_is_axis(values[0, k:], values[1, k:], "row", path) for k in starts)
+
+
+def _is_axis(line: Array, pixels: Array, what: str, path: Path) -> bool:
+    """Whether a row or a column numbers the pixels beside it, or gives their wavelengths or positions."""
+    if len(line) < _FEWEST or _even_run(line) < len(line):
+        return False
+    if len(line) >= _SURE and _even_run(pixels) == len(pixels):  # a test pattern, or a smooth background
+        return False
+    any_start = what == "column" and path.suffix.lower() == ".asc" and line[0].is_integer()
+    if (np.diff(line) == 1).all() and (line[0] in (0, 1) or any_start):
+        return True
+    among_whole_numbers = (line % 1 != 0).any() and (pixels % 1 == 0).all()
+    if len(line) < _SURE and not among_whole_numbers:
+        return False
+    remark_once(
+        f"text files in {path.parent} whose first {what} runs evenly from {line[0]:g} to {line[-1]:g}: "
+        f"that {what} is taken for an axis, not for pixels."
     )
+    return True
 
 
-def _numbered_height(column: Array, any_start: bool) -> int:
-    """The rows in each frame if this column numbers them, starting again at each frame. Otherwise 0."""
-    out_of_step = np.flatnonzero(column != column[0] + np.arange(len(column)))
-    height = int(out_of_step[0]) if len(out_of_step) else len(column)
-    if not _counts_up(column[:height], any_start):
-        return 0
+def _even_run(line: Array) -> int:
+    """How many values at the start rise, or fall, in steps that are within a factor of two of each other."""
+    with np.errstate(all="ignore"):
+        steps = np.diff(line) * np.sign(line[1] - line[0])
+        least, most = np.minimum.accumulate(steps), np.maximum.accumulate(steps)
+        return 1 + int(np.count_nonzero((least > 0) & (most < 2 * least)))
+
+
+def _numbered_height(values: Array, path: Path) -> int:
+    """The rows in each frame if the first column is an axis, starting again at each frame. Otherwise 0."""
+    column = values[:, 0]
+    height = _even_run(column)
     wrong = np.flatnonzero(column != np.resize(column[:height], len(column)))
-    if not len(wrong) and len(column) % height == 0:
-        return height
-    if height < 8:  # a few pixels can count up by chance
+    whole = not len(wrong) and len(column) % height == 0
+    if not whole and height < _SURE:
         return 0
+    if not _is_axis(column[:height], values[:height, 1], "column", path):
+        return 0
+    if whole:
+        return height
     row = wrong[0] if len(wrong) else len(column)
     raise FrameError(f"lacks a row after the one numbered {column[row - 1]:g}. Copy or save it again.")

@@ -13,8 +13,9 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.errors import FrameError
-from mikado.files.paths import natural_order
-from mikado.files.stack import Choice, FrameAxis, NotFrames, Stack
+from mikado.files.ordering import natural_order, whole_numbers
+from mikado.files.remarks import remark_once
+from mikado.files.stack import Choice, FrameAxis, NotFrames, OwnFile, Stack
 
 # Arrays that mark the project's own files, which often lie in the folder of the frames they came from.
 _OWN_FILES = {
@@ -24,6 +25,7 @@ _OWN_FILES = {
 }
 _NARROWEST = 3  # pixels; lists of sites and shifts have two columns
 _MOST_LISTED = 8
+_TABLE = re.compile("label|occup|truth|site|param|survi|logical|position|coord", re.IGNORECASE)
 _NUMBER = re.compile("[0-9]+")
 
 
@@ -77,7 +79,7 @@ def join(stacks: list[Stack]) -> Stack:
 def refuse_own(names: Iterable[str]) -> None:
     for name in names:
         if name in _OWN_FILES:
-            raise NotFrames(f"is {_OWN_FILES[name]}, not frames. Give the files that the camera saved.")
+            raise OwnFile(f"is {_OWN_FILES[name]}, not frames. Give the files that the camera saved.")
 
 
 def choose(arrays: list[Stored], choice: Choice, guess: bool = True) -> list[Stored]:
@@ -85,6 +87,53 @@ def choose(arrays: list[Stored], choice: Choice, guess: bool = True) -> list[Sto
 
     With `guess`, numbered frames count as one stack, and tables beside a stack are not its rivals.
     """
+    chosen = _choose(arrays, choice, guess)
+    _check_none_missing(chosen, arrays, choice.key)
+    if choice.key is None:
+        _check_no_table(chosen, arrays)
+    return chosen
+
+
+def _check_none_missing(chosen: list[Stored], arrays: list[Stored], key: str | None) -> None:
+    """An exposure that failed is often saved as an empty array, among the numbered frames."""
+    series = set.intersection(*(set(_patterns(array.name)) for array in chosen)) if chosen[1:] else set()
+    for array in arrays:
+        if _is_picture(array):
+            continue
+        matched = key and 0 in array.shape and fnmatch.fnmatchcase(array.name, key.strip("/"))
+        if (matched or series.intersection(_patterns(array.name))) and array.name != chosen[0].name:
+            raise FrameError(
+                f"has no frame in {array.name}, so the others would be misnumbered. Take them with --key."
+            )
+    if series:
+        first, last = (whole_numbers(array.name) for array in (chosen[0], chosen[-1]))
+        if (span := sum(last) - sum(first) + 1) // 2 < len(chosen) < span:
+            remark_once(
+                f"{span - len(chosen)} frame(s) are missing from {chosen[0].name} to {chosen[-1].name}."
+            )
+
+
+def _check_no_table(chosen: list[Stored], arrays: list[Stored]) -> None:
+    """Where the frames are missing or of a kind that is not read, a table must not stand in for them."""
+    first = chosen[0]
+    if len(first.shape) > 2:
+        return
+    if _TABLE.search(first.name.rpartition("/")[2]):
+        raise NotFrames(
+            f"holds no frames, only the table {first.name}. If that is a frame, give it as --key."
+        )
+    for array in arrays if len(chosen) == 1 else ():
+        cells = array.dtype.kind == "O" and math.prod(array.shape) > 1
+        if cells or (
+            len(array.shape) > 2 and not _is_picture(array) and sorted(array.shape)[-2] >= _NARROWEST
+        ):
+            raise FrameError(
+                f"holds {array.name}, which is not a stack of numbers. If it has the frames, save them as "
+                f"one. If {first.name} is the frame, give it as --key."
+            )
+
+
+def _choose(arrays: list[Stored], choice: Choice, guess: bool) -> list[Stored]:
     by_name = {array.name: array for array in arrays}
     pictures = [by_name[name] for name in natural_order(by_name) if _is_picture(by_name[name])]
     candidates = _candidates(pictures) if guess else {array.name: [array] for array in pictures}

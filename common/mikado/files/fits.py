@@ -29,11 +29,21 @@ def open_stack(path: Path, choice: Choice) -> Iterator[Stack]:
                 for k, unit in enumerate(units)
                 if unit.is_image and unit.shape
             ]
-        if any(
-            sign in str(c.message) for c in complaints for sign in ("truncated", "Error validating header")
-        ):
+        said = " ".join(str(complaint.message) for complaint in complaints)
+        if "Error validating header" in said or ("truncated" in said and not _lacks_only_padding(path)):
             raise FrameError("is cut short. Wait until it is written, or copy it again.")
         yield join([stack_of(array, choice.frame_axis) for array in choose(arrays, choice)])
+
+
+def _lacks_only_padding(path: Path) -> bool:
+    """Some cameras do not fill the last block. A cut between two extensions must not pass for that."""
+    with (
+        warnings.catch_warnings(action="ignore"),
+        fits.open(path, memmap=False, lazy_load_hdus=False, disable_image_compression=True) as units,
+    ):
+        spare = path.stat().st_size - units[-1].fileinfo()["datLoc"] - units[-1].size
+        announced = units[0].header.get("NEXTEND", 0)
+        return bool(spare == 0 or (spare > 0 and len(units) == 1)) and len(units) > announced
 
 
 def _name(name: str, index: int, numbered: bool) -> str:

@@ -13,7 +13,7 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.errors import FrameError, MikadoError
-from mikado.files.stack import Choice, Stack, check_shape
+from mikado.files.stack import Choice, NotFrames, Stack, check_shape
 
 _SUFFIXES = {
     "npy": ".npy",
@@ -35,6 +35,10 @@ def is_frame_file(path: str | os.PathLike[str]) -> bool:
     """Whether the name is that of a format in the table, and not of a hidden or temporary file."""
     name = os.path.basename(path)
     return not name.startswith((".", "~$")) and os.path.splitext(name)[1].lower() in FORMATS
+
+
+def is_text(path: str) -> bool:
+    return FORMATS.get(os.path.splitext(path)[1].lower()) == "ascii"
 
 
 @contextmanager
@@ -70,7 +74,9 @@ class FrameFile:
             if module is None:
                 raise FrameError(f"is of no known format. Give files that end in {' '.join(FORMATS)}.")
             if os.path.getsize(path) == 0:
-                raise FrameError("is empty. Copy or save it again.")
+                notes = path.lower().endswith(".txt")
+                raise (NotFrames if notes else FrameError)("is empty. Copy or save it again.")
+            self.format = module
             opening = import_module(f"mikado.files.{module}").open_stack(Path(path), choice)
             self.stack: Stack = self._resources.enter_context(opening)
 

@@ -2,6 +2,7 @@
 
 import bisect
 import weakref
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import closing, nullcontext
 from itertools import accumulate
@@ -9,10 +10,13 @@ from typing import NamedTuple, overload
 
 from mikado.arrays import Array
 from mikado.errors import FrameError
-from mikado.files.formats import FrameFile
+from mikado.files.bystanders import sort_out
+from mikado.files.formats import FrameFile, is_text
+from mikado.files.ordering import series_of
 from mikado.files.paths import Paths, find_files
-from mikado.files.stack import Choice, FrameAxis, Shot
-from mikado.files.survey import Run, Source, arrange, survey
+from mikado.files.remarks import remark
+from mikado.files.stack import Choice, Contents, FrameAxis, Shot, Source
+from mikado.files.survey import Run, arrange, survey
 
 
 class LabelledFrame(NamedTuple):
@@ -120,17 +124,32 @@ def read_frames(
     frames on its "first" or "last" axis. `limit` stops after that many frames, counted before `image` picks.
     """
     choice = Choice(key, image, images_per_shot, frame_axis, limit)
-    surveyed, seen, held = [], 0, _Held()
-    for name, named in find_files(paths).items():
-        contents = survey(Source.at(name, named), choice, held.files)
-        if contents.problem and not contents.passed_over:
-            raise FrameError(contents.problem)
-        surveyed.append(contents)
-        seen += contents.frames
-        if limit is not None and seen >= limit:
-            break
-    runs, problems = arrange(surveyed, choice)
+    held = _Held()
+    runs, problems = arrange(sort_out(_survey_enough(paths, choice, held)), choice)
     for file in problems:
-        if not (file.passed_over and runs):
+        if not file.passed_over:
             raise FrameError(file.problem)
+    if not runs:
+        raise FrameError(problems[0].problem)
+    if problems:
+        more = f", and {len(problems) - 1:,} more with no frames" if problems[1:] else ""
+        remark(f"passed over {problems[0].source.name}{more}.")
     return Frames(runs, choice, held)
+
+
+def _survey_enough(paths: Paths, choice: Choice, held: _Held) -> list[Contents]:
+    """Up to the file that reaches the limit or stops the reading. A lone text file may be a bystander."""
+    surveyed, seen, texts = [], 0, Counter[object]()
+    for name, named in find_files(paths).items():
+        surveyed.append(file := survey(Source.at(name, named), choice, held.files))
+        if named or not is_text(name):
+            seen += file.frames
+            if file.problem and not file.passed_over:
+                raise FrameError(file.problem)
+        elif file.frames:
+            texts[series_of(name), file.first_shape] += file.frames
+        if choice.limit and (
+            seen >= choice.limit or (not seen and max(texts.values(), default=0) > choice.limit)
+        ):
+            break
+    return surveyed

@@ -1,8 +1,10 @@
 """HDF5: stacks, one dataset per frame, and labscript's shot files."""
 
-from collections.abc import Iterator
+import os
+from collections import deque
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,8 @@ import h5py
 from mikado.arrays import Array
 from mikado.errors import FrameError
 from mikado.files.containers import Stored, choose, join, refuse_own, stack_of
+from mikado.files.hdf5_written import Written
+from mikado.files.ordering import series_of
 from mikado.files.stack import Choice, Stack
 
 # A chunk often spans many frames: with the default cache, each frame would unpack it again.
@@ -24,32 +28,97 @@ def open_file(path: Path) -> Any:
         raise FrameError("is open in a program that writes to it. Wait until that has closed it.") from error
 
 
-def datasets(file: Any) -> list[Stored]:
-    """Every dataset. Only the one last read stays open, since each has a cache of its own."""
-    opened, found = lru_cache(1)(file.__getitem__), []
+def datasets(file: Any, key: str | None = None) -> tuple[list[Stored], dict[str, str]]:
+    """Every dataset, also behind links, and the target of each link that leads nowhere.
 
-    def note(name: str, item: Any) -> None:
-        def take(at: tuple[int | slice, ...]) -> Array:
-            dataset = opened(name)
-            if not dataset.is_virtual and not dataset.external and not dataset.id.get_storage_size():
-                raise FrameError("was never written. Check the program that saved the file.")
-            pixels: Array = dataset[at]
-            return pixels
+    One that has several names goes by `key` if that is one of them, and else by its own.
+    """
+    opened = lru_cache(1)(lambda name: Written(file[name]))  # each dataset has a cache of its own
+    found, broken, seen = [], {}, {_identity(file["/"])}
+    paths = deque(file)
+    if key and isinstance(file.get(key), h5py.Dataset):
+        seen.add(_identity(item := file[key]))
+        found.append(Stored(key.strip("/"), item.shape or (), item.dtype, partial(_take, opened, key)))
+    links: deque[str] = deque()
+    while paths or links:
+        following, name = not paths, (paths or links).popleft()
+        link = file.get(name, getlink=True)
+        if not (following or isinstance(link, h5py.HardLink)):
+            links.append(name)
+            continue
+        try:
+            item = file[name]
+        except (KeyError, OSError, RuntimeError):
+            if isinstance(link, h5py.HardLink):
+                raise
+            broken[name] = getattr(link, "filename", link.path)
+            continue
+        if (identity := _identity(item)) in seen:
+            continue
+        seen.add(identity)
+        if isinstance(item, h5py.Group):
+            paths.extend(f"{name}/{child}" for child in item)
+        elif isinstance(item, h5py.Dataset):
+            found.append(Stored(name, item.shape or (), item.dtype, partial(_take, opened, name)))
+    return found, broken
 
-        if isinstance(item, h5py.Dataset):
-            found.append(Stored(name, item.shape or (), item.dtype, take))
 
-    file.visititems(note)
-    return found
+def _identity(item: Any) -> tuple[str, int]:
+    return _real_path(h5py.h5f.get_name(item.id)), h5py.h5o.get_info(item.id).addr
+
+
+@lru_cache(1)
+def _real_path(name: bytes) -> str:
+    return os.path.realpath(os.fsdecode(name))
+
+
+def _take(opened: Callable[[str], Written], name: str, at: tuple[int | slice, ...]) -> Array:
+    return opened(name).take(at)
 
 
 @contextmanager
 def open_stack(path: Path, choice: Choice) -> Iterator[Stack]:
     with open_file(path) as file:
         refuse_own(file.attrs)
-        arrays = datasets(file)
+        arrays, broken = datasets(file, choice.key)
         # In a shot file, every image has a role of its own, and the devices' tables are never frames.
         labscript = "globals" in file or "connection table" in file
         if labscript and choice.key is None:
             arrays = [array for array in arrays if array.name.startswith("images/")] or arrays
-        yield join([stack_of(array, choice.frame_axis) for array in choose(arrays, choice, not labscript)])
+        failed = [array for array in arrays if _of_a_failed_shot(file, array.name)]
+        try:
+            chosen = choose(arrays, choice, not labscript)
+        except FrameError:
+            _refuse_broken(broken)
+            _refuse_failed(failed)
+            raise
+        _refuse_failed([array for array in failed if any(array is each for each in chosen)])
+        _refuse_broken({name: to for name, to in broken.items() if _may_be_wanted(name, chosen, choice.key)})
+        yield join([stack_of(array, choice.frame_axis) for array in chosen])
+
+
+def _of_a_failed_shot(file: Any, name: str) -> bool:
+    top, *below = name.split("/")
+    return top == "images" and len(below) > 1 and bool(file[top][below[0]].attrs.get("failed_shot", False))
+
+
+def _refuse_failed(arrays: list[Stored]) -> None:
+    if arrays:
+        raise FrameError(
+            f"is marked failed_shot by labscript: camera {arrays[0].name.split('/')[1]!r} missed an "
+            "exposure, so its images may be under the wrong names. Leave this shot out."
+        )
+
+
+def _may_be_wanted(link: str, chosen: list[Stored], key: str | None) -> bool:
+    """Whether frames may be missing with the link's target: others of the series, or the stack itself."""
+    if key is not None and any(array.name == key.strip("/") for array in chosen):
+        return False
+    alone = key is None and len(chosen) == 1 and len(chosen[0].shape) == 2
+    return alone or f"{series_of(chosen[0].name)}/".startswith(f"{series_of(link)}/")
+
+
+def _refuse_broken(links: dict[str, str]) -> None:
+    if links:
+        listing = " and ".join(f"{name} to {target}" for name, target in list(links.items())[:3])
+        raise FrameError(f"links {listing}, which cannot be opened. Copy the linked files beside it.")

@@ -1,7 +1,7 @@
 """MATLAB: version 7.3, which is HDF5 with the axes reversed, and the versions before it."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -34,42 +34,64 @@ def _frame_axis(shape: tuple[int, ...], usual: FrameAxis) -> FrameAxis:
     return "last" if shape[0] == shape[1] else "first"
 
 
+def _dtype(kind: str) -> np.dtype[Any]:
+    """Of a MATLAB class. Cells are objects, and what can never hold frames is text."""
+    return np.dtype(kind if kind in _NUMERIC else object if kind == "cell" else str)
+
+
 @contextmanager
 def _version_7_3(path: Path) -> Iterator[list[Stored]]:
     from mikado.files.hdf5 import datasets, open_file
 
     def turned(array: Stored) -> Stored:
-        return array._replace(shape=array.shape[::-1], take=lambda at: array.take(at[::-1]).T)
+        kind = np.bytes_(file[array.name].attrs.get("MATLAB_class", "double")).decode()
+        dtype = array.dtype if kind in _NUMERIC else _dtype(kind)
+        return Stored(array.name, array.shape[::-1], dtype, lambda at: array.take(at[::-1]).T)
 
     with open_file(path) as file:
-        yield [
-            turned(array)
-            for array in datasets(file)
-            if not array.name.startswith("#")
-            and np.bytes_(file[array.name].attrs.get("MATLAB_class", "double")).decode() in _NUMERIC
-        ]
+        yield [turned(array) for array in datasets(file)[0] if not array.name.startswith("#")]
 
 
 @contextmanager
 def _older(path: Path) -> Iterator[list[Stored]]:
     """A variable is loaded whole, as the format keeps each under 2 GB and in one compressed piece."""
-    from scipy.io import loadmat, whosmat
+    from scipy.io import loadmat
 
     @lru_cache(1)
     def load(name: str) -> Any:
         return loadmat(path, variable_names=[name], mat_dtype=True)[name]
 
     def variable(name: str, shape: tuple[int, ...], kind: str) -> Stored:
-        return Stored(name, shape, np.dtype(kind if kind in _NUMERIC else object), lambda at: load(name)[at])
+        return Stored(name, shape, _dtype(kind), lambda at: load(name)[at])
 
     def fields(name: str, value: Any) -> Iterator[Stored]:
+        if type(value) is not np.ndarray:  # an object, a function handle or a sparse matrix
+            return
         if value.dtype.names and value.size == 1:
             for field in value.dtype.names:
                 yield from fields(f"{name}/{field}", value[field].item())
-        elif isinstance(value, np.ndarray):
-            yield Stored(name, value.shape, value.dtype, value.__getitem__)
+        else:
+            dtype = np.dtype(object) if value.dtype.names else value.dtype
+            yield Stored(name, value.shape, dtype, value.__getitem__)
 
     arrays: list[Stored] = []
-    for name, shape, kind in whosmat(path):
-        arrays += fields(name, load(name)) if kind == "struct" else [variable(name, shape, kind)]
+    for name, shape, kind in _variables(path):
+        if kind == "struct":
+            arrays += fields(name, load(name))
+        elif name != "__function_workspace__":
+            arrays.append(variable(name, shape, kind))
     yield arrays
+
+
+def _variables(path: Path) -> list[tuple[str, tuple[int, ...], str]]:
+    """Their names, shapes and classes. SciPy cannot list an object such as a datetime, string or table."""
+    from scipy.io.matlab import varmats_from_mat, whosmat
+
+    with suppress(TypeError):
+        return list(whosmat(path))
+    found = []
+    with path.open("rb") as file:
+        for _, variable in varmats_from_mat(file):
+            with suppress(TypeError):
+                found += whosmat(variable)
+    return found

@@ -8,7 +8,17 @@ from mikado.errors import FrameError
 
 _SAMPLE = 200  # characters of a line that are enough to tell its separator
 _NUMBERS_ONLY = re.compile(r"""[-+\d\s.,;|eE"']*\d[-+\d\s.,;|eE"']*""")
+_DECIMAL_POINT = re.compile(r"(?<![\d.])\d*\.(?!\d{3}(?!\d))\d|(?<![\d.])(0|\d{4,})\.")
 _GROUP_GAP = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
+SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/?[AV]\b)")  # such as #DIV/0!
+_ABSENT = {"-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "none", "null", "missing"}
+_UNIT = re.compile(r"|-|[(\[].*[)\]]|px|pix|pixels?|[µμun]m|counts?", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"((grand|sub)[- ]?)?(totals?|totale|sums?|summe|gesamt(summe|ergebnis)?|somme|suma|[Σ∑]|mean|average|avg"
+    r"|mittel(wert)?|moyenne|median|std|st\.? ?dev|min|max|count|[合总][計计])"
+    r"\s*(\(.*\))?\s*[:=.]?",
+    re.IGNORECASE,
+)
 
 
 def find_separator(lines: list[str]) -> str | None:
@@ -42,12 +52,20 @@ def split_cells(line: str, separator: str | None) -> list[str]:
     return cells[filled[0] : filled[-1] + 1] if filled else []
 
 
-def find_decimal_mark(lines: list[str], separator: str | None) -> str:
-    """The file's decimal mark. Refuses where 1,012 could as well be a thousand and twelve."""
+def find_decimal_mark(lines: list[str], separator: str | None, counts: bool = False) -> str:
+    """The file's decimal mark. Refuses where 1,012 or 1.012 could as well be a thousand and twelve.
+
+    `counts` says that the numbers are a camera's, which are often in the thousands and seldom near 1.
+    """
     lines = [line for line in lines if _NUMBERS_ONLY.fullmatch(line)]
-    if not any("," in line if separator != "," else '"' in line for line in lines) and separator != ";":
-        return "."
-    cells = {cell.lstrip("+-") for line in lines for cell in split_cells(line, separator)}
+    commas = any("," in line if separator != "," else '"' in line for line in lines)
+    if not commas:
+        pointed = [line for line in lines if "." in line]
+        if counts:  # a few rows of a large frame tell as much as all
+            lines = pointed = pointed[:: 1 + len(pointed) // 50]
+        if not pointed or any(map(_DECIMAL_POINT.search, pointed)):
+            return "."
+    cells = Counter(cell.lstrip("+-") for line in lines for cell in split_cells(line, separator))
     for cell in cells:
         if "." in cell and "," in cell:
             return "." if cell.rfind(".") > cell.rfind(",") else ","
@@ -56,17 +74,31 @@ def find_decimal_mark(lines: list[str], separator: str | None) -> str:
     if marked[","] and marked["."]:
         return "," if grouped["."] and not grouped[","] else "."
     mark = "," if marked[","] else "."
-    if marked[mark] and grouped[mark] and (mark == "," or separator == ";"):
+    if marked[mark] and grouped[mark]:
         if any(cell.count(mark) > 1 for cell in marked[mark]):
             return "." if mark == "," else ","
-        small = [cell for cell in marked[mark] if cell[1] == mark]
-        if small and (len(small) == len(marked[mark]) or any(re.fullmatch(r"\d{3}", cell) for cell in cells)):
-            example = min(small)
+        if _may_be_thousands(cells, mark, separator, counts):
+            example = min(marked[mark], key=lambda cell: (len(cell), cell))
             raise FrameError(
                 f"has {example}, which may mean {example.replace(mark, '.')} or {example.replace(mark, '')}. "
-                "Save it with decimal points and commas between the numbers, and no thousands separator."
+                "Save it with no thousands separator, or with more or fewer than three decimals."
             )
     return mark
+
+
+def _may_be_thousands(cells: Counter[str], mark: str, separator: str | None, counts: bool) -> bool:
+    """For numbers in which every mark has three digits after it."""
+    whole = {len(cell) for cell in cells if cell.isdigit()}
+    marked = sum(times for cell, times in cells.items() if mark in cell)
+    small = sum(times for cell, times in cells.items() if cell[1:2] == mark)
+    if counts:
+        if 3 * marked < 2 * cells.total():
+            return True
+        if 2 * small > marked and (mark, separator) != (".", ","):
+            return True
+    if 3 in whole and max(whole) == 3 and (counts or (mark, separator) != (".", ",")):
+        return bool(small)
+    return small == marked and (mark == "," or separator == ";")
 
 
 def _is_grouped(cell: str, mark: str) -> bool:
@@ -85,3 +117,24 @@ def respell(cell: str, decimal: str) -> str:
     if " " in cell or "'" in cell or "’" in cell:
         cell = _GROUP_GAP.sub("", cell).removeprefix("'")
     return "?" if "_" in cell else cell.replace(decimal, ".")
+
+
+def number_in(cell: str, decimal: str = ".") -> float | None:
+    try:
+        return float(respell(cell, decimal))
+    except ValueError:
+        return None
+
+
+def is_absent(cell: str) -> bool:
+    """Whether the cell stands for a value that is missing."""
+    return cell.lower() in _ABSENT or SPREADSHEET_ERROR.fullmatch(cell) is not None
+
+
+def is_unit(cell: str) -> bool:
+    return _UNIT.fullmatch(cell) is not None
+
+
+def is_summary(cells: list[str]) -> bool:
+    """Whether a row starts with a word such as Total."""
+    return _SUMMARY.fullmatch(next(filter(None, cells), "")) is not None

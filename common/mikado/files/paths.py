@@ -7,15 +7,10 @@ from collections.abc import Iterable, Iterator
 
 from mikado.errors import FrameError
 from mikado.files.formats import FORMATS, is_frame_file
+from mikado.files.ordering import counting_up, natural_order
+from mikado.files.remarks import remark
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
-
-
-def natural_order(names: Iterable[str]) -> list[str]:
-    """Sorted with 2 before 10, whatever the case of the letters."""
-    from natsort import natsorted, ns
-
-    return natsorted(sorted(names), alg=ns.PATH | ns.IGNORECASE)
 
 
 def find_files(paths: Paths) -> dict[str, bool]:
@@ -24,7 +19,7 @@ def find_files(paths: Paths) -> dict[str, bool]:
     if not given:
         raise FrameError("no frames were given. Name a file, a folder or a pattern such as shots/*.tif.")
     found, seen = {}, set()
-    for argument in _counting_up([os.path.expanduser(path) for path in given]):
+    for argument in counting_up([os.path.expanduser(path) for path in given]):
         named = os.path.isfile(argument)
         for path in [argument] if named else _expand(argument):
             identity = os.path.normcase(os.path.abspath(path))
@@ -34,23 +29,10 @@ def find_files(paths: Paths) -> dict[str, bool]:
     return found
 
 
-def _counting_up(arguments: list[str]) -> list[str]:
-    """Put numbers in order, since a Unix shell expands a glob to 1, 10, 2. Words keep the order given."""
-    ranks: dict[tuple[tuple[int, ...], str], int] = {}
-
-    def key(argument: str) -> tuple[int, ...]:
-        steps: tuple[int, ...] = ()
-        for place, piece in enumerate(re.split("([0-9]+)", argument)):
-            steps += (int(piece) if place % 2 else ranks.setdefault((steps, piece), len(ranks)),)
-        return steps
-
-    return sorted(arguments, key=key)
-
-
 def _expand(argument: str) -> list[str]:
     if os.path.isdir(argument):
         files = list(_walk(argument))
-    elif matches := glob.glob(argument, recursive=True):
+    elif matches := _matches(argument):
         files = [file for match in matches for file in _walk(match)]
     elif re.search(r"[*?]", argument):
         raise FrameError(f"no file matches {argument}. Check the pattern and the current folder.")
@@ -61,12 +43,24 @@ def _expand(argument: str) -> list[str]:
     return natural_order(files)
 
 
+def _matches(pattern: str) -> list[str]:
+    """Brackets are part of a name, as in run[1], wherever such a name exists. Else they list characters."""
+    folder, rest = pattern, ""
+    while folder != os.path.dirname(folder) and not os.path.isdir(folder):
+        folder = os.path.dirname(folder)
+        rest = pattern[len(folder) :]
+    readings = (glob.escape(folder) + each for each in (rest.replace("[", "[[]"), rest))
+    return next(filter(None, (glob.glob(each, recursive=True) for each in readings)), [])
+
+
 def _walk(path: str) -> Iterator[str]:
     if not os.path.isdir(path) and is_frame_file(path):
         yield path
     elif os.path.isdir(path):
         for folder, folders, names in os.walk(path, onerror=_refuse):
             folders[:] = [name for name in folders if not name.startswith((".", "__MACOSX"))]
+            for link in filter(os.path.islink, (os.path.join(folder, name) for name in folders)):
+                remark(f"{link} is a link to a folder, and is not followed. Name it to read its frames.")
             yield from (os.path.join(folder, name) for name in names if is_frame_file(name))
 
 

@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from mikado.contract.wire import DOUBTFUL_LABELS
 from mikado.errors import FrameError
+from mikado.files.remarks import remark_once
 from mikado.files.stack import Choice, Labels, NotFrames, Stack
 from mikado.recording import Recording, is_recording
 
@@ -16,7 +18,7 @@ def open_stack(path: Path, choice: Choice) -> Iterator[Stack]:
         raise NotFrames("is not a recording of `mikado serve`. Give the files that the camera saved.")
     live = Path(f"{path}-wal").exists()
     with Recording(path) as recording:
-        streams = _streams(recording)
+        streams, doubtful = _streams(recording)
         if not streams:
             raise FrameError("holds results but no frames. Record with `mikado serve --record-frames`.")
         cameras, shapes = ({stream[part] for stream in streams} for part in (0, 1))
@@ -26,11 +28,17 @@ def open_stack(path: Path, choice: Choice) -> Iterator[Stack]:
             listing = ", ".join(f"{name} ({len(streams[stream])} frames)" for name, stream in named.items())
             raise FrameError(f"holds frames under these keys: {listing}. Pick one with --key.")
         labels = streams[chosen[0]]
-        yield Stack(len(labels), chosen[0][1], recording.frame, labels=labels, live=live)
+        if unsure := frozenset(doubtful & labels.keys()):
+            remark_once(
+                f"{path}: {len(unsure):,} frame(s) were flagged {DOUBTFUL_LABELS}, so have no shot or image."
+            )
+            labels |= dict.fromkeys(unsure, (None, None))
+        yield Stack(len(labels), chosen[0][1], recording.frame, labels=labels, doubtful=unsure, live=live)
 
 
-def _streams(recording: Recording) -> dict[tuple[str, tuple[int, ...]], Labels]:
-    """The labels of the frames of each camera and shape, by the id of their result."""
+def _streams(recording: Recording) -> tuple[dict[tuple[str, tuple[int, ...]], Labels], set[int]]:
+    """The labels of the frames of each camera and shape, by the id of their result, and the doubtful ids."""
+    doubtful = set()
     streams: dict[tuple[str, tuple[int, ...]], Labels] = defaultdict(dict)
     shapes: dict[str | None, tuple[int, ...]] = {}
     for row in recording.frame_ids():
@@ -41,7 +49,9 @@ def _streams(recording: Recording) -> dict[tuple[str, tuple[int, ...]], Labels]:
             shapes[calibration] = recording.frame(row).shape
         stream = header.get("camera") or "default", shapes[calibration]
         streams[stream][row] = header.get("shot"), header.get("image")
-    return streams
+        if DOUBTFUL_LABELS in header.get("flags", ()):
+            doubtful.add(row)
+    return streams, doubtful
 
 
 def _name(camera: str, shape: tuple[int, ...], cameras_differ: bool, shapes_differ: bool) -> str:

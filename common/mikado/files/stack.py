@@ -1,8 +1,9 @@
 """What a format's module is given, and what it hands back."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from mikado.arrays import Array
 from mikado.errors import FrameError
@@ -15,6 +16,10 @@ Labels = dict[int, tuple[Shot, int | None]]
 
 class NotFrames(FrameError):
     """A sound file of another kind, such as notes or a calibration. In a folder it is passed over."""
+
+
+class OwnFile(NotFrames):
+    """A calibration or a file of results, which often lies among the frames that it came from."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,8 @@ class Stack:
     """Set where the file itself groups its frames into equal shots."""
     labels: Labels | None = None
     """Where the file numbers and labels its frames: the shot and image of each number that `read` takes."""
+    doubtful: frozenset[int] = frozenset()
+    """The numbers of the frames whose shot and image are not known, though the others' are."""
     live: bool = False
     """Frames may be deleted from the file at any time, and last only while it stays open."""
     verify: Callable[[], None] | None = None
@@ -63,6 +70,31 @@ class Stack:
     def __post_init__(self) -> None:
         if self.shape is not None:
             check_shape(self.shape)
+
+
+class Source(NamedTuple):
+    name: str  # as the user would write it
+    path: str  # absolute, for other processes
+    named: bool  # given outright, not found through a folder or a glob
+
+    @classmethod
+    def at(cls, name: str, named: bool) -> "Source":
+        return cls(name, os.path.abspath(name), named)
+
+
+class Contents(NamedTuple):
+    """What one file holds, or why it cannot be read."""
+
+    source: Source
+    stamp: tuple[int, int] = (0, 0)  # size and time of the last change
+    frames: int = 0
+    shape: tuple[int, ...] | None = None
+    images_per_shot: int | None = None
+    images: list[tuple[int, int | None]] | None = None  # each frame's number and image, if it has labels
+    first_shape: tuple[int, ...] | None = None
+    problem: str | None = None
+    passed_over: bool = False
+    own: bool = False  # a calibration or a file of results
 
 
 def check_shape(shape: tuple[int, ...]) -> None:

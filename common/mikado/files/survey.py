@@ -2,35 +2,18 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from typing import NamedTuple
 
+import numpy as np
+
 from mikado.errors import FrameError
+from mikado.files.bystanders import check_shots
 from mikado.files.formats import FrameFile, blaming
-from mikado.files.stack import Choice, NotFrames
+from mikado.files.stack import Choice, Contents, NotFrames, OwnFile, Source
 
-
-class Source(NamedTuple):
-    name: str  # as the user would write it
-    path: str  # absolute, for other processes
-    named: bool  # given outright, not found through a folder or a glob
-
-    @classmethod
-    def at(cls, name: str, named: bool) -> "Source":
-        return cls(name, os.path.abspath(name), named)
-
-
-class Contents(NamedTuple):
-    """What one file holds, or why it cannot be read."""
-
-    source: Source
-    stamp: tuple[int, int] = (0, 0)  # size and time of the last change
-    frames: int = 0
-    shape: tuple[int, ...] | None = None
-    images_per_shot: int | None = None
-    images: list[tuple[int, int]] | None = None  # each frame's number and image, where the file has labels
-    problem: str | None = None
-    passed_over: bool = False
+_GENERAL_FORMATS = {"npy", "npz", "hdf5", "matlab", "ascii"}  # in which labs also keep their tables
+_FULLEST_PHOTON_COUNT = 0.2  # the share of lit pixels past which no one counts photons
 
 
 class Run(NamedTuple):
@@ -54,15 +37,42 @@ def survey(source: Source, choice: Choice, held: dict[str, FrameFile] | None = N
                     raise FrameError("holds no frames. Copy or save it again.")
                 if stack.verify:
                     stack.verify()
+            if file.format in _GENERAL_FORMATS and not (choice.key or choice.frame_axis):
+                _refuse_labels(file)
+            first_shape = stack.shape or _first_shape(file)
             if stack.live and held is not None:
                 held[source.path] = file
                 resources.pop_all()
     except FrameError as error:
         passed_over = isinstance(error, NotFrames) and not source.named
-        return Contents(source, problem=str(error), passed_over=passed_over)
-    images = None if stack.labels is None else [(k, image or 0) for k, (_, image) in stack.labels.items()]
+        return Contents(source, problem=str(error), passed_over=passed_over, own=isinstance(error, OwnFile))
+    images = None
+    if stack.labels is not None:
+        images = [(k, None if k in stack.doubtful else image or 0) for k, (_, image) in stack.labels.items()]
     stamp = status.st_size, status.st_mtime_ns
-    return Contents(source, stamp, stack.count, stack.shape, stack.images_per_shot, images)
+    return Contents(source, stamp, stack.count, stack.shape, stack.images_per_shot, images, first_shape)
+
+
+def _first_shape(file: FrameFile) -> tuple[int, ...] | None:
+    with suppress(FrameError):  # that frame fails later, by itself
+        return file.read(0).shape
+    return None
+
+
+def _refuse_labels(file: FrameFile) -> None:
+    """A table of occupancies has the shape of a frame. -1 and NaN often mark its unknown entries."""
+    try:
+        values = file.read(0)
+    except FrameError:
+        return
+    if (np.abs(values[0]) > 1).any():
+        return
+    known = values[np.isfinite(values) & (values != -1)]
+    if known.size and np.isin(known, (0, 1)).all() and _FULLEST_PHOTON_COUNT < known.mean() < 1:
+        raise NotFrames(
+            f"{file.name} holds only zeros and ones, like a table of labels. "
+            "If they are frames, give --frame-axis first."
+        )
 
 
 def arrange(surveyed: Iterable[Contents], choice: Choice) -> tuple[list[Run], list[Contents]]:
@@ -93,6 +103,8 @@ def arrange(surveyed: Iterable[Contents], choice: Choice) -> tuple[list[Run], li
         seen, shots = seen + count, shots + count // per_shot
     if runs and spanning and seen % (choice.images_per_shot or 1):
         raise FrameError(f"the files hold {_ragged(seen, choice.images_per_shot or 1)}")
+    if spanning and (choice.images_per_shot or 1) > 1:
+        check_shots([file for file in files if not file.passed_over][:seen], choice.images_per_shot or 1)
     if not runs and not problems:
         raise FrameError(f"the files hold no image {choice.image} of any shot. Images count from 0.")
     return runs, problems

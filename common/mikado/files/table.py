@@ -12,16 +12,27 @@ import numpy as np
 from mikado.arrays import Array
 from mikado.errors import FrameError
 from mikado.files.formats import blaming
-from mikado.files.notation import find_decimal_mark, find_separator, respell, split_cells
+from mikado.files.notation import (
+    SPREADSHEET_ERROR,
+    find_decimal_mark,
+    find_separator,
+    is_absent,
+    is_summary,
+    is_unit,
+    number_in,
+    respell,
+    split_cells,
+)
+from mikado.files.remarks import remark_once
 from mikado.files.stack import NotFrames
 from mikado.text import decode_text
 
 MAX_TEXT_BYTES = 128 * 2**20
 _PLAIN = str.maketrans(
     {"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2212": "-", "\u200b": None, "\ufeff": None}
-)
-_SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/?[AV]\b)")  # such as #DIV/0!, which is no comment
-_COMMENT = re.compile(rf'(^\s*"?(%|//)|(?!{_SPREADSHEET_ERROR.pattern})#).*')
+) | {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}  # full-width digits and signs
+_COMMENT = re.compile(rf'(^\s*"?(%|//)|(?!{SPREADSHEET_ERROR.pattern})#).*')
+_NO_TABLE = "holds no table of numbers. Save one row on each line, and nothing but numbers in it."
 
 Words = dict[int, list[str]]  # cells, by the number of their line
 
@@ -48,11 +59,12 @@ def read_table(path: str | os.PathLike[str]) -> Table:
         return sheet.table
 
 
-def read_sheet(path: Path) -> Sheet:
-    whole = _lines(path)
-    lines = [_COMMENT.sub("", line) if "#" in line or "%" in line or "/" in line else line for line in whole]
+def read_sheet(path: Path, counts: bool = False) -> Sheet:
+    """With `counts`, the numbers are a camera's, and a file of mostly words is `NotFrames`."""
+    whole = text_lines(path)
+    lines = list(map(without_comment, whole))
     separator = find_separator(lines)
-    decimal = find_decimal_mark(lines, separator)
+    decimal = find_decimal_mark(lines, separator, counts)
     rows: dict[int, Array] = {}
     words: Words = {}
     for number, line in enumerate(lines, 1):
@@ -61,13 +73,14 @@ def read_sheet(path: Path) -> Sheet:
                 rows[number] = np.array([respell(cell, decimal) for cell in cells], float)
             except ValueError:
                 words[number] = cells
+    if counts and _are_notes(rows, words, decimal):
+        raise NotFrames(_NO_TABLE)
+    _drop_summaries(rows, words, decimal, path)
     worded = _take_annotated_rows(rows, words, decimal)
     width = Counter(map(len, rows.values())).most_common(1)[0][0] if rows else 0
     _refuse_spoilt_rows(words, decimal, width, min(rows, default=0))
     if not rows:
-        raise NotFrames(
-            "holds no table of numbers. Save one row on each line, and nothing but numbers in it."
-        )
+        raise NotFrames(_NO_TABLE)
     if len(first := rows[min(rows)]) == width - 1 and _numbers_columns(first.tolist()):
         del rows[min(rows)]
     for number, row in rows.items():
@@ -87,7 +100,7 @@ def read_sheet(path: Path) -> Sheet:
     return Sheet(Table(np.array([rows[number] for number in numbers]), names), breaks, next(intruders, None))
 
 
-def _lines(path: Path) -> list[str]:
+def text_lines(path: Path) -> list[str]:
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise FrameError(
             f"is over the limit of {MAX_TEXT_BYTES >> 20} MiB for text. Save it as TIFF or .npy."
@@ -98,16 +111,33 @@ def _lines(path: Path) -> list[str]:
     return (text if text.isascii() else text.translate(_PLAIN)).split("\n")
 
 
-def _number(cell: str, decimal: str = ".") -> float | None:
-    try:
-        return float(respell(cell, decimal))
-    except ValueError:
-        return None
+def without_comment(line: str) -> str:
+    return _COMMENT.sub("", line) if "#" in line or "%" in line or "/" in line else line
+
+
+def _are_notes(rows: dict[int, Array], words: Words, decimal: str) -> bool:
+    """Settings and logs have numbers in them too, but no three lines that could be rows of pixels."""
+    widths = [len(row) for row in rows.values()]
+    widths += [sum(number_in(cell, decimal) is not None for cell in cells) for cells in words.values()]
+    return sum(width >= 3 for width in widths) < 3 and len(words) > len(rows)
+
+
+def _drop_summaries(rows: dict[int, Array], words: Words, decimal: str, path: Path) -> None:
+    """Rows such as Total or Mean below the table."""
+    for number in sorted(words, reverse=True):
+        cells = words[number]
+        if number < max(rows, default=0):
+            return
+        if is_summary(cells) and len(cells) > 2:
+            remark_once(f"{path}: line {number} is a summary, not a row, and is left out.")
+            del words[number]
+        elif sum(number_in(cell, decimal) is not None for cell in cells) > max(1, len(cells) // 2):
+            return
 
 
 def _take_annotated_rows(rows: dict[int, Array], words: Words, decimal: str) -> set[int]:
     """Move to `rows` the lines whose words are all in columns of names or notes. Returns those columns."""
-    parsed = {number: [_number(cell, decimal) for cell in cells] for number, cells in words.items()}
+    parsed = {number: [number_in(cell, decimal) for cell in cells] for number, cells in words.items()}
     parsed = {number: row for number, row in parsed.items() if len(row) - row.count(None) >= 2}
     numeric = set(range(max(map(len, rows.values()), default=0)))
     numeric |= {column for row in parsed.values() for column, value in enumerate(row) if value is not None}
@@ -124,11 +154,12 @@ def _take_annotated_rows(rows: dict[int, Array], words: Words, decimal: str) -> 
 def _refuse_spoilt_rows(words: Words, decimal: str, width: int, first_row: int) -> None:
     """A row with a bad cell must not pass for a title or a footer."""
     for number, cells in words.items():
-        values = [_number(cell, decimal) for cell in cells]
+        values = [number_in(cell, decimal) for cell in cells]
         bad = [cell for cell, value in zip(cells, values, strict=True) if value is None]
-        like_a_row = 2 * len(bad) <= len(cells) and len(cells) >= max(width - 1, 2 if width > 1 else 3)
+        spoilt = 2 * len(bad) <= len(cells) or (all(map(is_absent, bad[1:])) and not all(map(is_unit, bad)))
+        like_a_row = spoilt and len(cells) >= max(width - 1, 2 if width > 1 else 3)
         heading = number < first_row and _numbers_columns(values[1:])
-        if (like_a_row and not heading) or _SPREADSHEET_ERROR.fullmatch(bad[0]):
+        if (like_a_row and not heading) or SPREADSHEET_ERROR.fullmatch(bad[0]):
             raise FrameError(
                 f"has {bad[0][:30]!r} on line {number}, among numbers. Mend or remove that line."
             )
@@ -145,7 +176,6 @@ def _names(above: list[str], separator: str | None, width: int, worded: set[int]
         if separator and line.lstrip('" ').startswith(separator) and len(names) == width + len(worded) - 1:
             names.insert(0, "")  # pandas' index
         names = [name for column, name in enumerate(names) if column not in worded]
-        units = all(re.fullmatch(r"|-|[(\[].*[)\]]|px|pixels?|[µμun]m|counts?", name) for name in names)
-        if len(names) == width and not units:
+        if len(names) == width and not all(map(is_unit, names)):
             return tuple(names)
     return None

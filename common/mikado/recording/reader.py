@@ -105,12 +105,7 @@ class Recording:
 
     def _snapshot(self, mode: str) -> sqlite3.Connection:
         # Not mode=ro: such a connection cannot fold the journal back into the file when it is the last.
-        # SQLite wants a Windows share as file:////host/share.
-        address = self.path.resolve().as_uri().removeprefix("file:")
-        address = address if address.startswith("///") else f"//{address}"
-        connection = sqlite3.connect(
-            f"file:{address}?{mode}", uri=True, isolation_level=None, check_same_thread=False
-        )
+        connection = schema.connect(self.path, mode)
         try:
             connection.execute("PRAGMA query_only = ON")
             connection.execute("BEGIN")

@@ -2,6 +2,7 @@
 
 import os
 import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 from mikado.errors import MikadoError
@@ -32,17 +33,26 @@ COMMIT;
 """
 
 
-def is_recording(path: str | os.PathLike[str]) -> bool:
-    """Whether the file's first bytes are a recording's, whatever its name.
+def connect(path: Path, mode: str) -> sqlite3.Connection:
+    # SQLite wants a Windows share as file:////host/share.
+    address = path.resolve().as_uri().removeprefix("file:")
+    address = address if address.startswith("///") else f"//{address}"
+    return sqlite3.connect(f"file:{address}?{mode}", uri=True, isolation_level=None, check_same_thread=False)
 
-    Do not call it on a file that this process has open: on Unix, closing it drops SQLite's locks.
+
+def is_recording(path: str | os.PathLike[str]) -> bool:
+    """Whether the file's header is a recording's, whatever its name.
+
+    Only SQLite may open it: on Unix, closing it any other way drops the locks of this process's readers.
     """
-    try:
-        with Path(path).open("rb") as file:
-            start = file.read(72)
-    except OSError:
+    if not Path(path).is_file():
         return False
-    return start.startswith(b"SQLite format 3\0") and int.from_bytes(start[68:]) == APPLICATION_ID
+    try:
+        with closing(connect(Path(path), "mode=ro&immutable=1")) as connection:
+            connection.execute("PRAGMA writable_schema = ON")  # accept the header of a file that is cut short
+            return bool(connection.execute("PRAGMA application_id").fetchone()[0] == APPLICATION_ID)
+    except (sqlite3.Error, OSError):
+        return False
 
 
 def is_blank(connection: sqlite3.Connection) -> bool:

@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mikado.errors import FrameError, MikadoError
-from mikado.files.stack import Choice
-from mikado.files.survey import Contents, Run, Source, arrange
+from mikado.files.bystanders import sort_out
+from mikado.files.stack import Choice, Contents, Source
+from mikado.files.survey import Run, arrange
 from mikado_server.archive.blocks import Block, Job, blocks
 from mikado_server.archive.output import SUFFIXES, Output, Quantity, Tally
 from mikado_server.archive.store import Store
@@ -41,7 +42,7 @@ def detect_files(
     """Write the results. Files and frames that fail are reported; only if all do is that an error."""
     here = workspace(job)
     calibration = here.detector.calibration
-    surveyed = _survey(sources, job.choice, workers, progress)
+    surveyed = sort_out(_survey(sources, job.choice, workers, progress))
     _protect_inputs(surveyed, output)
     runs, problems = arrange((_fitted(file, calibration.camera.shape) for file in surveyed), job.choice)
     unreadable = [file for file in problems if not file.passed_over]

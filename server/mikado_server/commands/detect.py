@@ -49,8 +49,7 @@ def detect(
     """Detect the atoms in files of frames. After an interruption, the same command goes on from there."""
     from mikado import Calibration
     from mikado.files.paths import find_files
-    from mikado.files.stack import Choice
-    from mikado.files.survey import Source
+    from mikado.files.stack import Choice, Source
     from mikado_server.archive.blocks import Job
     from mikado_server.archive.cluster import Cluster
     from mikado_server.archive.run import check_output, detect_files

@@ -21,9 +21,9 @@ from mikado.contract.wire.frames import EstimatedNumber
 from mikado.errors import FrameError, MikadoError
 from mikado.files import LabelledFrame, read_frames
 from mikado.files.formats import FORMATS, is_frame_file
-from mikado.files.paths import natural_order
-from mikado.files.stack import Choice, FrameAxis
-from mikado.files.survey import Source, survey
+from mikado.files.ordering import natural_order, series_of
+from mikado.files.stack import Choice, FrameAxis, Source
+from mikado.files.survey import survey
 from mikado_client.integrations.folder.ledger import Ledger, Stamp, ledger_path
 from mikado_client.integrations.folder.names import Names
 from mikado_client.integrations.folder.writers import is_being_written
@@ -136,6 +136,7 @@ class _Watcher:
         self._stop, self._finished = stop, self.ledger.finished()
         self._waiting: dict[str, _Waiting] = {}
         self._shape: tuple[int, ...] | None = None
+        self._series: set[str] = set()  # of the names of the files that were sent
         self._number, self._next_send, reachable = 0, 0.0, True
         while not stop.is_set():
             start = time.monotonic()
@@ -182,7 +183,8 @@ class _Watcher:
         except _Unfinished:
             return False
         except FrameError as error:
-            if survey(Source(name, str(self.root / name), named=False), self.choice).passed_over:
+            found = survey(Source(name, str(self.root / name), named=False), self.choice)
+            if found.passed_over and (found.own or series_of(name) not in self._series):
                 _log.info("passed over: %s", error)
                 return True
             due = file.changed + self.patience + self.settle
@@ -209,6 +211,7 @@ class _Watcher:
                     self._number, self._shape, count = self._number + 1, frame.pixels.shape, count + 1
                     self._next_send = time.monotonic() + 1 / self.rate
         if count:
+            self._series.add(series_of(name))
             _log.info("sent %s (%d frame%s)", name, count, "" if count == 1 else "s")
 
     def _read(self, name: str, stamp: Stamp) -> Generator[tuple[LabelledFrame, int, int], None, None]:
