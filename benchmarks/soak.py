@@ -3,8 +3,8 @@
     python benchmarks/soak.py [--frames 1000000] [--rounds 8] [--seed 0]
 
 Each round has every fault once, in a seeded order. The second half of the rounds spares the service, so that
-a leak has time to show. Exits with 1 if a frame is unaccounted for, counted twice or misnamed, or if memory
-grows.
+a leak has time to show. Then the service has to count the shots itself: see soak_labels.py. Exits with 1 if a
+frame is unaccounted for, counted twice or misnamed, or if memory grows.
 """
 
 import argparse
@@ -22,6 +22,7 @@ import numpy as np
 import psutil
 import soak_parties as parties
 import zmq
+from soak_labels import soak_labels
 from soak_parties import BURST, GARBAGE, LIMIT, OVERSIZE, READY, SEEN, SENT, STALL
 
 from patterns import CALIBRATION, write_calibrations
@@ -226,6 +227,9 @@ def soak(frames, rounds, seed):
         lab.wait(lambda: board[SEEN] == board[SENT])
         notes = read_notes(folder / "auditor"), read_notes(folder / "victim")
         figures = reconcile(*notes, board[SENT], board[GARBAGE], lab.ends)
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        figures["counted"] = soak_labels(Path(folder), rounds, rng)
+    figures["misnamed"] += figures["counted"].pop("misnamed")
     figures |= {"faults": dict(collections.Counter(plan)), "seconds": round(time.monotonic() - started)}
     if len(memory) >= 6:
         third = len(memory) // 3

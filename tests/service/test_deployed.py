@@ -125,3 +125,4 @@ def test_a_short_soak_accounts_for_every_frame():
     assert done.returncode == 0, done.stdout + done.stderr
     figures = json.loads(done.stdout)
     assert figures["ok"] > 1000 and figures["reported_lost"] > 0 and figures["refused"] > 0
+    assert figures["counted"]["handed_out"] > 100 and figures["counted"]["recorded_doubtful"] > 0
