@@ -106,7 +106,7 @@ def watch(results, view, panel, pipe):
     window.picture.tabs.setCurrentIndex(view)
     window.panels.setCurrentIndex(panel)
     histograms = Redraws(window.histogram.plot, lambda: window.histogram.figures)
-    pictures = Redraws(window.picture.plot, lambda: window.picture.picture)
+    pictures = Redraws(window.picture.strips.all[0], lambda: window.picture.picture)
 
     def tick():
         ticks.append(time.perf_counter())

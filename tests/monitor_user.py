@@ -40,9 +40,7 @@ class User:
     def sees(self, frame):
         view = self.window.picture
         self.wait(lambda: view.picture and view.picture.values.tobytes() == frame.pixels.tobytes())
-        # The colour bar takes its room from the image only after the first frame is drawn.
-        room = view.plot.item.sceneBoundingRect
-        self.wait(lambda: room().right() - view.plot.box.sceneBoundingRect().right() > 60)
+        self.qtbot.wait(1)  # for the layout
         return view.picture
 
     def trends(self, condition):
@@ -70,6 +68,11 @@ class User:
     def dialog(self, kind):
         return self.wait(lambda: [each for each in self.window.findChildren(kind) if each.isVisible()])[0]
 
-    def on_screen(self, row, column):
-        plot = self.window.picture.plot
+    @property
+    def strip(self):
+        """The picture's first."""
+        return self.window.picture.strips.shown[0]
+
+    def on_screen(self, row, column, plot=None):
+        plot = plot or self.strip
         return plot.widget.mapFromScene(plot.box.mapViewToScene(QPointF(column, row)))

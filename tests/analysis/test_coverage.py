@@ -29,7 +29,11 @@ def test_survival_with_and_without_fluctuation_between_shots(shots, sites, survi
 
 
 def test_error_rates_and_loss_overall():
-    rng, truth, hits = np.random.default_rng(1), dict(false_positive=0.01, false_negative=0.02, loss=0.04), []
+    rng, truth, hits = (
+        np.random.default_rng(1),
+        {"false_positive": 0.01, "false_negative": 0.02, "loss": 0.04},
+        [],
+    )
     for _ in range(120):
         kept = rng.uniform(0.93, 0.99, (2, 100, 1))
         data = dataset(misread(rng, histories(rng, 100, 40, 0.55, *kept), 0.01, 0.02))
@@ -63,7 +67,7 @@ def test_corrected_survival_carries_the_uncertainty_of_the_rates():
 
 def test_fitted_parameters_by_site():
     rng, x = np.random.default_rng(4), np.linspace(-3, 3, 21).repeat(150)
-    truth = dict(centre=rng.uniform(-1, 1, 120), fwhm=1.2, amplitude=-0.8, offset=0.9)
+    truth = {"centre": rng.uniform(-1, 1, 120), "fwhm": 1.2, "amplitude": -0.8, "offset": 0.9}
     data = dataset(histories(rng, len(x), 120, 0.6, lorentzian(x[:, None], **truth)), x=x)
     fits = scan(data, "x", groups="site", fit="lorentzian").fit.data
     assert fits["good"].mean() > 0.97

@@ -33,7 +33,7 @@ def hopping_cloud(rng, shots, side, images=4):
 @pytest.mark.parametrize("images", [3, 6])
 def test_repeated_images_give_both_errors_and_the_loss(images):
     report = fidelity(dataset(repeated(images)))
-    truth = dict(false_positive=0.01, false_negative=0.03, loss=0.05)
+    truth = {"false_positive": 0.01, "false_negative": 0.03, "loss": 0.05}
     assert all(near(report.data, name, value) for name, value in truth.items())
     assert report.warnings == () and report.data["hopping_high"] < 0.003
 
@@ -56,7 +56,7 @@ def test_masked_images_count_for_nothing():
 def test_hopping_is_told_from_loss_and_from_errors():
     rng = np.random.default_rng(1)
     rates = fidelity(dataset(misread(rng, hopping_cloud(rng, 400, 24), 0.01, 0.02), 24)).data
-    truth = dict(false_positive=0.01, false_negative=0.02, loss=0.03, hopping=0.05)
+    truth = {"false_positive": 0.01, "false_negative": 0.02, "loss": 0.03, "hopping": 0.05}
     assert all(near(rates, name, value) for name, value in truth.items())
 
 

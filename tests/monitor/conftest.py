@@ -20,10 +20,10 @@ class Lab:
     def shoot(self, images=1):
         return self.send(*self.simulator.shot(images))
 
-    def send(self, *frames, shot=None):
+    def send(self, *frames, shot=None, **parameters):
         shot = next(self._shots) if shot is None else shot
         for image, frame in enumerate(frames):
-            self.publisher.send(getattr(frame, "pixels", frame), shot, image)
+            self.publisher.send(getattr(frame, "pixels", frame), shot, image, parameters=parameters or None)
         return frames
 
 
@@ -71,8 +71,8 @@ def open_window(qtbot):
     yield open_
     for window in windows:
         window.close()
-        window.analyst.join(PATIENCE)
-        window.painter.join(PATIENCE)
+        for worker in window.workers:
+            worker.join(PATIENCE)
         window.deleteLater()
     # Here, and not in whichever thread next collects: widgets must die in Qt's own.
     QCoreApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)

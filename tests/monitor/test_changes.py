@@ -46,7 +46,7 @@ def test_it_opens_before_the_service_and_survives_its_restart_with_other_sites(
         assert service.frames in user.read("Waiting for frames")
         lab = start_lab(service)
         user.read("Detecting well", lab.shoot)
-        user.click(user.window.picture.plot.widget.viewport(), user.on_screen(*small_array().sites[19]))
+        user.click(user.strip.widget.viewport(), user.on_screen(*small_array().sites[19]))
         user.wait(lambda: user.window.histogram.figures.sites == (19,))
 
         service.kill()
@@ -60,7 +60,7 @@ def test_it_opens_before_the_service_and_survives_its_restart_with_other_sites(
         user.wait(lambda: user.window.histogram.caption.text().startswith("All 6 sites"), lab.shoot)
         (frame,) = lab.shoot()
         user.sees(frame)
-        assert user.window.picture.marks.labels.tolist() == frame.occupied.tolist()
+        assert user.strip.marks.labels.tolist() == frame.occupied.tolist()
 
 
 def test_a_calibration_is_loaded_or_refitted_only_after_a_confirmation(
@@ -114,7 +114,7 @@ def test_a_crowded_frame_step_by_step_over_an_encrypted_link(open_window, start_
         result = user.sees(frame).result
         assert "--keys" in stranger.read("Waiting for the service")
         doubtful = np.abs(result.probability - 0.5) <= 0.45
-        assert ((user.window.picture.marks.labels == UNKNOWN) == doubtful).all()
+        assert ((user.strip.marks.labels == UNKNOWN) == doubtful).all()
 
         steps = user.window.panels.steps
         user.open_tab("Step by step")
@@ -127,7 +127,7 @@ def test_a_crowded_frame_step_by_step_over_an_encrypted_link(open_window, start_
         unknown = tiles[0].counts[UNKNOWN].sum()
         assert unknown > 300 and not tiles[-1].counts[UNKNOWN].any()
         user.click(steps, steps.place(0).center().toPoint())
-        user.wait(lambda: (user.window.picture.marks.labels == UNKNOWN).sum() == unknown)
+        user.wait(lambda: (user.strip.marks.labels == UNKNOWN).sum() == unknown)
 
 
 def test_a_silent_control_socket_is_reported_and_the_buttons_still_work(lab, open_window):

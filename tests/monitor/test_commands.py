@@ -55,6 +55,8 @@ def test_the_demo_beats_binning_and_ends_by_itself_without_the_gui_extra(desktop
     assert "gui extra" in done.stdout
     ours, binning = map(float, re.findall(r"([\d.]+) % +\d+ of 20", done.stdout))
     assert ours < 0.3 and 5 < binning < 25
+    centre, error, true = map(float, re.search(r"centre +(\S+) \+- (\S+) +(\S+)", done.stdout).groups())
+    assert abs(centre - true) < 4 * error < 0.2 and "unlabelled" in done.stdout
     children = re.findall(r"process (\d+)", done.stdout)
     assert len(set(children)) == 2 and not any(psutil.pid_exists(int(child)) for child in children)
     assert not list((tmp_path / "tmp").iterdir())
@@ -76,12 +78,12 @@ def test_the_demo_leaves_nothing_behind_when_stopped(desktop, tmp_path, stop, wh
     assert not list((tmp_path / "tmp").iterdir())
 
 
-def test_the_demo_says_when_it_compiles_and_when_its_service_dies(desktop, tmp_path):
+def test_the_demo_says_when_it_compiles_and_when_a_child_dies(desktop, tmp_path):
     first_run = desktop | {"NUMBA_CACHE_DIR": str(tmp_path / "kernels")}
     with running_demo(first_run, "compiling", "--no-monitor") as (demo, children):
         children[0].kill()
         complaint = demo.communicate(timeout=PATIENCE)[1]
-    assert demo.returncode == 1 and complaint.count("\n") == 1 and "service ended early" in complaint
+    assert demo.returncode == 1 and complaint.count("\n") == 1 and "calibration ended early" in complaint
 
 
 @pytest.mark.parametrize("command", [["monitor"], ["demo", "--monitor"]])

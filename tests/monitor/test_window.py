@@ -54,13 +54,13 @@ def test_the_frame_is_the_right_way_round_with_its_marks_on_the_light(lab, user)
     (frame,) = lab.send(lab.simulator.frame(np.arange(20) == 3))
     user.sees(frame)
     view = user.window.picture
-    assert view.marks.labels.tolist() == frame.occupied.tolist()
+    assert user.strip.marks.labels.tolist() == frame.occupied.tolist()
     user.click(view.show_marks)
-    screen = view.plot.widget.grab().toImage()
+    screen = user.strip.widget.grab().toImage()
     places = [user.on_screen(*site) for site in SITES]
     assert np.argmax([screen.pixelColor(place).lightness() for place in places]) == 3
     assert places[1].x() > places[0].x() and places[5].y() > places[0].y()
-    assert not len(view.marks.labels)
+    assert not len(user.strip.marks.labels)
 
 
 def test_a_site_near_the_threshold_leads_the_grid(lab, user):
@@ -81,20 +81,20 @@ def test_the_cursor_reads_values_and_the_wheel_zooms(lab, user):
     (frame,) = lab.send(lab.simulator.frame(True))
     user.sees(frame)
     view, buttons, keys = user.window.picture, Qt.MouseButton.NoButton, Qt.KeyboardModifier.NoModifier
-    port, place = view.plot.widget.viewport(), QPointF(user.on_screen(16, 25))
+    port, place = user.strip.widget.viewport(), QPointF(user.on_screen(16, 25))
     QApplication.sendEvent(
         port, QMouseEvent(QMouseEvent.Type.MouseMove, place, port.mapToGlobal(place), buttons, buttons, keys)
     )
     user.wait(lambda: f"Row 16, column 25: {frame.pixels[16, 25]:.5g} counts.  Site 7" in view.readout.text())
 
-    whole = view.plot.box.viewRect().height()
+    whole = user.strip.box.viewRect().height()
     turn = QPoint(), QPoint(0, 360), buttons, keys, Qt.ScrollPhase.NoScrollPhase, False
     QApplication.sendEvent(port, QWheelEvent(place, port.mapToGlobal(place), *turn))
-    zoomed = view.plot.box.viewRect().height()
+    zoomed = user.strip.box.viewRect().height()
     user.sees(*lab.shoot())
-    assert view.plot.box.viewRect().height() == pytest.approx(zoomed) and zoomed < 0.7 * whole
+    assert user.strip.box.viewRect().height() == pytest.approx(zoomed) and zoomed < 0.7 * whole
     user.click(view.fit)
-    assert view.plot.box.viewRect().height() == pytest.approx(whole, rel=0.1)
+    assert user.strip.box.viewRect().height() == pytest.approx(whole, rel=0.1)
 
 
 def test_clicking_a_site_selects_it_everywhere(lab, user):
@@ -102,11 +102,11 @@ def test_clicking_a_site_selects_it_everywhere(lab, user):
     truth, window = np.array([frame.occupied for frame in frames]), user.window
     user.counted(30)
     user.sees(frames[-1])
-    port = window.picture.plot.widget.viewport()
+    port = user.strip.widget.viewport()
     user.click(port, user.on_screen(*SITES[13]))
     user.wait(lambda: window.histogram.caption.text() == "Site 13, 30 frames")
     assert window.histogram.figures.loading.value == truth[:, 13].mean()
-    assert window.picture.marks.selected == (13,)
+    assert user.strip.marks.selected == (13,)
     user.trends(lambda points: points.atoms.tolist() == truth[:, 13].tolist())
 
     user.click(port, user.on_screen(*SITES[2]), Qt.KeyboardModifier.ControlModifier)
@@ -118,7 +118,7 @@ def test_clicking_a_site_selects_it_everywhere(lab, user):
     user.wait(lambda: 2 in [tile.key for tile in grid.tiles] and grid.chosen == (13, 2))
     site = grid.tiles[1].key
     user.click(grid, grid.place(1).center().toPoint())
-    user.wait(lambda: window.histogram.figures.sites == window.picture.marks.selected == (site,))
+    user.wait(lambda: window.histogram.figures.sites == user.strip.marks.selected == (site,))
     user.click(window.histogram.all_sites)
     user.wait(lambda: window.histogram.caption.text() == "All 20 sites, 30 frames")
 
@@ -192,7 +192,7 @@ def test_refused_and_lost_frames_are_counted_with_the_reason(lab, user):
     assert "31" in user.read("Frames refused", lambda: lab.send(np.zeros((31, 17), np.uint16)))
     user.wait(lambda: "31" in status.message.text() and status.counts["refused"].text() != "0 refused")
     user.wait(lambda: (shown := user.window.picture.picture) and shown.values.shape == (31, 17))
-    assert not user.window.picture.marks.isVisible()
+    assert not user.strip.marks.isVisible()
     pixels = lab.simulator.frame().pixels
     lab.publisher.send(pixels, frame=lab.publisher.send(pixels) + 8)
     user.wait(lambda: status.counts["lost"].text() == "7 lost")

@@ -3,6 +3,7 @@
 import copy
 import time
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import replace
 
 from mikado.contract.wire import Result
@@ -11,6 +12,7 @@ from mikado.errors import MikadoError
 from mikado_client import ResultSubscriber
 from mikado_client.monitor.figures import Reader
 from mikado_client.monitor.link import Arrays, Link, Worker
+from mikado_client.monitor.shot_log import ShotLog
 from mikado_client.monitor.site_array import SiteArray
 from mikado_client.monitor.snapshot import Choice, Details, Figures, Level, Snapshot, Verdict
 from mikado_client.monitor.verdict import Pulse, judge
@@ -28,6 +30,8 @@ class Analyst(Worker):
         super().__init__()
         self.snapshot = Snapshot(Verdict(Level.IDLE, "Waiting for the service", _where(link)))
         self.counted = 0
+        self.log = ShotLog()
+        self._chosen: Source | None = None  # once it has been heard from
         self._link, self._arrays, self._control = link, arrays, link.control
         self._subscriber: ResultSubscriber | None = None
         self._live = ShotStatistics()
@@ -50,7 +54,10 @@ class Analyst(Worker):
         # Results wait in the socket meanwhile. Taking them in batches spares the window's thread.
         self._stopping.wait(max(0.0, self._due - time.monotonic()))
         self._due = max(self._due + PERIOD, time.monotonic())
+        choice = self.choice
+        self._obey(choice)
         for item in subscriber.poll():
+            self.log.add(item)
             if isinstance(item, Result):
                 self._results.add(item, time.monotonic())
                 self._waiting.append(item)
@@ -61,8 +68,6 @@ class Analyst(Worker):
         if (subscriber.heartbeat or {}).get("calibrations") != self.snapshot.status.get("calibrations"):
             for pulse in (self._results, *self._pulses.values()) if self.snapshot.status else ():
                 pulse.forgive()
-        choice = self.choice
-        self._obey(choice)
         self._count()
         self._sum_up(choice, subscriber)
 
@@ -73,6 +78,7 @@ class Analyst(Worker):
     def _obey(self, choice: Choice) -> None:
         if choice.resets != self.snapshot.choice.resets:
             self._live, self._frozen, self._uncounted = ShotStatistics(), None, 0
+            self.log = ShotLog()
             self._results.forgive()
         self._live.window = choice.window
         if not choice.paused:
@@ -108,10 +114,12 @@ class Analyst(Worker):
     def _sum_up(self, choice: Choice, subscriber: ResultSubscriber) -> None:
         before, now = self.snapshot, time.monotonic()
         statistics, array_of = self._frozen or (self._live, self._array_of)
-        sources = sorted(statistics.streams, key=lambda each: (each.camera, each.image is None, each.image))
-        source = choice.source if choice.source in sources else self._default(sources, now)
+        sources = _in_order(statistics.streams)
+        # After a reset, the chosen image is waited for: another one's figures would pass for its own.
+        self._chosen = choice.source if choice.source in (*sources, self._chosen) else None
+        source = self._chosen or self._default(sources, now)
         figures, details = before.figures, before.details
-        if source is None:
+        if source is None or source not in sources:
             figures, details, self._whole = None, Details(), None
         else:
             reader = Reader(statistics, source, array_of[source], choice)
@@ -133,8 +141,9 @@ class Analyst(Worker):
                 self._whole = Reader(self._live, source, self._array_of[source], everywhere).figures()
         status = subscriber.heartbeat or {}
         verdict = self._verdict(subscriber, now)
+        offered = tuple(_in_order({*sources, self._chosen} if self._chosen else sources))
         self.snapshot = Snapshot(
-            verdict, choice, subscriber.alive, status, self._uncounted, tuple(sources), figures, details
+            verdict, choice, subscriber.alive, status, self._uncounted, offered, figures, details
         )
 
     def _default(self, sources: list[Source], now: float) -> Source | None:
@@ -156,6 +165,10 @@ class Analyst(Worker):
         pulse = self._pulses.get(self._whole.source) if self._whole else None
         shown = (self._whole, pulse) if self._whole and pulse else None
         return judge(subscriber.heartbeat, self._results, shown, now)
+
+
+def _in_order(sources: Iterable[Source]) -> list[Source]:
+    return sorted(sources, key=lambda each: (each.camera, each.image is None, each.image))
 
 
 def _where(link: Link) -> str:

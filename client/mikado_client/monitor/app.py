@@ -35,5 +35,5 @@ def show(qt: QApplication, window: MonitorWindow) -> None:
     window.show()
     gc.freeze()  # a full collection would otherwise walk every imported object, with the window frozen
     qt.exec()
-    for worker in (window.analyst, window.painter):
+    for worker in window.workers:
         worker.join(0.5)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from concurrent.futures import Future
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QImage
@@ -14,6 +15,9 @@ from mikado_client.monitor import wording
 from mikado_client.monitor.export import write_csv
 from mikado_client.monitor.link import Link, in_background
 from mikado_client.monitor.snapshot import Table
+
+if TYPE_CHECKING:
+    from mikado.analysis import Report
 
 _BUTTON = QMessageBox.StandardButton
 
@@ -28,11 +32,13 @@ class Errands:
         image = widget.grab().toImage()
         self._export(name, "png", lambda path: _write_png(path, image))
 
-    def export_csv(self, name: str, table: Table | None) -> None:
+    def export_csv(self, name: str, table: "Table | Report | None") -> None:
         if table is None:
             self._announce("There is nothing to export in that view yet.")
-        else:
+        elif isinstance(table, dict):
             self._export(name, "csv", lambda path: write_csv(path, table))
+        else:
+            self._export(name, "csv", table.save)
 
     def load(self, name: str | None) -> None:
         def confirm(path: Path) -> None:

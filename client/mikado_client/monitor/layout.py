@@ -10,7 +10,8 @@ from pydantic import BaseModel, Field
 
 from mikado.atomic import replacing
 from mikado.errors import MikadoError
-from mikado_client.monitor.snapshot import Choice, Order, Panel, View
+from mikado_client.monitor.snapshot import Choice, Order, Panel, ScanChoice, View
+from mikado_client.statistics.shots import Source
 from mikado_client.statistics.sites import MAX_WINDOW
 
 VERSION = 1
@@ -31,6 +32,8 @@ class Layout(BaseModel, frozen=True):
     window: int = Field(Choice.window, ge=1, le=MAX_WINDOW)
     logarithmic: bool = False
     marks: bool = True
+    source: Source | None = None
+    fit: str | None = ScanChoice().fit
 
 
 class NewerLayout(MikadoError):

@@ -16,9 +16,9 @@ from mikado_client.monitor.analyst import PERIOD, Analyst
 from mikado_client.monitor.history import History
 from mikado_client.monitor.link import Arrays, Link, Worker
 from mikado_client.monitor.residual import Residuals
-from mikado_client.monitor.shading import Levels, brightest, shade_pixels, shade_sites, steadied, value_range
+from mikado_client.monitor.shading import brightest, shade_pixels, shade_sites, steadied, value_range
 from mikado_client.monitor.site_array import SiteArray
-from mikado_client.monitor.snapshot import Choice, Panel, Picture, Snapshot, View
+from mikado_client.monitor.snapshot import Choice, Levels, Panel, Picture, Snapshot, View
 
 _PREVIEW_TIMEOUT = 2.0
 _SLOW_PERIOD = 0.2  # seconds between residuals, which take a least-squares fit
@@ -86,16 +86,16 @@ class Painter(Worker):
             self.trace = steps.WAITING
         depth, site_map = len(frames) if choice.paused else 0, snapshot.details.site_map
         made_from = (
-            (choice.view, depth, snapshot.details)
+            (choice.view, choice.levels, depth, snapshot.details)
             if choice.view.is_map
-            else (choice.view, depth, choice.reduction, frame and frame.result, array)
+            else (choice.view, choice.levels, depth, choice.reduction, frame and frame.result, array)
         )
         if made_from == self._made_from:
             return
         if choice.view.is_map:
             if snapshot.choice.view is not choice.view:
                 return  # the analyst has yet to hear of the choice
-            self.picture = _map(*site_map, depth) if site_map else None
+            self.picture = _map(*site_map, choice.levels, depth) if site_map else None
         elif frame and (array or not frame.result.ok):
             self.picture = self._image(choice, frame, array, back, depth)
         elif frame is None:
@@ -112,7 +112,8 @@ class Painter(Worker):
         step = min(choice.reduction, *values.shape)
         if array is None:
             blocks = brightest(values, step)
-            shading = shade_pixels(blocks, step, origin, value_range(blocks, 0.001, 1))
+            fixed = choice.levels if view is View.FRAME else None
+            shading = shade_pixels(blocks, step, origin, fixed or value_range(blocks, 0.001, 1))
             caption = f"{caption} was {result.status}: {result.reason}"
             return Picture(View.FRAME, shading, unit, caption, values, None, None, depth)
         if view is View.RESIDUAL:
@@ -136,7 +137,7 @@ class Painter(Worker):
                 self._tops.append(wanted[1] - wanted[0])  # so that one empty frame leaves the scale alone
                 wanted = wanted[0], wanted[0] + statistics.median_high(self._tops)
         levels = self._levels[view] = steadied(self._levels.get(view), wanted)
-        shading = shade_pixels(blocks, step, origin, levels)
+        shading = shade_pixels(blocks, step, origin, choice.levels or levels)
         return Picture(
             view, shading, unit, caption, values, array, None if view is View.MEAN else result, depth
         )
@@ -154,7 +155,7 @@ def _atom_height(array: SiteArray) -> float:
     return 0.7 * share * calibration.camera.gain * calibration.signal.brightness
 
 
-def _map(view: View, array: SiteArray, values: Array, depth: int) -> Picture:
+def _map(view: View, array: SiteArray, values: Array, fixed: Levels | None, depth: int) -> Picture:
     low, high = value_range(values, 0.002, 1)
     if view is View.LOADING:
         levels, unit, caption = (0.0, 100.0), "%", "Share of frames in which each site is filled"
@@ -167,4 +168,6 @@ def _map(view: View, array: SiteArray, values: Array, depth: int) -> Picture:
         step = 0.1 * array.calibration.signal.brightness
         levels, unit = (step * (low // step), step * (high // step + 1)), "photoelectrons"
         caption = "Mean brightness of each site's atoms"
-    return Picture(view, shade_sites(array, values, levels), unit, caption, values, array, None, depth)
+    return Picture(
+        view, shade_sites(array, values, fixed or levels), unit, caption, values, array, None, depth
+    )

@@ -6,9 +6,7 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado_client.monitor.site_array import SiteArray
-from mikado_client.monitor.snapshot import FIRST_SHADE, NO_VALUE, NOTHING, Shading
-
-Levels = tuple[float, float]
+from mikado_client.monitor.snapshot import FIRST_SHADE, NO_VALUE, NOTHING, Levels, Shading
 
 
 def brightest(pixels: Array, step: int) -> Array:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mikado.arrays import Array
 from mikado.contract.wire import Result
@@ -10,7 +10,11 @@ from mikado_client.monitor.site_array import SiteArray
 from mikado_client.statistics import Histogram, Peaks, Share, TrendPoints
 from mikado_client.statistics.shots import Source
 
+if TYPE_CHECKING:
+    from mikado.analysis import Report
+
 Table = dict[str, Array]  # the columns of a CSV file, by heading
+Levels = tuple[float, float]  # the ends of a colour scale
 
 
 class View(Enum):
@@ -30,6 +34,8 @@ class Panel(Enum):
     TRENDS = "Trends"
     SITES = "Sites"
     STEPS = "Step by step"
+    SCAN = "Scan"
+    FIDELITY = "Fidelity"
 
 
 class Order(Enum):
@@ -38,11 +44,18 @@ class Order(Enum):
     NUMBER = "By number"
 
 
+class ScanChoice(NamedTuple):
+    by: str | None = None  # None means the parameter that is being scanned
+    images: tuple[int, ...] | None = None  # one for loading, or two for survival. None means the first two
+    fit: str | None = "lorentzian"
+    pooled: bool = False
+
+
 @dataclass(frozen=True)
 class Choice:
     """What the user wants to see."""
 
-    source: Source | None = None  # None, or one that is not heard from, means the first
+    source: Source | None = None  # None, or one that has never been heard from, means the first
     since_reset: bool = False
     window: int = 200
     sites: tuple[int, ...] = ()  # none means all
@@ -54,6 +67,9 @@ class Choice:
     panel: Panel = Panel.TRENDS
     order: Order = Order.WORST
     ranks: range = range(16)  # the part of that order that the grid has room for
+    levels: Levels | None = None  # of the view, where the user has fixed them
+    scan: ScanChoice = field(default_factory=ScanChoice)
+    repeats: tuple[int, ...] | None = None  # the images of the same atoms. None means all
 
 
 class Level(Enum):
@@ -130,7 +146,7 @@ class Shading(NamedTuple):
     indices: Array  # uint8: NOTHING, NO_VALUE, or FIRST_SHADE and up for `levels`
     corner: tuple[float, float]  # row and column of its outer corner
     step: float  # camera pixels per entry
-    levels: tuple[float, float]
+    levels: Levels
 
 
 NOTHING, NO_VALUE, FIRST_SHADE = 0, 1, 2
@@ -148,6 +164,29 @@ class Picture:
     array: SiteArray | None  # None where the calibration does not apply to the frame
     result: Result | None = None  # of the one frame shown, if it was detected
     depth: int = 0  # frames that can be stepped back through
+
+
+class Series(NamedTuple):
+    name: str
+    x: Array
+    share: Share  # in per cent
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """What the Scan or the Fidelity view shows."""
+
+    panel: Panel
+    parameters: tuple[str, ...] = ()  # to choose from, like the images
+    images: tuple[int, ...] = ()
+    report: "Report | None" = None
+    titles: tuple[str, str] = "", ""  # of the two axes
+    ticks: tuple[str, ...] = ()  # where x counts words
+    series: tuple[Series, ...] = ()
+    line: tuple[Array, Array] | None = None  # the fit
+    doubtful: bool = False  # the fit is bad
+    figures: tuple[tuple[str, str], ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 class Trace(NamedTuple):

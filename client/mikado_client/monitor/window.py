@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from PyQt6.QtCore import QByteArray, QSize, Qt, QTimer
 from PyQt6.QtGui import QAction, QCloseEvent, QColor, QKeySequence, QShortcut
@@ -16,6 +17,7 @@ from mikado_client.monitor.errands import Errands
 from mikado_client.monitor.layout import Layout, NewerLayout, load_layout, save_layout
 from mikado_client.monitor.link import Arrays, Link
 from mikado_client.monitor.painter import Painter
+from mikado_client.monitor.scanner import Scanner
 from mikado_client.monitor.snapshot import Choice, Level, Panel, Snapshot, Table, Verdict, View
 from mikado_client.monitor.views.controls import Controls
 from mikado_client.monitor.views.headline import Headline
@@ -24,6 +26,9 @@ from mikado_client.monitor.views.panels import Panels
 from mikado_client.monitor.views.picture import PictureView
 from mikado_client.monitor.views.status import StatusStrip
 from mikado_client.monitor.views.theme import THEMES, translucent
+
+if TYPE_CHECKING:
+    from mikado.analysis import Report
 
 _TEXT_PERIOD = 0.25  # seconds; figures that change faster cannot be read
 
@@ -41,6 +46,8 @@ class MonitorWindow(QMainWindow):
         arrays = Arrays(link)
         self.analyst = Analyst(link, arrays)
         self.painter = Painter(link, arrays, self.analyst)
+        self.scanner = Scanner(arrays, self.analyst)
+        self.workers = self.analyst, self.painter, self.scanner
         self.controls, self.headline, self.status = Controls(), Headline(), StatusStrip(link.results)
         self.histogram, self.picture, self.panels = HistogramView(), PictureView(), Panels()
         self.errands = Errands(self, link, self.status.announce)
@@ -52,8 +59,8 @@ class MonitorWindow(QMainWindow):
         self._timer.timeout.connect(self._tick)
         self._timer.start(round(1000 * PERIOD))
         self._tick()
-        QTimer.singleShot(0, self.analyst.start)
-        QTimer.singleShot(0, self.painter.start)
+        for worker in self.workers:
+            QTimer.singleShot(0, worker.start)
 
     def _arrange(self) -> None:
         self.columns, self.rows = QSplitter(), QSplitter(Qt.Orientation.Vertical)
@@ -74,7 +81,7 @@ class MonitorWindow(QMainWindow):
         self.addToolBar(self.controls)
         self.setCentralWidget(centre)
         self.setStatusBar(self.status)
-        self.picture.plot.widget.setFocus()
+        self.picture.strips.all[0].widget.setFocus()
 
     def _connect(self) -> None:
         controls = self.controls
@@ -87,6 +94,7 @@ class MonitorWindow(QMainWindow):
             lambda: self.setWindowState(self.windowState() ^ Qt.WindowState.WindowFullScreen)
         )
         self.picture.site_clicked.connect(self._select)
+        self.picture.scale.refused.connect(self.status.announce)
         self.panels.sites.clicked.connect(self._select)
         self.histogram.all_sites.clicked.connect(lambda: self._select(None, False))
         QShortcut(QKeySequence("Esc"), self).activated.connect(lambda: self._select(None, False))
@@ -105,7 +113,7 @@ class MonitorWindow(QMainWindow):
         menu.clear()
         for name, widget, table in (
             ("Histogram", self.histogram.plot.widget, self._histogram_table),
-            (self.picture.view.value, self.picture.plot.widget, self._picture_table),
+            (self.picture.view.value, self.picture.canvas, self._picture_table),
             (self.panels.panel.value, self.panels.currentWidget(), self._panel_table),
         ):
             file = name.lower().replace(" ", "-")
@@ -120,8 +128,10 @@ class MonitorWindow(QMainWindow):
     def _picture_table(self) -> Table | None:
         return export.picture_table(self.picture.picture) if self.picture.picture else None
 
-    def _panel_table(self) -> Table | None:
+    def _panel_table(self) -> "Table | Report | None":
         panels, details = self.panels, self.panels.trends.details
+        if view := panels.analysis_view:
+            return view.analysis.report
         if panels.panel is Panel.TRENDS:
             points, later = details.trends, details.survival_trends
             return export.trends_table(points, later) if points and later else None
@@ -165,6 +175,9 @@ class MonitorWindow(QMainWindow):
             panel=self.panels.panel,
             order=self.panels.order.currentData(),
             ranks=self.panels.ranks,
+            levels=self.picture.levels,
+            scan=self.panels.scan.choice,
+            repeats=self.panels.fidelity.images.chosen,
         )
 
     def _tick(self) -> None:
@@ -172,13 +185,15 @@ class MonitorWindow(QMainWindow):
         figures = snapshot.figures
         if figures and len(figures.array) != self._site_count:
             self._site_count, self._selected = len(figures.array), ()
-        self.analyst.choice = self.painter.choice = self._choice()
+        self.analyst.choice = self.painter.choice = self.scanner.choice = self._choice()
         self.painter.hidden = self.isMinimized()
         step = self.panels.step
         traced = step and step <= len(trace.labels) and picture and trace.result is picture.result
         self.histogram.draw(figures)
         self.picture.draw(picture, self._selected, trace.labels[step - 1] if step and traced else None)
         self.panels.draw(snapshot, trace, self._selected)
+        if view := self.panels.analysis_view:
+            view.draw(self.scanner.analysis, self.scanner.fault)
         if time.monotonic() > self._text_due:
             self._text_due = time.monotonic() + _TEXT_PERIOD
             self._write(snapshot)
@@ -232,12 +247,14 @@ class MonitorWindow(QMainWindow):
         self.picture.tabs.setCurrentIndex(list(View).index(layout.view))
         self.panels.setCurrentIndex(list(Panel).index(layout.panel))
         self.panels.order.setCurrentText(layout.order.value)
+        self.panels.scan.fit.choose(layout.fit)
+        self.controls.chosen_source = layout.source
         self._apply_theme()
 
     def closeEvent(self, event: QCloseEvent | None) -> None:
         self._timer.stop()
-        self.analyst.stop()
-        self.painter.stop()
+        for worker in self.workers:
+            worker.stop()
         choice = self._choice()
         layout = Layout(
             geometry=self.saveGeometry().data().hex(),
@@ -251,6 +268,8 @@ class MonitorWindow(QMainWindow):
             window=choice.window,
             logarithmic=self.histogram.logarithmic.isChecked(),
             marks=self.picture.show_marks.isChecked(),
+            source=choice.source,
+            fit=choice.scan.fit,
         )
         if self._layout_file:
             with suppress(OSError, MikadoError):  # a read-only home is no reason to stay open

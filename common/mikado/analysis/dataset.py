@@ -88,7 +88,7 @@ def labelled(
     first = rows.iloc[np.flatnonzero(np.diff(shots.of_row, prepend=-1))]
     found, warnings = shot_parameters(results, shots, first["file"], parameters, path)
     found = {RENAMED + name if name in _OWN_NAMES else name: values for name, values in found.items()}
-    by_shot = found if "scan" in found else {"scan": _scans(shots.scans, found), **found}
+    by_shot = {"scan": _scans(shots.scans, found), **found}
     if first["published"].notna().any():
         by_shot["published"] = (first["published"].to_numpy() * 1e6).astype("M8[us]")
     if (first["file"] != "").any():

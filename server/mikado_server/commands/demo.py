@@ -19,7 +19,7 @@ def demo(
         typer.Option(help="Open the monitor. [default: where there is a screen and the gui extra]"),
     ] = None,
 ) -> None:
-    """Run a simulated camera, the service and a consumer, and score the results against the truth."""
+    """Calibrate on simulated frames, run the service through a scan, and compare with the truth."""
     from mikado_client.monitor.requirements import has_screen, what_is_missing
 
     missing = None

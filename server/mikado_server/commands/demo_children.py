@@ -83,7 +83,7 @@ def _main(name: str, demo_id: str, folder: str, *arguments: str) -> None:
 
         run_camera(*arguments)
         return
-    if name == "service":
+    if name in ("calibration", "service"):
         _tell_of_compiling(Path(folder))
     from mikado_server.cli import main
 

@@ -1,69 +1,25 @@
 """The demo's own process: it starts the others, then reads results as a sequencer would and scores them."""
 
 import socket
-import statistics
 import tempfile
 import time
-from collections import deque
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
-from rich.console import Console, Group
+from rich.console import Console
 from rich.live import Live
-from rich.table import Table
 
-from mikado import Detector, MikadoError
+from mikado import Calibration, MikadoError
+from mikado.recording import Recording
 from mikado_client import Result, ResultSubscriber
 from mikado_server.commands import demo_scene
 from mikado_server.commands.demo_children import COMPILING, Child
+from mikado_server.commands.demo_score import Score, resonance
 
 _START_SECONDS, _SILENCE_SECONDS = 600, 60  # generous, for a slow computer that has yet to compile
 _LINE_PERIOD = 2.0  # seconds between progress lines, where the output is not a terminal
-
-
-class Score:
-    """The service's errors, and those of plain binning on the same frames."""
-
-    def __init__(self) -> None:
-        self.frames = self.sites = self.atoms = 0
-        self.wrong = {"mikado": 0, "binning": 0}
-        self.perfect = dict.fromkeys(self.wrong, 0)
-        self._latencies: deque[float] = deque(maxlen=1000)
-        self._binning = Detector(demo_scene.calibration(), "binning")
-        self._truths = enumerate(demo_scene.frames())
-
-    def add(self, result: Result) -> None:
-        assert isinstance(result.shot, int) and result.image is not None
-        wanted = result.shot * demo_scene.IMAGES_PER_SHOT + result.image
-        truth = next(frame for number, frame in self._truths if number >= wanted)
-        self.frames, self.sites = self.frames + 1, self.sites + len(truth.occupied)
-        self._latencies.append(result.total_ms)
-        answers = result.occupied, self._binning.detect(truth.pixels).occupied
-        for method, occupied in zip(self.wrong, answers, strict=True):
-            wrong = int(np.count_nonzero(occupied != truth.occupied))
-            self.wrong[method] += wrong
-            self.perfect[method] += wrong == 0
-
-    def line(self) -> str:
-        rates = (f"{method} {self._rate(method)}" for method in self.wrong)
-        return f"Up to frame {self.frames}, sites wrong: {', '.join(rates)}"
-
-    def __rich__(self) -> Group:
-        table = Table("", box=None, padding=(0, 2))
-        for heading in ("wrong sites", "error rate", "frames all right"):
-            table.add_column(heading, justify="right")
-        for method, label in ("mikado", "mikado (the service)"), ("binning", "plain binning"):
-            perfect = f"{self.perfect[method]} of {self.frames}"
-            style = "bold" if method == "mikado" else ""
-            table.add_row(label, f"{self.wrong[method]:,}", self._rate(method), perfect, style=style)
-        latency = statistics.median(self._latencies or [0])
-        return Group(
-            "", table, "", f"{self.sites:,} sites read. The service took {latency:.1f} ms a frame (median)."
-        )
-
-    def _rate(self, method: str) -> str:
-        return f"{100 * self.wrong[method] / max(1, self.sites):.2f} %"
 
 
 def run_demo(seconds: int, with_monitor: bool) -> None:
@@ -79,15 +35,21 @@ def run_demo(seconds: int, with_monitor: bool) -> None:
             stack.callback(child.end)
             return child
 
-        demo_scene.calibration().save(folder / "demo.npz")
+        waiting, recording = _Waiting(folder, console), folder / "demo.sqlite"
+        np.save(folder / "frames.npy", loadings := demo_scene.loadings())
+        console.print(f"Calibrating on {len(loadings)} unlabelled frames.")
+        fit = start("calibration", "calibrate", str(folder / "frames.npy"), "-o", str(folder / "demo.npz"))
+        waiting.wait(lambda: fit.process.poll() == 0, fit)
+        fitted = Calibration.load(folder / "demo.npz")
+        console.print(f"          It found {len(fitted.sites)} sites.")
         sockets = "--frames", frames, "--results", results, "--control", control
-        files = "-c", f"demo={folder / 'demo.npz'}", "--state", str(folder)
+        files = "-c", f"demo={folder / 'demo.npz'}", "--state", str(folder), "--record", str(recording)
         service = start("service", "serve", *files, *sockets, "--quiet")
         console.print(f"Service:  process {service.process.pid}, results at {results}")
         subscriber = stack.enter_context(ResultSubscriber(results, control))
-        _await_service(subscriber, service, folder, console)
+        waiting.wait(lambda: _is_heard(subscriber), service)
         monitor = start("monitor", "monitor", "--results", results) if with_monitor else None
-        score = Score()
+        score = Score(fitted)
         camera = start("camera", frames)
         console.print(f"Camera:   process {camera.process.pid}, frames at {frames}")
         sooner = "Ctrl-C or closing the window" if with_monitor else "Ctrl-C"
@@ -95,7 +57,11 @@ def run_demo(seconds: int, with_monitor: bool) -> None:
         _consume(
             subscriber, score, seconds * demo_scene.FRAMES_PER_SECOND, (service, camera), monitor, console
         )
-    console.line(1 if console.is_terminal else 2)  # elsewhere Rich leaves its last line open
+        console.line(1 if console.is_terminal else 2)  # elsewhere Rich leaves its last line open
+        camera.end()
+        if score.frames >= demo_scene.IMAGES_PER_SHOT:
+            waiting.wait(lambda: _recorded(recording) >= score.frames, service)
+            console.print(resonance(recording))
     console.print("For your own frames: mikado calibrate FILES -o cal.npz, then mikado serve -c cal.npz")
 
 
@@ -111,19 +77,35 @@ def _check(*children: Child) -> None:
             raise MikadoError(f"the demo's {child.name} ended early: {child.last_words()}")
 
 
-def _await_service(subscriber: ResultSubscriber, service: Child, folder: Path, console: Console) -> None:
-    told, end = False, time.monotonic() + _START_SECONDS
-    while subscriber.heartbeat is None:
-        subscriber.poll(0.1)
-        _check(service)
-        if not told and (told := (folder / COMPILING).exists()):
-            console.print(
-                "          It is compiling its kernels. Only the first run waits for this, up to a minute."
-            )
-        if time.monotonic() > end:
-            raise MikadoError(
-                f"the service was not heard in {_START_SECONDS} s. Does a firewall block loopback?"
-            )
+def _is_heard(subscriber: ResultSubscriber) -> bool:
+    subscriber.poll()
+    return subscriber.heartbeat is not None
+
+
+def _recorded(path: Path) -> int:
+    with Recording(path) as recording:
+        return sum(1 for _ in recording.results())
+
+
+class _Waiting:
+    def __init__(self, folder: Path, console: Console) -> None:
+        self._folder, self._console, self._told = folder, console, False
+
+    def wait(self, ready: Callable[[], object], child: Child) -> None:
+        end = time.monotonic() + _START_SECONDS
+        while not ready():
+            if child.process.poll() is not None and not ready():
+                _check(child)
+            if not self._told and (self._folder / COMPILING).exists():
+                self._told = True
+                self._console.print(
+                    "          It is compiling its kernels. Only the first run waits for this."
+                )
+            if time.monotonic() > end:
+                raise MikadoError(
+                    f"the {child.name} was not ready in {_START_SECONDS} s. Does a firewall block loopback?"
+                )
+            time.sleep(0.1)
 
 
 def _consume(

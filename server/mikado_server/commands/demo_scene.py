@@ -4,19 +4,28 @@ import itertools
 import time
 from collections.abc import Iterator
 
+import numpy as np
+
 from mikado import Calibration, Simulator
+from mikado.analysis.curves import lorentzian
+from mikado.arrays import Array
 from mikado.simulation import SimulatedFrame
 from mikado_client import FramePublisher
 
 FRAMES_PER_SECOND, IMAGES_PER_SHOT = 20, 2
 DESCRIPTION = (
     "A simulated 30 x 30 lattice, 60 % filled, with 500 photoelectrons per atom.\n"
-    "Sites are 2.5 pixels apart and each atom's spot is 4 wide, so the spots overlap."
+    "Sites are 2.5 pixels apart and each atom's spot is 4 wide, so the spots overlap.\n"
+    "Between the two images of a shot, a pulse removes atoms near a resonance."
 )
+RESONANCE = {"centre": 0.35, "fwhm": 1.2, "amplitude": -0.8, "offset": 0.97}  # of the survival, in MHz
+
+_FILLING, _CALIBRATION_FRAMES = 0.6, 60
+_DETUNINGS = np.linspace(-3, 3, 25)[np.arange(25) * 7 % 25]  # in an order that soon covers the range
 
 
 def calibration() -> Calibration:
-    """The crowding and the light of the paper's Fig. 1."""
+    """The truth, which the service is never told: the crowding and the light of the paper's Fig. 1."""
     return Calibration.from_dict(
         {
             "camera": {"shape": [91, 96], "offset": 100.0, "gain": 2.0, "read_noise": 1.0},
@@ -27,9 +36,22 @@ def calibration() -> Calibration:
     )
 
 
+def loadings() -> Array:
+    """Frames to calibrate on, with no word of what they show."""
+    simulator = Simulator(calibration(), seed=1, filling=_FILLING)
+    return np.array([simulator.frame().pixels for _ in range(_CALIBRATION_FRAMES)])
+
+
 def frames() -> Iterator[SimulatedFrame]:
-    simulator = Simulator(calibration(), loss=0.03)
-    return itertools.chain.from_iterable(simulator.shot(IMAGES_PER_SHOT) for _ in itertools.count())
+    simulator, rng = Simulator(calibration(), filling=_FILLING), np.random.default_rng(2)
+    for shot in itertools.count():
+        yield (first := simulator.frame())
+        survival = lorentzian(np.array(_detuning(shot)), **RESONANCE)
+        yield simulator.frame(first.occupied & (rng.random(len(first.occupied)) < survival))
+
+
+def _detuning(shot: int) -> float:
+    return float(_DETUNINGS[shot % len(_DETUNINGS)])
 
 
 def run_camera(endpoint: str) -> None:
@@ -38,6 +60,7 @@ def run_camera(endpoint: str) -> None:
         publisher.wait_for_service()
         due = time.monotonic()
         for number, frame in enumerate(frames()):
-            publisher.send(frame.pixels, *divmod(number, IMAGES_PER_SHOT))
+            shot, image = divmod(number, IMAGES_PER_SHOT)
+            publisher.send(frame.pixels, shot, image, parameters={"detuning": _detuning(shot)})
             due = max(due + 1 / FRAMES_PER_SECOND, time.monotonic())
             time.sleep(max(0.0, due - time.monotonic()))

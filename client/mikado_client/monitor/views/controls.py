@@ -1,5 +1,6 @@
 """The tool bar."""
 
+from PyQt6.QtCore import QSignalBlocker
 from PyQt6.QtGui import QAction, QKeySequence
 from PyQt6.QtWidgets import QComboBox, QMenu, QSizePolicy, QSpinBox, QToolBar, QToolButton, QWidget
 
@@ -25,7 +26,8 @@ class Controls(QToolBar):
         self.source = QComboBox()
         self.source.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
         self.source.setPlaceholderText("No frames")
-        self.source.activated.connect(self._choose_source)
+        self.source.activated.connect(self._choose_source)  # also for the entry that is shown already
+        self.source.currentIndexChanged.connect(self._choose_source)
         self.span = QComboBox()
         self.span.addItems(["Rolling window", "Since reset"])
         self.frames = QSpinBox()
@@ -53,17 +55,21 @@ class Controls(QToolBar):
         return button
 
     def show_sources(self, sources: tuple[Source, ...], shown: Source | None) -> None:
-        if sources != self._sources:
-            self._sources = sources
-            self.source.clear()
-            several = len({source.camera for source in sources}) > 1
-            self.source.addItems(wording.source_name(source, several) for source in sources)
-        wanted = self.chosen_source if self.chosen_source in sources else shown
-        if wanted in sources and self.source.currentIndex() != sources.index(wanted):
-            self.source.setCurrentIndex(sources.index(wanted))
+        popup = self.source.view()
+        if popup and popup.isVisible():  # the list must not change under the pointer
+            return
+        with QSignalBlocker(self.source):
+            if sources != self._sources:
+                self._sources = sources
+                self.source.clear()
+                several = len({source.camera for source in sources}) > 1
+                self.source.addItems(wording.source_name(source, several) for source in sources)
+            wanted = self.chosen_source if self.chosen_source in sources else shown
+            if wanted in sources:
+                self.source.setCurrentIndex(sources.index(wanted))
 
     def _choose_source(self, index: int) -> None:
-        self.chosen_source = self._sources[index]
+        self.chosen_source = self._sources[index] if index >= 0 else None
 
     def _action(self, text: str, keys: str, meaning: str) -> QAction:
         action = QAction(text, self)

@@ -9,7 +9,7 @@ from PyQt6.QtWidgets import QCheckBox, QHBoxLayout, QPushButton, QWidget
 from mikado.arrays import Array
 from mikado_client.monitor import wording
 from mikado_client.monitor.snapshot import Figures
-from mikado_client.monitor.views.plot import Plot, pen, plain_label
+from mikado_client.monitor.views.plot import Plot, pen, place_under, plain_label
 from mikado_client.monitor.views.theme import Theme, font
 from mikado_client.statistics import Histogram
 
@@ -43,7 +43,7 @@ class HistogramView(QWidget):
         header.addWidget(self.caption, 1)
         header.addWidget(self.all_sites)
         header.addWidget(self.logarithmic)
-        self.plot.place_in(self, header)
+        place_under(header, self.plot.widget, self)
 
     def set_theme(self, theme: Theme) -> None:
         self.plot.set_theme(theme)

@@ -1,9 +1,10 @@
-"""The tabs along the bottom: trends, the grid of sites, and mikado's steps."""
+"""The tabs along the bottom: trends, the grid of sites, mikado's steps, the scan and the fidelity."""
 
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QComboBox, QHBoxLayout, QScrollBar, QTabWidget, QWidget
 
 from mikado_client.monitor.snapshot import Order, Panel, Snapshot, Trace
+from mikado_client.monitor.views.analysis import AnalysisView, FidelityView, ScanView
 from mikado_client.monitor.views.theme import Theme
 from mikado_client.monitor.views.tiles import Tiles
 from mikado_client.monitor.views.trends import TrendsView
@@ -19,6 +20,7 @@ class Panels(QTabWidget):
         self.sites = Tiles(f"{_AXES} Dashed: the threshold.", squeeze=False)
         self.steps = Tiles(f"{_AXES} Dashed: the two thresholds.", squeeze=True)
         self.steps.clicked.connect(self._choose_step)
+        self.scan, self.fidelity = ScanView(), FidelityView()
         self.step: int | None = None
         self.pages = QScrollBar()
         self.order = QComboBox()
@@ -32,12 +34,19 @@ class Panels(QTabWidget):
         layout.setSpacing(0)
         layout.addWidget(self.sites, 1)
         layout.addWidget(self.pages)
-        for panel, widget in zip(Panel, (self.trends, grid, self.steps), strict=True):
+        for panel, widget in zip(
+            Panel, (self.trends, grid, self.steps, self.scan, self.fidelity), strict=True
+        ):
             self.addTab(widget, panel.value)
 
     @property
     def panel(self) -> Panel:
         return list(Panel)[self.currentIndex()]
+
+    @property
+    def analysis_view(self) -> AnalysisView | None:
+        """The one in sight."""
+        return widget if isinstance(widget := self.currentWidget(), AnalysisView) else None
 
     @property
     def ranks(self) -> range:
@@ -46,7 +55,7 @@ class Panels(QTabWidget):
         return range(first, first + self.sites.capacity)
 
     def set_theme(self, theme: Theme) -> None:
-        for view in (self.trends, self.sites, self.steps):
+        for view in (self.trends, self.sites, self.steps, self.scan, self.fidelity):
             view.set_theme(theme)
 
     def draw(self, snapshot: Snapshot, trace: Trace, selected: tuple[int, ...]) -> None:
@@ -65,7 +74,7 @@ class Panels(QTabWidget):
             self.sites.draw(
                 snapshot.details.tiles, selected, "Click to select a site." if figures else "No results yet."
             )
-        else:
+        elif self.panel is Panel.STEPS:
             self.steps.draw(trace.tiles, (self.step,) if self.step else (), trace.notice)
 
     def _choose_step(self, step: int) -> None:

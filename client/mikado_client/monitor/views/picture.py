@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
-from PyQt6.QtCore import QPointF, QRectF, Qt, pyqtSignal
-from PyQt6.QtGui import QPainter
+from PyQt6.QtCore import Qt, pyqtSignal
 from PyQt6.QtWidgets import QCheckBox, QHBoxLayout, QLabel, QTabBar, QToolButton, QWidget
 
 from mikado.arrays import Array
 from mikado.contract.result import EMPTY, FILLED, UNKNOWN
 from mikado_client.monitor import wording
-from mikado_client.monitor.snapshot import FIRST_SHADE, Picture, View
-from mikado_client.monitor.views.marks import COLOURS, Marks, labels_of
-from mikado_client.monitor.views.plot import Plot, plain_label
+from mikado_client.monitor.snapshot import FIRST_SHADE, Levels, Picture, View
+from mikado_client.monitor.views.colour_bar import ColourBar
+from mikado_client.monitor.views.marks import COLOURS, labels_of
+from mikado_client.monitor.views.plot import place_under, plain_label
+from mikado_client.monitor.views.strips import Strips
 from mikado_client.monitor.views.theme import Theme, font
 
 _UNSHADED = np.array([[0, 0, 0, 0], [128, 128, 128, 110]], np.uint8)  # NOTHING and NO_VALUE
@@ -33,8 +34,10 @@ class PictureView(QWidget):
         super().__init__()
         self.picture: Picture | None = None
         self._marked: tuple[tuple[int, ...], Array | None] = (), None
-        self._cursor: QPointF | None = None
-        self._scale: tuple[object, ...] = ()
+        self._cursor: Array | None = None
+        self._coloured: View | None = None
+        self._colours = _UNSHADED
+        self._fixed: dict[View, Levels] = {}
         self._framed: object = None
 
         self.tabs = QTabBar()
@@ -44,6 +47,10 @@ class PictureView(QWidget):
         self.show_marks = QCheckBox("Marks")
         self.show_marks.setChecked(True)
         self.show_marks.toggled.connect(self._mark)
+        self.fixed = QCheckBox("Fix scale")
+        self.fixed.setToolTip("Keep this view's colour scale as it is. Dragging the scale fixes it too.")
+        self.fixed.clicked.connect(lambda fixed: self._fix(self.scale.levels if fixed else None))
+        self.tabs.currentChanged.connect(lambda: self.fixed.setChecked(self.view in self._fixed))
         self.fit = QToolButton()
         self.fit.setText("Fit")
         self.fit.setToolTip("Show the whole array. Scroll to zoom, and drag to pan.")
@@ -52,22 +59,16 @@ class PictureView(QWidget):
         self._legend = QLabel()
         self._legend.setFont(font(13))
 
-        self.plot = Plot("Column (px)", "Row (px)")
-        self.plot.box.setMouseEnabled(True, True)
-        self.plot.box.setAspectLocked(True)
-        self.plot.box.invertY(True)
-        self.plot.item.getAxis("left").setWidth(58)
-        self.plot.item.getAxis("bottom").setHeight(40)
-        self.image = self.plot.add(pg.ImageItem(axisOrder="row-major"))
-        self.marks = self.plot.add(Marks())
-        self.bar = pg.ColorBarItem(interactive=False, width=12, colorMapMenu=False)
-        self.bar.axis.setStyle(tickFont=font(13), maxTickLevel=0)
-        self.bar.axis.enableAutoSIPrefix(False)
-        self.bar.axis.setWidth(62)
-        self.bar.layout.setContentsMargins(10, 0, 0, 0)
-        self.plot.item.layout.addItem(self.bar, 2, 5)
-        self.plot.widget.scene().sigMouseMoved.connect(self._hover)
-        self.plot.widget.scene().sigMouseClicked.connect(self._click)
+        self.strips, self.scale, self.canvas = Strips(), ColourBar(), QWidget()
+        self.strips.hovered.connect(self._hover)
+        self.strips.clicked.connect(lambda point, adds: self.site_clicked.emit(self._site_at(point), adds))
+        self.strips.refolded.connect(self._redraw)
+        self.scale.moved.connect(self._fix)
+        row = QHBoxLayout(self.canvas)
+        row.setContentsMargins(0, 0, 0, 0)
+        row.setSpacing(0)
+        row.addWidget(self.strips, 1)
+        row.addWidget(self.scale)
 
         header, footer = QHBoxLayout(), QHBoxLayout()
         header.addWidget(self.tabs, 0, Qt.AlignmentFlag.AlignBottom)
@@ -78,7 +79,8 @@ class PictureView(QWidget):
         footer.addWidget(self.readout, 1)
         footer.addWidget(self._legend)
         footer.addStrut(20)
-        self.plot.place_in(self, header).addLayout(footer)
+        footer.addWidget(self.fixed)
+        place_under(header, self.canvas, self).addLayout(footer)
 
     @property
     def view(self) -> View:
@@ -87,12 +89,21 @@ class PictureView(QWidget):
     @property
     def reduction(self) -> int:
         """Camera pixels per screen pixel, rounded so that the image stays a little finer than the screen."""
-        box = self.plot.box
-        return max(1, int(box.viewRect().width() / max(1, box.width() * self.devicePixelRatioF()) + 0.25))
+        boxes, density = [strip.box for strip in self.strips.shown], self.devicePixelRatioF()
+        return max(
+            1, int(min(box.viewRect().width() / max(1, box.width() * density) for box in boxes) + 0.25)
+        )
+
+    @property
+    def levels(self) -> Levels | None:
+        """Where the user has fixed this view's."""
+        return self._fixed.get(self.view)
 
     def set_theme(self, theme: Theme) -> None:
-        self.plot.set_theme(theme)
-        self._scale = ()
+        for strip in self.strips.all:
+            strip.set_theme(theme)
+        self.scale.setBackground(theme.paper)
+        self._coloured = None
         self._redraw()
 
     def draw(self, picture: Picture | None, selected: tuple[int, ...], step_labels: Array | None) -> None:
@@ -106,20 +117,19 @@ class PictureView(QWidget):
             self._mark()
 
     def leaveEvent(self, event: object) -> None:
-        self._cursor = None
-        self._read_out()
+        self._hover(None)
+
+    def _fix(self, levels: Levels | None) -> None:
+        self._fixed.pop(self.view, None)
+        if levels and self.picture and self.picture.view is self.view:
+            self._fixed[self.view] = levels
+        self.fixed.setChecked(self.view in self._fixed)
 
     def _redraw(self) -> None:
         picture = self.picture
-        for item in (self.image, self.bar):
-            item.setVisible(picture is not None)
-        self.plot.show_numbers(picture is not None)
+        self.scale.bar.setVisible(picture is not None)
         if picture is not None:
-            shading = picture.shading
             self._show_scale(picture)
-            self.image.setImage(shading.indices, autoLevels=False)
-            height, width = np.multiply(shading.indices.shape, shading.step)
-            self.image.setRect(QRectF(shading.corner[1], shading.corner[0], width, height))
             # A refit moves the sites a little, which is no reason to undo the user's zoom.
             framed = (
                 (len(picture.array), picture.array.calibration.camera.shape)
@@ -129,33 +139,23 @@ class PictureView(QWidget):
             if framed != self._framed:
                 self._framed = framed
                 self._show_all()
+        smooth = picture is not None and picture.view.is_map
+        self.strips.show_image(picture.shading if picture else None, self._colours, smooth)
         self._mark()
 
     def _show_scale(self, picture: Picture) -> None:
-        scale = picture.view, picture.shading.levels
-        if scale == self._scale:
-            return
-        if scale[:1] != self._scale[:1]:
-            colours = _colours(picture.view)
-            shades = colours.getLookupTable(nPts=256 - FIRST_SHADE, alpha=True)
-            self.image.setLookupTable(np.vstack([_UNSHADED, shades]))
-            self.bar.setColorMap(colours)
-            self.plot.style_axis(
-                self.bar.axis,
-                f"{picture.view.value} (%)" if picture.unit == "%" else picture.unit.capitalize(),
-            )
-            self.plot.widget.setRenderHint(QPainter.RenderHint.SmoothPixmapTransform, picture.view.is_map)
-        self.bar.setLevels(picture.shading.levels)
-        self._scale = scale
+        if picture.view is not self._coloured:
+            self._coloured, colours = picture.view, _colours(picture.view)
+            self._colours = np.vstack([_UNSHADED, colours.getLookupTable(nPts=256 - FIRST_SHADE, alpha=True)])
+            title = f"{picture.view.value} (%)" if picture.unit == "%" else picture.unit.capitalize()
+            self.scale.style_like(self.strips.all[0], colours, title)
+        self.scale.show_scale(picture.shading.levels)
 
     def _show_all(self) -> None:
         if self.picture and (array := self.picture.array):
-            rows, columns = zip(array.first, array.last, strict=True)
+            self.strips.show_whole(array.first, array.last)
         elif self.picture:
-            rows, columns = ((-0.5, size - 0.5) for size in self.picture.values.shape)
-        else:
-            return
-        self.plot.box.setRange(xRange=columns, yRange=rows, padding=0.01)
+            self.strips.show_whole(np.full(2, -0.5), np.subtract(self.picture.values.shape, 0.5))
 
     def _shift(self) -> Array:
         return self.picture.result.shift if self.picture and self.picture.result else np.zeros(2)
@@ -168,10 +168,11 @@ class PictureView(QWidget):
             labels = np.zeros(0, int)
         elif labels is None:
             labels = labels_of(result.occupied, result.probability)
-        self.marks.setVisible(array is not None)
-        self.marks.dotted = not (picture and picture.view is View.RESIDUAL)  # dots would pass for its pixels
-        if array:
-            self.marks.set_sites(array.sites + self._shift(), array.spacing, labels, selected)
+        for marks in (strip.marks for strip in self.strips.shown):
+            marks.setVisible(array is not None)
+            marks.dotted = not (picture and picture.view is View.RESIDUAL)  # dots would pass for its pixels
+            if array:
+                marks.set_sites(array.sites + self._shift(), array.spacing, labels, selected)
         keys = (FILLED, "○", "filled"), (EMPTY, "▪", "empty"), (UNKNOWN, "◇", doubtful)
         legend = " &nbsp;".join(
             f"<b style='color:{COLOURS[key]}'>{sign}</b> {word}" for key, sign, word in keys
@@ -179,26 +180,17 @@ class PictureView(QWidget):
         self._legend.setText(legend if len(labels) else "")
         self._read_out()
 
-    def _hover(self, position: QPointF) -> None:
-        self._cursor = position if self.plot.box.sceneBoundingRect().contains(position) else None
+    def _hover(self, point: Array | None) -> None:
+        self._cursor = point
         self._read_out()
 
-    def _under(self, position: QPointF) -> tuple[Array, int | None]:
-        """The (row, column) at a place in the scene, and the site there."""
-        place = self.plot.box.mapSceneToView(position)
-        point = np.array([place.y(), place.x()])
+    def _site_at(self, point: Array) -> int | None:
         array = self.picture.array if self.picture else None
-        return point, array.site_at(point - self._shift()) if array else None
-
-    def _click(self, event: Any) -> None:
-        if event.button() == Qt.MouseButton.LeftButton and self.plot.box.sceneBoundingRect().contains(
-            event.scenePos()
-        ):
-            self.site_clicked.emit(self._under(event.scenePos())[1], bool(event.modifiers()))
+        return array.site_at(point - self._shift()) if array else None
 
     def _read_out(self) -> None:
-        picture = self.picture
-        text = _values_at(picture, *self._under(self._cursor)) if picture and self._cursor is not None else ""
+        picture, point = self.picture, self._cursor
+        text = _values_at(picture, point, self._site_at(point)) if picture and point is not None else ""
         self._legend.setVisible(not text)
         self.readout.setText(text or (wording.one_line(picture.caption) if picture else "No frame yet"))
 

@@ -22,8 +22,20 @@ def pen(colour: Any, width: float = 1, dashed: bool = False) -> Any:
     return pg.mkPen(colour, width=width, style=Qt.PenStyle.DashLine if dashed else Qt.PenStyle.SolidLine)
 
 
+def place_under(header: QHBoxLayout, content: QWidget, view: QWidget) -> QVBoxLayout:
+    """Fill `view`, under a row of controls that is as high as those of the view beside it."""
+    header.addStrut(28)
+    header.setSpacing(8)
+    layout = QVBoxLayout(view)
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setSpacing(0)
+    layout.addLayout(header)
+    layout.addWidget(content, 1)
+    return layout
+
+
 class Plot:
-    """A pyqtgraph plot with fixed ranges. Its titles are HTML, so text from the wire never goes in them."""
+    """A pyqtgraph plot with fixed ranges. Its titles are HTML, so text from the wire has to be escaped."""
 
     def __init__(self, bottom: str, left: str, text_pixels: int = 13) -> None:
         self.widget = pg.PlotWidget(enableMenu=False)
@@ -40,17 +52,6 @@ class Plot:
             axis = self.item.getAxis(side)
             axis.enableAutoSIPrefix(False)
             axis.setStyle(tickFont=font(text_pixels), maxTickLevel=1, maxTextLevel=1, tickLength=4)
-
-    def place_in(self, view: QWidget, header: QHBoxLayout) -> QVBoxLayout:
-        """Fill `view`, under a row of controls that is as high as those of the view beside it."""
-        header.addStrut(28)
-        header.setSpacing(8)
-        layout = QVBoxLayout(view)
-        layout.setContentsMargins(0, 0, 0, 0)
-        layout.setSpacing(0)
-        layout.addLayout(header)
-        layout.addWidget(self.widget, 1)
-        return layout
 
     def set_theme(self, theme: Theme) -> None:
         self.theme = theme
