@@ -1,20 +1,25 @@
 """The subscriber for asyncio."""
 
+from __future__ import annotations
+
 import asyncio
 import contextlib
 import selectors
-from typing import Self
+from typing import TYPE_CHECKING
 
 from mikado.contract.wire import Label, Result
 from mikado_client.inbox import Notice
 from mikado_client.reader import Reader, Steps, T
 from mikado_client.sockets import LONGEST_WAIT
 
+if TYPE_CHECKING:
+    from typing import Self
+
 
 class AsyncResultSubscriber(Reader):
     """`ResultSubscriber` for `async with`. Several tasks may wait at once, and cancelling loses nothing."""
 
-    _watcher: "asyncio.Future[None] | None" = None
+    _watcher: asyncio.Future[None] | None = None
 
     async def wait_for_service(self, timeout: float | None = None) -> None:
         """Return once the service is heard."""

@@ -1,8 +1,12 @@
 """Requests to a running service."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Dict, NamedTuple
 
 import numpy as np
 import zmq
@@ -13,13 +17,15 @@ from mikado.contract.wire.endpoints import full_endpoint
 from mikado.contract.wire.frames import read_pixels
 from mikado.contract.wire.keys import Folder
 from mikado.contract.wire.parameters import as_parameters
+from mikado.errors import CalibrationError
+from mikado.limits import MAX_CALIBRATION_BYTES
 from mikado_client.errors import RequestRefused, ServiceUnavailable
 from mikado_client.sockets import Closing, Deadline, Socket, connect, open_socket
 
 if TYPE_CHECKING:
     from mikado import Calibration
 
-Status = dict[str, Any]
+Status = Dict[str, Any]
 
 _CHANGE_TIMEOUT = 900.0  # seconds; the service gives up on a change before this
 
@@ -74,17 +80,15 @@ class Control(Closing):
 
     def load(
         self,
-        calibration: "bytes | str | os.PathLike[str] | Calibration",
+        calibration: bytes | str | os.PathLike[str] | Calibration,
         name: str | None = None,
         *,
         use: bool = False,
         force: bool = False,
     ) -> Status:
         """Send a calibration. It replaces `name`, or the default one. A new name stands by, unless `use`."""
-        if isinstance(calibration, str | os.PathLike):
-            from mikado import Calibration
-
-            calibration = Calibration.load(calibration)
+        if isinstance(calibration, (str, os.PathLike)):
+            calibration = _read_calibration(calibration)
         data = calibration if isinstance(calibration, bytes) else calibration.to_bytes()
         return self._change("load", data, name=name, use=use, force=force)
 
@@ -173,3 +177,17 @@ class Control(Closing):
                     if other.status()["run"] != run_to_watch:
                         raise ServiceUnavailable("the service restarted meanwhile. See `mikado status`.")
                 check = Deadline(2.0)
+
+
+def _read_calibration(path: str | os.PathLike[str]) -> Calibration | bytes:
+    """The light client cannot check the file, and leaves that to the service."""
+    if find_spec("mikado.calibration"):
+        from mikado import Calibration
+
+        return Calibration.load(path)
+    try:
+        if os.path.getsize(path) > MAX_CALIBRATION_BYTES:
+            raise CalibrationError(f"{path} is too large for a calibration. Is it the right file?")
+        return Path(path).read_bytes()
+    except OSError as cause:
+        raise CalibrationError(f"cannot read {path}: {cause.strerror}. Check the file's name.") from cause

@@ -3,6 +3,8 @@
 Nothing here blocks, so that the plain and the asyncio subscriber can each wait in their own way.
 """
 
+from __future__ import annotations
+
 import secrets
 import time
 from collections import deque
@@ -129,7 +131,7 @@ class Feed:
         elif topic == NOTE:
             note = unpack(body, "the note")
             self._waiting.append(_place(note)._replace(content=note))
-        elif topic.startswith(self._sync_topic) and (sync := topic.removeprefix(self._sync_topic)):
+        elif topic.startswith(self._sync_topic) and (sync := topic[len(self._sync_topic) :]):
             self._waiting.append(_place(unpack(body, "the sync"))._replace(sync=int.from_bytes(sync, "big")))
         elif topic == HEARTBEAT:
             self.heartbeat = unpack(body, "the heartbeat")
@@ -200,7 +202,7 @@ class Feed:
             self._last, self._start_unknown = reply["after"], False
             self._notes = notes[0]["notes"] if notes else self._notes
         self._give_up(reply["first"] - 1, "it no longer holds them. Read sooner, or raise history_mb.")
-        for body in *bodies, None:
+        for body in (*bodies, None):
             while notes and notes[0]["sequence"] <= self._last:
                 self._take_note(notes.popleft())
             if body is not None:

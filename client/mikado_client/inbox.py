@@ -5,6 +5,9 @@ once. A new shot hides an older one of the same label. Taking a shot gives up th
 gives up the counted shots whose labels are about to be used again.
 """
 
+from __future__ import annotations
+
+import re
 from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -39,7 +42,7 @@ class Notice:
     parameters: Parameters | None = None
 
 
-@dataclass(slots=True)
+@dataclass
 class _Shot:
     label: Label
     start: int  # the serial number of its first result
@@ -48,7 +51,7 @@ class _Shot:
     serials: dict[int, int] = field(default_factory=dict)  # by image
 
 
-@dataclass(slots=True)
+@dataclass
 class _Camera:
     publisher: str | None = None
     frame: int | None = None
@@ -216,7 +219,7 @@ class Inbox:
         assert isinstance(result, Result)
         self._bytes -= size
         if shot.start >= self.taken.get(camera, shot).start:
-            self.taken = self.taken | {camera: shot}
+            self.taken = {**self.taken, camera: shot}
         self.last_trouble = None
         return result
 
@@ -259,4 +262,4 @@ class Inbox:
 
 def _plain(label: Label) -> str:
     """A label without the differences that people overlook."""
-    return str(label).strip().casefold().removesuffix(".0").lstrip("0")
+    return re.sub(r"^0+|\.0$", "", str(label).strip().casefold())

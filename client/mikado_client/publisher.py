@@ -1,5 +1,7 @@
 """The camera's end of the wire."""
 
+from __future__ import annotations
+
 import atexit
 import secrets
 import threading

@@ -4,9 +4,11 @@ Each operation is a generator that yields its deadline whenever it has to wait f
 to let other tasks run.
 """
 
+from __future__ import annotations
+
 import time
-from collections.abc import Generator, Iterable
-from typing import Any, TypeVar
+from collections.abc import Iterable
+from typing import Any, Generator, Optional, TypeVar
 
 from mikado.contract.wire import DOUBTFUL_LABELS, RESULTS_ENDPOINT, Label, Result, ResultError
 from mikado.contract.wire.keys import Folder
@@ -18,7 +20,7 @@ from mikado_client.inbox import Inbox, Notice
 from mikado_client.sockets import Closing, Deadline
 
 T = TypeVar("T")
-Steps = Generator[Deadline | None, None, T]
+Steps = Generator[Optional[Deadline], None, T]
 
 _SYNC_TIMEOUT = 2.0  # seconds that even a call with no patience gives the service to confirm a result
 _GREETING_TIMEOUT = 0.5  # seconds; a running service greets a new subscriber at once

@@ -1,14 +1,19 @@
 """Sockets set up alike for every client, and waits that Ctrl-C can end on Windows too."""
 
+from __future__ import annotations
+
 import math
 import time
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING
 
 import zmq
 
 from mikado.contract.wire.keys import CLIENT_SECRET, SERVICE_PUBLIC, Folder, read_key
 from mikado.errors import MikadoError
+
+if TYPE_CHECKING:
+    from typing import Self
 
 Socket = zmq.Socket[bytes]
 

@@ -1,12 +1,17 @@
 """The sequencer's end of the wire."""
 
-from typing import Self
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import zmq
 
 from mikado.contract.wire import Label, Result
 from mikado_client.inbox import Notice
 from mikado_client.reader import Reader, Steps, T
+
+if TYPE_CHECKING:
+    from typing import Self
 
 _POLLIN = int(zmq.POLLIN)
 

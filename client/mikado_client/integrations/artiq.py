@@ -4,9 +4,9 @@
 """
 
 import argparse
-from typing import Any
+from typing import cast
 
-from mikado.contract.wire import RESULTS_ENDPOINT
+from mikado.contract.wire import RESULTS_ENDPOINT, Label
 from mikado_client import ResultSubscriber
 
 __all__ = ["Controller"]
@@ -17,7 +17,8 @@ _DEFAULT_PORT = 3290
 class Controller:
     """What an experiment may call. Arguments and answers are types that a kernel's RPC can carry.
 
-    sipyco lists the methods by the `__name__` of each annotation, which `None` and `int | str` lack.
+    sipyco lists the methods by the `__name__` of each annotation, which `None`, `int | str`, postponed
+    annotations and, on Python 3.8, `Any` and `List[bool]` lack.
     """
 
     def __init__(self, subscriber: ResultSubscriber) -> None:
@@ -27,14 +28,15 @@ class Controller:
         """ARTIQ's controller manager restarts a controller that does not answer this."""
         return True
 
-    def begin(self, timeout: float = 5.0) -> Any:
+    def begin(self, timeout: float = 5.0) -> object:
         """Check that the service is there, and forget earlier experiments, whose shot labels may recur."""
         self._subscriber.wait_for_service(timeout)
         self._subscriber.forget()
+        return None
 
-    def occupied(self, shot: Any, image: int = 0, timeout: float = 1.0) -> list[bool]:
+    def occupied(self, shot: object, image: int = 0, timeout: float = 1.0) -> list:  # type: ignore[type-arg]
         """One truth value per site. `shot` is a number or a text. A failed or missing result raises."""
-        result = self._subscriber.wait_for(shot, image, timeout=timeout)
+        result = self._subscriber.wait_for(cast(Label, shot), image, timeout=timeout)
         return list(result.occupied.tolist())
 
 

@@ -4,18 +4,19 @@ Both generators start the acquisition unless it is running, and on closing stop 
 They end when the acquisition does, or when `stop` is set. They wait in short steps, for Ctrl-C's sake.
 """
 
+from __future__ import annotations
+
 import threading
 import time
-from collections.abc import Generator
 from contextlib import suppress
 from datetime import datetime
-from typing import Any
+from typing import Any, Generator, Tuple
 
 from mikado.arrays import Array
 from mikado.contract.wire.frames import EstimatedNumber
 from mikado.errors import FrameError
 
-NumberedFrames = Generator[tuple[int, Array], None, None]
+NumberedFrames = Generator[Tuple[int, Array], None, None]
 
 _POLL = 0.0005  # seconds; Micro-Manager has no call that waits for a frame
 _WAIT = 0.1

@@ -1,5 +1,7 @@
 """What a detector says about a frame. This module imports only NumPy."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,7 +18,7 @@ COSMIC_RAY = "cosmic_ray"  # pixels too sharp to be an atom's were left out
 EMPTY, FILLED, UNKNOWN = 0, 1, 2
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Detection:
     """One frame's answer. Its arrays are the caller's to keep."""
 

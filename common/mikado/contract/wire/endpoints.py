@@ -1,5 +1,7 @@
 """ZeroMQ addresses, as text."""
 
+from __future__ import annotations
+
 import ipaddress
 import re
 
@@ -26,7 +28,7 @@ def full_endpoint(text: str) -> str:
 
 def host_and_port(endpoint: str) -> tuple[str, int]:
     """The two halves of a full TCP address."""
-    host, _, port = endpoint.removeprefix("tcp://").rpartition(":")
+    host, _, port = endpoint.replace("tcp://", "", 1).rpartition(":")
     return host.strip("[]"), int(port)
 
 

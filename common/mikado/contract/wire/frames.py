@@ -1,5 +1,7 @@
 """Frame messages: this project's own, and those of pyzmq's `send_array` recipe and of imagezmq."""
 
+from __future__ import annotations
+
 import json
 import math
 from collections.abc import Callable, Sequence
@@ -36,7 +38,7 @@ _DTYPES = {
 }
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(eq=False)
 class Frame:
     """A decoded message. An unusable one has a reason and its legible labels, but no pixels."""
 
@@ -109,9 +111,9 @@ _LABELS: dict[str, tuple[Callable[[Any], Any], str]] = {
 
 
 def _without_numpy(value: Any) -> Any:
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         return [each.item() if isinstance(each, np.generic) else each for each in value]
-    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+    return value.tolist() if isinstance(value, (np.generic, np.ndarray)) else value
 
 
 def encode_frame(pixels: ArrayLike, *, parameters: object = None, **labels: Any) -> list[bytes]:

@@ -4,9 +4,12 @@ The service's folder has service.key, service.key_secret and clients/NAME.key fo
 A client's folder has service.key and client.key_secret.
 """
 
+from __future__ import annotations
+
 import os
 import re
 from pathlib import Path
+from typing import Union
 
 from mikado.errors import MikadoError
 from mikado.text import decode_text
@@ -14,7 +17,7 @@ from mikado.text import decode_text
 SERVICE_PUBLIC, SERVICE_SECRET = "service.key", "service.key_secret"
 CLIENT_SECRET, CLIENTS = "client.key_secret", "clients"
 
-Folder = str | os.PathLike[str]
+Folder = Union[str, "os.PathLike[str]"]
 
 _MAX_BYTES = 16 * 1024
 _Z85 = r"[0-9a-zA-Z.\-:+=^!/*?&<>()\[\]{}@%$#]{40}"

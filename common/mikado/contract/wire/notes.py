@@ -1,13 +1,15 @@
 """Notes: what the service learns about results after it has published them."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import Any, Dict
 
 NOTE, SYNC = b"note", b"sync"
 DOUBT, RESYNC, PARAMETERS = "doubt", "resync", "parameters"
 
 DOUBTFUL_LABELS = "doubtful_labels"  # the shot, the image or the parameters may be another frame's
 
-Note = dict[str, Any]
+Note = Dict[str, Any]
 
 
 def amend(fields: dict[str, Any], note: Note) -> bool:
@@ -20,6 +22,6 @@ def amend(fields: dict[str, Any], note: Note) -> bool:
             fields["flags"] = [*flags, DOUBTFUL_LABELS]
             return True
     if note["kind"] == PARAMETERS and fields["sequence"] in note["sequences"]:
-        fields["parameters"] = fields.get("parameters", {}) | note["parameters"]
+        fields["parameters"] = {**fields.get("parameters", {}), **note["parameters"]}
         return True
     return False

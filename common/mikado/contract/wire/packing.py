@@ -1,7 +1,9 @@
 """Versioned msgpack maps, the body of every message."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Union
 
 import msgpack
 import numpy as np
@@ -12,8 +14,11 @@ VERSION = 1
 MAX_HEADER_BYTES = 64 * 1024  # of a frame or a control request
 MAX_LABEL_LENGTH = 256
 
-Label = int | str
-Buffer = bytes | memoryview
+Label = Union[int, str]
+Buffer = Union[bytes, memoryview]
+
+# The default buffer takes longer to allocate than a header to pack. Older releases have no such option.
+_SMALL_BUFFER = {"buf_size": 1024} if msgpack.version >= (1, 1) else {}
 
 
 class ProtocolError(MikadoError, ValueError):
@@ -29,14 +34,14 @@ def as_short_text(value: Any) -> str | None:
 
 
 def _plain(value: object) -> object:
-    if isinstance(value, np.generic | np.ndarray):
+    if isinstance(value, (np.generic, np.ndarray)):
         return value.tolist()
     raise TypeError(f"{type(value).__name__} cannot be sent")
 
 
 def pack(fields: Mapping[str, Any]) -> bytes:
     """A map with the protocol's version. NumPy values become plain ones."""
-    packed: bytes = msgpack.packb({"v": VERSION, **fields}, default=_plain, buf_size=1024)
+    packed: bytes = msgpack.packb({"v": VERSION, **fields}, default=_plain, **_SMALL_BUFFER)
     return packed
 
 

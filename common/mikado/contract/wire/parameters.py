@@ -1,15 +1,17 @@
 """The named numbers and texts that an experiment attaches to a shot."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Dict, Union
 
 import numpy as np
 
 from mikado.contract.wire.packing import MAX_LABEL_LENGTH, ProtocolError, as_short_text, pack, shown
 
-Value = bool | int | float | str
-Parameters = dict[str, Value]
+Value = Union[bool, int, float, str]
+Parameters = Dict[str, Value]
 
 MAX_PARAMETERS = 128  # of a shot
 MAX_PARAMETER_BYTES = 16 * 1024  # of a shot, packed
@@ -42,7 +44,7 @@ def _name(name: object) -> str:
 
 
 def _value(name: str, value: Any) -> Value:
-    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0 and value.dtype.kind in "biufU":
+    if isinstance(value, (np.generic, np.ndarray)) and value.ndim == 0 and value.dtype.kind in "biufU":
         value = value.item()
     if isinstance(value, bool):
         return value

@@ -1,6 +1,8 @@
 """Result messages."""
 
-from typing import Any, Literal, Self
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -10,6 +12,9 @@ from mikado.contract.wire.notes import DOUBTFUL_LABELS as DOUBTFUL_LABELS
 from mikado.contract.wire.packing import Buffer, Label, ProtocolError, unpack
 from mikado.contract.wire.parameters import Parameters
 from mikado.errors import MikadoError
+
+if TYPE_CHECKING:
+    from typing import Self
 
 RESULT, HEARTBEAT = b"result", b"heartbeat"
 OK, REFUSED, SKIPPED, FAILED = "ok", "refused", "skipped", "failed"
@@ -22,7 +27,7 @@ _BOOL, _FLOAT = np.dtype(bool), np.dtype("<f4")
 class ResultError(MikadoError):
     """There is no trustworthy answer. `result` is what came instead, if anything did."""
 
-    def __init__(self, message: str, result: "Result | None" = None) -> None:
+    def __init__(self, message: str, result: Result | None = None) -> None:
         super().__init__(message)
         self.result = result
 
