@@ -97,6 +97,7 @@ def scan_view(data: xr.Dataset, choice: Choice, cut_short: bool) -> Analysis:
     along, quantity = points[points.attrs["by"][0]].values, points.attrs["quantity"]
     x = along if numeric else np.arange(len(along))
     shots = wording.counted(int(points["shots"].sum()), "shot")
+    shots += " with atoms" * (quantity == "survival")
     notes = [f"{'The last ' * cut_short}{shots} at {wording.counted(len(x), 'bin' if bins else 'setting')}."]
     figures, line = [], None
     if fits and np.isfinite(chi_square := float(fits.data["reduced_chi_square"])):
@@ -136,7 +137,7 @@ def fidelity_view(data: xr.Dataset, choice: Choice, cut_short: bool) -> Analysis
     return replace(
         base,
         report=report,
-        titles=("Image", "Of the atoms before (%)"),
+        titles=("Images", "Of the atoms (%)"),
         ticks=tuple(f"{image - 1}→{image}" for image in chosen[1:]),
         series=tuple(
             Series(n, np.arange(len(chosen) - 1), _percent(rates, n)) for n in ("vanished", "appeared")

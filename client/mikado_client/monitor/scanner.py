@@ -35,10 +35,10 @@ class Scanner(Worker):
         news = log.version != self._version and not choice.paused and time.monotonic() > self._due
         if asked == self._asked and not news:
             return
-        # Only now, since xarray and lmfit take a second to load.
+        # Only now, since xarray takes a second to load.
         from mikado_client.monitor import analyses
 
-        began, self._version = time.monotonic(), log.version
+        began, self._version = time.thread_time(), log.version
         whole = choice.panel is Panel.FIDELITY or choice.scan.pooled
         since = 0 if whole else self._starts.get(camera, 0)
         entries = log.entries(camera, since)
@@ -51,8 +51,10 @@ class Scanner(Worker):
             self.analysis = analyse(data, choice, since <= log.overflowed)
         except MikadoError as error:
             self.analysis = Analysis(choice.panel, notes=(analyses.for_the_window(str(error)),))
-        self._asked, now = asked, time.monotonic()
-        self._due = now + max(_SHORTEST_REST, _REST * (now - began))
+        rest = _REST * (time.thread_time() - began)
+        # The first analysis also loads lmfit, which says nothing of the next.
+        self._due = time.monotonic() + max(_SHORTEST_REST, rest if asked == self._asked else 0)
+        self._asked = asked
 
     def close(self) -> None:
         """It has no socket."""

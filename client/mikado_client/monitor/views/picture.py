@@ -79,6 +79,7 @@ class PictureView(QWidget):
         footer.addWidget(self.readout, 1)
         footer.addWidget(self._legend)
         footer.addStrut(20)
+        footer.addSpacing(12)
         footer.addWidget(self.fixed)
         place_under(header, self.canvas, self).addLayout(footer)
 
@@ -127,7 +128,7 @@ class PictureView(QWidget):
 
     def _redraw(self) -> None:
         picture = self.picture
-        self.scale.bar.setVisible(picture is not None)
+        self.scale.bar.setOpacity(picture is not None)  # hidden, it would lose its place in the layout
         if picture is not None:
             self._show_scale(picture)
             # A refit moves the sites a little, which is no reason to undo the user's zoom.

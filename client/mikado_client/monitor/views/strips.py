@@ -1,6 +1,5 @@
 """An image with its marks. A long, thin one is cut into strips that lie side by side, like lines of text."""
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ MOST_STRIPS = 4
 _WORTH_A_CUT = 1.3  # the gain in magnification for which one more strip is made
 _AXES = np.array([[40, 58], [22, 40]])  # screen pixels of the bottom and left axes, with and without a title
 _MARGINS = 14
+_OVERLAP = 0.04  # of a strip, at each end, so that a site at a cut is seen whole
 
 
 class Strip(Plot):
@@ -108,7 +108,8 @@ class Strips(QWidget):
             return
         first, last = self._extent
         cuts = np.linspace(first[self._along], last[self._along], len(self.shown) + 1)
-        for strip, ends in zip(self.shown, itertools.pairwise(cuts), strict=True):
+        for strip, ends in zip(self.shown, np.column_stack([cuts[:-1], cuts[1:]]), strict=True):
+            ends += np.ptp(ends) * _OVERLAP * np.array([-1, 1]) * (len(self.shown) > 1)
             ranges = [ends if axis == self._along else (first[axis], last[axis]) for axis in range(2)]
             strip.box.setRange(xRange=ranges[1], yRange=ranges[0], padding=0.01)
 

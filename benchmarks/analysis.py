@@ -1,0 +1,143 @@
+"""Time and memory of the analysis commands on a long run, and the correction's bias on simulated frames.
+
+python benchmarks/analysis.py scale [--frames 2000000] [--write]
+python benchmarks/analysis.py correction [--frames 6000] [--write]
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import h5py
+import numpy as np
+import psutil
+from doc_tables import DOCS, publish, table
+
+from mikado import Calibration, Simulator
+from mikado.analysis import fidelity, open_results, scan
+from mikado.analysis.curves import lorentzian
+from mikado.analysis.notation import with_error
+from mikado.analysis.report import figure_of
+
+MIKADO = [sys.executable, "-m", "mikado_server"]
+SITES, CENTRE, LOSS, PIECE = 100, 0.3, 0.02, 10_000
+
+
+def write_run(path: Path, survival: np.ndarray, images: int) -> None:
+    """Results as `mikado detect` writes them, drawn without frames."""
+    rng, count = np.random.default_rng(images), len(survival) * images
+    with h5py.File(path, "w") as file:
+        file.attrs.update(mikado_detections=1, calibration="0" * 16)
+        file["sites"] = 6.0 * np.indices((10, 10)).reshape(2, -1).T
+        file["shot"], file["image"] = np.divmod(np.arange(count), images)
+        file["threshold"], file["shift"] = np.full(count, 50.0), np.zeros((count, 2))
+        file["failed_frame"] = np.zeros(0, int)
+        for name, dtype in ("occupied", "?"), ("brightness", "f4"), ("probability", "f4"):
+            file.create_dataset(name, (count, SITES), dtype)
+        for first in range(0, len(survival), PIECE):
+            kept = survival[first : first + PIECE, None]
+            draws = [rng.random((len(kept), SITES)) < p for p in (0.55, *[kept * (1 - LOSS)] * (images - 1))]
+            atoms = np.logical_and.accumulate(draws).transpose(1, 0, 2).reshape(-1, SITES)
+            light = 100 * atoms + 22 * rng.standard_normal(atoms.shape, np.float32)
+            rows = slice(first * images, first * images + len(atoms))
+            file["occupied"][rows], file["brightness"][rows] = light > 50, light
+            file["probability"][rows] = 1 / (1 + np.exp((50 - light) * 100 / 22**2))
+
+
+def measure(folder: Path, *words: str) -> tuple[float, float, dict]:
+    """Seconds, peak MB, and the answer."""
+    with (folder / "answer.json").open("w") as answer:
+        start, peak = time.perf_counter(), 0
+        process = psutil.Popen([*MIKADO, *words, "--json"], cwd=folder, stdout=answer)
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                peak = max(peak, process.memory_info().rss)
+            time.sleep(0.02)
+    if process.returncode:
+        sys.exit(f"mikado {words[0]} failed")
+    return time.perf_counter() - start, peak / 1e6, json.loads((folder / "answer.json").read_text())
+
+
+def scale(folder: Path, frames: int) -> str:
+    x = np.resize(np.linspace(-3, 3, 61).round(1), frames // 2)
+    write_run(folder / "run.h5", lorentzian(x, CENTRE, 1.2, -0.9, 1), 2)
+    write_run(folder / "repeats.h5", np.ones(len(x) // 10), 3)
+    (folder / "scan.csv").write_text("shot,x\n" + "".join(f"{n},{each}\n" for n, each in enumerate(x)))
+    start = time.perf_counter()
+    with h5py.File(folder / "run.h5") as file:
+        before, after = file["occupied"][:].reshape(-1, 2, SITES).transpose(1, 0, 2)
+        point = np.unique(
+            np.loadtxt(folder / "scan.csv", delimiter=",", skiprows=1)[:, 1], return_inverse=True
+        )[1]
+        np.bincount(point, (before & after).sum(1)) / np.bincount(point, before.sum(1))
+    bare = time.perf_counter() - start
+    fitted = "scan", "run.h5", "--parameters", "scan.csv", "--by", "x", "--fit", "lorentzian"
+    cases = {
+        f"`fidelity`, {len(x) // 10:,} shots": ("fidelity", "repeats.h5", "-o", "rates.json"),
+        "`scan --fit`": fitted,
+        "`scan --fit --correct`": (*fitted, "--correct", "rates.json"),
+        "`scan --fit --by-site`": (*fitted, "--by-site"),
+        "`correlation`": ("correlation", "run.h5"),
+    }
+    rows = []
+    for name, words in cases.items():
+        seconds, megabytes, answer = measure(folder, *words)
+        if "fit" in answer and abs(answer["fit"]["centre"]["value"] - CENTRE) > 0.05:
+            sys.exit(f"{name} missed the centre")
+        rows.append((name, f"{seconds:.1f}", f"{seconds / bare:.0f}", f"{megabytes:.0f}"))
+    return table([f"{len(x):,} shots of {SITES} sites", "Seconds", "Over a bare count", "Peak MB"], rows)
+
+
+def correction(folder: Path, frames: int) -> str:
+    rng, rows, truth = np.random.default_rng(0), [], np.array([0, 0.03, 0.5, 1])
+    scenes = {"Resolved, 25 photoelectrons": (6, 1.3, 25), "a/r = 1.25, 200 photoelectrons": (2.5, 2, 200)}
+    for name, (spacing, hwhm, brightness) in scenes.items():
+        calibration = Calibration.from_dict(
+            {
+                "camera": {"shape": [int(19 * spacing) + 19] * 2, "offset": 0, "gain": 1, "read_noise": 1},
+                "lattice": {"origin": [9, 9], "vectors": [[spacing, 0], [0, spacing]], "shape": [20, 20]},
+                "psf": {"kind": "gaussian", "hwhm": hwhm},
+                "signal": {"brightness": brightness, "spread": 0.1},
+            }
+        )
+        calibration.save(folder / "cal.npz")
+        simulator, x, data = Simulator(calibration), np.resize(truth, frames // 4), []
+        for images, kept in (3, np.ones((frames // 6, 1))), (2, x[:, None]):
+            chances = 0.55, *[kept * (1 - LOSS)] * (images - 1)
+            atoms = np.logical_and.accumulate([rng.random((len(kept), 400)) < p for p in chances])
+            pixels = [[simulator.frame(each).pixels for each in shot] for shot in atoms.transpose(1, 0, 2)]
+            np.save(folder / "frames.npy", pixels)
+            words = "detect", "frames.npy", "-c", "cal.npz", "-o", f"{images}.npz", "--workers", "1"
+            subprocess.run([*MIKADO, *words], cwd=folder, check=True, stdout=subprocess.DEVNULL)
+            data.append(open_results(folder / f"{images}.npz"))
+        for label, rates in (f"{name}: as read", None), ("corrected", fidelity(data[0])):
+            points = scan(data[1].assign_coords(x=("shot", x)), "x", correct=rates).data
+            rows.append(
+                [
+                    label,
+                    *(with_error(each, "±") for each in 100 * np.transpose(figure_of(points, "survival"))),
+                ]
+            )
+    return table(["True survival, %", *(f"{100 * each:g}" for each in truth)], rows)
+
+
+def main() -> None:
+    studies = {"scale": (scale, 2_000_000), "correction": (correction, 6000)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("--frames", type=int, help="sets the size")
+    parser.add_argument("--write", action="store_true", help="put the table into docs/analysis.md")
+    arguments = parser.parse_args()
+    study, frames = studies[arguments.study]
+    with tempfile.TemporaryDirectory() as scratch:
+        text = study(Path(scratch), arguments.frames or frames)
+    publish(DOCS / "analysis.md" if arguments.write else None, arguments.study, text)
+
+
+if __name__ == "__main__":
+    main()
