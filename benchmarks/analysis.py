@@ -6,11 +6,12 @@ python benchmarks/analysis.py correction [--frames 6000] [--write]
 
 import argparse
 import json
+import sqlite3
 import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 import h5py
@@ -23,6 +24,8 @@ from mikado.analysis import fidelity, open_results, scan
 from mikado.analysis.curves import lorentzian
 from mikado.analysis.notation import with_error
 from mikado.analysis.report import figure_of
+from mikado.contract.wire import pack
+from mikado.recording import schema
 
 MIKADO = [sys.executable, "-m", "mikado_server"]
 SITES, CENTRE, LOSS, PIECE = 100, 0.3, 0.02, 10_000
@@ -36,6 +39,9 @@ def write_run(path: Path, survival: np.ndarray, images: int) -> None:
         file["sites"] = 6.0 * np.indices((10, 10)).reshape(2, -1).T
         file["shot"], file["image"] = np.divmod(np.arange(count), images)
         file["threshold"], file["shift"] = np.full(count, 50.0), np.zeros((count, 2))
+        file["frame"], file["misfit"] = np.arange(count), np.ones(count)
+        for name, text in ("file", "frames.npy"), ("flags", ""):
+            file.create_dataset(name, data=np.full(count, text, object), dtype=h5py.string_dtype())
         file["failed_frame"] = np.zeros(0, int)
         for name, dtype in ("occupied", "?"), ("brightness", "f4"), ("probability", "f4"):
             file.create_dataset(name, (count, SITES), dtype)
@@ -47,6 +53,37 @@ def write_run(path: Path, survival: np.ndarray, images: int) -> None:
             rows = slice(first * images, first * images + len(atoms))
             file["occupied"][rows], file["brightness"][rows] = light > 50, light
             file["probability"][rows] = 1 / (1 + np.exp((50 - light) * 100 / 22**2))
+
+
+def write_recording(path: Path, run: Path, x: np.ndarray) -> None:
+    """The same results as the service records them."""
+    calibration = Calibration.from_dict(scene(10, 6, 1.3, 100))
+    common = {"v": 1, "run": "0" * 12, "camera": "", "status": "ok", "calibration": calibration.identity}
+    common |= {"method": "mikado", "flags": [], "shift": [0.0, 0.0], "threshold": 50.0, "misfit": 1.0}
+    with h5py.File(run) as file, closing(sqlite3.connect(path)) as database:
+        database.executescript(schema.TABLES)
+        database.execute(
+            "INSERT INTO calibrations VALUES (?, ?)", (calibration.identity, calibration.to_bytes())
+        )
+        for first in range(0, 2 * len(x), PIECE):
+            arrays = {
+                name: file[name][first : first + PIECE] for name in ("occupied", "brightness", "probability")
+            }
+            for row, number in enumerate(range(first, first + len(arrays["occupied"]))):
+                header = common | {name: values[row].tobytes() for name, values in arrays.items()}
+                header |= {"sequence": number + 1, "frame": number, "shot": number // 2, "image": number % 2}
+                header["parameters"] = {"x": float(x[number // 2])}
+                database.execute("INSERT INTO results (time, header) VALUES (?, ?)", (number, pack(header)))
+        database.commit()
+
+
+def scene(side: int, spacing: float, hwhm: float, brightness: float) -> dict:
+    return {
+        "camera": {"shape": [int((side - 1) * spacing) + 19] * 2, "offset": 0, "gain": 1, "read_noise": 1},
+        "lattice": {"origin": [9, 9], "vectors": [[spacing, 0], [0, spacing]], "shape": [side, side]},
+        "psf": {"kind": "gaussian", "hwhm": hwhm},
+        "signal": {"brightness": brightness, "spread": 0.1},
+    }
 
 
 def measure(folder: Path, *words: str) -> tuple[float, float, dict]:
@@ -68,6 +105,7 @@ def scale(folder: Path, frames: int) -> str:
     write_run(folder / "run.h5", lorentzian(x, CENTRE, 1.2, -0.9, 1), 2)
     write_run(folder / "repeats.h5", np.ones(len(x) // 10), 3)
     (folder / "scan.csv").write_text("shot,x\n" + "".join(f"{n},{each}\n" for n, each in enumerate(x)))
+    write_recording(folder / "run.sqlite", folder / "run.h5", x)
     start = time.perf_counter()
     with h5py.File(folder / "run.h5") as file:
         before, after = file["occupied"][:].reshape(-1, 2, SITES).transpose(1, 0, 2)
@@ -82,6 +120,7 @@ def scale(folder: Path, frames: int) -> str:
         "`scan --fit`": fitted,
         "`scan --fit --correct`": (*fitted, "--correct", "rates.json"),
         "`scan --fit --by-site`": (*fitted, "--by-site"),
+        "`scan --fit`, from a recording": ("scan", "run.sqlite", *fitted[4:]),
         "`correlation`": ("correlation", "run.h5"),
     }
     rows = []
@@ -96,15 +135,8 @@ def scale(folder: Path, frames: int) -> str:
 def correction(folder: Path, frames: int) -> str:
     rng, rows, truth = np.random.default_rng(0), [], np.array([0, 0.03, 0.5, 1])
     scenes = {"Resolved, 25 photoelectrons": (6, 1.3, 25), "a/r = 1.25, 200 photoelectrons": (2.5, 2, 200)}
-    for name, (spacing, hwhm, brightness) in scenes.items():
-        calibration = Calibration.from_dict(
-            {
-                "camera": {"shape": [int(19 * spacing) + 19] * 2, "offset": 0, "gain": 1, "read_noise": 1},
-                "lattice": {"origin": [9, 9], "vectors": [[spacing, 0], [0, spacing]], "shape": [20, 20]},
-                "psf": {"kind": "gaussian", "hwhm": hwhm},
-                "signal": {"brightness": brightness, "spread": 0.1},
-            }
-        )
+    for name, optics in scenes.items():
+        calibration = Calibration.from_dict(scene(20, *optics))
         calibration.save(folder / "cal.npz")
         simulator, x, data = Simulator(calibration), np.resize(truth, frames // 4), []
         for images, kept in (3, np.ones((frames // 6, 1))), (2, x[:, None]):

@@ -66,7 +66,7 @@ def test_fits_by_site_with_the_users_model_give_a_table_and_a_map(run, tmp_path)
     )
     outputs = "--fit-output", "fits.json", "--fit-output", "fits.svg"
     assert run(*SCAN, "--by-site", "--sites", "0-7/7", "--fit", "model.py:dip", *outputs)[0] == 0
-    fits = json.loads((tmp_path / "fits.json").read_text())["points"]
+    fits = json.loads((tmp_path / "fits.json").read_text())["fits"]
     assert [(fit["site"], round(2 * fit["at"]["value"])) for fit in fits] == [(0, -1), (7, 1)]
     assert "site" in (tmp_path / "fits.svg").read_text("utf-8")
 

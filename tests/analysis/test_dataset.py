@@ -107,6 +107,11 @@ def test_any_numbers_come_back_exactly(tmp_path_factory, values, separator):
     assert read_parameter_table(path)["x"].tolist() == values
 
 
+def test_labels_that_look_like_numbers_stay_apart(tmp_path):
+    assert opened(tmp_path, "shot,x\n7,1\n007,2\n", ["007", "7"])["x"].values.tolist() == [2, 1]
+    assert opened(tmp_path, "shot,x\n7,1\n8,2\n", ["8", "7"])["x"].values.tolist() == [2, 1]
+
+
 @given(st.text('shot,;\t\n\r"01.#-e x\0', max_size=60))
 def test_any_text_gives_a_table_or_a_message(tmp_path_factory, text):
     path = tmp_path_factory.getbasetemp() / "text.csv"

@@ -15,7 +15,7 @@ from mikado.analysis.notation import with_error
 from mikado.analysis.report import figure_of
 from mikado.analysis.scans import scan
 from mikado.analysis.shots import group_shots
-from mikado.analysis.sources.headers import Published, tabulate
+from mikado.analysis.sources.headers import tabulate
 from mikado.analysis.sources.results import Readings, Results
 from mikado.arrays import Array
 from mikado.calibration import Calibration
@@ -33,24 +33,21 @@ _RATES = "fidelity", "false_positive", "false_negative", "loss", "hopping"
 
 def data_set(entries: list[Entry], calibrations: dict[str, Calibration], latest: Calibration) -> xr.Dataset:
     """As `open_results` would give it for a recording of these results."""
-    bits: dict[str, list[bytes]] = {}
+    tables: dict[str, list[bytes]] = {}
     sites, published = {}, []
     for entry in entries:
         place = -1
         if entry["sites"]:
-            own = bits.setdefault(entry["calibration"], [])
-            sites[entry["calibration"]], place = entry["sites"], len(own)
-            own.append(entry["bits"])
-        published.append(Published(entry, entry["time"], place))
-    if not bits:
+            bits = tables.setdefault(entry["calibration"], [])
+            sites[entry["calibration"]], place = entry["sites"], len(bits)
+            bits.append(entry["bits"])
+        published.append((entry, entry["time"], place))
+    if not tables:
         raise MikadoError("no results yet.")
     readings = {}
-    for identity, own in bits.items():
-        packed, known = (
-            np.frombuffer(b"".join(own), np.uint8).reshape(len(own), -1),
-            calibrations.get(identity),
-        )
-        geometry = (known.sites, known.cells) if known else (None, None)
+    for identity, bits in tables.items():
+        packed = np.frombuffer(b"".join(bits), np.uint8).reshape(len(bits), -1)
+        geometry = (known.sites, known.cells) if (known := calibrations.get(identity)) else (None, None)
         read = partial(_unpacked, packed, sites[identity])
         readings[identity] = Readings(sites[identity], read, ("occupied",), *geometry)
     rows, parameters = tabulate(iter(published))

@@ -1,6 +1,7 @@
 """A table of each shot's parameters, as an editor, a spreadsheet or a script saved it."""
 
 import csv
+import io
 import math
 import re
 from collections.abc import Iterator
@@ -22,6 +23,7 @@ _SEPARATORS = "\t", ";", ",", "|", " "
 _ABSENT = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "none", "null"}
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _PLAIN = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u200b": None, "\ufeff": None})
+_NOT_PLAIN = re.compile(r"[^-0-9.eE+,\n]|(?<![^,\n])[-+]?0[0-9]")  # 007 may be a label
 _UNIT = re.compile(r"|-|[(\[].*[)\]]")
 
 
@@ -30,18 +32,22 @@ def base_name(file: str) -> str:
 
 
 def read_parameter_table(path: Path) -> pd.DataFrame:
-    """Its key, `shot` or else `file`, stays text. Other columns are numbers unless they hold words."""
+    """Its key is `shot` or else `file`, and may be text. Other columns are numbers unless they hold words."""
     data = read_limited(path, MAX_BYTES)
     if data.startswith((b"PK", b"\xd0\xcf\x11\xe0", b"\x89HDF")):
         raise MikadoError(
             f"{path} is not text. Save the table as CSV, or name the folder of labscript's files."
         )
     text = decode_text(data)
-    lines = (text if text.isascii() else text.translate(_PLAIN)).split("\n")
-    del data, text
+    text = text if text.isascii() else text.translate(_PLAIN)
+    del data
     try:
-        start, separator, names = _header(lines, path)
+        start, separator, names = _header(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN], path)
         key = next(key for key in _KEYS if key in names)
+        if separator == "," and key == "shot" and (plain := _plain(text, start, names)) is not None:
+            return plain
+        lines = text.split("\n")
+        del text
         columns = _columns(lines, start, separator, names, names.index(key), path)
         numerals = {cell for name, cells in columns.items() if name != "file" for cell in set(cells)}
         decimal = find_decimal_mark([f'"{cell}"' for cell in numerals if not cell.isdigit()], separator)
@@ -53,6 +59,19 @@ def read_parameter_table(path: Path) -> pd.DataFrame:
     return pd.DataFrame(
         {key: pd.Series([_label(cell, decimal) for cell in columns[key]], dtype=object), **table}
     )
+
+
+def _plain(text: str, start: int, names: list[str]) -> pd.DataFrame | None:
+    """A table of nothing but plain numbers, as scripts write long ones, in a fraction of the memory."""
+    body = text.split("\n", start)[start:]
+    if not body or not body[0].strip() or _NOT_PLAIN.search(body[0]) or len({*names, ""}) <= len(names):
+        return None
+    dtype = [(name, np.int64 if name == "shot" else float) for name in names]
+    try:
+        rows = np.loadtxt(io.BytesIO(body.pop().encode()), dtype, delimiter=",", ndmin=1)
+    except (ValueError, OverflowError):
+        return None
+    return None if "file" in names else pd.DataFrame(rows)
 
 
 def _cells(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
@@ -67,7 +86,7 @@ def _header(lines: list[str], path: Path) -> tuple[int, str, list[str]]:
     """The first line that names a key and another column. NumPy puts a # before it."""
     for separators in _SEPARATORS[:-1], _SEPARATORS[-1:]:  # a title may hold the word too
         found = []
-        for number, line in enumerate(lines[:_HEADER_WITHIN]):
+        for number, line in enumerate(lines):
             for separator in separators:
                 names = next(_cells([line.lstrip("#% ")], separator))[1]
                 names = [name.lower() if name.lower() in _KEYS else name for name in names]

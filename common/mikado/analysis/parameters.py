@@ -29,7 +29,7 @@ def shot_parameters(
     else:
         table = read_parameter_table(Path(given))
         rows = len(table)
-        if "shot" in table and shots.labels.dtype.kind == "i":
+        if "shot" in table and shots.labels.dtype.kind == "i" != table["shot"].dtype.kind:
             table = _numbered(table, Path(given))
         places = _places(table, results, shots, found, files, Path(given))
         table = table.drop(columns=["shot" if "shot" in table else "file"])
@@ -135,7 +135,7 @@ def _keys(labels: Array, cells: Array) -> tuple[Any, Any]:
     if labels.dtype.kind == "i":
         return pd.Index(labels), pd.Index(cells)
     texts = [f"\0{place}" if label is None else str(label) for place, label in enumerate(labels.tolist())]
-    return pd.Index(texts, object), pd.Index(cells, object)
+    return pd.Index(texts, object), pd.Index([*map(str, cells.tolist())], object)
 
 
 def _by_occurrence(ours: Any, theirs: Any, source: Path) -> tuple[Any, Any]:

@@ -1,40 +1,29 @@
 """The service's results, as it published them, in a table."""
 
-from collections import defaultdict
 from collections.abc import Iterator
-from functools import partial
-from itertools import islice
-from typing import Any, NamedTuple
+from itertools import chain, islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mikado.analysis.sources.results import COLUMNS
 
-_ROWS_AT_ONCE = 20_000
+Published = tuple[dict[str, Any], float, int]  # a header, its time, and its place for `Readings.read` or -1
+
+_ROWS_AT_ONCE = 10_000
 _TEXTS = "status", "flags", "calibration", "camera", "run"
-_FLOATS = "threshold", "misfit", "shift_row", "shift_column"
-_COPIED = "shot", "lost", "restarted", "threshold", "misfit", "status", "calibration", "camera", "run"
-_NAMES = *_COPIED, "image", "flags", "bad_shot", "shift_row", "shift_column", "published", "place"
-
-
-class Published(NamedTuple):
-    header: dict[str, Any]
-    time: float
-    place: int  # for `Readings.read`, or -1
 
 
 def tabulate(results: Iterator[Published]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """`Results.rows` and `Results.parameters`, which are empty if there is no result."""
     rows, parameters = [], []
-    shared: dict[str, str] = {}
-    while piece := [(_row(*each), each.header.get("parameters")) for each in islice(results, _ROWS_AT_ONCE)]:
-        rows.append(_typed([row for row, _ in piece]))
-        columns: dict[str, list[Any]] = defaultdict(partial(list, [None] * len(piece)))
-        for place, (_, given) in enumerate(piece):
-            for name, value in (given or {}).items():
-                columns[name][place] = shared.setdefault(value, value) if type(value) is str else value
-        parameters.append(pd.DataFrame(columns, range(len(piece))))
+    while piece := list(islice(results, _ROWS_AT_ONCE)):
+        headers, times, places = zip(*piece, strict=True)
+        rows.append(
+            pd.DataFrame({**_columns(headers), "published": np.array(times), "place": np.array(places)})
+        )
+        parameters.append(_parameters([header.get("parameters") or {} for header in headers]))
     if not rows:
         return pd.DataFrame(), pd.DataFrame()
     for name in _TEXTS:  # pandas joins categories only where they are the same
@@ -44,20 +33,35 @@ def tabulate(results: Iterator[Published]) -> tuple[pd.DataFrame, pd.DataFrame]:
     return pd.concat(rows, ignore_index=True), pd.concat(parameters, ignore_index=True)
 
 
-def _row(header: dict[str, Any], when: float, place: int) -> tuple[Any, ...]:
-    get = header.get
-    image, flags = get("image"), " ".join(get("flags") or ())
-    return (
-        *(COLUMNS[name] if (value := get(name)) is None else value for name in _COPIED),
-        *(-1 if image is None else image, flags, get("bad_shot") is not None),
-        *(*get("shift", (np.nan, np.nan)), when, place),
-    )
+def _columns(headers: tuple[dict[str, Any], ...]) -> dict[str, Any]:
+    def column(name: str, absent: Any) -> list[Any]:
+        return [absent if (value := header.get(name)) is None else value for header in headers]
 
+    def typed(name: str, dtype: Any) -> Any:
+        return np.array(column(name, COLUMNS[name]), dtype)
 
-def _typed(rows: list[tuple[Any, ...]]) -> pd.DataFrame:
-    columns: dict[str, Any] = dict(zip(_NAMES, zip(*rows, strict=True), strict=True))
     # Left to itself, pandas would round large labels where one is absent.
-    shots = np.array(columns["shot"], np.int64 if all(type(s) is int for s in columns["shot"]) else object)
-    columns |= {name: np.array(columns[name], np.float32) for name in _FLOATS}
-    columns |= {name: pd.Categorical(columns[name]) for name in _TEXTS}
-    return pd.DataFrame(columns | {"shot": pd.Series(shots, dtype=shots.dtype)})
+    labels = column("shot", None)
+    kind = np.int64 if set(map(type, labels)) == {int} else object
+    shifts = np.fromiter(chain.from_iterable(column("shift", (np.nan, np.nan))), np.float32).reshape(-1, 2)
+    texts = {name: column(name, "") for name in _TEXTS}
+    texts["flags"] = list(map(" ".join, texts["flags"]))
+    return {
+        "shot": pd.Series(np.array(labels, kind), dtype=kind),
+        **{name: typed(name, np.int64) for name in ("image", "lost")},
+        **{name: typed(name, np.float32) for name in ("threshold", "misfit")},
+        **{name: pd.Categorical(np.array(values, object)) for name, values in texts.items()},
+        "restarted": typed("restarted", bool),
+        "bad_shot": np.array([header.get("bad_shot") is not None for header in headers]),
+        "shift_row": shifts[:, 0],
+        "shift_column": shifts[:, 1],
+    }
+
+
+def _parameters(given: list[dict[str, Any]]) -> pd.DataFrame:
+    shared: dict[str, str] = {}  # so that a text is held once
+    columns = {
+        name: [shared.setdefault(v, v) if type(v := each.get(name)) is str else v for each in given]
+        for name in dict.fromkeys(chain.from_iterable(given))
+    }
+    return pd.DataFrame(columns, range(len(given)))

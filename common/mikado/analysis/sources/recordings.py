@@ -1,6 +1,9 @@
 """The service's recordings. None is held open, since a running service's journal would grow meanwhile."""
 
+import gc
 from array import array
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +15,6 @@ from mikado.calibration import Calibration
 from mikado.contract.wire import Result
 from mikado.errors import MikadoError
 from mikado.recording import Recording
-from mikado.recording.reader import RecordedResult
 
 
 class _Table:
@@ -24,7 +26,7 @@ class _Table:
 
     def add(self, row: int, occupied: bytes) -> int:
         self._ids.append(row)
-        return self._occupied.add(np.frombuffer(occupied, np.uint8))
+        return self._occupied.add(occupied)
 
     def readings(self) -> Readings:
         sites = self._calibration.sites
@@ -41,21 +43,31 @@ class _Table:
         return np.array([getattr(Result(header), quantity) for header in headers])
 
 
+@contextmanager
+def _no_collecting() -> Iterator[None]:
+    """Headers hold no cycles, and searching millions of them for some doubles the time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def read(path: Path) -> Results:
-    with Recording(path) as recording:
+    with Recording(path) as recording, _no_collecting():
         tables = {
             identity: _Table(path, Calibration.from_bytes(recording.calibration(identity)))
             for identity in recording.calibration_ids()
         }
 
-        def placed(result: RecordedResult) -> Published:
-            row, when, header = result
-            ok = header.get("status") == "ok"
-            return Published(
-                header, when, tables[header["calibration"]].add(row, header["occupied"]) if ok else -1
-            )
+        def placed() -> Iterator[Published]:
+            for row, when, header in recording.results():
+                ok = header.get("status") == "ok"
+                yield header, when, tables[header["calibration"]].add(row, header["occupied"]) if ok else -1
 
-        rows, parameters = tabulate(map(placed, recording.results()))
+        rows, parameters = tabulate(placed())
         if rows.empty:
             raise not_results(path)
         readings = {identity: table.readings() for identity, table in tables.items()}

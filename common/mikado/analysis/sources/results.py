@@ -19,6 +19,7 @@ COLUMNS: dict[str, Any] = {
     "file": "", "lost": 0, "restarted": False, "bad_shot": False, "threshold": np.nan, "misfit": np.nan,
     "shift_row": np.nan, "shift_column": np.nan, "published": np.nan, "place": -1,
 }  # fmt: skip
+_PACKED_AT_ONCE = 2**20
 
 
 @dataclass
@@ -51,18 +52,28 @@ class Occupancies:
     """Occupancies as bits in memory, for files in which a row is slow to find again."""
 
     def __init__(self, sites: int) -> None:
-        self.sites, self._bits, self._width = sites, bytearray(), -(-sites // 8)
+        self.sites, self._count = sites, 0
+        self._bits, self._unpacked = bytearray(), bytearray()
 
-    def add(self, occupied: Array) -> int:
-        """Returns its place."""
+    def add(self, occupied: bytes) -> int:
+        """One byte for each site. Returns its place."""
         if len(occupied) != self.sites:
             raise ValueError(f"a result has {len(occupied)} sites, and others {self.sites}")
-        self._bits += np.packbits(occupied).tobytes()
-        return len(self._bits) // self._width - 1
+        self._unpacked += occupied
+        if len(self._unpacked) > _PACKED_AT_ONCE:
+            self._pack()
+        self._count += 1
+        return self._count - 1
 
     def read(self, places: Array) -> Array:
-        bits = np.frombuffer(self._bits, np.uint8).reshape(-1, self._width)
+        if self._unpacked:
+            self._pack()
+        bits = np.frombuffer(self._bits, np.uint8).reshape(self._count, -1)
         return np.unpackbits(bits[places], axis=1, count=self.sites)
+
+    def _pack(self) -> None:
+        rows, self._unpacked = np.frombuffer(self._unpacked, np.uint8), bytearray()
+        self._bits += np.packbits(rows.reshape(-1, self.sites), axis=1).tobytes()
 
 
 def constant(text: str, count: int) -> pd.Categorical:

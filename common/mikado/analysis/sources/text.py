@@ -51,7 +51,7 @@ def read(path: Path) -> Results:
                 if not len(digits) or digits.max() > 1 or digits.sum() != int(columns["atoms"][-1]):
                     raise ValueError(f"the occupancies on line {lines.line_num} do not add up to its atoms")
                 table = tables.setdefault(columns["calibration"][-1], Occupancies(len(digits)))
-                place = table.add(digits)
+                place = table.add(digits.tobytes())
             columns["place"].append(place)
     for version in set(columns[mark]):
         check_version(path, int(version), NEWEST[mark])
