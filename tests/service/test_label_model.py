@@ -198,3 +198,11 @@ def test_doubt_ends_by_the_second_resync_and_a_sound_lab_has_none(lab, kinds):
     lab.resync(27)
     shoot(27), shoot(28)
     assert all(map(trusted, lab.amended[-2 * lab.images :]))
+
+
+def test_a_resync_from_before_the_link_came_up_vouches_for_no_unnumbered_frame():
+    lab = Lab(1, 0, None, False, 0)
+    lab.fault("link", 1)
+    lab.resync(4)
+    lab.trigger((4, 0)), lab.trigger((5, 0))
+    assert [(fields["truth"], trusted(fields)) for fields in lab.published] == [((5, 0), False)]

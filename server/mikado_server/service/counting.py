@@ -114,8 +114,9 @@ class ImageCounter:
         if step and step.lost:
             return arrival.time
         if self._shot is None:
-            # A camera is taken to start between two shots. With no numbers and no pause, so is the service.
-            started = step.fresh if step else self._pause is None
+            # A camera is taken to start between two shots. With no numbers, no pause and no resync to go
+            # by, so is the service.
+            started = step.fresh if step else self._pause is None and self._request is None
             return max(_NEVER if started else arrival.linked, _NEVER if step else self._garbage)
         if step is None:
             return max(arrival.linked, self._garbage)
