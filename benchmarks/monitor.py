@@ -133,7 +133,7 @@ class Camera:
         latencies, due = [], time.perf_counter()
         for _ in range(round(seconds * self.rate)):
             start = time.perf_counter()
-            self.publisher.send(next(self.frames), shot=self.sent)
+            self.publisher.send(next(self.frames), shot=self.sent, parameters={"x": self.sent % 21})
             self.subscriber.receive(PATIENCE)
             latencies.append(1e3 * (time.perf_counter() - start))
             self.sent, due = self.sent + 1, due + 1 / self.rate
@@ -186,6 +186,7 @@ def load(seconds):
     for name, calibration, rate, view, panel in (
         ("10,000 sites: frame, trends", lattice(100, 2.5, 500), 50, 0, 0),
         ("10,000 sites: residual, site grid", lattice(100, 2.5, 500), 50, 1, 1),
+        ("10,000 sites: frame, scan", lattice(100, 2.5, 500), 50, 0, 3),
         ("2048 x 2048, 400 sites: frame, trends", lattice(20, 106, 500, size=2048), 25, 0, 0),
     ):
         with tempfile.TemporaryDirectory() as folder:

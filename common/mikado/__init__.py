@@ -1,7 +1,7 @@
 """Detection of single atoms in camera frames, after Cheneau and Goudail (arXiv:2601.19396).
 
-The public surface is `__all__`; submodules are internal. Names load on first use, so that a
-sequencer that only needs the wire messages does not pay for SciPy and Numba.
+The public surface is `__all__` and `mikado.analysis`; other submodules are internal. Names load on first
+use, so that a sequencer that only needs the wire messages does not pay for SciPy and Numba.
 """
 
 from importlib import import_module

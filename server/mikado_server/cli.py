@@ -1,5 +1,6 @@
 """The `mikado` command. Command modules import heavy libraries inside their functions, to start fast."""
 
+import io
 import os
 import signal
 import sys
@@ -71,6 +72,8 @@ def _fail(message: str, status: int) -> NoReturn:
 def main() -> None:
     """Run one command. The user's mistakes come out as one line, and SIGTERM acts as Ctrl-C."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # a pipe on Windows cannot take every user's text
     arguments = sys.argv[1:] or ["--help"]
     try:
         sys.exit(_application(arguments[0])(arguments, prog_name="mikado", standalone_mode=False))

@@ -1,6 +1,7 @@
 """From frames to a fitted curve, through files and through a real service."""
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -15,7 +16,7 @@ from mikado import Calibration, Detector, Simulator
 from mikado.analysis import fidelity, open_results, scan
 from mikado.analysis.curves import lorentzian
 from mikado_server import cli
-from processes import PATIENCE, Service
+from processes import MIKADO, PATIENCE, Service
 
 DIM = Calibration.from_dict(
     {
@@ -99,6 +100,14 @@ def test_mistakes_take_one_line_and_lose_nothing(run, tmp_path, more, words):
     status, out, complaint = run(*SCAN, *more)
     assert (status, out, complaint.count("\n")) == (1, "", 1) and words in complaint
     assert (tmp_path / "scan.csv").read_text().startswith("shot,detuning")
+
+
+def test_a_name_that_the_pipe_cannot_encode_is_escaped(run, tmp_path):
+    (tmp_path / "scan.csv").write_text("shot,δ\n0,1\n", "utf-8")
+    done = subprocess.run(
+        [*MIKADO, *SCAN[:-1], "δ"], capture_output=True, env=os.environ | {"PYTHONIOENCODING": "cp1252"}
+    )
+    assert done.returncode == 0 and rb"\u03b4" in done.stdout
 
 
 def test_the_manuals_examples_run(run):
