@@ -142,6 +142,13 @@ def test_a_test_pattern_keeps_its_first_row_and_column(saved):
     assert np.array_equal(list(read_frames(saved("\n".join(" ".join(map(str, r)) for r in ramp)))), [ramp])
 
 
+def test_among_named_rows_the_cell_at_fault_is_blamed_and_a_remark_may_be_a_number(saved):
+    assert read_table(saved("A,1,2,dim\nB,3,4,7\nC,5,6,ok\n")).values.tolist() == [[1, 2], [3, 4], [5, 6]]
+    for cell in "n/a", "about 3", "":
+        with pytest.raises(FrameError, match=f"{cell!r} on line 2"):
+            read_table(saved(f"A,1,2,3\nB,4,{cell},6\nC,7,8,9\n"))
+
+
 def test_a_total_below_named_rows_is_no_row(saved):
     text = "".join(f"row {chr(65 + k)},{line}\n" for k, line in enumerate(LINES))
     assert np.array_equal(read_table(saved(f"{text}Total,{LINES[0]}")).values, FRAME)

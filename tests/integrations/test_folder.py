@@ -155,6 +155,14 @@ def test_a_damaged_file_is_reported_once_leaves_a_gap_and_can_be_mended(tmp_path
     assert caplog.text.count("not sent") == 1
 
 
+def test_an_empty_file_that_is_numbered_like_the_frames_leaves_a_gap(tmp_path):
+    for k in 0, 2:
+        (tmp_path / f"s{k}.txt").write_bytes(saved(".csv", FRAMES[k]))
+    (tmp_path / "s1.txt").touch(), (tmp_path / "s1 notes.txt").touch()
+    with watching(tmp_path, patience=0.1) as wire:
+        assert wire.after(2) == [("s0", 0, 0), ("s2", 0, 2)] and wire.numbers == [0, 2]
+
+
 def test_files_wait_for_the_service(tmp_path):
     put(tmp_path / "a.npy", FRAMES[0])
     wire = Wire()

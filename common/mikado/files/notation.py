@@ -24,10 +24,9 @@ _SUMMARY = re.compile(
 def find_separator(lines: list[str]) -> str | None:
     """The one that most rows of numbers use. None is any run of spaces."""
     votes = Counter[str | None]()
-    for line in lines:
-        start = line[:_SAMPLE].strip()
-        if len(re.findall(r"\d", start)) <= len(re.findall(r"[^\W\deE]", start)):
-            continue
+    starts = [start for line in lines if re.search(r"\d", start := line[:_SAMPLE].strip())]
+    numeric = [each for each in starts if len(re.findall(r"\d", each)) > len(re.findall(r"[^\W\deE]", each))]
+    for start in numeric or starts:  # long names or remarks can outweigh the numbers of every row
         bare = re.sub(r'"[^"]*"?', "0", start)
         if found := [mark for mark in ";|" if mark in bare]:
             votes[found[0]] += 1

@@ -78,7 +78,7 @@ def read_sheet(path: Path, counts: bool = False) -> Sheet:
     _drop_summaries(rows, words, decimal, path)
     worded = _take_annotated_rows(rows, words, decimal)
     width = Counter(map(len, rows.values())).most_common(1)[0][0] if rows else 0
-    _refuse_spoilt_rows(words, decimal, width, min(rows, default=0))
+    _refuse_spoilt_rows(words, decimal, width, min(rows, default=0), worded)
     if not rows:
         raise NotFrames(_NO_TABLE)
     if len(first := rows[min(rows)]) == width - 1 and _numbers_columns(first.tolist()):
@@ -140,18 +140,22 @@ def _take_annotated_rows(rows: dict[int, Array], words: Words, decimal: str) -> 
     parsed = {number: [number_in(cell, decimal) for cell in cells] for number, cells in words.items()}
     parsed = {number: row for number, row in parsed.items() if len(row) - row.count(None) >= 2}
     numeric = set(range(max(map(len, rows.values()), default=0)))
-    numeric |= {column for row in parsed.values() for column, value in enumerate(row) if value is not None}
+    votes = Counter[int]()  # a column of remarks may hold a number now and then
+    for number, row in parsed.items():
+        for column, cell in enumerate(words[number]):
+            if cell:
+                votes[column] += 1 if row[column] is not None or is_absent(cell) else -1
+    numeric |= {column for column, vote in votes.items() if vote >= 0}
     worded: set[int] = set()
     for number, row in parsed.items():
-        columns = {column for column, value in enumerate(row) if value is None}
-        if not columns & numeric:
-            rows[number] = np.array([value for value in row if value is not None])
-            worded |= columns
+        if all(value is not None for column, value in enumerate(row) if column in numeric):
+            rows[number] = np.array([value for column, value in enumerate(row) if column in numeric])
+            worded |= set(range(len(row))) - numeric
             del words[number]
     return worded
 
 
-def _refuse_spoilt_rows(words: Words, decimal: str, width: int, first_row: int) -> None:
+def _refuse_spoilt_rows(words: Words, decimal: str, width: int, first_row: int, worded: set[int]) -> None:
     """A row with a bad cell must not pass for a title or a footer."""
     for number, cells in words.items():
         values = [number_in(cell, decimal) for cell in cells]
@@ -160,8 +164,9 @@ def _refuse_spoilt_rows(words: Words, decimal: str, width: int, first_row: int) 
         like_a_row = spoilt and len(cells) >= max(width - 1, 2 if width > 1 else 3)
         heading = number < first_row and _numbers_columns(values[1:])
         if (like_a_row and not heading) or SPREADSHEET_ERROR.fullmatch(bad[0]):
+            blamed = [cell for k, cell in enumerate(cells) if values[k] is None and k not in worded] or bad
             raise FrameError(
-                f"has {bad[0][:30]!r} on line {number}, among numbers. Mend or remove that line."
+                f"has {blamed[0][:30]!r} on line {number}, among numbers. Mend or remove that line."
             )
 
 
