@@ -61,8 +61,9 @@ def draw_scan(data: xr.Dataset, fits: "Fits | None") -> Figure:
         if "perfect" in curve:
             _bars(axes, x, figure_of(curve, "perfect"), f"perfect shots {name}", f"C{number}", "s")
         if fits:
-            style = "-" if fits.data["good"].values.ravel()[number] else ":"
-            axes.plot(fine, fits.curves(fine).reshape(len(names), -1)[number], style, color=f"C{number}")
+            style, note = ("-", None) if fits.data["good"].values.ravel()[number] else (":", "bad fit")
+            line = fits.curves(fine).reshape(len(names), -1)[number]
+            axes.plot(fine, line, style, color=f"C{number}", label=note)
     axes.set_ylabel(label)
     if len(names) > 1 or "perfect" in data:
         axes.legend(fontsize=8)

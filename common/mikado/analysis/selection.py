@@ -8,7 +8,7 @@ import xarray as xr
 
 from mikado.analysis.registration import STILL, Registration
 from mikado.analysis.repeats import MASKED
-from mikado.analysis.shots import OK, STATUSES
+from mikado.analysis.shots import DISTRUSTED, OK, STATUSES
 from mikado.arrays import Array
 from mikado.errors import MikadoError
 
@@ -126,7 +126,8 @@ class Selection:
             masked = status[status != OK]
             counts = {name: np.count_nonzero(masked == name) for name in STATUSES}
             if listing := ", ".join(f"{n:,} {name.replace('_', ' ')}" for name, n in counts.items() if n):
-                found.append(f"of {status.size:,} images, these were left out: {listing}.")
+                cure = " See their `flags`, and --accept." * bool(counts[DISTRUSTED])
+                found.append(f"of {status.size:,} images, these were left out: {listing}.{cure}")
         if self.unregistered:
             found.append(
                 f"in {self.unregistered:,} shots the array moved by about half a step, and the atoms did not "

@@ -137,6 +137,8 @@ def open_shots(
 def tell(report: "Report", outputs: Sequence[Path] | None, as_json: bool) -> None:
     for output in outputs or ():
         report.save(output)
-    print(json.dumps(report.to_dict()) if as_json else report)
-    for warning in report.warnings:
-        say(warning)
+    try:
+        print(json.dumps(report.to_dict()) if as_json else report, flush=True)
+    finally:  # also after `| head`
+        for warning in report.warnings:
+            say(warning)

@@ -22,7 +22,7 @@ class Child:
         self.name, self._log = name, folder / f"{name}.log"
         command = [sys.executable, "-P", "-m", __name__, name, str(os.getpid()), str(folder), *arguments]
         environment = {key: value for key, value in os.environ.items() if key not in _USERS_SERVICE}
-        environment["PYTHONIOENCODING"] = "utf-8"
+        environment |= {"PYTHONIOENCODING": "utf-8", "MIKADO_STATE": str(folder)}
         with self._log.open("wb") as log:
             self.process = subprocess.Popen(
                 command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=environment

@@ -14,6 +14,8 @@ from rich.live import Live
 from mikado import Calibration, MikadoError
 from mikado.recording import Recording
 from mikado_client import Result, ResultSubscriber
+from mikado_client.monitor.layout import Layout, save_layout
+from mikado_client.monitor.snapshot import Panel
 from mikado_server.commands import demo_scene
 from mikado_server.commands.demo_children import COMPILING, Child
 from mikado_server.commands.demo_score import Score, resonance
@@ -48,6 +50,7 @@ def run_demo(seconds: int, with_monitor: bool) -> None:
         console.print(f"Service:  process {service.process.pid}, results at {results}")
         subscriber = stack.enter_context(ResultSubscriber(results, control))
         waiting.wait(lambda: _is_heard(subscriber), service)
+        save_layout(folder / "monitor.json", Layout(panel=Panel.SCAN))
         monitor = start("monitor", "monitor", "--results", results) if with_monitor else None
         score = Score(fitted)
         camera = start("camera", frames)
