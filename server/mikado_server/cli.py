@@ -1,5 +1,6 @@
 """The `mikado` command. Command modules import heavy libraries inside their functions, to start fast."""
 
+import io
 import os
 import signal
 import sys
@@ -17,6 +18,11 @@ _COMMANDS = {
     "calibrate": "calibrate",
     "show": "calibrate",
     "detect": "detect",
+    "fidelity": "fidelity",
+    "scan": "scan",
+    "bitstrings": "many_body",
+    "correlation": "many_body",
+    "profile": "many_body",
     "serve": "serve",
     "monitor": "monitor",
     "status": "observe",
@@ -66,6 +72,8 @@ def _fail(message: str, status: int) -> NoReturn:
 def main() -> None:
     """Run one command. The user's mistakes come out as one line, and SIGTERM acts as Ctrl-C."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # a pipe on Windows cannot take every user's text
     arguments = sys.argv[1:] or ["--help"]
     try:
         sys.exit(_application(arguments[0])(arguments, prog_name="mikado", standalone_mode=False))

@@ -1,18 +1,24 @@
 """Result messages."""
 
-from typing import Any, Literal, Self
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from mikado.arrays import Array
 from mikado.contract.result import AMBIGUOUS_SHIFT, POOR_FIT, Detection
+from mikado.contract.wire.notes import DOUBTFUL_LABELS as DOUBTFUL_LABELS
 from mikado.contract.wire.packing import Buffer, Label, ProtocolError, unpack
+from mikado.contract.wire.parameters import Parameters
 from mikado.errors import MikadoError
+
+if TYPE_CHECKING:
+    from typing import Self
 
 RESULT, HEARTBEAT = b"result", b"heartbeat"
 OK, REFUSED, SKIPPED, FAILED = "ok", "refused", "skipped", "failed"
 
-DOUBTFUL_LABELS = "doubtful_labels"  # the service counted the images itself, and may have miscounted
 UNTRUSTED = frozenset({POOR_FIT, AMBIGUOUS_SHIFT, DOUBTFUL_LABELS})
 
 _BOOL, _FLOAT = np.dtype(bool), np.dtype("<f4")
@@ -21,7 +27,7 @@ _BOOL, _FLOAT = np.dtype(bool), np.dtype("<f4")
 class ResultError(MikadoError):
     """There is no trustworthy answer. `result` is what came instead, if anything did."""
 
-    def __init__(self, message: str, result: "Result | None" = None) -> None:
+    def __init__(self, message: str, result: Result | None = None) -> None:
         super().__init__(message)
         self.result = result
 
@@ -97,6 +103,11 @@ class Result:
     @property
     def ok(self) -> bool:
         return self.status == OK
+
+    @property
+    def parameters(self) -> Parameters:
+        """The named numbers and texts of its shot."""
+        return dict(self.fields.get("parameters", ()))
 
     @property
     def occupied(self) -> Array:
