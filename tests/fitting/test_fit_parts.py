@@ -3,6 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from lab_frames import Lab, grid
+from mikado.fitting import sample
+from mikado.fitting.decision import fit_decision
 from mikado.fitting.diagnostics import ambiguous_sites
 from mikado.fitting.numbering import grid_cells, numbering
 from mikado.fitting.pipeline import fit
