@@ -52,5 +52,5 @@ if __name__ == "__main__":
     options = parser.parse_args()
     with scratch():
         rows = [row(options.folder / f"{name}.npz", split) for name, split in SETS.items()]
-    header = "Set", "Frames fitted", "Sites", "% foreseen", *(f"% wrong: {method}" for method in METHODS)
+    header = "Set", "Frames fitted", "Sites", "% predicted", *(f"% wrong: {method}" for method in METHODS)
     publish(DOCS / "calibrating.md" if options.write else None, "real", table(header, rows))

@@ -7,12 +7,12 @@ from lab_frames import Lab, grid
 from mikado.fitting import sample
 from mikado.fitting.decision import fit_decision
 from mikado.fitting.diagnostics import ambiguous_sites
-from mikado.fitting.numbering import grid_cells, numbering
 from mikado.fitting.pipeline import fit
 from mikado.fitting.rounds import fit_round
 from mikado.fitting.shape import Shape
 from mikado.model.lattice import reduced
 from mikado.model.matrix import MeasurementMatrix, padded
+from mikado.model.numbering import grid_cells, numbering
 
 SHAPE = Shape.gaussian(1.2)
 

@@ -53,7 +53,7 @@ NOISE = np.random.default_rng(0).normal(size=(20, 30, 30))
     [
         (iter(NOISE), {}, "read more than once"),
         ([NOISE[0], NOISE[1, 1:]], {}, "one camera setting"),
-        (np.where(NOISE > 3.5, np.nan, NOISE), {}, "NaN"),
+        (np.where(NOISE > 3, np.nan, NOISE), {}, "NaN"),
         (NOISE.astype(complex), {}, "real numbers"),
         (NOISE, {"roi": np.s_[0:40, 0:10]}, "does not fit"),
         (NOISE, {"roi": (0, 10, 0, 10)}, "two slices"),

@@ -72,13 +72,14 @@ def test_a_corner_beside_gaps_is_kept():
 
 @pytest.mark.parametrize("lattice", [None, False])
 @pytest.mark.parametrize("seed", range(4))
-def test_a_small_array_of_overlapping_spots_is_found_whole_or_doubted(seed, lattice):
+def test_a_small_array_of_overlapping_spots_is_found_whole(seed, lattice):
     rng = np.random.default_rng(seed)
     pattern = grid(4, 5, 1.3 * rng.uniform(1.7, 2.1), rng.uniform(-40, 40), [90, 60][seed % 2])
     lab = Lab(pattern, hwhm=1.3, brightness=450, filling=rng.uniform(0.3, 0.7))
     calibration = calibrate(lab.shots(80, seed)[0], lattice=lattice)
-    whole = len(calibration.sites) == 20 and lab.furthest(calibration) < 0.5
-    assert whole != bool(calibration.fit.doubts)
+    assert len(calibration.sites) == 20
+    assert lab.furthest(calibration) < 0.5
+    assert calibration.fit.warnings == ()
 
 
 def test_shots_that_failed_to_load_do_not_make_full_traps_look_like_lobes():
@@ -145,7 +146,7 @@ def test_atoms_lost_during_the_exposure_lower_the_threshold():
     assert lossy.fit.error_rate > 0.002 > steady.fit.error_rate
 
 
-def test_the_foreseen_error_rate_holds_on_a_dim_emccd():
+def test_the_predicted_error_rate_holds_on_a_dim_emccd():
     lab = Lab(
         grid(6, 6, 8), brightness=20, electron_multiplying=True, gain=70, read_noise=0.06, background=0.04
     )

@@ -48,7 +48,7 @@ class Fit(Section):
     doubts: tuple[str, ...] = Field((), description="reasons not to trust the fit")
     notes: tuple[str, ...] = Field((), description="what else the user should know")
     warnings: tuple[str, ...] = Field((), description="the code of each doubt, then of each note that warns")
-    score: Literal["linear", "likelihood", "filter"] | None = Field(
-        None, description="the validated score that decides resolved sites"
+    score: Literal["linear", "likelihood", "filter", "mikado"] | None = Field(
+        None, description="what decides resolved sites; mikado where crowded ones follow the model"
     )
     shift_range: tuple[Number, Number] | None = Field(None, description="largest shift seen on each axis")

@@ -33,6 +33,8 @@ class Labeller:
         decision = calibration.decision
         if decision is None and not solver.crowded:
             decision = expected_decision(solver.canvas, operators)
+        if solver.crowded and calibration.fit and calibration.fit.score == "mikado":
+            decision = None  # the model accounts for the lab's histogram, and knows the rare errors better
         self._decider = decision and Decider(calibration, decision, operators.regions, threshold)
         self._threshold = (
             self._decider.threshold if self._decider and not solver.crowded else solver.threshold

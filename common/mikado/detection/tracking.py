@@ -15,7 +15,7 @@ SCALE_BOUNDS = 0.7, 1.4
 _OFFSET_BOUND = 0.5  # of the offset that would look like an atom at every site
 _TYPED_DRIFT = 0.02  # pixels a frame
 _AMBIGUOUS = 0.42  # of the step to a neighbour
-_RANGE_MARGIN = 0.2  # pixels beyond the shifts that a calibration has seen
+_RANGE_MARGIN = 0.1  # pixels: about the error of a shift
 _SURPRISE = 20.0  # squared standard deviations, past which the array has jumped
 _FASTEST_FOLLOWING = 0.1  # of the way to a frame's own brightness or offset
 
@@ -109,11 +109,10 @@ class Tracker:
         if math.hypot(down, right) < self._safe:
             return False
         if self._range is not None:
-            # A shift like those of the calibration is clear, if none that is a step away is like them too.
-            usual = (
-                np.abs(np.r_[[[0, 0]], self._steps] + (down, right)) < np.add(self._range, _RANGE_MARGIN)
-            ).all(1)
-            if usual[0] and not usual[1:].any():
+            # A shift like those of the calibration is clear, if those that are a step away are less like them.
+            shifts = np.r_[[[0, 0]], self._steps] + (down, right)
+            beyond = np.hypot(*(np.abs(shifts) - self._range).clip(0).T)
+            if beyond[0] + _RANGE_MARGIN < beyond[1:].min(initial=np.inf) and beyond[0] < 3 * _RANGE_MARGIN:
                 return False
         return any(abs(down * rows + right * columns) > _AMBIGUOUS for rows, columns in self._neighbours)
 

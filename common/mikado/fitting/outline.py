@@ -5,9 +5,9 @@ from scipy.spatial import ConvexHull, QhullError, cKDTree
 
 from mikado.arrays import Array
 from mikado.fitting import settings
-from mikado.fitting.numbering import grid_cells
 from mikado.fitting.state import State
 from mikado.model.lattice import affine_fit, on_lattice, site_spacing
+from mikado.model.numbering import grid_cells
 
 
 def beyond_hull(points: Array, places: Array) -> Array:

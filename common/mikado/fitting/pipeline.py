@@ -15,7 +15,6 @@ from mikado.fitting import diagnostics, settings
 from mikado.fitting.assembly import assemble, final_psf
 from mikado.fitting.dark import Dark, measure_dark
 from mikado.fitting.findings import Findings
-from mikado.fitting.numbering import grid_cells, numbering
 from mikado.fitting.rounds import Tick, settle
 from mikado.fitting.sample import Box, Sample, first_frame, take_sample
 from mikado.fitting.scores import with_best_score
@@ -27,6 +26,7 @@ from mikado.fitting.state import State
 from mikado.fitting.trial import Trial, try_out
 from mikado.model.geometry import SiteList
 from mikado.model.lattice import site_spacing
+from mikado.model.numbering import grid_cells, numbering
 
 Frames = Iterable[ArrayLike]
 Progress = Callable[[str, float], None]

@@ -15,9 +15,11 @@ from matplotlib.patheffects import withStroke
 
 from mikado.arrays import Array
 from mikado.atomic import replacing
+from mikado.cache import scratch
 from mikado.calibration import Calibration
+from mikado.calibration.summary import summary
+from mikado.detection.detector import Detector
 from mikado.fitting.pipeline import Fitted
-from mikado.fitting.summary import summary
 from mikado.model import camera
 from mikado.model.lattice import site_spacing
 from mikado.model.psf import stamps
@@ -34,11 +36,11 @@ def write_report(fitted: Fitted, path: str | os.PathLike[str], title: str) -> No
     height, width = window.shape
     figure = Figure(figsize=(16, 11.3), dpi=110, layout=ConstrainedLayoutEngine(w_pad=0.15, h_pad=0.08))
     if width > 8 * height:
-        rows = {"t": 2.3, "m": 1.4, "r": 1.4, "ohp": 3, "bf": 1.4}
+        rows = {"t": 2.7, "m": 1.4, "r": 1.4, "ohp": 3, "bf": 1.4}
     elif width > 1.5 * height:
-        rows = {"t": 2.3, "mo": 3.8, "rhp": 2.8, "bf": 2.4}
+        rows = {"t": 2.7, "mo": 3.8, "rhp": 2.8, "bf": 2.4}
     else:
-        rows = {"t": 2.3, "mor": 5, "hpbf": 3.7}
+        rows = {"t": 2.7, "mor": 5, "hpbf": 3.7}
     strips = figure.subfigures(len(rows), height_ratios=list(rows.values()))
     axes = {
         key: strip.add_subplot(1, len(keys), place)
@@ -55,8 +57,8 @@ def write_report(fitted: Fitted, path: str | os.PathLike[str], title: str) -> No
     assert calibration.fit is not None
     _site_map(axes["b"], calibration, calibration.site_brightness, "Brightness (photoelectrons)")
     _site_map(axes["f"], calibration, calibration.fit.filling, "Filling")
-    with replacing(path) as scratch:
-        figure.savefig(scratch)
+    with replacing(path) as draft:
+        figure.savefig(draft)
 
 
 def _heading(axes: Axes, calibration: Calibration, title: str) -> None:
@@ -64,17 +66,20 @@ def _heading(axes: Axes, calibration: Calibration, title: str) -> None:
     doubts, notes = calibration.fit.doubts, calibration.fit.notes
     axes.set_axis_off()
     printable = title.encode("latin-1", "replace").decode("latin-1")[-60:]
-    verdict = "DOUBTFUL FIT" if doubts else "no doubts"
+    verdict = "DOUBTFUL FIT" if doubts else "sound fit"
     axes.set_title(f"{printable}: {verdict}", loc="left", size=17, weight="bold", parse_math=False,
                    color="firebrick" if doubts else "darkgreen")  # fmt: skip
-    lines = "\n".join(f"{name:10}{line}" for name, line in summary(calibration).items())
+    lines = "\n".join(
+        textwrap.fill(f"{name:10}{line}", 100, subsequent_indent=" " * 10)
+        for name, line in summary(calibration).items()
+    )
     axes.text(0, 0.97, lines, va="top", family="monospace", size=10, linespacing=1.35, in_layout=False)
     top = 0.97
     for text in doubts + notes:
         wrapped = textwrap.wrap(text, 92)
         colour = "firebrick" if text in doubts else "dimgrey"
         axes.text(0.56, top, "\n".join(wrapped), va="top", size=9.5, color=colour, in_layout=False)
-        top -= 0.085 * len(wrapped) + 0.025
+        top -= 0.072 * len(wrapped) + 0.02
 
 
 def _picture(axes: Axes, image: Array, window: Window, title: str, signed: bool = False) -> None:
@@ -187,15 +192,22 @@ def _psf(axes: Axes, calibration: Calibration) -> None:
 
 
 def _histogram(axes: Axes, fitted: Fitted) -> None:
-    decision, scores = fitted.calibration.decision, fitted.trial.scores.ravel()
-    assert decision is not None
-    low, high = np.quantile(scores, [0.0002, 0.9998])
-    bins = np.linspace(
-        min(low, -0.3), max(min(high, 3), 1.5), int(np.clip(2 * np.sqrt(len(scores)), 20, 120))
+    """Coloured by the detector's decisions, with the threshold only where brightness is what decides."""
+    calibration, scores = fitted.calibration, fitted.trial.scores
+    assert calibration.decision and calibration.fit
+    with scratch():
+        detector = Detector(calibration)
+    occupied = np.array(
+        [detector.detect(fitted.sample.whole_frame(each)).occupied for each in fitted.trial.numbers]
     )
-    axes.hist(scores, bins.tolist(), log=True, histtype="stepfilled", color="steelblue")
-    axes.axvline(decision.threshold, color="firebrick")
-    axes.set(title="Histogram and threshold", xlabel="brightness (atoms)", ylabel="readings")
+    low, high = np.quantile(scores, [0.0002, 0.9998])
+    bins = np.linspace(min(low, -0.3), np.clip(high, 1.5, 3), int(np.clip(2 * np.sqrt(scores.size), 20, 120)))
+    style = {"label": ["empty", "filled"], "color": ["steelblue", "orange"], "histtype": "stepfilled"}
+    axes.hist([scores[~occupied], scores[occupied]], bins.tolist(), log=True, alpha=0.7, **style)
+    if calibration.fit.score in ("linear", "mikado"):
+        axes.axvline(calibration.decision.threshold, color="firebrick", label="threshold")
+    axes.legend()
+    axes.set(title="Histogram and decisions", xlabel="brightness (atoms)", ylabel="readings")
 
 
 def _site_map(axes: Axes, calibration: Calibration, values: Array, title: str) -> None:

@@ -65,37 +65,31 @@ def supported(state: State, residual: Residual) -> Array:
     if not state.many:
         return np.asarray(atoms > 0)
     level = settings.SURE_AMPLITUDE * state.brightness
-    crosstalk = settings.CROSSTALK * overlaps(state.gram).power(2) @ state.expected.mean(0) / state.brightness
-    chance = (
-        np.maximum(special.ndtr(-level / np.sqrt(state.amplitude_noise)), residual.rate(level)) + crosstalk
-    )
+    chance = np.maximum(special.ndtr(-level / np.sqrt(state.amplitude_noise)), residual.rate(level))
+    chance += settings.CROSSTALK * overlaps(state.gram).power(2) @ state.expected.mean(0) / state.brightness
     evidence = count_ratio(atoms, frames, chance.clip(0, 0.5))
 
     # A site that is hardly ever empty could be a reflection, unless it is just like those that were.
-    proven = (evidence > needed(residual.places)) & ~filled.all(0)
-    peers = (
-        local_mean(state.sites, state.brightness, proven * atoms, 2 * state.smoothness)
-        if proven.any()
-        else np.inf
+    anywhere, real = needed(residual.places), state.in_view
+    proven, full = (evidence > anywhere) & ~filled.all(0), filled.mean(0) > settings.FULL
+    peers = local_mean(state.sites, state.brightness, proven * atoms + 1e-30, 2 * state.smoothness)
+    alike = proven.any() & (np.abs(state.brightness / peers - 1) < settings.LIKE_ITS_PEERS)
+    steady, varies = (
+        full & (alike | state.has_dark),
+        state.on_lattice & ~full & (evidence > needed(len(atoms))),
     )
-    alike, full = (
-        np.abs(state.brightness / peers - 1) < settings.LIKE_ITS_PEERS,
-        filled.mean(0) > settings.FULL,
-    )
-    steady, real = full & (alike | state.has_dark), state.in_view
-    varies = ~full & (evidence > needed(len(atoms) if state.on_lattice else residual.places))
     if state.crowded and state.on_lattice:
         # The wings of an array's rim look like a few dim atoms beside it.
         busy = atoms > 0.5 * local_mean(state.sites, atoms, atoms + 1e-9, state.smoothness)
         real &= alike | (busy & ~full)
     else:
         shared, as_labelled = residual.chessboard_ratios()
-        real &= steady | (as_labelled > -needed())
-        if not state.crowded:
-            real &= steady | (
-                _one_level(relative, filled, state.amplitude_noise / state.brightness**2) < needed(len(atoms))
-            )
-        varies = (varies & state.on_lattice) | ((shared > needed()) & (evidence > needed(residual.places)))
+        broad = _one_level(relative, filled, state.amplitude_noise / state.brightness**2) * (
+            not state.crowded
+        )
+        real &= steady | ((as_labelled > -needed()) & (broad < needed(len(atoms))))
+        like_most = np.abs(state.brightness / state.typical - 1) < settings.LIKE_ITS_PEERS
+        varies |= (evidence > anywhere) & (shared > np.where(like_most, needed(), anywhere))
     sorted_array = state.has_dark or np.average(full, weights=atoms * proven + 1e-9) > 0.3
     passed = real & (varies | (steady & sorted_array))
     # A place that the pattern predicts is one try of a few, where any other is one of all in the frame.

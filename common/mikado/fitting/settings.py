@@ -13,6 +13,8 @@ BETTER_SCORE = 2.0
 """Standard errors by which a score has to beat the linear one. Near equals cost little either way."""
 FILTER_LEEWAY = 1.1
 """The learnt filter's predicted errors over the linear score's, up to which it is kept: they run high."""
+AS_MODELLED = 1.5
+"""Times the model's share of scores between the peaks, up to which it is trusted for crowded sites' errors."""
 
 # Sites.
 SURE_AMPLITUDE = 0.6

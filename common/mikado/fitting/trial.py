@@ -9,10 +9,12 @@ from mikado.calibration import Calibration
 from mikado.calibration.sections import Fit
 from mikado.detection.detector import Detector
 from mikado.detection.frame_fit import FrameFitter
+from mikado.detection.paper.recipe import FINAL_THRESHOLD
 from mikado.fitting import settings
 from mikado.fitting.decision import Kind, fit_decision
+from mikado.fitting.inference import count_ratio, needed
 from mikado.fitting.sample import Sample
-from mikado.fitting.start.survey import robust_deviation
+from mikado.fitting.start.survey import robust_deviation, some_frames
 from mikado.fitting.state import State
 from mikado.model.motion import JUMPING
 from mikado.simulation import Simulator
@@ -31,15 +33,15 @@ class Example(NamedTuple):
 
 class Trial(NamedTuple):
     calibration: Calibration
+    numbers: Array  # (frames,) of the sample's images that were tried
     scores: Array  # (frames, n)
     example: Example
     crowded: bool
     valley: float  # the lower peak of the scores' histogram over the lowest point between the peaks
 
 
-def _detected(calibration: Calibration, sample: Sample, count: int) -> tuple[Array, Array, Example, bool]:
+def _detected(calibration: Calibration, sample: Sample, numbers: Array) -> tuple[Array, Array, Example, bool]:
     fitter = FrameFitter(calibration, None, None, track=True)
-    numbers = np.linspace(0, len(sample.images) - 1, min(count, len(sample.images))).round().astype(int)
     found = [fitter.fit(sample.whole_frame(number)) for number in numbers]
     # The detector follows the light level, and moves the threshold with it.
     scores = np.array([each.estimate.brightness / each.scale for each in found]) / calibration.site_brightness
@@ -85,9 +87,8 @@ def try_out(calibration: Calibration, state: State, sample: Sample) -> Trial:
         scores.ravel(), state.threshold, "crowded" if state.crowded else "resolved"
     ).decision
     calibration = calibration.replace(fit=fit, decision=decision)
-    scores, misfits, example, crowded = _detected(
-        calibration, sample, max(_MAX_SCORES // len(state.sites), 4)
-    )
+    numbers = some_frames(np.arange(fit.frames), _MAX_SCORES // len(state.sites), 4)
+    scores, misfits, example, crowded = _detected(calibration, sample, numbers)
     kind: Kind = "crowded" if crowded else "resolved"
     seen = scores
     if state.has_dark and (~state.labels.filled).sum() < settings.ATOMS[0]:
@@ -97,8 +98,16 @@ def try_out(calibration: Calibration, state: State, sample: Sample) -> Trial:
     # Among crowded sites, the bridge between the peaks is mostly light that was taken for a neighbour's.
     signal = calibration.signal.replace(loss=0.0 if crowded or loss < settings.LEAST_LOSS else loss)
     calibration = calibration.replace(decision=decision, signal=signal)
-    if crowded:  # a wrong label drags its score along, so the histogram hides most errors
-        errors = max(errors, _simulated(calibration, fit.filling)[1])
     filling = (scores > decision.threshold).mean(0) if len(scores) == fit.frames else fit.filling
+    if crowded:  # a wrong label drags its score along, so the histogram hides most errors
+        simulated, predicted = _simulated(calibration, fit.filling)
+        between = [np.abs(each - 0.5) < 0.2 for each in (scores, simulated)]
+        chance = settings.AS_MODELLED * between[1].mean() + 1 / simulated.size
+        modelled = count_ratio(between[0].sum(), scores.size, chance) < needed()
+        errors, fit = (
+            predicted if modelled else max(errors, predicted),
+            fit.replace(score="mikado") if modelled else fit,
+        )
+        calibration = calibration.replace(decision=decision.replace(threshold=FINAL_THRESHOLD))
     fit = fit.replace(filling=filling, misfit_limit=_misfit_limit(misfits), error_rate=min(errors, 1))
-    return Trial(calibration.replace(fit=fit), scores, example, crowded, valley)
+    return Trial(calibration.replace(fit=fit), numbers, scores, example, crowded, valley)

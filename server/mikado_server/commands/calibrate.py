@@ -2,6 +2,7 @@
 
 import re
 import sys
+from itertools import chain, repeat
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -49,6 +50,10 @@ def calibrate(
     like: Annotated[
         Path | None, typer.Option(metavar="OLD", help="Keep this calibration's sites and numbering.")
     ] = None,
+    labels: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Known occupancies (CSV or .npy): 1 or 0 by frame and site."),
+    ] = None,
     gain: Annotated[float | None, typer.Option(metavar="COUNTS", help="Counts per photoelectron.")] = None,
     report: Annotated[
         Path | None,
@@ -69,6 +74,7 @@ def calibrate(
 
     from mikado.calibration import Calibration
     from mikado.files import read_frames
+    from mikado.files.labels import read_labels
     from mikado.fitting.pipeline import fit
     from mikado.fitting.report import write_report
     from mikado.fitting.site_file import read_sites
@@ -84,6 +90,7 @@ def calibrate(
     except FrameError as error:
         raise FrameError(str(error).replace("--key", "--dark-key")) from error
     listed = None if sites is None else read_sites(sites, sites_order)
+    known = None if labels is None else read_labels(labels)
     older = None if like is None else Calibration.load(like)
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
@@ -97,6 +104,7 @@ def calibrate(
             sites=listed,
             like=older,
             gain=gain,
+            labels=known,
             progress=lambda stage, share: bar.update(task, description=stage, completed=0.95 * share),
         )
         doubtful = bool(fitted.calibration.fit and fitted.calibration.fit.doubts)
@@ -122,20 +130,20 @@ def show(
     if not sites:
         _print(loaded)
         return
-    print("site,row,column,brightness")
-    for number, ((row, column), brightness) in enumerate(
-        zip(loaded.sites, loaded.site_brightness, strict=True)
-    ):
-        print(f"{number},{row:.3f},{column:.3f},{brightness:.5g}")
+    print("site,row,column,brightness" + ",kind" * bool(loaded.kinds))
+    for number, (row, column) in enumerate(loaded.sites):
+        kind = f",{loaded.site_kinds[number]}" if loaded.kinds else ""
+        print(f"{number},{row:.3f},{column:.3f},{loaded.site_brightness[number]:.5g}{kind}")
 
 
 def _print(calibration: "Calibration") -> None:
-    from mikado.fitting.summary import summary
+    from mikado.calibration.summary import summary
 
     lines = list(summary(calibration).items())
-    if calibration.fit:
-        lines += [("Note", note) for note in calibration.fit.notes]
-        lines += [("DOUBTFUL", doubt) for doubt in calibration.fit.doubts]
+    if fit := calibration.fit:
+        codes = chain((f" [{code}]" for code in fit.warnings), repeat(""))
+        doubts = [("DOUBTFUL", doubt + next(codes)) for doubt in fit.doubts]
+        lines += [("Note", note + next(codes)) for note in fit.notes] + doubts
     for title, line in lines:
         typer.echo(f"{title:10}{''.join(each if each.isprintable() else ' ' for each in line)}")
 

@@ -8,7 +8,6 @@ from mikado.calibration import Calibration
 from mikado.errors import CalibrationError
 from mikado.fitting import settings
 from mikado.fitting.findings import Findings
-from mikado.fitting.numbering import grid_cells
 from mikado.fitting.rounds import Tick, settle
 from mikado.fitting.shape import Shape, full_reach
 from mikado.fitting.start import anchors
@@ -19,6 +18,7 @@ from mikado.fitting.state import State
 from mikado.model.lattice import site_spacing
 from mikado.model.matrix import CROWDED_SPACING
 from mikado.model.motion import JUMPING
+from mikado.model.numbering import grid_cells
 from mikado.model.psf import HWHM_PER_SIGMA
 
 _FEWEST_LATTICE_SITES = 36  # with fewer, a single frame does not show the lattice's phase

@@ -153,7 +153,9 @@ def find_lattice(images: Array, hwhm: float, spacing: float | None, least: float
             pair = _basis(*_peaks(power, averaged, size, lowest), 2 / min(size), spacing)
             if pair and (best is None or pair[1] > best.strength):
                 best = Found(*pair, sharpening)
-    return best if best and best.strength > (0.7 if spacing else least) else None
+    if best is None or np.hypot(*best.vectors[0]) < settings.SAME_SITE * hwhm:
+        return None
+    return best if best.strength > (0.7 if spacing else least) else None
 
 
 def locate(images: Array, reciprocal: Array, choices: list[Sharpening]) -> tuple[Array, Array, Array]:
