@@ -44,10 +44,17 @@ def check_state(
 ) -> None:
     """Refuse a fit that cannot be right, and warn about one that may be wrong."""
     atoms, frames = int(state.labels.filled.sum()), len(state.images)
-    if frames == 1 and atoms < settings.ATOMS_IN_ONE_FRAME:
+    used = state.labels.filled.any(0)
+    # A few places that are filled again and again fit on a fine enough lattice, whatever their pattern.
+    if not state.many and used.sum() < settings.ATOMS_ON_A_LATTICE and (frames == 1 or used.mean() < 0.6):
         raise CalibrationError(
-            f"too few frames: one is enough only with {settings.ATOMS_IN_ONE_FRAME} atoms on a grid, and "
-            f"this shows {atoms}. Give about 100."
+            f"too few frames: under {settings.MANY_FRAMES} are enough only with {settings.ATOMS_ON_A_LATTICE} "
+            f"atoms on a grid, and these show {used.sum()}. Give about 100."
+        )
+    if state.crowded and state.spread > settings.CROWDED_SPREAD and not (given or state.on_lattice):
+        raise CalibrationError(
+            "no sites can be told apart: the atoms are badly defocused, or lie anywhere. "
+            "Check the focus, or give the positions with --sites."
         )
     if atoms < settings.ATOMS[1]:
         raise CalibrationError(

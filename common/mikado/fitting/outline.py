@@ -56,6 +56,7 @@ def cloud_outline(state: State, supported: Array, wide: bool) -> Array:
 
     `wide` keeps the neighbours too, while the fit is young.
     """
+    assert state.pattern is not None
     sites, spacing, atoms = state.sites, site_spacing(state.sites), state.labels.filled.sum(0)
     if not state.many:
         # Now and then an atom is put on the empty site beside its own, and noise makes a lone one far out.
@@ -69,6 +70,11 @@ def cloud_outline(state: State, supported: Array, wide: bool) -> Array:
     inside = beyond < 0.3
     if inside.sum() > 9 and fades_out(sites[inside], atoms[inside]):
         return np.asarray(beyond < settings.CLOUD_MARGIN)
+    if not state.many and (cells := grid_cells(sites[inside], state.pattern[inside])) is not None:
+        # A few loadings leave a corner of a rectangular array empty.
+        cells = np.rint(on_lattice(state.pattern, affine_fit(state.pattern[inside], cells)))
+        box = ((cells >= 0) & (cells <= cells[inside].max(0))).all(1)
+        inside = box if inside.sum() > 0.85 * box.sum() else inside
     if wide:
-        return np.asarray(beyond < 1.3)
+        return np.asarray(inside | (beyond < 1.3))
     return supported if state.many else inside

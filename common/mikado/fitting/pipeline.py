@@ -82,7 +82,10 @@ def fit(
         raise
     select_parts(state, tick)
     diagnostics.check_state(state, sample, like, given is not None, findings)
-    draft = assemble(scene, state, cells, final_psf(state, findings, tick), gain, like, findings)
+    psf = final_psf(state, findings, tick)
+    if given is None:  # the last steps may have nudged a site of the rim over the edge of the image
+        state.sites = state.sites.clip(-0.49, np.subtract(state.size, 0.51))
+    draft = assemble(scene, state, cells, psf, gain, like, findings)
 
     report("Setting the threshold", 0.9)
     with scratch():
@@ -108,8 +111,6 @@ def _numbered(state: State, tick: Tick) -> tuple[State, Array | None]:
     cells = None if cells is None else cells[order]
     state.pattern = cells if cells is not None and np.ptp(cells, axis=0).all() else state.pattern
     settle(state, 4, tick)
-    # The last steps may have nudged a site of the rim over the edge of the image.
-    state.sites = state.sites.clip(-0.49, np.subtract(state.size, 0.51))
     return state, cells
 
 

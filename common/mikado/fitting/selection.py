@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
@@ -80,8 +80,8 @@ def supported(state: State, residual: Residual) -> Array:
     )
     if state.crowded and state.on_lattice:
         # The wings of an array's rim look like a few dim atoms beside it.
-        busy = atoms > 0.5 * local_mean(state.sites, atoms, atoms + 1e-9, state.smoothness)
-        real &= alike | (busy & ~full)
+        usual = local_mean(state.sites, atoms, atoms + 1e-9, state.smoothness)
+        real &= alike | ((atoms > usual / 2) & ~full)
     else:
         shared, as_labelled = residual.chessboard_ratios()
         broad = _one_level(relative, filled, state.amplitude_noise / state.brightness**2) * (
@@ -94,8 +94,11 @@ def supported(state: State, residual: Residual) -> Array:
     passed = real & (varies | (steady & sorted_array))
     # A place that the pattern predicts is one try of a few, where any other is one of all in the frame.
     if len(gaps := vacancies(state.sites[passed], state.size)):
-        predicted = (cKDTree(gaps).query(state.sites)[0] < state.shape.hwhm) & (evidence > needed(len(gaps)))
-        passed |= real & predicted & (steady | ~full)
+        predicted = cKDTree(gaps).query(state.sites)[0] < state.shape.hwhm
+        passed |= predicted & real & (evidence > needed(len(gaps))) & (steady | ~full)
+        if state.crowded and state.on_lattice:  # there it is a dead trap that needs the evidence
+            alive = (atoms > usual / 3) | (count_ratio(frames - atoms, frames, 1 - usual / frames) < needed())
+            passed |= predicted & state.in_view & (atoms > 0) & alive
     return np.asarray(passed)
 
 
@@ -145,15 +148,7 @@ def proposals(state: State, residual: Residual, kept: Array) -> Array:
             summits((residual.counts * above).sum(0), evidence > needed(residual.places), 1.5 * hwhm)
         )
     # A trap that is always filled hides in the baseline.
-    bumps, atom = (
-        (
-            ndimage.gaussian_laplace(image, hwhm)[at_gaps]
-            for image in (state.baseline, state.matrix_at(gaps).render(np.full(len(gaps), state.typical)))
-        )
-        if len(gaps)
-        else (np.zeros(0), np.ones(0))
-    )
-    static = gaps[np.abs(bumps / atom - 1) < settings.LIKE_ITS_PEERS]
+    static = gaps[np.abs(state.bumps(gaps) / state.typical - 1) < settings.LIKE_ITS_PEERS]
     if len(static):
         state.baseline = state.baseline - state.matrix_at(static).render(np.full(len(static), state.typical))
     for places, apart in [

@@ -59,6 +59,8 @@ SETTLED = 0.005
 """The share of the labels, and of the brightness, that may still change in the last round."""
 ATOMS_SEEN = 7.0
 """Standard deviations of shared variance from which the frames hold something like atoms."""
+ATOMS_CLEAR = 35.0
+"""Those from which it also gives their width, so that no other part of the frame need be surveyed."""
 
 # Warnings, and refusals.
 UNEXPLAINED = 0.03, 0.18
@@ -67,8 +69,8 @@ ATOMS = 50, 8
 """Atoms in all frames. Fewer measure the brightness to no better than a few percent."""
 FEWEST_COUNTS = 6
 """An atom's light, in the camera's smallest steps. Less may be single photons that software has smeared."""
-ATOMS_IN_ONE_FRAME = 100
-"""Fewer do not fix a lattice, its PSF and the background at once."""
+ATOMS_ON_A_LATTICE = 100
+"""In a few frames, fewer do not fix a lattice, its PSF and the background at once."""
 ATOMS_PER_SITE = 6
 """With fewer at most sites, some site has probably shown none."""
 CLIPPED_ATOMS = 0.03, 0.3

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, sparse
+from scipy import fft, ndimage, sparse
 
 from mikado.arrays import Array
 from mikado.fitting import settings
@@ -162,6 +162,16 @@ class State:
         """M for atoms of the mean shape at other places."""
         table = padded(self.shape.tabulate(self.shape.values[None], 3))
         return MeasurementMatrix(table, 8, np.zeros(len(places), int), places, self.size)
+
+    def bumps(self, places: Array) -> Array:
+        """(m,) the counts of the atoms that would curve the baseline as it is curved at these places."""
+        if not len(places):
+            return np.zeros(0)
+        images = self.baseline, self.matrix_at(places).render(np.ones(len(places)))
+        curved = (ndimage.gaussian_laplace(image, self.shape.hwhm) for image in images)
+        return np.asarray(
+            np.divide(*(ndimage.map_coordinates(each, places.T, mode="nearest") for each in curved))
+        )
 
     def light(self, amounts: Array | None = None) -> Array:
         """(frames, rows, columns) the image of these amplitudes, or of the expected ones."""

@@ -134,7 +134,7 @@ def _brightest_part(images: Array) -> Array:
     return some_frames(part, _SEARCH_PIXELS)
 
 
-def find_lattice(images: Array, hwhm: float, spacing: float | None, least: float = 1.0) -> Found | None:
+def find_lattice(images: Array, hwhm: float, spacing: float | None) -> Found | None:
     """The clearest lattice, whether its phase is steady or jumps. `spacing` is a hint, in pixels."""
     part, best = _brightest_part(images), None
     size = [fft.next_fast_len(3 * length) for length in part.shape[1:]]
@@ -155,7 +155,7 @@ def find_lattice(images: Array, hwhm: float, spacing: float | None, least: float
                 best = Found(*pair, sharpening)
     if best is None or np.hypot(*best.vectors[0]) < settings.SAME_SITE * hwhm:
         return None
-    return best if best.strength > (0.7 if spacing else least) else None
+    return best if best.strength > (0.7 if spacing else 1) else None
 
 
 def locate(images: Array, reciprocal: Array, choices: list[Sharpening]) -> tuple[Array, Array, Array]:

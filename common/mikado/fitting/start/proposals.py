@@ -23,7 +23,6 @@ from mikado.model.lattice import on_lattice
 from mikado.model.matrix import CROWDED_SPACING
 
 _CLEAR_LATTICE = 3.0  # times the strength that chance could give
-_FAINT_LATTICE = 0.7  # worth a trial, once clearer starts have failed
 _SHARPENINGS = 0.03, 0.005, 0.15
 _MOST_SHARPENED_SITES = 1500
 
@@ -104,10 +103,12 @@ def _starts(
 def _dense_cloud(scene: Scene, spacing: float | None) -> Iterator[State]:
     """Only its holes and its rim show a nearly full lattice, and its outline widens the survey's atoms."""
     blur, light = 2 * scene.survey.hwhm, (scene.images - np.quantile(scene.images[0], 0.1)).clip(0)
-    hwhm = survey(scene.moving - ndimage.gaussian_filter(scene.moving, (0, blur, blur))).hwhm
+    hwhm, _, significance = survey(scene.moving - ndimage.gaussian_filter(scene.moving, (0, blur, blur)))
+    if significance < settings.ATOMS_CLEAR:
+        return
     # Roots even out the shot noise.
     roots = np.sqrt(light + 0.1 * ndimage.gaussian_filter(light.mean(0), blur).max())
-    if (found := find_lattice(roots, hwhm, spacing, _FAINT_LATTICE)) and (laid := _lay(scene, found, roots)):
+    if (found := find_lattice(roots, hwhm, spacing)) and (laid := _lay(scene, found, roots)):
         yield laid
 
 
@@ -142,7 +143,11 @@ def _why_no_sites(scene: Scene, lattice: bool | None) -> str:
             f"too few frames: {len(scene.images)} show {blobs} but no lattice, and other patterns need at "
             f"least {settings.MANY_FRAMES}. Give about 100, or cut large frames down with --roi."
         )
-    cure = "Give --spacing or more frames" if lattice else "Give more frames, or the positions with --sites"
+    cure = (
+        "Give --spacing or more frames"
+        if lattice
+        else "Give more frames, --sites, or --dark if they are always bright"
+    )
     return (
         f"the frames show {blobs}, but no {'lattice' if lattice else 'sites'} can be told apart: "
         f"they are badly defocused, too dim or too few. Check the focus. {cure}."

@@ -17,8 +17,6 @@ from mikado.fitting.start.spots import shared_variance
 from mikado.fitting.start.survey import Survey, despiked, fluctuations, quiet_weights, survey
 from mikado.fitting.state import State
 
-_CLEAR = 5 * settings.ATOMS_SEEN
-
 
 @dataclass
 class Scene:
@@ -56,7 +54,7 @@ class Scene:
         """The first survey that sees atoms clearly, or else the one that comes nearest."""
         best = Survey(1.0, 0.0, 0.0)
         for each in self._surveys():
-            if each.significance > _CLEAR:
+            if each.significance > settings.ATOMS_CLEAR:
                 return each
             best = (
                 max(best, each, key=lambda one: one.significance)
@@ -70,11 +68,11 @@ class Scene:
         if not self.many:
             # The outline of a dense array can pass for one wide atom, but it does not change between frames.
             changes = survey(self.moving - self.moving.mean(0))
-            if changes.significance > _CLEAR and changes.hwhm < 0.7 * whole.hwhm:
+            if changes.significance > settings.ATOMS_CLEAR and changes.hwhm < 0.7 * whole.hwhm:
                 yield changes._replace(power=changes.power / (1 - 1 / len(self.images)))
             yield whole
             return
-        if whole.significance > _CLEAR:
+        if whole.significance > settings.ATOMS_CLEAR:
             yield whole
         # A few traps are lost in a large frame: look around the clearest one.
         scores = {width: np.divide(*shared_variance(self.moving, width)) for width in (0.8, 1.6, 3.2)}

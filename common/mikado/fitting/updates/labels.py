@@ -14,6 +14,7 @@ _LEAST_SPREAD = 0.1  # a model that is still being fitted is no better than this
 
 
 def update_labels(state: State) -> None:
+    _level_under_constant_sites(state)
     state.gram = gram = state.matrix().gram(state.weights, _WEAKEST_COUPLING)
     before = state.labels.amounts
     # Going through the residual corrects for each frame's shift and for its pixels left out.
@@ -53,3 +54,14 @@ def _split_anew(state: State, scores: Array, filled: Array) -> Array:
     astray = clear & ((np.abs(lower) > 0.3 * gap) | (np.abs(state.brightness / gap.clip(1e-30) - 1) > 0.5))
     state.brightness = np.where(astray, gap, state.brightness)
     return np.where(astray, scores > lower + gap / 2, filled)
+
+
+def _level_under_constant_sites(state: State) -> None:
+    """Where a label never changes, no frame parts the atom from the baseline: that is taken to be smooth."""
+    filled = state.labels.filled
+    places = state.sites[(filled == filled[0]).all(0)]
+    if state.many and filled.any() and len(places) and not state.crowded:
+        bumps = state.bumps(places) / state.typical
+        # Stray light makes bumps too, so only one like an atom counts. A dip is never light.
+        bumps *= (bumps < -settings.LIKE_ITS_PEERS) | (np.abs(bumps - 1) < settings.LIKE_ITS_PEERS)
+        state.baseline = state.baseline - state.matrix_at(places).render(bumps * state.typical)

@@ -1,0 +1,138 @@
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.spatial import cKDTree
+
+from lab_frames import Lab, grid
+from mikado import CalibrationError, Detector, calibrate
+from mikado.files.labels import read_labels
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_study_of_random_apparatus_finds_every_site(seed, monkeypatch):
+    monkeypatch.setattr(sys, "path", [str(Path(__file__).parents[2] / "benchmarks"), *sys.path])
+    from apparatus import try_apparatus
+
+    outcome = try_apparatus(seed)
+    assert outcome.verdict == "right", outcome
+    assert outcome.errors <= 1.5 * outcome.informed + 5
+
+
+def test_a_sorted_array_gives_a_calibration_for_random_loadings():
+    calibration = calibrate(Lab(grid(6, 6, 7), brightness=70, filling=0.99).shots(150)[0])
+    assert (len(calibration.sites), calibration.fit.warnings) == (36, ())
+    assert Lab(grid(6, 6, 7), brightness=70).wrong(Detector(calibration)) < 0.003
+
+
+def test_ions_that_are_always_bright_need_dark_frames():
+    lab = Lab(grid(1, 5, 6), filling=1, spread=0.03)
+    frames, dark = lab.shots(60)[0], Lab(lab.pattern, filling=0).shots(40, seed=1)[0]
+    with pytest.raises(CalibrationError, match="--dark"):
+        calibrate(frames)
+    calibration = calibrate(frames, dark=dark)
+    assert calibration.fit.warnings == ()
+    assert Lab(lab.pattern).wrong(Detector(calibration)) == 0
+
+
+def test_dead_traps_of_a_crowded_array_are_left_out_with_a_warning():
+    alive = ~np.isin(np.arange(100), [23, 56, 57])
+    lab = Lab(grid(10, 10, 3, 2), hwhm=2, brightness=300, filling=0.9 * alive)
+    calibration = calibrate(lab.shots(100)[0])
+    assert calibration.sites == pytest.approx(lab.sites[alive], abs=0.15)
+    assert (calibration.fit.warnings, calibration.fit.doubts) == (("grid_gaps",), ())
+
+
+def test_a_nearly_full_cloud_with_a_jumping_phase_is_followed():
+    pattern = grid(24, 24, 2.8, 30)
+    filling = 0.95 / (1 + np.exp((np.hypot(*(pattern - pattern.mean(0)).T) - 25) / 1.2))
+    lab = Lab(pattern, hwhm=1.9, brightness=400, filling=filling, jitter=0.4)
+    detector = Detector(calibrate(lab.shots(40)[0]))
+    frames, filled = Lab(pattern, hwhm=1.9, brightness=400, filling=filling).shots(10, 1, (0.7, -0.5))
+    for frame, atoms in zip(frames, filled, strict=True):
+        found = detector.detect(frame)
+        seen = detector.calibration.sites[found.occupied] + found.shift
+        assert len(seen) == pytest.approx(atoms.sum(), abs=2)
+        assert np.mean(cKDTree(seen).query(lab.sites[atoms] + (0.7, -0.5))[0] < 0.3) > 0.99
+
+
+def test_one_frame_of_a_large_array_is_enough():
+    lab = Lab(grid(16, 16, 5, 7), brightness=300)
+    calibration = calibrate(lab.shots(1)[0])
+    assert calibration.lattice_shape == (16, 16)
+    assert len(calibration.sites) == 256
+    assert lab.wrong(Detector(calibration), 5) < 0.02
+
+
+def test_blank_and_damaged_frames_are_left_out_and_counted():
+    lab = Lab(grid(4, 4, 7), dtype="float32")
+    frames = lab.shots(60)[0]
+    frames[3], frames[17, 20:], frames[40, 5, 5] = 0, 0, np.nan
+    calibration = calibrate(frames)
+    assert (calibration.fit.frames, calibration.fit.warnings) == (57, ("frames_left_out",))
+    assert "3 blank or damaged frames" in calibration.fit.notes[0]
+    assert lab.wrong(Detector(calibration)) == 0
+
+
+def test_a_noisy_column_and_a_blinking_pixel_do_not_join_a_single_trap():
+    lab, rng = (
+        Lab(np.zeros((1, 2)), hwhm=1, brightness=50, electron_multiplying=True, read_noise=0.3),
+        np.random.default_rng(0),
+    )
+    frames = lab.shots(400)[0].astype(float)
+    frames[:, :, :2] += 4 * rng.gamma(rng.poisson(2, (400, lab.shape[0], 2)))
+    frames[rng.random(400) < 0.2, 4, 20] += 60
+    assert calibrate(frames).sites == pytest.approx(lab.sites, abs=0.2)
+
+
+def test_single_photons_that_were_smeared_are_not_trusted_as_atoms():
+    rng = np.random.default_rng(0)
+    rates = np.where(rng.random((8, 8)) < 0.1, 0.4, 0.02)
+    try:
+        doubts = calibrate(rng.poisson(rates, (300, 8, 8)).repeat(2, 1).repeat(2, 2)).fit.warnings
+    except CalibrationError:
+        return
+    assert "few_photons" in doubts
+
+
+LAB = Lab(grid(4, 4, 6), brightness=30)
+
+
+def test_labels_number_the_sites_and_give_the_error_rate():
+    frames, filled = LAB.shots(150)
+    order = np.random.default_rng(0).permutation(16)
+    calibration = calibrate(frames, labels=filled[:, order])
+    assert calibration.sites == pytest.approx(LAB.sites[order], abs=0.4)
+    assert calibration.fit.error_rate == pytest.approx(LAB.wrong(Detector(calibration), 200), rel=0.5)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (lambda labels: labels[1:], "one row for each of the 40 frames"),
+        (lambda labels: labels.T, "one row for each"),
+        (lambda labels: labels * 2, "only 1 for an atom"),
+        (lambda labels: ~labels, "do not follow"),
+        (lambda labels: np.roll(labels, 1, 0), "do not follow"),
+    ],
+)
+def test_labels_of_other_frames_are_refused(spoil, cause):
+    frames, filled = LAB.shots(40)
+    with pytest.raises(CalibrationError, match=cause):
+        calibrate(frames, sites=LAB.sites, labels=spoil(filled))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "1,0,1\n0,0,1\n1,1,0\n",
+        "a;b;c\r\n1;0;1\r\n0;0;1\r\n1;1;0\r\n",
+        ",0,1,2\n0,1,0,1\n1,0,0,1\n2,1,1,0\n",
+        "0,1,2\n1,0,1\n0,0,1\n1,1,0\n",
+        "# shot, sites\n7 1 0 1\n8 0 0 1\n9 1 1 0\n",
+    ],
+)
+def test_a_table_of_labels_reads_the_same_however_it_is_numbered(tmp_path, text):
+    (tmp_path / "labels.csv").write_text(text, newline="")
+    assert read_labels(tmp_path / "labels.csv").tolist() == [[1, 0, 1], [0, 0, 1], [1, 1, 0]]
