@@ -1,7 +1,7 @@
 """Time and memory of the analysis commands on a long run, and the correction's bias on simulated frames.
 
 python benchmarks/analysis.py scale [--frames 2000000] [--write]
-python benchmarks/analysis.py correction [--frames 6000] [--write]
+python benchmarks/analysis.py correction [--frames 30000] [--write]
 """
 
 import argparse
@@ -159,7 +159,7 @@ def correction(folder: Path, frames: int) -> str:
 
 
 def main() -> None:
-    studies = {"scale": (scale, 2_000_000), "correction": (correction, 6000)}
+    studies = {"scale": (scale, 2_000_000), "correction": (correction, 30_000)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--frames", type=int, help="sets the size")
