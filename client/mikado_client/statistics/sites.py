@@ -179,7 +179,7 @@ class SiteStatistics:
         doubt = np.nan_to_num(np.abs(occupied - detected.probability), nan=0.5).clip(0, 1)
         threshold = float(np.nan_to_num(detected.threshold / self._expected.mean()))
         tried, survived = (0, 0) if earlier is None else map(np.count_nonzero, (earlier, earlier & occupied))
-        terms = shot_terms([np.count_nonzero(occupied), survived], [len(occupied), tried])
+        terms = shot_terms(*np.array([[np.count_nonzero(occupied), survived], [len(occupied), tried]]))
         small = score.astype(np.float16), doubt.astype(np.float16)
         reading = _Reading(occupied, *small, threshold, earlier, is_trusted(detected), terms)
         self.total._count(reading, +1)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from mikado.arrays import Array
 from mikado.errors import FrameError, MikadoError
-from mikado.files.notation import find_decimal_mark, respell
+from mikado.files.notation import find_decimal_mark, is_absent, is_unit, number_in
 from mikado.settings import read_limited
 from mikado.text import decode_text
 
@@ -20,11 +20,9 @@ MAX_BYTES = 128 * 2**20
 _HEADER_WITHIN = 100  # lines
 _KEYS = "shot", "file"
 _SEPARATORS = "\t", ";", ",", "|", " "
-_ABSENT = {"", "-", "–", "—", "na", "n/a", "#n/a", "nan", "none", "null"}
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _PLAIN = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u200b": None, "\ufeff": None})
 _NOT_PLAIN = re.compile(r"[^-0-9.eE+,\n]|(?<![^,\n])[-+]?0[0-9]")  # 007 may be a label
-_UNIT = re.compile(r"|-|[(\[].*[)\]]")
 
 
 def base_name(file: str) -> str:
@@ -120,7 +118,7 @@ def _columns(
         cells += [""] * (width - len(cells))
         if cells[key].lower() == names[key] or (not cells[key] and not any(cells)):
             continue  # the header again, or an empty row
-        if not columns[key] and all(_UNIT.fullmatch(cell) for cell in cells):
+        if not columns[key] and all(map(is_unit, cells)):
             continue
         if not cells[key]:
             raise MikadoError(
@@ -134,10 +132,7 @@ def _columns(
 
 
 def _number(cell: str, decimal: str) -> float | None:
-    try:
-        return float(respell(cell, decimal))
-    except ValueError:
-        return _TRUTHS.get(cell.lower())
+    return _TRUTHS.get(cell.lower(), number_in(cell, decimal))
 
 
 def _label(cell: str, decimal: str) -> str:
@@ -150,7 +145,7 @@ def _label(cell: str, decimal: str) -> str:
 
 def _values(name: str, cells: list[str], decimal: str, path: Path) -> Array:
     codes, texts = pd.factorize(np.array(cells, object))
-    numbers = [math.nan if text.lower() in _ABSENT else _number(text, decimal) for text in texts]
+    numbers = [math.nan if not text or is_absent(text) else _number(text, decimal) for text in texts]
     if None not in numbers:
         return np.asarray(np.array(numbers)[codes])
     words = np.array([number is None for number in numbers])[codes]

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from mikado.analysis.sources.results import Results, not_results
 from mikado.errors import MikadoError
+from mikado.recording import is_recording
 
 
 def read_results(path: Path) -> Results:
@@ -15,10 +16,10 @@ def read_results(path: Path) -> Results:
     from mikado.analysis.sources import arrays, recordings, text
 
     try:
+        if is_recording(path):  # first: closing it as a plain file would drop other readers' locks
+            return recordings.read(path)
         with path.open("rb") as file:
             start = file.read(16)
-        if start.startswith(b"SQLite format 3"):
-            return recordings.read(path)
         if start.startswith(b"PK"):
             return arrays.read_npz(path)
         return arrays.read_hdf5(path) if start.startswith(b"\x89HDF") else text.read(path)
