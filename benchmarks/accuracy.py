@@ -3,7 +3,7 @@
     python benchmarks/accuracy.py [STUDY...] [--frames N] [--write]
 
 Tables are printed and the picture goes to build/. With --write, both go to docs/accuracy.md instead.
-Exits with 1 if the tuned route makes over 20 % more errors than the exact recipe on some pattern.
+Exits with 1 if the fast solver makes over 20 % more errors than the exact recipe on some pattern.
 """
 
 import sys
@@ -131,7 +131,7 @@ def reliability(frames: int) -> tuple[str, Figure]:
         "System",
         "Route",
         "% wrong",
-        "% foreseen",
+        "% predicted",
         "Right, of those given 0.9",
         "Doubtful; wrong but sure",
     ]
@@ -140,4 +140,4 @@ def reliability(frames: int) -> tuple[str, Figure]:
 
 if __name__ == "__main__":
     run_studies(__doc__, "accuracy", [patterns, wrong_model, reliability], frames=30)
-    sys.exit("The tuned route falls short: " + "; ".join(shortfalls) if shortfalls else 0)
+    sys.exit("The fast solver falls short: " + "; ".join(shortfalls) if shortfalls else 0)

@@ -87,7 +87,7 @@ def draw(rng):
         sections[section] |= values
     sections["signal"]["site_brightness"] = photons * rng.normal(1, rng.uniform(0, 0.1), len(sites))
     filling = rng.choice([0.2, 0.5, 0.5, 0.6, 0.9])
-    words = f"{len(sites)} sites, a/r {spacing / hwhm:.1f}, {photons:.0f} e-, {camera}, filling {filling}, {flaws}"
+    words = f"{len(sites)} sites, a/r {spacing / hwhm:.1f}, {photons:.0f} e-, {camera}, {filling}, {flaws}"
     return Calibration.from_dict(sections), filling, str(geometry), bool(crowded), words
 
 

@@ -51,4 +51,6 @@ class Fit(Section):
     score: Literal["linear", "likelihood", "filter", "mikado"] | None = Field(
         None, description="what decides resolved sites; mikado where crowded ones follow the model"
     )
-    shift_range: tuple[Number, Number] | None = Field(None, description="largest shift seen on each axis")
+    shift_range: tuple[Number, Number] | None = Field(
+        None, description="how far the shifts reached on each axis"
+    )

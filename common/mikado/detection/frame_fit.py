@@ -188,7 +188,8 @@ class FrameFitter:
             others = others[np.square(others - belief[:2]).sum(1) > 1e-6]
             rival = tracker.predict(others[np.square(others).sum(1).argmin()].tolist())
             other = self._attempt(rival)
-            if other.misfit < attempt.misfit * (1 - 3 / math.sqrt(self.canvas.pixel_count)):
+            shorter = 1 if math.hypot(*rival[:2]) < math.hypot(*belief[:2]) else -1
+            if other.misfit < attempt.misfit * (1 + shorter * 3 / math.sqrt(self.canvas.pixel_count)):
                 return rival, other
             attempt = self.attempt_at(attempt.used)
         return belief, attempt

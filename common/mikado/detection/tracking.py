@@ -109,7 +109,7 @@ class Tracker:
         if math.hypot(down, right) < self._safe:
             return False
         if self._range is not None:
-            # A shift like those of the calibration is clear, if those that are a step away are less like them.
+            # A shift like those of the calibration is clear, if those a step away are less like them.
             shifts = np.r_[[[0, 0]], self._steps] + (down, right)
             beyond = np.hypot(*(np.abs(shifts) - self._range).clip(0).T)
             if beyond[0] + _RANGE_MARGIN < beyond[1:].min(initial=np.inf) and beyond[0] < 3 * _RANGE_MARGIN:

@@ -48,8 +48,8 @@ def check_state(
     # A few places that are filled again and again fit on a fine enough lattice, whatever their pattern.
     if not state.many and used.sum() < settings.ATOMS_ON_A_LATTICE and (frames == 1 or used.mean() < 0.6):
         raise CalibrationError(
-            f"too few frames: under {settings.MANY_FRAMES} are enough only with {settings.ATOMS_ON_A_LATTICE} "
-            f"atoms on a grid, and these show {used.sum()}. Give about 100."
+            f"too few frames: under {settings.MANY_FRAMES} are enough only with "
+            f"{settings.ATOMS_ON_A_LATTICE} atoms on a grid, and these show {used.sum()}. Give about 100."
         )
     if state.crowded and state.spread > settings.CROWDED_SPREAD and not (given or state.on_lattice):
         raise CalibrationError(

@@ -81,7 +81,8 @@ def supported(state: State, residual: Residual) -> Array:
     if state.crowded and state.on_lattice:
         # The wings of an array's rim look like a few dim atoms beside it.
         usual = local_mean(state.sites, atoms, atoms + 1e-9, state.smoothness)
-        real &= alike | ((atoms > usual / 2) & ~full)
+        dim = ~alike & ~full & (atoms > usual / 2)
+        real &= alike | (dim & (dim.any() and residual.chessboard_ratios()[1] > -needed()))
     else:
         shared, as_labelled = residual.chessboard_ratios()
         broad = _one_level(relative, filled, state.amplitude_noise / state.brightness**2) * (
@@ -98,7 +99,7 @@ def supported(state: State, residual: Residual) -> Array:
         passed |= predicted & real & (evidence > needed(len(gaps))) & (steady | ~full)
         if state.crowded and state.on_lattice:  # there it is a dead trap that needs the evidence
             alive = (atoms > usual / 3) | (count_ratio(frames - atoms, frames, 1 - usual / frames) < needed())
-            passed |= predicted & state.in_view & (atoms > 0) & alive
+            passed |= predicted & real & (atoms > 0) & alive
     return np.asarray(passed)
 
 

@@ -5,6 +5,8 @@ FALSE_ALARM = 0.001
 """The chance, in one calibration, that noise alone adds a site, or adds a given part of the model."""
 NEGLIGIBLE = 0.03
 """A part that changes the variance of a site's score by less than this share only costs time."""
+LEAST_MULTIPLICATION = 0.02
+"""Nats a pixel that an EM register has to gain. Noisy pixels and the model's errors make smaller tails."""
 LEAST_VARIATION = 0.003
 """Nats an atom that a varying PSF has to gain. They come from the corners, and so do the errors."""
 NEGLIGIBLE_ERRORS = 3e-5
@@ -14,7 +16,7 @@ BETTER_SCORE = 2.0
 FILTER_LEEWAY = 1.1
 """The learnt filter's predicted errors over the linear score's, up to which it is kept: they run high."""
 AS_MODELLED = 1.5
-"""Times the model's share of scores between the peaks, up to which it is trusted for crowded sites' errors."""
+"""Times the model's share of scores between the peaks, up to which it is trusted on crowded sites."""
 
 # Sites.
 SURE_AMPLITUDE = 0.6

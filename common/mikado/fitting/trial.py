@@ -80,7 +80,9 @@ def try_out(calibration: Calibration, state: State, sample: Sample) -> Trial:
         misfit_limit=1e9,
         error_rate=0,
         score="linear",
-        shift_range=np.abs(state.shifts).max(0).tolist() if jumps and state.many else None,
+        shift_range=(np.quantile(np.abs(state.shifts), 0.9, 0) / 0.9).tolist()
+        if jumps and state.many
+        else None,
     )
     scores = state.labels.scores / (state.brightness * state.levels[:, None])
     decision = fit_decision(

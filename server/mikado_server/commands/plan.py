@@ -85,7 +85,7 @@ def plan(
     ] = None,
     seed: Annotated[int, Option(help="Of the simulated frames.")] = 0,
 ) -> None:
-    """Foresee each method's error rate, and the photons that a target rate needs."""
+    """Predict each method's error rate, and the photons that a target rate needs."""
     from mikado.contract.result import METHODS
 
     numbers = na, magnification, photons, read_noise, background, spread, filling, target, seed

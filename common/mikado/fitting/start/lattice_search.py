@@ -76,7 +76,7 @@ def _centred_squares(images: Array, sharpening: Sharpening) -> Array:
     return np.asarray(squares - squares.mean((1, 2), keepdims=True))
 
 
-def _peaks(power: Array, averaged: int, size: list[int], lowest: float) -> tuple[Array, Array]:
+def _peaks(power: Array, averaged: int, size: list[int], lowest: float, faint: bool) -> tuple[Array, Array]:
     """Vectors in one half plane, and their strengths. `power` is a centred mean of `averaged` spectra."""
     axes = [(np.arange(n) - n // 2) * 2 / whole for n, whole in zip(power.shape, size, strict=True)]
     radius = np.hypot(axes[0][:, None], axes[1])
@@ -92,8 +92,9 @@ def _peaks(power: Array, averaged: int, size: list[int], lowest: float) -> tuple
     # The edges of an array draw streaks. A lattice's peak stands above its surroundings in every direction.
     angles, steps = np.arange(24) * np.pi / 12, np.arange(5, 13)
     rays = np.stack([np.cos(angles), np.sin(angles)])[:, None, :, None] * steps
-    around = ndimage.map_coordinates(ratio, places.T[:, :, None, None] + rays, order=1, mode="nearest")
-    streak = ratio[tuple(places.T)] / around.mean(2).max(1, initial=1e-30)
+    power = ratio if faint else power  # a faint peak is lost against the slope of the spectrum
+    around = ndimage.map_coordinates(power, places.T[:, :, None, None] + rays, order=1, mode="nearest")
+    streak = power[tuple(places.T)] / around.mean(2).max(1, initial=1e-30)
     strength = np.minimum(
         (ratio[tuple(places.T)] - 1) / (chance - 1), (streak - 1) / (0.3 * (chance - 1) + 0.3)
     )
@@ -134,7 +135,7 @@ def _brightest_part(images: Array) -> Array:
     return some_frames(part, _SEARCH_PIXELS)
 
 
-def find_lattice(images: Array, hwhm: float, spacing: float | None) -> Found | None:
+def find_lattice(images: Array, hwhm: float, spacing: float | None, faint: bool = False) -> Found | None:
     """The clearest lattice, whether its phase is steady or jumps. `spacing` is a hint, in pixels."""
     part, best = _brightest_part(images), None
     size = [fft.next_fast_len(3 * length) for length in part.shape[1:]]
@@ -150,7 +151,7 @@ def find_lattice(images: Array, hwhm: float, spacing: float | None) -> Found | N
         for half, averaged in (np.abs(fft.rfft2(steady, size)) ** 2, 1), (jumping, count):
             mirrored = np.roll(half[::-1, 1 : (size[1] + 1) // 2][:, ::-1], 1, 0)
             power = fft.fftshift(np.concatenate([half, mirrored], 1))
-            pair = _basis(*_peaks(power, averaged, size, lowest), 2 / min(size), spacing)
+            pair = _basis(*_peaks(power, averaged, size, lowest, faint), 2 / min(size), spacing)
             if pair and (best is None or pair[1] > best.strength):
                 best = Found(*pair, sharpening)
     if best is None or np.hypot(*best.vectors[0]) < settings.SAME_SITE * hwhm:

@@ -55,7 +55,8 @@ def _patience(state: State, residual: Residual, found: Found | None) -> float:
         return np.inf
     if state.on_lattice:
         # A wrong lattice can take up any light, but not with atoms that are all alike.
-        clear = state.spread < settings.CROWDED_SPREAD / 2 or (found and found.strength > _CLEAR_LATTICE)
+        alike = state.crowded and state.spread < settings.CROWDED_SPREAD / 2
+        clear = alike or (found and found.strength > _CLEAR_LATTICE)
         return 0 if clear and len(state.sites) > 50 else 2
     # Spots alone miss the outskirts of a cloud.
     cloud = found is not None and len(state.sites) > 50 and fades_out(state.sites, state.labels.filled.sum(0))
@@ -78,10 +79,10 @@ def _starts(
     """The likelier kind of array first."""
     laid, free = _lay(scene, found, scene.moving) if found else None, scene.many and not lattice
     spots_first = False
-    if found and laid and free and laid.spacing > 1.2 * CROWDED_SPACING * scene.survey.hwhm:
-        spots_first = (
-            np.median(np.hypot(*laid.shifts.T)) < 0.5 * scene.survey.hwhm or found.strength < _CLEAR_LATTICE
-        )
+    if found and laid and free:
+        resolved = laid.spacing > 1.2 * CROWDED_SPACING * scene.survey.hwhm
+        still = np.median(np.hypot(*laid.shifts.T)) < 0.5 * scene.survey.hwhm
+        spots_first = (resolved and still) or found.strength < _CLEAR_LATTICE
     if laid and not spots_first:
         yield laid
     if free:
@@ -108,7 +109,7 @@ def _dense_cloud(scene: Scene, spacing: float | None) -> Iterator[State]:
         return
     # Roots even out the shot noise.
     roots = np.sqrt(light + 0.1 * ndimage.gaussian_filter(light.mean(0), blur).max())
-    if (found := find_lattice(roots, hwhm, spacing)) and (laid := _lay(scene, found, roots)):
+    if (found := find_lattice(roots, hwhm, spacing, faint=True)) and (laid := _lay(scene, found, roots)):
         yield laid
 
 

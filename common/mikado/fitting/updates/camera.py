@@ -6,6 +6,7 @@ import numpy as np
 from scipy import optimize
 
 from mikado.arrays import Array
+from mikado.fitting import settings
 from mikado.fitting.inference import FITTED, HELD_OUT, needed
 from mikado.fitting.start.survey import some_frames
 from mikado.fitting.state import NOISE_PIXELS, State
@@ -77,7 +78,8 @@ def fit_sensor(state: State, excess: float | None, gain: float | None, even_ligh
         return sensor(found.x, factor)
 
     found = best(excess or 1.0)
-    if excess is None and cost(found, halves[1]) - cost(multiplying := best(2.0), halves[1]) > needed():
+    least = max(needed(), settings.LEAST_MULTIPLICATION * halves[1].sum())
+    if excess is None and cost(found, halves[1]) - cost(multiplying := best(2.0), halves[1]) > least:
         found = multiplying
     if even_light is not None and found.gain * found.excess * even_light < found.floor:
         told = found._replace(even_light=max(even_light, 0.0))

@@ -192,6 +192,7 @@ def justified_reach(state: State) -> int:
         crosstalk = np.average(np.mean(leak**2, 0) / state.gram.diagonal(), weights=expected.mean(0) + 1e-30)
         # The detector's vectors hold stamps of reach 7 or 15: one pixel more costs far more.
         allowed = noise * (2 if reach in (7, 15) else 1)
-        if crosstalk < settings.NEGLIGIBLE * allowed and (brightness * tails.max()) ** 2 < allowed:
+        lost = tails.max() ** 2 if state.crowded else 2 * np.square(tails[::7]).sum((1, 2)).max()
+        if crosstalk < settings.NEGLIGIBLE * allowed and brightness**2 * lost < allowed:
             return reach
     return shape.reach
