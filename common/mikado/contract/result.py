@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from mikado.arrays import Array
@@ -14,6 +14,29 @@ AMBIGUOUS_SHIFT = "ambiguous_shift"  # moved by nearly half a spacing: site numb
 DRIFT_LIMIT = "drift_limit"  # brightness, offset or position has drifted as far as tracking follows
 SATURATED = "saturated"  # clipped pixels were left out
 COSMIC_RAY = "cosmic_ray"  # pixels too sharp to be an atom's were left out
+HOT_PIXEL = "hot_pixel"  # pixels that have turned hot since the calibration were left out
+REPEATED_FRAME = "repeated_frame"  # the same pixels as the frame before
+
+# These come with POOR_FIT, and name its cause.
+BRIGHTNESS_CHANGED = "brightness_changed"
+OFFSET_CHANGED = "offset_changed"
+REGION_MOVED = "region_moved"
+FLIPPED = "flipped"
+TOO_LITTLE_NOISE = "too_little_noise"
+
+_CHANGES = {
+    "brightness": "atoms are {:.2f} times as bright as calibrated",
+    "gain": "the gain is {:.2f} times the calibrated one",
+    "offset": "the offset has moved by {:+.1f} counts",
+    "move_rows": "the array has moved by {:+.1f} rows",
+    "move_columns": "the array has moved by {:+.1f} columns",
+    "transpose": "rows and columns are swapped",
+    "flip_rows": "the image is upside down",
+    "flip_columns": "the image is mirrored left to right",
+    "noise": "all or part of the frame has {:.2f} times the camera's noise",
+    "hot_pixels": "{:.0f} new hot pixel(s)",
+    "misfit": "the misfit is {:.3g}, where 1 is good",
+}
 
 EMPTY, FILLED, UNKNOWN = 0, 1, 2
 
@@ -36,6 +59,16 @@ class Detection:
     """Mean squared residual of the pixels over their expected variance: near 1 for a good fit."""
     flags: tuple[str, ...]
     """Reasons for caution, listed in docs/detection.md. Empty when all is well."""
+    changes: dict[str, float] = field(default_factory=dict)
+    """What differs from the calibration and by how much, whether it is followed or flagged."""
+
+
+def describe_changes(changes: dict[str, float]) -> str:
+    """In words. Quantities of a later release are given by their names."""
+    return "; ".join(
+        _CHANGES[name].format(amount) if name in _CHANGES else f"{name} = {amount}"
+        for name, amount in changes.items()
+    )
 
 
 class Step(NamedTuple):

@@ -42,6 +42,8 @@ class Canvas:
         self.origin, start = window.origin + matrix.origin, -matrix.origin
         self.concentration = float(np.square(values[::7]).sum((1, 2)).mean())  # Σ stamp²
         self.central_stamp = matrix.central_stamp
+        self.atom_offset = calibration.signal.brightness * self.concentration
+        """The photoelectrons a pixel that would look like an atom at every site."""
         self._sharpness = 1.5 * _sharpness(values[:: 1 if len(variants) == 1 else 7])
 
         excess, typical = calibration.camera.excess_noise, float(np.median(window.floor))
@@ -65,6 +67,8 @@ class Canvas:
             window.slices[1].stop,
         )
         self._copy = np.zeros(window.shape, np.float32)
+        self.counts, self.counts_origin, self.fingerprint = self._copy, (0, 0), 0.0
+        """The last frame's raw counts, where the window begins in them, and their checksum."""
         self._minimum = -np.inf, 0.0
         if (sensor := calibration.camera).minimum is not None:
             # Only dark pixels clip from below, so one mean serves for all.
@@ -74,8 +78,11 @@ class Canvas:
             )
             self._minimum = sensor.minimum, -float(camera.mean_above(-sensor.minimum, -dark, noise))
 
-    def load(self, frame: Array, offset: float = 0.0) -> Array | None:
-        """Take a frame of counts, less `offset` photoelectrons a pixel. Return any saturated places."""
+    def load(self, frame: Array, offset: float = 0.0, gain: float = 1.0) -> Array | None:
+        """Take a frame of counts, and return any saturated places.
+
+        `gain` is relative to the calibrated one, and `offset` photoelectrons are taken off each pixel.
+        """
         sensor = self.calibration.camera
         if frame.shape != sensor.shape:
             raise FrameError(
@@ -97,7 +104,11 @@ class Canvas:
         counts = counts.view()
         counts.flags.writeable = False  # one compiled kernel serves both kinds
         limits = *self._minimum, float(saturation)
-        if not pixels.convert(self.planes, counts, box, self._corner, sensor.gain, offset, limits):
+        self.counts, self.counts_origin = counts, (box[0], box[2])
+        clipped, self.fingerprint = pixels.convert(
+            self.planes, counts, box, self._corner, gain * sensor.gain, offset, limits
+        )
+        if not clipped:
             return None
         rows, columns = np.nonzero(part >= np.float32(saturation))
         return np.asarray((rows + self.inside[0].start) * self.shape[1] + columns + self.inside[1].start)

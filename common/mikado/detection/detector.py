@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 from mikado.arrays import Array
 from mikado.calibration import Calibration
 from mikado.contract.result import EMPTY, FILLED, METHODS, UNKNOWN, Detection, Step
+from mikado.detection.canvas import DIRECT_DTYPES
 from mikado.detection.frame_fit import FrameFitter
 from mikado.detection.methods import second_opinion
+from mikado.detection.watch import Watch
 from mikado.errors import FrameError, MikadoError
 
 MAX_STEPS = 200
@@ -28,7 +30,8 @@ class Detector:
         threshold: the final threshold, as a share of a site's brightness. By default chosen for you.
         exact: run mikado by the paper's exact recipe, which is far slower.
         effort: the number of rounds of 16 searches that "refined" makes.
-        track: follow shift, brightness and offset. By default on for fitted calibrations only.
+        track: follow shift, brightness, offset and gain, and gather evidence for changes over frames.
+            By default on for fitted calibrations only.
     """
 
     def __init__(
@@ -47,11 +50,12 @@ class Detector:
         self._lock = threading.Lock()  # the buffers hold one frame, and kernels release the GIL
         steps, effort = (None if count is None else int(count) for count in (steps, effort))
         threshold = None if threshold is None else float(threshold)
-        self._fitter = FrameFitter(
-            calibration, steps, threshold, bool(calibration.fit) if track is None else track
-        )
+        track = bool(calibration.fit) if track is None else track
+        self._fitter = FrameFitter(calibration, steps, threshold, track)
+        self._watch = Watch(self._fitter, memory=track)
         self._second_opinion = second_opinion(self._fitter, method, steps, threshold, exact, effort)
-        self.detect(np.broadcast_to(calibration.camera.offset, calibration.camera.shape))
+        for dtype in DIRECT_DTYPES:
+            self.detect(np.full(calibration.camera.shape, max(calibration.camera.offset, 0)).astype(dtype))
         self._fitter.warm_up()
         self.reset()
 
@@ -67,12 +71,13 @@ class Detector:
         """Detect the atoms in a frame of raw camera counts, of any real dtype. Raises `FrameError`."""
         counts = _as_array(frame)
         with self._lock:
-            fit = self._fitter.fit(counts)
+            fit = self._fitter.fit(counts, self._watch.alarmed)
+            flags, changes = self._watch.judge(counts, fit)
             occupied, brightness, probability, threshold = (
                 self._second_opinion(fit) if self._second_opinion else fit.estimate
             )
         return Detection(
-            occupied, brightness, probability, np.array(fit.shift), threshold, fit.misfit, fit.flags
+            occupied, brightness, probability, np.array(fit.shift), threshold, fit.misfit, flags, changes
         )
 
     def trace(self, frame: ArrayLike, shift: ArrayLike = (0, 0)) -> list[Step]:
@@ -88,14 +93,15 @@ class Detector:
             steps.append(Step(conditional.copy(), low * typical, high * typical, labels))
 
         with self._lock:
-            canvas.load(_as_array(frame), tracker.offset)
+            canvas.load(_as_array(frame), tracker.offset, tracker.gain)
             solver.solve(canvas.in_phases(down, right), tracker.scale, observe)
         return steps
 
     def reset(self) -> None:
-        """Forget what tracking has learnt."""
+        """Forget earlier frames: what tracking has learnt, and the evidence for any change."""
         with self._lock:
-            self._fitter.tracker.reset()
+            self._fitter.reset()
+            self._watch.reset()
 
 
 def _as_array(frame: ArrayLike) -> Array:

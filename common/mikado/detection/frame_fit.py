@@ -9,14 +9,15 @@ from mikado.arrays import Array
 from mikado.calibration import Calibration
 from mikado.contract import result
 from mikado.detection import pixels
-from mikado.detection.canvas import DIRECT_DTYPES, Canvas, Phases
+from mikado.detection.canvas import Canvas, Phases
 from mikado.detection.exposure import Exposure
+from mikado.detection.hot_pixels import HotPixels
 from mikado.detection.labelling import Labeller, Labelling
 from mikado.detection.operators import Operators
 from mikado.detection.phase import PhaseReader
-from mikado.detection.plausibility import MirrorProbe, misfit_limit
+from mikado.detection.plausibility import QUIET, MirrorProbe, ScoreNoise, misfit_limit
 from mikado.detection.solver import FastSolver
-from mikado.detection.tracking import SCALE_BOUNDS, Belief, Tracker, drift_of, travel_of
+from mikado.detection.tracking import MOST_GAIN, SCALE_BOUNDS, Belief, State, Tracker, drift_of, travel_of
 from mikado.model.lattice import Grid
 from mikado.model.motion import JUMPING
 
@@ -24,6 +25,11 @@ _SHIFT_ROUNDS = 6
 _SCALE_ROUNDS = 4
 _RESCALED_BEYOND, _POOR_BEYOND = 0.04, 0.17  # apparent errors in the brightness
 _MENDING_ROUNDS = 4
+_OFFSET_ROUNDS = 6
+_OFFSET_STEP, _OFFSET_SETTLED = 0.1, 0.01  # of the offset that would look like an atom at every site
+_CLEAR = 4.0  # standard deviations
+_STEADY_LIGHT = 0.03  # relative rms of the light level, where the calibration saw no flicker
+_HARMFUL_SPIKE = 0.4  # of an atom: about the threshold
 _NOWHERE = np.zeros(0, int)
 
 
@@ -43,6 +49,24 @@ class Attempt(NamedTuple):
         return float(np.minimum(probability, 1 - probability).sum())
 
 
+class Solution(NamedTuple):
+    """A frame solved from one state of the tracker."""
+
+    state: State
+    belief: Belief
+    attempt: Attempt
+    scale: float
+    fits: bool
+    flags: list[str]
+    mended: Array  # flat indices of the pixels that were left out
+    readings: Array  # their light before that
+
+    @property
+    def cost(self) -> float:
+        """Twice the negative log-likelihood of a pixel, but for a constant."""
+        return self.attempt.misfit + 2 * math.log(self.state.gain)
+
+
 class FrameFit(NamedTuple):
     estimate: result.Estimate
     used: Phases
@@ -50,6 +74,7 @@ class FrameFit(NamedTuple):
     scale: float
     misfit: float
     flags: tuple[str, ...]
+    changes: dict[str, float]
 
 
 class FrameFitter:
@@ -67,7 +92,12 @@ class FrameFitter:
         self._scale = 1.0  # of this frame's atoms
         jumpy = track and drift_of(calibration, grid) >= JUMPING
         self._phase = PhaseReader(canvas, grid) if jumpy and grid else None
-        self._misfit_limit = misfit_limit(canvas, self.solver.operators)
+        self.misfit_limit = misfit_limit(canvas, self.solver.operators)
+        self.noise = ScoreNoise.of(canvas, self.solver.operators)
+        self._hot = HotPixels(canvas)
+        self._atom_variance = self.noise.filled
+        self._light_variance = max(calibration.signal.flicker, _STEADY_LIGHT) ** 2
+        self._offset_error = math.sqrt((canvas.planes.typical + canvas.planes.level) / canvas.pixel_count)
         self._mirror = MirrorProbe(canvas)
         self._rest = np.zeros(len(calibration.sites), np.float32)
         # G belongs to zero shift. It holds at others unless weights or a narrow PSF tie it to the pixels.
@@ -77,33 +107,68 @@ class FrameFitter:
 
     def warm_up(self) -> None:
         """Load the kernels that only an unusual frame would reach."""
-        for dtype in DIRECT_DTYPES:
-            self.canvas.load(np.zeros(self.canvas.calibration.camera.shape, dtype))
         self.canvas.remove_spikes()
         self._amend((0, 0))
+        self._hot.observe(_NOWHERE, _NOWHERE)
         self.solver.solve((0, 0), 1.0, lambda *_: None)
 
-    def fit(self, frame: Array) -> FrameFit:
-        canvas, tracker = self.canvas, self.tracker
-        self._scale = tracker.scale
-        saturated = canvas.load(frame, tracker.offset)
-        self.exposure.begin(tracker.scale)
+    def reset(self) -> None:
+        self.tracker.reset()
+        self._hot.reset()
+
+    def fit(self, frame: Array, doubted: bool = False) -> FrameFit:
+        """Where tracking is `doubted`, the frame is also tried as calibrated."""
+        tracker = self.tracker
+        solution = self._solve(frame, tracker.state)
+        if self._track:
+            if doubted or not solution.fits or self._has_stepped(solution):
+                solution = self._recover(frame, solution, doubted)
+            if self._hot.observe(solution.mended, solution.readings):
+                solution = self._solve(frame, solution.state)
+        _, belief, attempt, scale, fits, flags, _, _ = solution
+        estimate, atoms, level = attempt.labelling
+        changes = {"hot_pixels": float(len(self._hot.places))} if result.HOT_PIXEL in flags else {}
+        if not fits:
+            flags += result.POOR_FIT, *self._blame(attempt, changes)
+        elif atoms < tracker.least_atoms and self._mirror.sees_atoms(frame):
+            flags += result.POOR_FIT, result.FLIPPED
+        elif self._track:
+            tracker.follow(belief, atoms, level, self._level_variance(atoms), attempt.residual)
+        if self._track and atoms and tracker.is_ambiguous(belief):
+            flags.append(result.AMBIGUOUS_SHIFT)
+        if self._track and tracker.is_at_limit(belief):
+            flags.append(result.DRIFT_LIMIT)
+        return FrameFit(estimate, attempt.used, belief[:2], scale, attempt.misfit, tuple(flags), changes)
+
+    def _solve(self, frame: Array, state: State) -> Solution:
+        """Leaves the tracker in `state`, and the solution on the canvas."""
+        canvas, light, hot = self.canvas, self.canvas.planes.light, self._hot.places
+        self.tracker.state, self._scale = state, state.scale
+        saturated = canvas.load(frame, state.offset, state.gain)
+        self.exposure.begin(state.scale)
         flags = [] if saturated is None else [result.SATURATED]
+        mended, readings = hot, _NOWHERE
+        if len(hot):
+            flags.append(result.HOT_PIXEL)
+            readings = light[hot]
+            self._hot.level()
         prior = self._predict()
         attempt = self._expose(self._attempt(prior), 1)
-        spikes = _NOWHERE
         for _ in range(_MENDING_ROUNDS):
-            if not (attempt.outlying and len(found := canvas.remove_spikes())):
+            if not attempt.outlying:
                 break
-            spikes = np.union1d(spikes, found)
+            before = light.copy()
+            if not len(found := canvas.remove_spikes()):
+                break
+            found = np.setdiff1d(found, mended)
+            mended, readings = np.r_[mended, found], np.r_[readings, before[found]]
             prior = self._predict()
             attempt = self._attempt(prior)
-        if len(spikes):
-            flags.append(result.COSMIC_RAY)
-            canvas.planes.light[spikes] = canvas.modelled(spikes)
+        if len(mended):
+            light[mended] = canvas.modelled(mended)
             attempt = self._attempt(prior)
             if saturated is not None:
-                saturated = np.setdiff1d(saturated, spikes)
+                saturated = np.setdiff1d(saturated, mended)
         belief = prior
         if self._track:
             belief, attempt = self._locate(prior, attempt)
@@ -111,23 +176,102 @@ class FrameFitter:
         attempt = self._expose(attempt, _SCALE_ROUNDS)
         if saturated is not None:
             attempt = self._unclip(saturated, attempt)
-
-        atoms = attempt.labelling.atoms
-        if (
-            not attempt.misfit <= self._misfit_limit
-            or self._brightness_error(attempt, _POOR_BEYOND)
-            or (atoms < tracker.least_atoms and self._mirror.sees_atoms(frame))
+        if len(mended) > len(hot) and self._is_harmful(
+            mended[len(hot) :], readings[len(hot) :], attempt.used
         ):
-            flags.append(result.POOR_FIT)
-        elif self._track:
-            tracker.follow(belief, atoms, attempt.labelling.level, attempt.residual)
-        if self._track and atoms and tracker.is_ambiguous(belief):
-            flags.append(result.AMBIGUOUS_SHIFT)
-        if self._track and tracker.is_at_limit(belief):
-            flags.append(result.DRIFT_LIMIT)
-        return FrameFit(
-            attempt.labelling.estimate, attempt.used, belief[:2], self._scale, attempt.misfit, tuple(flags)
+            flags.append(result.COSMIC_RAY)
+        fits = attempt.misfit <= self.misfit_limit and not self._brightness_error(attempt, _POOR_BEYOND)
+        return Solution(state, belief, attempt, self._scale, fits, flags, mended, readings)
+
+    def _is_harmful(self, spikes: Array, readings: Array, used: Phases) -> bool:
+        """Whether spikes stand out from the final model too, and could have passed for an atom.
+
+        A CMOS sensor has a few blinking pixels in every frame, which are mended without a word.
+        """
+        canvas, planes, operators = self.canvas, self.canvas.planes, self.solver.operators
+        excess = readings - canvas.modelled(spikes)
+        excess *= excess > pixels.spike_height(planes, spikes)
+        if excess.max() > canvas.calibration.signal.brightness:
+            return True
+        pixels.clear(planes.runs, planes.work)
+        planes.work[spikes] = excess
+        canvas.project(used, planes.work, self._rest)
+        return bool((self._rest > _HARMFUL_SPIKE * operators.diagonal * operators.mean).any())
+
+    def _has_stepped(self, solution: Solution) -> bool:
+        """Whether a frame that fits is at another offset, or back from a higher gain, all the same."""
+        attempt = solution.attempt
+        return self._is_off(attempt, _OFFSET_STEP) or (
+            solution.state.gain != 1 and self._excess(solution) < 0
         )
+
+    def _is_off(self, attempt: Attempt, beyond: float) -> bool:
+        return abs(attempt.residual) > beyond * self.canvas.atom_offset + _CLEAR * self._offset_error
+
+    def _level_variance(self, atoms: int) -> float:
+        return self._atom_variance / max(atoms, 1) + self._light_variance
+
+    def _excess(self, solution: Solution) -> float:
+        """How much brighter the atoms are than tracking has them, if clearly so."""
+        _, atoms, level = solution.attempt.labelling
+        excess = level / solution.state.scale - 1
+        return excess if atoms and excess**2 > _CLEAR**2 * self._level_variance(atoms) else 0.0
+
+    def _recover(self, frame: Array, first: Solution, doubted: bool) -> Solution:
+        """Look for a state in which the frame fits: from the tracker's, and then from the calibrated one.
+
+        The second start is what frees a tracker that an earlier fault has led astray.
+        """
+        best, calibrated = first, self.tracker.calibrated
+        margin = _CLEAR / math.sqrt(self.canvas.pixel_count)
+        for start in dict.fromkeys([first.state, calibrated]):
+            last = self._refit(frame, first if start is first.state else self._solve(frame, start))
+            # A blank frame fits any model once its offset is taken off.
+            if (
+                last.fits
+                and last.attempt.misfit > QUIET
+                and (not best.fits or last.cost < best.cost - margin)
+            ):
+                best = last
+            if best.fits and not doubted and best.state.gain == 1:
+                break
+        return best if best is last else self._solve(frame, best.state)
+
+    def _refit(self, frame: Array, solution: Solution) -> Solution:
+        """At the frame's own offset, and at its own gain if the noise has grown with the atoms."""
+        solution = self._refit_offset(frame, solution)
+        state, excess = solution.state, self._excess(solution)
+        if excess > 0 and solution.attempt.misfit > self.misfit_limit:
+            gain = min(state.gain * (1 + excess), MOST_GAIN)
+            state = state._replace(gain=gain, offset=state.offset * state.gain / gain)
+            solution = self._refit_offset(frame, self._solve(frame, state))
+        return solution
+
+    def _refit_offset(self, frame: Array, solution: Solution) -> Solution:
+        # Crowded sites cover every pixel, and a large offset could as well be atoms.
+        most, slope = self.tracker.most_offset if self.solver.crowded else math.inf, 1.0
+        for _ in range(_OFFSET_ROUNDS):
+            state, residual = solution.state, solution.attempt.residual
+            offset = min(max(state.offset + residual / slope, -most), most)
+            if offset == state.offset or not self._is_off(solution.attempt, _OFFSET_SETTLED):
+                break
+            solution = self._solve(frame, state._replace(offset=offset))
+            # The secant method, since the sites take up part of an offset as light.
+            slope = min(max((residual - solution.attempt.residual) / (offset - state.offset), 0.2), 1.0)
+        return solution
+
+    def _blame(self, attempt: Attempt, changes: dict[str, float]) -> list[str]:
+        """The flag of the quantity that explains a poor fit, if one does. Amounts go into `changes`."""
+        canvas, tracker = self.canvas, self.tracker
+        changes["misfit"] = attempt.misfit
+        if attempt.misfit <= self.misfit_limit:
+            changes["brightness"] = attempt.labelling.level
+            return [result.BRIGHTNESS_CHANGED]
+        explained = attempt.residual**2 / (canvas.planes.typical + canvas.planes.level)
+        if 2 * explained > attempt.misfit - self.misfit_limit and self._is_off(attempt, _OFFSET_STEP):
+            changes["offset"] = (tracker.offset + attempt.residual) * tracker.gain * canvas.window.gain
+            return [result.OFFSET_CHANGED]
+        return []
 
     def _predict(self) -> Belief:
         if self._phase is None:

@@ -13,8 +13,10 @@ from mikado.arrays import Array
 from mikado.compiled import inline, kernel
 from mikado.model.lanes import WIDTH, Lanes, load, maximum, splat, store, total
 
-_SPIKE_SIGMAS = 6.0
-_SPIKE_PHOTONS = 6.0  # times the excess noise: the tail of the EM gain on a single photon
+# Shot noise and EM gain are skewed, but the square root of a reading is nearly Gaussian. So a reading is z
+# standard deviations out at z σ + z² F / 4 above its mean, where F is the excess noise.
+_SPIKE_SIGMAS = 6.0  # once in a thousand million pixels
+_SPIKE_PHOTONS = _SPIKE_SIGMAS**2 / 4
 
 
 class Planes(NamedTuple):
@@ -39,22 +41,27 @@ def convert(
     gain: float,
     offset: float,
     limits: tuple[float, float, float],
-) -> bool:
-    """Put a box of counts into `light`, from the flat index `corner` on, less `offset`. Is any saturated?
+) -> tuple[bool, float]:
+    """Put a box of counts into `light`, from the flat index `corner` on, less `offset`.
 
+    Returns whether any is saturated, and a checksum of the counts.
     `limits` are the lowest counts, what stands for a pixel clipped there, and the highest counts.
     """
     top, bottom, left, right = box
     scale, less, ceiling, clipped = np.float32(1 / gain), np.float32(offset), np.float32(limits[2]), False
     minimum, below = np.float32(limits[0]), np.float32(limits[1])
+    checksum = 0.0
     for row in range(top, bottom):
-        first = corner + (row - top) * planes.pitch
+        first, bits = corner + (row - top) * planes.pitch, np.uint32(0)
         for step in range(right - left):
             at, counts = np.uint64(first + step), np.float32(frame[row, np.uint64(left + step)])
             clipped |= (counts >= ceiling) & (planes.weight[at] > 0)
+            word = np.float32(counts).view(np.uint32)
+            bits = np.uint32(bits + np.uint32(word ^ (word >> 13)) * np.uint32(2 * step + 1))
             counts = below if counts <= minimum else counts
             planes.light[at] = planes.weight[at] * ((counts - planes.pedestal[at]) * scale - less)
-    return clipped
+        checksum = checksum * (1 + 2.0**-14) + bits
+    return clipped, checksum
 
 
 @kernel
@@ -132,6 +139,13 @@ def slopes(planes: Planes) -> tuple[float, float, float, float, float]:
             down_right += w * down * right
             right_right += w * right * right
     return total(pull_down), total(pull_right), total(down_down), total(down_right), total(right_right)
+
+
+def spike_height(planes: Planes, places: Array) -> Array:
+    """The residual W (y - M x) that noise does not reach at these flat indices."""
+    w, light = planes.weight[places], planes.model[places].clip(0)
+    variance = w * (planes.typical + planes.level + w * (planes.excess * light - planes.level))
+    return np.asarray(_SPIKE_SIGMAS * np.sqrt(variance) + w * _SPIKE_PHOTONS * planes.excess)
 
 
 @kernel

@@ -1,12 +1,38 @@
 """Signs that a frame is not what the calibration describes."""
 
+from typing import NamedTuple
+
 import numpy as np
+from scipy import ndimage
 
 from mikado.arrays import Array
+from mikado.compiled import kernel
 from mikado.detection.canvas import Canvas
 from mikado.detection.operators import Operators
 
 _PROBED_SITES = 256
+QUIET = 0.1  # of the expected variance: a camera at half its gain still has a quarter
+_PATCH = 5  # pixels a side. Read noise leaves one that quiet less than once in a hundred million.
+_FEWEST_EVENTS = 50  # photons, or pixels with read noise, in a frame that cannot be blank by chance
+
+
+class ScoreNoise(NamedTuple):
+    """Variances of a typical site's brightness over its calibrated one."""
+
+    empty: float
+    shot: float  # added by an atom's photons
+    spread: float  # added by the differences between atoms
+
+    @property
+    def filled(self) -> float:
+        return self.empty + self.shot + self.spread
+
+    @classmethod
+    def of(cls, canvas: Canvas, operators: Operators) -> "ScoreNoise":
+        excess, mean, freedom = canvas.planes.excess, operators.mean, operators.freedom
+        empty = (operators.floor + excess * operators.neighbours_light) / (operators.diagonal * mean**2)
+        shot = 4 / 3 * excess / mean  # Σ stamp³ / (Σ stamp²)² of a Gaussian
+        return cls(float(np.median(empty)) / freedom, float(np.median(shot)) / freedom, operators.variance)
 
 
 def misfit_limit(canvas: Canvas, operators: Operators) -> float:
@@ -17,6 +43,53 @@ def misfit_limit(canvas: Canvas, operators: Operators) -> float:
     peak = calibration.signal.brightness * float(canvas.central_stamp.max())
     roughness = (0.06 * peak) ** 2 / (planes.typical + planes.excess * operators.neighbours_light)
     return float(2 + roughness + 15 / np.sqrt(canvas.pixel_count))
+
+
+class QuietProbe:
+    """Finds far less noise than a fitted calibration knows: in the whole frame, or in a patch at a site."""
+
+    def __init__(self, canvas: Canvas) -> None:
+        self._canvas, window, sensor = canvas, canvas.window, canvas.calibration.camera
+        # Under one count of noise, or where it is clipped, equal readings are no surprise.
+        noise = window.gain * window.read_noise * window.usable
+        lowest = -np.inf if sensor.minimum is None else sensor.minimum
+        noise = ndimage.minimum_filter(noise * (window.offset - 2 * noise > lowest), _PATCH, mode="constant")
+        sites = canvas.calibration.sites[:: len(canvas.calibration.sites) // (4 * _PROBED_SITES) + 1]
+        centres = (np.rint(sites).astype(int) - window.origin).clip(0, np.subtract(window.shape, 1))
+        noise, fitted = noise[tuple(centres.T)], canvas.calibration.fit is not None
+        probed = (noise >= 1) & fitted
+        self._corners, self._variances = centres[probed] - _PATCH // 2, noise[probed].astype(float) ** 2
+        photons = max(float(np.median(window.background)), 0)
+        events = canvas.pixel_count * (1 if probed.any() else min(photons, 1))
+        self._least_misfit = QUIET if fitted and events >= _FEWEST_EVENTS else 0.0
+        self._ceiling = float(sensor.saturation or np.iinfo(np.uint16).max)
+
+    def noise(self, misfit: float) -> float | None:
+        """The rms noise over the expected one, if that is too little."""
+        least = misfit if misfit < self._least_misfit else 1.0
+        if len(self._variances):
+            counts, (top, left) = self._canvas.counts, self._canvas.counts_origin
+            least = min(least, _quietest(counts, top, left, self._corners, self._variances, self._ceiling))
+        return least**0.5 if least < QUIET else None
+
+
+@kernel
+def _quietest(counts: Array, top: int, left: int, corners: Array, variances: Array, ceiling: float) -> float:
+    """The least variance of a patch over its read noise's, or 1 if none is quiet."""
+    least, size = 1.0, _PATCH * _PATCH
+    for patch in range(len(corners)):
+        row, column = top + corners[patch, 0], left + corners[patch, 1]
+        first, expected = float(counts[row, column]), (size - 1) * variances[patch]
+        total, squares, scatter = 0.0, 0.0, 0.0
+        for k in range(1, size):
+            step = float(counts[row + k // _PATCH, column + k % _PATCH]) - first
+            total, squares = total + step, squares + step * step
+            scatter = squares - total * total / (k + 1)
+            if scatter >= QUIET * expected:
+                break
+        if scatter < QUIET * expected and first < ceiling:
+            least = min(least, max(scatter, 0.0) / expected)
+    return least
 
 
 class MirrorProbe:

@@ -1,4 +1,4 @@
-"""What changes from frame to frame: the sites' shift, the atoms' brightness and the camera's offset."""
+"""What changes from frame to frame: the sites' shift, the atoms' brightness, the offset and the gain."""
 
 import math
 from typing import NamedTuple
@@ -8,10 +8,13 @@ import numpy as np
 from mikado.calibration import Calibration
 from mikado.detection import pixels
 from mikado.detection.canvas import Canvas, Phases
+from mikado.detection.evidence import ALARM
 from mikado.model.lattice import Grid, neighbour_steps
 from mikado.model.motion import JUMPING, kalman_update
 
 SCALE_BOUNDS = 0.7, 1.4
+MOST_GAIN = 2.0  # times the calibrated one: no atom counts for more in a frame's light level
+_STEP = 0.25  # the relative step in brightness that is looked for
 _OFFSET_BOUND = 0.5  # of the offset that would look like an atom at every site
 _TYPED_DRIFT = 0.02  # pixels a frame
 _AMBIGUOUS = 0.42  # of the step to a neighbour
@@ -26,6 +29,13 @@ class Belief(NamedTuple):
     down: float
     right: float
     variance: float
+
+
+class State(NamedTuple):
+    belief: Belief
+    scale: float  # the atoms' brightness over the calibrated one
+    offset: float  # photoelectrons a pixel
+    gain: float  # over the calibrated one
 
 
 def drift_of(calibration: Calibration, grid: Grid | None) -> float:
@@ -62,14 +72,22 @@ class Tracker:
         self._steps = np.r_[steps, -steps]
         self._range = calibration.fit.shift_range if calibration.fit else None
         self._safe = _AMBIGUOUS * np.hypot(*steps.T).min(initial=np.inf)
-        self._most_offset = _OFFSET_BOUND * calibration.signal.brightness * canvas.concentration
+        self.most_offset = _OFFSET_BOUND * canvas.atom_offset
+        self.calibrated = State(Belief(0.0, 0.0, self._unsure), 1.0, 0.0, 1.0)
         self._slope_gain = _slope_gain(canvas)
         self.reset()
 
     def reset(self) -> None:
-        self.belief = Belief(0.0, 0.0, self._unsure)
-        self.scale = 1.0
-        self.offset = 0.0
+        self.state = self.calibrated
+        self._step_evidence = self._step_weight = self._step_level = 0.0
+
+    @property
+    def state(self) -> State:
+        return State(self.belief, self.scale, self.offset, self.gain)
+
+    @state.setter
+    def state(self, state: State) -> None:
+        self.belief, self.scale, self.offset, self.gain = state
 
     def predict(self, guess: tuple[float, float] | None = None) -> Belief:
         """The belief before looking at the atoms: the last one, or a loose one around a guess."""
@@ -95,14 +113,31 @@ class Tracker:
         trust, variance = kalman_update(variance, noise)
         return Belief(*self._within_travel(prior.down + trust * down, prior.right + trust * right), variance)
 
-    def follow(self, belief: Belief, atoms: int, level: float, residual: float) -> None:
-        """Learn from a frame that fitted well. `residual` is its mean, in photoelectrons a pixel."""
+    def follow(self, belief: Belief, atoms: int, level: float, variance: float, residual: float) -> None:
+        """Learn from a frame that fitted well.
+
+        `variance` is that of its light `level`, and `residual` its mean in photoelectrons a pixel.
+        """
         self.belief = belief
-        rate = min(_FASTEST_FOLLOWING, self._canvas.pixel_count / 20_000)
-        self.offset = min(max(self.offset + rate * residual, -self._most_offset), self._most_offset)
+        self.offset += min(_FASTEST_FOLLOWING, self._canvas.pixel_count / 20_000) * residual
         if atoms >= self.least_atoms:
-            rate = min(_FASTEST_FOLLOWING, atoms / 1000)
-            self.scale = min(max(self.scale + rate * (level - self.scale), SCALE_BOUNDS[0]), SCALE_BOUNDS[1])
+            scale = self.scale + min(_FASTEST_FOLLOWING, atoms / 1000) * (level - self.scale)
+            scale = self._after_step(level, variance) or scale
+            self.scale = min(max(scale, SCALE_BOUNDS[0]), SCALE_BOUNDS[1])
+
+    def _after_step(self, level: float, variance: float) -> float | None:
+        """The mean level since a step in brightness, once a CUSUM has established one."""
+        direction = (self._step_level if self._step_evidence else level) - self.scale
+        error = math.copysign(1, direction) * (level / self.scale - 1)
+        self._step_evidence += min(_STEP * (error - _STEP / 2) / variance, ALARM / 3)
+        if self._step_evidence > 0:
+            self._step_weight += 1 / variance
+            self._step_level += (level - self._step_level) / (variance * self._step_weight)
+            if self._step_evidence < ALARM:
+                return None
+        found = self._step_level if self._step_evidence > 0 else None
+        self._step_evidence = self._step_weight = 0.0
+        return found
 
     def is_ambiguous(self, belief: Belief) -> bool:
         down, right, _ = belief
@@ -119,7 +154,7 @@ class Tracker:
 
     def is_at_limit(self, belief: Belief) -> bool:
         far = max(abs(belief.down), abs(belief.right)) >= self._travel
-        return far or self.scale in SCALE_BOUNDS or abs(self.offset) >= self._most_offset
+        return far or self.scale in SCALE_BOUNDS or abs(self.offset) >= self.most_offset
 
     def _within_travel(self, down: float, right: float) -> tuple[float, float]:
         return min(max(down, -self._travel), self._travel), min(max(right, -self._travel), self._travel)

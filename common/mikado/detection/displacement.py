@@ -1,0 +1,255 @@
+"""Flips, and moves by a whole spacing: they put sites where other sites were, so the pixels still fit.
+
+Three things tell: the sites' own brightnesses, the camera's fixed pattern, and atoms beyond the array's edge.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import cKDTree
+
+from mikado.arrays import Array
+from mikado.calibration import Calibration
+from mikado.compiled import kernel
+from mikado.detection.canvas import Canvas
+from mikado.detection.plausibility import ScoreNoise
+from mikado.model.lattice import Grid, neighbour_steps, site_spacing
+from mikado.model.window import Window
+
+_SAME_PLACE = 0.35  # of a spacing
+# A pattern is regressed on its change under the move: 0 is no move and 1 the move. A pattern that has
+# faded, or was only the fit's noise, gives one half. So the test is between these two slopes.
+_UNMOVED, _MOVED = 0.4, 1.0
+_SIGNIFICANT = 4.0  # standard errors of the calibration, for one pixel's pattern
+_SIGNIFICANT_RMS = 1.7  # the same for all the sites' brightnesses together
+_LEAST_CONTRAST = 0.4  # root sum of squares over the sites, relative: drifts of 5 % each cannot mimic it
+_PROBED_PIXELS, _FEWEST_PIXELS, _SEARCHED_PIXELS, _PROBED_SITES = 128, 16, 20_000, 512
+_SPIKE = 6.0  # standard deviations, past which a pixel would be mended before it is read here
+_PROBED_EDGE = 24  # sites on each side
+_FALSE_ATOM = 0.05  # chance that a vacated site reads as filled
+_SUREST_ATOM = 7.0  # log odds: one place in a thousand may be lit by something else
+_LEAST_LIGHT = 0.7  # of an atom, seen by a stamp that is up to half a pixel off
+
+
+class Move(NamedTuple):
+    """What was at x is now at `matrix` x + `step`. A flip's step is left to the frame or the array."""
+
+    matrix: Array
+    step: Array
+    changes: dict[str, float]
+
+    @property
+    def flips(self) -> bool:
+        return not self.step.any()
+
+    def source(self, places: Array, centre: Array) -> Array:
+        """Where the light at `places` was before."""
+        return np.asarray((places - centre - self.step) @ self.matrix + centre)
+
+
+def moves_of(calibration: Calibration, grid: Grid | None) -> list[Move]:
+    moves = []
+    for transposed in range(1 + (calibration.camera.shape[0] == calibration.camera.shape[1])):
+        for rows, columns in ((0, 0), (1, 0), (0, 1), (1, 1))[1 - transposed :]:
+            matrix = np.diag([1 - 2 * rows, 1 - 2 * columns])[:, :: 1 - 2 * transposed]
+            named = {"flip_rows": rows, "flip_columns": columns, "transpose": transposed}
+            moves.append(Move(matrix, np.zeros(2), {name: 1.0 for name in named if named[name]}))
+    steps = neighbour_steps(calibration.sites, grid)
+    for step in np.r_[steps, -steps]:
+        if all(np.hypot(*(step - move.step)) > _SAME_PLACE * np.hypot(*step) for move in moves):
+            moves.append(Move(np.eye(2), step, {"move_rows": float(step[0]), "move_columns": float(step[1])}))
+    return moves
+
+
+def _partners(sites: Array, moves: list[Move]) -> list[tuple[Move, Array]]:
+    """The moves that put most sites on others. Each site's source is its number, or -1 if it has none."""
+    if len(sites) < 2:
+        return []
+    tree, centre, reach = cKDTree(sites), (sites.min(0) + sites.max(0)) / 2, _SAME_PLACE * site_spacing(sites)
+    found = []
+    for move in moves:
+        distance, source = tree.query(move.source(sites, centre), distance_upper_bound=reach)
+        if 2 * np.isfinite(distance).sum() >= len(sites):
+            found.append((move, np.where(np.isfinite(distance), source, -1)))
+    return found
+
+
+class BrightnessPattern:
+    """Whether the atoms are as bright as those of the sites that a move would have brought there."""
+
+    def __init__(self, calibration: Calibration, moves: list[Move], noise: ScoreNoise) -> None:
+        self.moves: list[Move] = []
+        self._variance = noise.filled
+        own, fit, changes = calibration.site_brightness / calibration.signal.brightness, calibration.fit, []
+        self._stride = len(own) // _PROBED_SITES + 1
+        if fit and np.ptp(own):
+            error = noise.filled / np.maximum(fit.frames * fit.filling, 1)
+            for move, source in _partners(calibration.sites, moves):
+                change = np.where(source >= 0, own[source] - own, np.nan)[:: self._stride]
+                known = change[np.isfinite(change)]
+                least = max(_LEAST_CONTRAST**2, 2 * _SIGNIFICANT_RMS**2 * np.median(error) * len(known))
+                if len(known) and known.var() * len(known) > least:
+                    self.moves.append(move)
+                    changes.append(change)
+        self._own = own[:: self._stride].copy()
+        self._changes = np.array(changes, float).reshape(len(changes), len(self._own))
+
+    def weigh(self, occupied: Array, brightness: Array, out: Array) -> None:
+        _weigh_sites(occupied, brightness, self._stride, self._own, self._changes, self._variance, out)
+
+
+@kernel
+def _weigh_sites(
+    occupied: Array, brightness: Array, stride: int, own: Array, changes: Array, variance: float, out: Array
+) -> None:
+    light, expected = 1e-9, 0.0
+    for k in range(len(own)):
+        light += occupied[k * stride] * brightness[k * stride]
+        expected += occupied[k * stride] * own[k]
+    factor, furthest = expected / light, 3 * np.sqrt(variance)
+    for move in range(len(changes)):
+        count, changed, seen, squares, product = 1e-9, 0.0, 0.0, 0.0, 0.0
+        for k in range(len(own)):
+            change = changes[move, k]
+            if occupied[k * stride] and not np.isnan(change):
+                bound = furthest + abs(change)
+                residual = min(max(factor * brightness[k * stride] - own[k], -bound), bound)
+                count, changed, seen = count + 1, changed + change, seen + residual
+                squares, product = squares + change * change, product + change * residual
+        squares, product = squares - changed * changed / count, product - changed * seen / count
+        # The same few atoms in every frame would repeat the same errors of the calibration.
+        enough = squares > (_LEAST_CONTRAST / 2) ** 2
+        out[move] = enough * (_MOVED - _UNMOVED) * (product - (_MOVED + _UNMOVED) / 2 * squares) / variance
+
+
+class FixedPattern:
+    """Whether the pixels that stand out in the calibration's dark image have turned up elsewhere."""
+
+    def __init__(self, canvas: Canvas, moves: list[Move]) -> None:
+        self._canvas, calibration = canvas, canvas.calibration
+        self.moves: list[Move] = []
+        probes = []
+        if calibration.fit and calibration.pixels:
+            known = Window.around(calibration, max(calibration.camera.shape))
+            dark = known.offset / known.gain + known.background
+            # Only fine structure is the camera's. Stray light comes and goes.
+            pattern = dark - ndimage.uniform_filter(dark, 5)
+            places = np.flatnonzero(canvas.planes.weight)
+            places = places[:: len(places) // _SEARCHED_PIXELS + 1]
+            pixels = np.column_stack(np.divmod(places, canvas.shape[1])) + canvas.origin
+            here, centre = tuple((pixels - known.origin).T), (np.array(calibration.camera.shape) - 1) / 2
+            own, floor = pattern[here], known.floor[here]
+            for move in moves:
+                source = np.rint(move.source(pixels, centre)).astype(int) - known.origin
+                seen = ((source >= 0) & (source < known.shape)).all(1)
+                there = tuple(source.clip(0, np.subtract(known.shape, 1)).T)
+                change, error = pattern[there] - own, np.sqrt(known.floor[there] / calibration.fit.frames)
+                telling = seen & (np.abs(pattern[there]) > np.maximum(_SIGNIFICANT * error, np.abs(own)))
+                strength = np.where(telling & (change**2 < _SPIKE**2 * floor), change**2 / floor, 0)
+                if np.count_nonzero(strength) >= _FEWEST_PIXELS:
+                    best = np.argsort(-strength)[:_PROBED_PIXELS]
+                    probe = np.zeros((3, _PROBED_PIXELS))
+                    probe[:, : len(best)] = places[best], change[best] * (strength[best] > 0), floor[best]
+                    self.moves.append(move)
+                    probes.append(probe)
+        self._probes = np.array(probes).reshape(len(probes), 3, _PROBED_PIXELS)
+
+    def weigh(self, out: Array) -> None:
+        planes = self._canvas.planes
+        _weigh_pixels(self._probes, planes.light, planes.weight, planes.model, planes.excess, out)
+
+
+@kernel
+def _weigh_pixels(
+    probes: Array, light: Array, weight: Array, model: Array, excess: float, out: Array
+) -> None:
+    for move in range(len(probes)):
+        total, changed, seen, squares, product = 1e-9, 0.0, 0.0, 0.0, 0.0
+        for k in range(probes.shape[2]):
+            at, change = int(probes[move, 0, k]), probes[move, 1, k]
+            if change:
+                # No one pixel may outweigh the others, nor one under an atom, where the PSF is rough.
+                variance = probes[move, 2, k] + excess * abs(model[at]) + (model[at] ** 2 + change**2) / 4
+                residual = light[at] / weight[at] - model[at]
+                if residual**2 < _SPIKE**2 * variance:
+                    w = 1 / variance
+                    total, changed, seen = total + w, changed + w * change, seen + w * residual
+                    squares, product = squares + w * change * change, product + w * change * residual
+        squares, product = squares - changed * changed / total, product - changed * seen / total
+        out[move] = (_MOVED - _UNMOVED) * (product - (_MOVED + _UNMOVED) / 2 * squares)
+
+
+class Edges:
+    """Whether one edge of a resolved array has gone dark while atoms show one step beyond the other.
+
+    Sorting empties an edge too, so a dark edge alone is never evidence.
+    """
+
+    def __init__(self, canvas: Canvas, moves: list[Move], noise: ScoreNoise) -> None:
+        calibration, self._shape = canvas.calibration, canvas.calibration.camera.shape
+        sites, stamp = calibration.sites, canvas.central_stamp
+        half = min(len(stamp) // 2, round(1.5 * calibration.psf.hwhm) + 1)
+        box = slice(len(stamp) // 2 - half, len(stamp) // 2 + half + 1)
+        core = stamp[box, box].ravel()
+        contrast = core - core.mean()  # blind to the offset, which is not calibrated out there
+        self._filter = contrast / (contrast @ core * calibration.camera.gain * calibration.signal.brightness)
+        self._box = np.indices((2 * half + 1,) * 2).reshape(2, -1) - half
+        self._variance = noise.empty * canvas.concentration / float(contrast @ contrast)
+        known = Window.around(calibration, max(self._shape))
+        dark = known.offset + known.gain * known.background
+        self.moves: list[Move] = []
+        self._beyond, edges = [], []
+        steps = [move for move in moves if not move.flips]
+        for move, source in _partners(sites, steps):
+            vacated = np.flatnonzero(source < 0)
+            beyond = np.delete(sites, source[source >= 0], 0) + move.step
+            beyond = beyond[((beyond >= half) & (beyond <= np.subtract(self._shape, half + 1))).all(1)]
+            beyond = beyond[cKDTree(sites).query(beyond)[0] > np.hypot(*move.step) / 2]
+            # Traps that were left out of the calibration are in its background.
+            inside = ((beyond >= known.origin) & (beyond < known.origin + known.shape)).all(1)
+            beyond = beyond[~inside | (self._light(dark, beyond - known.origin) < 0.1)]
+            if len(beyond) and len(vacated):
+                self.moves.append(move)
+                self._beyond.append(beyond[:: len(beyond) // _PROBED_EDGE + 1])
+                edge = vacated[:: len(vacated) // _PROBED_EDGE + 1]
+                edges.append(np.pad(edge, (0, _PROBED_EDGE - len(edge)), constant_values=-1))
+        self._edges = np.array(edges, np.int64).reshape(len(edges), _PROBED_EDGE)
+        self._sizes, self._dark = (self._edges >= 0).sum(1), np.zeros(len(edges), bool)
+
+    def weigh(
+        self, frame: Array, occupied: Array, shift: tuple[float, float], level: float, held: Array, out: Array
+    ) -> None:
+        filling = _weigh_edges(occupied, self._edges, self._dark, out)
+        if not filling:
+            return
+        for move in np.flatnonzero(self._dark):
+            light = self._light(frame, self._beyond[move] + shift) / level
+            odds = (_LEAST_LIGHT * (light - _LEAST_LIGHT / 2) / self._variance).clip(None, _SUREST_ATOM)
+            ratio = float(np.log(1 - filling + filling * np.exp(odds)).sum())
+            # The dark edge supports the atoms beyond the other, but never counts for more than they do.
+            ratio += min(max(ratio, 0), -self._sizes[move] * np.log(1 - filling))
+            # A moved array may be sorted away from both edges: only atoms on the edge clear the alarm.
+            out[move] += max(ratio, 0) if held[move] else ratio
+
+    def _light(self, image: Array, places: Array) -> Array:
+        """In atoms, at each place."""
+        rows, columns = (np.rint(places).astype(int)[:, :, None] + self._box).transpose(1, 0, 2)
+        counts = image[rows.clip(0, len(image) - 1), columns.clip(0, image.shape[1] - 1)].astype(float)
+        terms = np.sort((counts - counts.mean(1, keepdims=True)) * self._filter)
+        # The largest counts only as the second, so that a hot pixel is no atom.
+        return np.nan_to_num(terms[:, :-1].sum(1) + terms[:, -2])
+
+
+@kernel
+def _weigh_edges(occupied: Array, edges: Array, dark: Array, out: Array) -> float:
+    """Each atom on an edge speaks against its move. Return the filling, or 0 if no edge is `dark`."""
+    filling = min(np.count_nonzero(occupied) / len(occupied), 0.9)
+    for move in range(len(edges)):
+        sites, atoms = 0, 0
+        for site in edges[move]:
+            if site >= 0:
+                sites, atoms = sites + 1, atoms + occupied[site]
+        dark[move] = 4 * atoms <= sites
+        out[move] = atoms * np.log(_FALSE_ATOM / 0.5)
+    return filling if dark.any() else 0.0
