@@ -10,6 +10,7 @@ import time
 from collections.abc import Iterable
 from typing import Any, Generator, Optional, TypeVar
 
+from mikado.contract.result import POOR_FIT, describe_changes
 from mikado.contract.wire import DOUBTFUL_LABELS, RESULTS_ENDPOINT, Label, Result, ResultError
 from mikado.contract.wire.keys import Folder
 from mikado.contract.wire.results import UNTRUSTED
@@ -148,8 +149,9 @@ class Reader(Closing):
         if result.flags and (flags := sorted(self._refused_flags.intersection(result.flags))):
             counted = flags == [DOUBTFUL_LABELS] and "counted" in result.fields
             cure = "Resync before the next shot" if counted else "Run `mikado doctor`"
+            cause = f": {describe_changes(result.changes)}" if POOR_FIT in flags and result.changes else ""
             raise ResultError(
-                f"{result.name} is flagged {' and '.join(flags)}, so its occupancies may be wrong. "
+                f"{result.name} is flagged {' and '.join(flags)}, so its occupancies may be wrong{cause}. "
                 f"{cure}, or pass accept={flags} to take such results.",
                 result,
             )

@@ -5,7 +5,7 @@ from collections import deque
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from mikado.contract.result import AMBIGUOUS_SHIFT, DRIFT_LIMIT, POOR_FIT, SATURATED
+from mikado.contract import result as flags
 from mikado.contract.wire import DOUBTFUL_LABELS, Result
 from mikado.contract.wire.results import FAILED, OK, REFUSED, SKIPPED
 from mikado_client.monitor import wording
@@ -16,11 +16,20 @@ DOUBTFUL_ERRORS, BAD_ERRORS = 0.01, 0.1
 
 _ENOUGH_READINGS = 100
 _FLAGS = {
-    POOR_FIT: (Level.BAD, "Poor fit", "the calibration does not explain them. Refit it."),
+    flags.TOO_LITTLE_NOISE: (Level.BAD, "Blank pixels", "all or part has no noise. Check the camera's link."),
+    flags.FLIPPED: (Level.BAD, "Flipped", "the image is flipped. Set the camera as it was."),
+    flags.REGION_MOVED: (Level.BAD, "Array moved", "site numbers are off. Check the camera's region."),
+    flags.BRIGHTNESS_CHANGED: (
+        Level.BAD,
+        "Brightness changed",
+        "check the light, exposure and gain, or refit.",
+    ),
+    flags.OFFSET_CHANGED: (Level.BAD, "Offset changed", "check the camera and stray light, or refit."),
+    flags.POOR_FIT: (Level.BAD, "Poor fit", "the calibration does not explain them. Refit it."),
     DOUBTFUL_LABELS: (Level.BAD, "Doubtful labels", "images may be miscounted. Run mikado resync."),
-    AMBIGUOUS_SHIFT: (Level.DOUBTFUL, "Large shift", "site numbers may be off by one."),
-    DRIFT_LIMIT: (Level.DOUBTFUL, "Drifted far", "tracking is at its limit. Refit the calibration."),
-    SATURATED: (Level.DOUBTFUL, "Saturated", "pixels clip. Lower the gain or the exposure."),
+    flags.AMBIGUOUS_SHIFT: (Level.DOUBTFUL, "Large shift", "site numbers may be off by one."),
+    flags.DRIFT_LIMIT: (Level.DOUBTFUL, "Drifted far", "tracking is at its limit. Refit the calibration."),
+    flags.SATURATED: (Level.DOUBTFUL, "Saturated", "pixels clip. Lower the gain or the exposure."),
 }
 
 

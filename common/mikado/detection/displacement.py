@@ -20,10 +20,11 @@ from mikado.model.window import Window
 _SAME_PLACE = 0.35  # of a spacing
 # A pattern is regressed on its change under the move: 0 is no move and 1 the move. A pattern that has
 # faded, or was only the fit's noise, gives one half. So the test is between these two slopes.
-_UNMOVED, _MOVED = 0.4, 1.0
+_UNMOVED, _MOVED = 0.5, 1.0
 _SIGNIFICANT = 4.0  # standard errors of the calibration, for one pixel's pattern
 _SIGNIFICANT_RMS = 1.7  # the same for all the sites' brightnesses together
 _LEAST_CONTRAST = 0.4  # root sum of squares over the sites, relative: drifts of 5 % each cannot mimic it
+_LEAST_RMS = 0.075  # the same for one site: real arrays drift smoothly by a few percent
 _PROBED_PIXELS, _FEWEST_PIXELS, _SEARCHED_PIXELS, _PROBED_SITES = 128, 16, 20_000, 512
 _SPIKE = 6.0  # standard deviations, past which a pixel would be mended before it is read here
 _PROBED_EDGE = 24  # sites on each side
@@ -88,8 +89,8 @@ class BrightnessPattern:
             for move, source in _partners(calibration.sites, moves):
                 change = np.where(source >= 0, own[source] - own, np.nan)[:: self._stride]
                 known = change[np.isfinite(change)]
-                least = max(_LEAST_CONTRAST**2, 2 * _SIGNIFICANT_RMS**2 * np.median(error) * len(known))
-                if len(known) and known.var() * len(known) > least:
+                least = max(_LEAST_RMS**2, 2 * _SIGNIFICANT_RMS**2 * np.median(error))
+                if len(known) and known.var() > max(least, _LEAST_CONTRAST**2 / len(known)):
                     self.moves.append(move)
                     changes.append(change)
         self._own = own[:: self._stride].copy()

@@ -11,6 +11,7 @@ from mikado.model.lanes import WIDTH, aligned_zeros, load, maximum, splat, store
 # A pixel's residual is counted in allowances. Each frame adds that less one to the pixel's sum.
 _ALLOWED_SIGMAS, _ALLOWED_PHOTONS = 1.25, 0.4  # the photons, times the excess noise, are for the skew
 _HARMLESS = 0.1  # of an atom: the least allowance is the excess that would add this to a site
+_ROUGH_PSF = 0.3  # of the light in a pixel, by which the model may be wrong in every frame
 _MOST_OF_ONE_FRAME = 2.0  # so that no cosmic ray is enough
 _HOT = 10.0  # five frames at the least
 _MOST_NEIGHBOURS = 2  # that are high as well, as in a hot column. More are a patch of light.
@@ -73,6 +74,7 @@ def _accumulate(planes: Planes, sums: Array, least: float) -> bool:
             deviation = 0.5 * (guess + variance * (1 / guess))
             deviation = 0.5 * (deviation + variance / deviation)
             allowance = maximum(_ALLOWED_SIGMAS * deviation + _ALLOWED_PHOTONS * excess, least)
+            allowance = maximum(allowance, _ROUGH_PSF * w * m)
             over = (load(light, at) - w * m) / allowance - 1
             summed = maximum(load(sums, at) + over - maximum(over - _MOST_OF_ONE_FRAME, 0), 0)
             summed -= maximum(summed - _HOT, 0)

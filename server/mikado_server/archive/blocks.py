@@ -52,7 +52,7 @@ class Block(NamedTuple):
 
 def blocks(runs: Sequence[Run], sites: int, tracking: bool) -> Iterator[Block]:
     starts = list(accumulate((len(run.indices) for run in runs), initial=0))
-    warm_up = WARM_UP if tracking else 0
+    warm_up = WARM_UP if tracking else 1  # a repeated frame is told by the one before
     length = min(_LONGEST, max(_SITES_IN_BLOCK // sites, 8, 4 * warm_up))
     for first in range(0, starts[-1], length):
         before, within = range(max(0, first - warm_up), first), range(first, min(first + length, starts[-1]))

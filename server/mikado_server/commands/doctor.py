@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+from mikado.contract.result import describe_changes
 from mikado.contract.wire.endpoints import CONTROL_ENDPOINT, as_seen_from, full_endpoint
 from mikado_server.commands.observe import show
 from mikado_server.commands.service_options import ControlOption, KeysOption
@@ -127,13 +128,25 @@ def _judge(before: dict[str, Any], now: dict[str, Any]) -> Iterator[Finding]:
             "frames are being refused" if current else f"one was refused {now['last_refusal_age']:.0f} s ago"
         )
         yield PROBLEM if current else NOTE, f"{when}: {now['last_refusal']}"
-    if now["poor_fit_share"] >= 0.25:
+    if poor := now["poor_fit_share"] >= 0.25:
         yield PROBLEM, (
             f"the calibration no longer fits {now['poor_fit_share']:.0%} of the last frames. Check for a "
             "flipped image, or a new gain or exposure, then run `mikado calibrations refit`."
         )  # fmt: skip
     elif counts["ok"]:
         yield OK, "the calibration fits the last frames."
+    for name, changes in now.get("changes", {}).items():
+        followed = "" if poor else " Tracking follows that."
+        yield PROBLEM if poor else NOTE, f"since calibration {name!r}: {describe_changes(changes)}.{followed}"
+    for flag, text in (
+        (
+            "repeated_frame",
+            "had the pixels of the frame before. Unless that is a replay, the camera is stuck.",
+        ),
+        ("drift_limit", "were at the limit of tracking. Run `mikado calibrations refit`."),
+    ):
+        if count := now["flags"].get(flag):
+            yield NOTE, f"{count:,} results {text}"
     for key, text in (
         ("lost", "frames were lost on the way. Check the network, and the camera's frame numbers."),
         ("skipped", "frames were skipped. Slow the camera, or choose a faster method."),

@@ -1,10 +1,11 @@
 """Counts of what has been published, and the log lines that go with them."""
 
 import bisect
+import statistics
 from collections import deque
 from typing import Any
 
-from mikado.contract.result import POOR_FIT
+from mikado.contract.result import POOR_FIT, describe_changes
 from mikado.contract.wire.results import FAILED, OK, REFUSED, SKIPPED, UNTRUSTED
 from mikado_server.service.logs import FaultLog
 
@@ -12,6 +13,7 @@ STATUSES = OK, REFUSED, SKIPPED, FAILED
 LATENCY_BOUNDS_MS = 0.25, 0.5, 1, 2.5, 5, 10, 25, 50, 100, 250, 1000, 5000
 _RECENT = 200  # results
 _RECENT_FITS = 20
+_USUAL = 0.25  # share of the recent results that must show a change
 _RATE_WINDOW = 10  # heartbeats
 
 
@@ -26,6 +28,7 @@ class Tally:
         self._faults = faults
         self._latencies: deque[float] = deque(maxlen=_RECENT)
         self._poor_fits: deque[bool] = deque(maxlen=_RECENT_FITS)
+        self._changes: deque[tuple[str, dict[str, float]]] = deque(maxlen=_RECENT_FITS)
         self._marks: deque[tuple[float, int]] = deque(maxlen=_RATE_WINDOW)
         self._last_frame: float | None = None
         self._last_status: str | None = None
@@ -41,6 +44,7 @@ class Tally:
             self.latency_buckets[bisect.bisect_left(LATENCY_BOUNDS_MS, total)] += 1
             self.latency_sum_ms += total
             self._poor_fits.append(POOR_FIT in fields["flags"])
+            self._changes.append((fields["calibration_name"], fields.get("changes", {})))
             if fields["late"]:
                 counts["late"] += 1
                 report("late", "a result was late. Lower the frame rate, or choose a faster method.")
@@ -50,9 +54,10 @@ class Tally:
             report(status, f"{status} a frame of {fields['camera']!r}: {fields['reason']}")
         if fields["flags"]:
             counts["flagged"] += 1
+            cause = f": {describe_changes(fields['changes'])}" if "changes" in fields else ""
             for flag in fields["flags"]:
                 self.flags[flag] = self.flags.get(flag, 0) + 1
-                report(flag, f"a result of {fields['camera']!r} was flagged {flag}.")
+                report(flag, f"a result of {fields['camera']!r} was flagged {flag}{cause}.")
         if "lost" in fields:
             counts["lost"] = min(counts["lost"] + fields["lost"], 2**63)
             report("lost", f"{fields['lost']} frame(s) of {fields['camera']!r} never arrived.")
@@ -69,6 +74,7 @@ class Tally:
 
     def forget_fits(self) -> None:
         self._poor_fits.clear()
+        self._changes.clear()
 
     def summary(self, now: float) -> dict[str, Any]:
         """Its part of the status."""
@@ -87,8 +93,21 @@ class Tally:
             "rate": (self.counts["received"] - received) / max(now - then, 0.5),
             "latency_ms": latency,
             "poor_fit_share": sum(fits) / len(fits) if fits else 0.0,
+            "changes": _usual_changes(list(self._changes.copy())),
             "last_status": self._last_status,
             "last_frame_age": None if self._last_frame is None else now - self._last_frame,
             "last_refusal": refusal and refusal[0],
             "last_refusal_age": refusal and now - refusal[1],
         }
+
+
+def _usual_changes(recent: list[tuple[str, dict[str, float]]]) -> dict[str, dict[str, float]]:
+    """For each calibration, the median amount of each change that its recent results often show."""
+    usual: dict[str, dict[str, float]] = {}
+    for name in dict(recent):
+        own = [changes for other, changes in recent if other == name]
+        for quantity in dict.fromkeys(quantity for changes in own for quantity in changes):
+            amounts = [changes[quantity] for changes in own if quantity in changes]
+            if len(amounts) >= _USUAL * len(own):
+                usual.setdefault(name, {})[quantity] = statistics.median(amounts)
+    return usual

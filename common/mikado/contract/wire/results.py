@@ -49,6 +49,7 @@ def detection_fields(detection: Detection) -> dict[str, Any]:
         "threshold": float(detection.threshold),
         "misfit": float(detection.misfit),
         "flags": detection.flags,
+        **({"changes": {k: float(v) for k, v in detection.changes.items()}} if detection.changes else {}),
     }
 
 
@@ -108,6 +109,11 @@ class Result:
     def parameters(self) -> Parameters:
         """The named numbers and texts of its shot."""
         return dict(self.fields.get("parameters", ()))
+
+    @property
+    def changes(self) -> dict[str, float]:
+        """What differs from the calibration and by how much, as listed in docs/detection.md."""
+        return dict(self.fields.get("changes", ()))
 
     @property
     def occupied(self) -> Array:
