@@ -44,7 +44,8 @@ class Canvas:
         self.central_stamp = matrix.central_stamp
         self.atom_offset = calibration.signal.brightness * self.concentration
         """The photoelectrons a pixel that would look like an atom at every site."""
-        self._sharpness = 1.5 * _sharpness(values[:: 1 if len(variants) == 1 else 7])
+        self.sharpness = 1.5 * _sharpness(values[:: 1 if len(variants) == 1 else 7])
+        """No atom's pixel is this many times the median of its neighbours."""
 
         excess, typical = calibration.camera.excess_noise, float(np.median(window.floor))
         level = 0.5 * excess * calibration.signal.brightness * self.concentration
@@ -131,7 +132,7 @@ class Canvas:
         stamp_table.render(self.table, *shift, brightness, self.planes.model)
 
     def remove_spikes(self) -> Array:
-        return pixels.remove_spikes(self.planes, self._sharpness)
+        return pixels.remove_spikes(self.planes, self.sharpness)
 
     def modelled(self, places: Array) -> Array:
         """What `planes.light` would hold at these flat indices if the model were the frame."""

@@ -195,12 +195,12 @@ class Edges:
         core = stamp[box, box].ravel()
         contrast = core - core.mean()  # blind to the offset, which is not calibrated out there
         self._filter = contrast / (contrast @ core * calibration.camera.gain * calibration.signal.brightness)
-        self._box = np.indices((2 * half + 1,) * 2).reshape(2, -1) - half
+        self._filter = self._filter.reshape(2 * half + 1, -1).astype(float)
         self._variance = noise.empty * canvas.concentration / float(contrast @ contrast)
         known = Window.around(calibration, max(self._shape))
-        dark = known.offset + known.gain * known.background
+        dark = (known.offset + known.gain * known.background).astype(np.float32)
         self.moves: list[Move] = []
-        self._beyond, edges = [], []
+        places, edges = [], []
         steps = [move for move in moves if not move.flips]
         for move, source in _partners(sites, steps):
             vacated = np.flatnonzero(source < 0)
@@ -208,38 +208,76 @@ class Edges:
             beyond = beyond[((beyond >= half) & (beyond <= np.subtract(self._shape, half + 1))).all(1)]
             beyond = beyond[cKDTree(sites).query(beyond)[0] > np.hypot(*move.step) / 2]
             # Traps that were left out of the calibration are in its background.
-            inside = ((beyond >= known.origin) & (beyond < known.origin + known.shape)).all(1)
-            beyond = beyond[~inside | (self._light(dark, beyond - known.origin) < 0.1)]
+            beyond = beyond[[_light(dark, self._filter, *place) < 0.1 for place in beyond - known.origin]]
             if len(beyond) and len(vacated):
                 self.moves.append(move)
-                self._beyond.append(beyond[:: len(beyond) // _PROBED_EDGE + 1])
-                edge = vacated[:: len(vacated) // _PROBED_EDGE + 1]
-                edges.append(np.pad(edge, (0, _PROBED_EDGE - len(edge)), constant_values=-1))
+                places.append(_some(beyond, np.nan))
+                edges.append(_some(vacated, -1))
         self._edges = np.array(edges, np.int64).reshape(len(edges), _PROBED_EDGE)
-        self._sizes, self._dark = (self._edges >= 0).sum(1), np.zeros(len(edges), bool)
+        self._dark = np.zeros(len(edges), bool)
+        beyond, margin = np.reshape(places, (len(edges), _PROBED_EDGE, 2)), half + canvas.travel + 2
+        spanned = np.r_[sites, beyond[np.isfinite(beyond[..., 0])]].astype(int)
+        first = (spanned.min(0) - margin).clip(0)
+        self._part, self._beyond = tuple(map(slice, first, spanned.max(0) + margin)), beyond - first
+
+    def warm_up(self, sites: int) -> None:
+        """Load the kernel that only a dark edge would reach."""
+        occupied, nothing = np.ones(sites + 1, bool), np.zeros(len(self.moves))
+        occupied[self._edges] = False
+        self.weigh(np.zeros(self._shape, np.uint8), np.r_[occupied, True], (0, 0), 1.0, nothing > 0, nothing)
 
     def weigh(
         self, frame: Array, occupied: Array, shift: tuple[float, float], level: float, held: Array, out: Array
     ) -> None:
-        filling = _weigh_edges(occupied, self._edges, self._dark, out)
-        if not filling:
-            return
-        for move in np.flatnonzero(self._dark):
-            light = self._light(frame, self._beyond[move] + shift) / level
-            odds = (_LEAST_LIGHT * (light - _LEAST_LIGHT / 2) / self._variance).clip(None, _SUREST_ATOM)
-            ratio = float(np.log(1 - filling + filling * np.exp(odds)).sum())
-            # The dark edge supports the atoms beyond the other, but never counts for more than they do.
-            ratio += min(max(ratio, 0), -self._sizes[move] * np.log(1 - filling))
-            # A moved array may be sorted away from both edges: only atoms on the edge clear the alarm.
-            out[move] += max(ratio, 0) if held[move] else ratio
+        if filling := _weigh_edges(occupied, self._edges, self._dark, out):
+            counts, (down, right) = frame[self._part].astype(np.float32, order="C"), shift
+            _weigh_beyond(
+                counts, self._filter / level, self._beyond, float(down), float(right), self._edges, self._dark,
+                held, filling, self._variance, out,
+            )  # fmt: skip
 
-    def _light(self, image: Array, places: Array) -> Array:
-        """In atoms, at each place."""
-        rows, columns = (np.rint(places).astype(int)[:, :, None] + self._box).transpose(1, 0, 2)
-        counts = image[rows.clip(0, len(image) - 1), columns.clip(0, image.shape[1] - 1)].astype(float)
-        terms = np.sort((counts - counts.mean(1, keepdims=True)) * self._filter)
-        # The largest counts only as the second, so that a hot pixel is no atom.
-        return np.nan_to_num(terms[:, :-1].sum(1) + terms[:, -2])
+
+def _some(rows: Array, filler: float) -> Array:
+    """A fixed number of them, evenly spread."""
+    some = np.full((_PROBED_EDGE, *rows.shape[1:]), filler)
+    rows = rows[:: (len(rows) - 1) // _PROBED_EDGE + 1]
+    some[: len(rows)] = rows
+    return some
+
+
+@kernel
+def _light(counts: Array, weights: Array, row: float, column: float) -> float:
+    """In atoms, at a place. 0 where that is not in view."""
+    side = len(weights)
+    top, left = round(row) - side // 2, round(column) - side // 2
+    if min(top, left) < 0 or top + side > counts.shape[0] or left + side > counts.shape[1]:
+        return 0.0
+    mean = counts[top : top + side, left : left + side].mean()
+    light, largest, second = 0.0, 0.0, 0.0
+    for i in range(side):
+        for j in range(side):
+            term = (counts[top + i, left + j] - mean) * weights[i, j]
+            light, largest, second = light + term, max(largest, term), max(second, min(largest, term))
+    # The largest term counts only as the second, so that a hot pixel is no atom.
+    return light - largest + second if np.isfinite(light) else 0.0
+
+
+@kernel
+def _weigh_beyond(
+    counts: Array, weights: Array, beyond: Array, down: float, right: float, edges: Array, dark: Array,
+    held: Array, filling: float, variance: float, out: Array,
+) -> None:  # fmt: skip
+    for move in np.flatnonzero(dark):
+        ratio = 0.0
+        for k in range(beyond.shape[1]):
+            if not np.isnan(beyond[move, k, 0]):
+                light = _light(counts, weights, beyond[move, k, 0] + down, beyond[move, k, 1] + right)
+                odds = min(_LEAST_LIGHT * (light - _LEAST_LIGHT / 2) / variance, _SUREST_ATOM)
+                ratio += np.log(1 - filling + filling * np.exp(odds))
+        # The dark edge supports the atoms beyond the other, but never counts for more than they do.
+        ratio += min(max(ratio, 0.0), -np.count_nonzero(edges[move] >= 0) * np.log(1 - filling))
+        # A moved array may be sorted away from both edges: only atoms on the edge clear the alarm.
+        out[move] += max(ratio, 0.0) if held[move] else ratio
 
 
 @kernel

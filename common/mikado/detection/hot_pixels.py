@@ -5,7 +5,7 @@ import numpy as np
 from mikado.arrays import Array
 from mikado.compiled import kernel
 from mikado.detection.canvas import Canvas
-from mikado.detection.pixels import Planes
+from mikado.detection.pixels import Planes, is_sharp, surroundings
 from mikado.model.lanes import WIDTH, aligned_zeros, load, maximum, splat, store, total
 
 # A pixel's residual is counted in allowances. Each frame adds that less one to the pixel's sum.
@@ -14,7 +14,6 @@ _HARMLESS = 0.1  # of an atom: the least allowance is the excess that would add 
 _ROUGH_PSF = 0.3  # of the light in a pixel, by which the model may be wrong in every frame
 _MOST_OF_ONE_FRAME = 2.0  # so that no cosmic ray is enough
 _HOT = 10.0  # five frames at the least
-_MOST_NEIGHBOURS = 2  # that are high as well, as in a hot column. More are a patch of light.
 _NONE = np.zeros(0, int)
 
 
@@ -22,10 +21,12 @@ class HotPixels:
     """A CUSUM on each pixel's residual. A pixel is hot from when its sum is full until it has run empty."""
 
     def __init__(self, canvas: Canvas) -> None:
-        self._planes, pitch = canvas.planes, canvas.planes.pitch
+        self._planes, self._sharpness = canvas.planes, canvas.sharpness
         self._sums = aligned_zeros(len(canvas.planes.light))
         self._least = _HARMLESS * canvas.atom_offset / float(canvas.central_stamp.max())
-        self._around = np.array([-1, 1, -pitch, pitch, -pitch - 1, -pitch + 1, pitch - 1, pitch + 1])
+        # Load the kernels before a frame needs them.
+        _level(self._planes, _NONE)
+        _sharp(self._planes, _NONE, self._sharpness)
         self.places = _NONE
         """Flat indices on the canvas."""
 
@@ -35,29 +36,34 @@ class HotPixels:
 
     def level(self) -> None:
         """Give the hot pixels their neighbours' light, until there is a model to take it from."""
-        _, _, weight, light, *_ = self._planes
-        near = self.places[:, None] + self._around[:4]
-        usable = weight[near] * ~np.isin(near, self.places)
-        light[self.places] = (
-            weight[self.places] * (light[near] * (usable > 0)).sum(1) / (usable.sum(1) + 1e-9)
-        )
+        _level(self._planes, self.places)
 
     def observe(self, mended: Array, readings: Array) -> bool:
         """Learn from the fit on the canvas, whose `mended` pixels had `readings`. Are any newly hot?"""
-        planes, sums = self._planes, self._sums
-        if not len(mended):
-            full = _accumulate(planes, sums, self._least)
-        else:
+        planes, sums, new = self._planes, self._sums, _NONE
+        if len(mended):
             kept, planes.light[mended] = planes.light[mended], readings
-            full = _accumulate(planes, sums, self._least)
+        if _accumulate(planes, sums, self._least):
+            full = np.setdiff1d(np.flatnonzero(sums > _HOT - 1e-3), self.places, assume_unique=True)
+            # The others are light that the model lacks, such as atoms between the sites.
+            sharp = _sharp(planes, full, self._sharpness)
+            new, sums[full[~sharp]] = full[sharp], _HOT / 2
+        if len(mended):
             planes.light[mended] = kept
-            self.places = self.places[sums[self.places] > 0]
-        if not full:
-            return False
-        new = np.setdiff1d(np.flatnonzero(sums > _HOT - 1e-3), self.places, assume_unique=True)
-        new = new[(sums[new[:, None] + self._around] > _HOT / 4).sum(1) <= _MOST_NEIGHBOURS]
-        self.places = np.union1d(self.places, new)
+        if len(self.places) or len(new):
+            self.places = np.r_[self.places[sums[self.places] > 0], new]
         return bool(len(new))
+
+
+@kernel
+def _level(planes: Planes, places: Array) -> None:
+    for at in places:
+        planes.light[at] = planes.weight[at] * surroundings(planes, at)
+
+
+@kernel
+def _sharp(planes: Planes, places: Array, sharpness: float) -> Array:
+    return np.array([is_sharp(planes, at, sharpness) for at in places], np.bool_)
 
 
 @kernel

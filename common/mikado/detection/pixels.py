@@ -150,12 +150,9 @@ def spike_height(planes: Planes, places: Array) -> Array:
 
 @kernel
 def remove_spikes(planes: Planes, sharpness: float) -> Array:
-    """Level the pixels that stand far above the model and are sharper than any atom. Return their indices.
-
-    An atom's pixel is at most `sharpness` times the median of its eight neighbours, however bright the atom.
-    """
-    runs, _, weight, light, model, _, pitch, typical, level, excess = planes
-    found, around = [0 for _ in range(0)], np.empty(8, np.float32)
+    """Level the pixels that stand far above the model and are sharper than any atom. Return their indices."""
+    runs, _, weight, light, model, _, _, typical, level, excess = planes
+    found = [0 for _ in range(0)]
     for run in range(len(runs)):
         for at in range(runs[run, 0], runs[run, 1]):
             w = weight[at]
@@ -163,14 +160,30 @@ def remove_spikes(planes: Planes, sharpness: float) -> Array:
             floor = typical + level - w * level
             if beyond <= 0 or beyond**2 <= _SPIKE_SIGMAS**2 * w * (floor + w * excess * max(model[at], 0)):
                 continue
-            for k in range(8):
-                place = k + k // 4
-                near = at + (place // 3 - 1) * pitch + place % 3 - 1
-                around[k] = light[near] / weight[near] if weight[near] > 0 else model[near]
-            for _ in range(3):
-                around[around.argmax()] = -np.inf
-            median = max(around.max(), 0)
-            if light[at] > w * sharpness * (median + np.sqrt(floor / w + excess * median)):
-                light[at] = w * median
+            if is_sharp(planes, at, sharpness):
+                light[at] = w * surroundings(planes, at)
                 found.append(at)
     return np.array(found)
+
+
+@kernel
+def surroundings(planes: Planes, at: int) -> float:
+    """The median light of a pixel's eight neighbours."""
+    around = np.empty(8, np.float32)
+    for k in range(8):
+        place = k + k // 4
+        near = at + (place // 3 - 1) * planes.pitch + place % 3 - 1
+        around[k] = (
+            planes.light[near] / planes.weight[near] if planes.weight[near] > 0 else planes.model[near]
+        )
+    for _ in range(3):
+        around[around.argmax()] = -np.inf
+    return float(max(around.max(), 0))
+
+
+@kernel
+def is_sharp(planes: Planes, at: int, sharpness: float) -> bool:
+    """An atom's pixel is at most `sharpness` times its surroundings, however bright the atom."""
+    w, median = planes.weight[at], surroundings(planes, at)
+    floor = (planes.typical + planes.level) / w - planes.level
+    return bool(planes.light[at] > w * sharpness * (median + np.sqrt(floor + planes.excess * median)))

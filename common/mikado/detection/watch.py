@@ -13,6 +13,7 @@ from mikado.detection.plausibility import QuietProbe
 _MISFIT, _DIMMING, _MOVES = range(3)  # places of the tests
 _POOR_FRAME = ALARM / 3  # good frames are over the limit once in fifty, or e⁴
 _LEAST_ROOM = 0.15  # between a good misfit and the limit
+_DOUBTED_EVERY = 8  # frames, while tracking is far out: a second solve of each would cost too much
 _NOTABLE_BRIGHTNESS = 0.1  # relative
 _NOTABLE_OFFSET = 0.05  # of the offset that would look like an atom at every site
 
@@ -37,12 +38,15 @@ class Watch:
         ends = np.cumsum([len(group) for group in groups])[:-1]
         self._by_sites, self._by_pixels, self._by_edges = np.split(evidence.ratios[_MOVES:], ends)
         self._edges_held = evidence.held[_MOVES + ends[-1] :]
+        if self._edges.moves:
+            self._edges.warm_up(len(calibration.sites))
         self.reset()
 
     def reset(self) -> None:
         self._evidence.reset()
         self._last: float | None = None
         self._dim_level = 1.0
+        self._far = 0  # frames in a row with tracking far from the calibration
         self.alarmed = False
         """Whether the last frame showed a change, so that what tracking has learnt is in doubt."""
 
@@ -57,7 +61,8 @@ class Watch:
         self._weigh(frame, fit)
         if self._evidence.add(not repeated and noise is None):
             flags += result.POOR_FIT, *self._name(fit, changes)
-        self.alarmed = result.POOR_FIT in flags or result.DRIFT_LIMIT in flags
+        self._far = self._far + 1 if result.DRIFT_LIMIT in flags or result.AMBIGUOUS_SHIFT in flags else 0
+        self.alarmed = result.POOR_FIT in flags or self._far % _DOUBTED_EVERY == _DOUBTED_EVERY - 1
         if repeated:
             flags.append(result.REPEATED_FRAME)
         return tuple(dict.fromkeys(flags)), changes

@@ -136,8 +136,7 @@ def _judge(before: dict[str, Any], now: dict[str, Any]) -> Iterator[Finding]:
     elif counts["ok"]:
         yield OK, "the calibration fits the last frames."
     for name, changes in now.get("changes", {}).items():
-        followed = "" if poor else " Tracking follows that."
-        yield PROBLEM if poor else NOTE, f"since calibration {name!r}: {describe_changes(changes)}.{followed}"
+        yield PROBLEM if poor else NOTE, f"compared with calibration {name!r}, {describe_changes(changes)}."
     for flag, text in (
         (
             "repeated_frame",
