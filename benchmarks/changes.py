@@ -126,8 +126,10 @@ def outcome(detector, order, usual, changed, alter):
         text = f"followed {first}"
     else:
         text = "harmless" if settled(~flagged & (wrong < most_wrong)) else "**missed**"
+    silent = np.count_nonzero(~flagged & (wrong >= most_wrong))
     flagged, wrong, _ = run(usual, AFTER)
-    return f"{text}, {settled(~flagged & (wrong < most_wrong)) or '**never**'}"
+    back = settled(~flagged & (wrong < most_wrong)) or "**never**"
+    return f"{text}, {back}" + (f" ({silent} wrong)" if silent else "")
 
 
 def column(calibration, sites, usual, dimmed=None):

@@ -38,6 +38,7 @@ class DimmingTest:
             ratios.append(((1 - _PARTIAL) * whole + _PARTIAL * partial + _STRAY) / empty)
         self._ratios, self._levels = np.array(ratios), np.array(levels)
         self._counts = np.zeros(_BINS)
+        self.weigh(mean.astype(np.float32), 1.0)  # loads the kernel
 
     def weigh(self, brightness: Array, flicker: float) -> tuple[float, float]:
         """The log-likelihood ratio of dim atoms to usual ones, and the dim ones' relative brightness."""

@@ -267,8 +267,8 @@ class FrameFitter:
         if attempt.misfit <= self.misfit_limit:
             changes["brightness"] = attempt.labelling.level
             return [result.BRIGHTNESS_CHANGED]
-        explained = attempt.residual**2 / (canvas.planes.typical + canvas.planes.level)
-        if 2 * explained > attempt.misfit - self.misfit_limit and self._is_off(attempt, _OFFSET_STEP):
+        explained = attempt.residual**2 / canvas.planes.typical
+        if 2 * explained > attempt.misfit - 1 and self._is_off(attempt, _OFFSET_STEP):
             changes["offset"] = (tracker.offset + attempt.residual) * tracker.gain * canvas.window.gain
             return [result.OFFSET_CHANGED]
         return []

@@ -72,7 +72,7 @@ def clear(runs: Array, image: Array) -> None:
 
 
 @inline
-def _weighted_variance(w: Lanes, model: Lanes, typical: float, level: float, excess: float) -> Lanes:
+def weighted_variance(w: Lanes, model: Lanes, typical: float, level: float, excess: float) -> Lanes:
     """W times `camera.variance`, in vectors, with the floor recovered from W."""
     return (typical + level) + w * (excess * maximum(model, 0) - level)
 
@@ -84,7 +84,7 @@ def reweight(planes: Planes, softening: float) -> None:
     for run in range(len(runs)):
         for at in range(runs[run, 0], runs[run, 1], WIDTH):
             w, m = load(weight, at), load(model, at)
-            variance = _weighted_variance(w, m, typical + softening, level, excess)
+            variance = weighted_variance(w, m, typical + softening, level, excess)
             store(work, at, (load(light, at) - w * m) / variance)
 
 
@@ -95,7 +95,7 @@ def paper_weights(planes: Planes, softening: float) -> None:
     for run in range(len(runs)):
         for at in range(runs[run, 0], runs[run, 1], WIDTH):
             w = load(weight, at)
-            store(work, at, w / _weighted_variance(w, load(model, at), typical + softening, level, excess))
+            store(work, at, w / weighted_variance(w, load(model, at), typical + softening, level, excess))
 
 
 @kernel
@@ -107,7 +107,7 @@ def measure(planes: Planes) -> tuple[float, float, bool]:
         for at in range(runs[run, 0], runs[run, 1], WIDTH):
             w, m = load(weight, at), load(model, at)
             residual = load(light, at) - w * m
-            inverse = 1 / (w * _weighted_variance(w, m, typical, level, excess) + 1e-20)
+            inverse = 1 / (w * weighted_variance(w, m, typical, level, excess) + 1e-20)
             scaled = residual * inverse
             squares += residual * scaled
             sums += w * scaled
