@@ -219,6 +219,18 @@ def test_a_repeated_frame_has_its_own_flag_and_is_no_evidence(calibration, dtype
     assert not detector.detect(pixels).flags
 
 
+@pytest.mark.parametrize("length", [1, 2, 3, 20])
+def test_the_noise_of_a_looped_replay_does_not_add_up_to_a_change(length):
+    results = run(Detector(EMCCD), shots(EMCCD, length) * (200 // length))
+    assert {flag for result in results for flag in result.flags} <= {"repeated_frame"}
+
+
+def test_a_repeated_good_frame_clears_an_alarm():
+    detector = settled(EMCCD)
+    assert "poor_fit" in run(detector, shots(EMCCD, 10), lambda frame: np.roll(frame, 6, 1))[-1].flags
+    assert run(detector, shots(EMCCD, 1, seed=1) * 10)[-1].flags == ("repeated_frame",)
+
+
 @pytest.mark.parametrize("calibration", [as_fitted(EVEN, uneven=0.12, pattern=1.0), EMCCD, LATTICE])
 def test_no_filling_is_a_change(calibration):
     detector, simulator, rng = settled(calibration), Simulator(calibration, 1), np.random.default_rng(0)

@@ -128,7 +128,8 @@ def test_a_wrap_inside_a_shot_swaps_no_images(lab, counter, flags):
         found = []
         until(lambda: found.extend(r for r in results.poll(1) if not isinstance(r, Notice)) or found[4:])
     assert [(r.shot, r.image) for r in found] == [divmod(index, 2) for index in range(5)]
-    assert [r.flags for r in found] == [()] * 3 + [flags] * 2
+    assert [r.flags for r in found[1:]] == [()] * 2 + [flags] * 2
+    assert "doubtful_labels" not in found[0].flags
 
 
 def test_parameters_reach_subscribers_the_recording_and_both_exports(lab, parties):

@@ -232,8 +232,8 @@ class Edges:
         if filling := _weigh_edges(occupied, self._edges, self._dark, out):
             counts, (down, right) = frame[self._part].astype(np.float32, order="C"), shift
             _weigh_beyond(
-                counts, self._filter / level, self._beyond, float(down), float(right), self._edges, self._dark,
-                held, filling, self._variance, out,
+                counts, self._filter / level, self._beyond, float(down), float(right), self._edges,
+                self._dark, held, filling, self._variance, out,
             )  # fmt: skip
 
 

@@ -21,20 +21,23 @@ class Evidence:
         self._sums, self._memory = np.zeros(tests), memory
 
     def add(self, independent: bool) -> bool:
-        """Weigh `ratios`, and return whether any test is raised. Only an `independent` frame is summed."""
-        return _add(self.ratios, self._sums, self.held, self.raised, self._memory and independent)
+        """Weigh `ratios`, and return whether any test is raised.
+
+        A frame that is not `independent` of earlier ones can clear an alarm, but adds nothing to one.
+        """
+        most = _MOST_OF_ONE_FRAME if self._memory and independent else 0.0
+        return _add(self.ratios, self._sums, self.held, self.raised, most)
 
     def reset(self) -> None:
         self._sums[:] = self.held[:] = self.raised[:] = 0
 
 
 @kernel
-def _add(ratios: Array, sums: Array, held: Array, raised: Array, summed: bool) -> bool:
+def _add(ratios: Array, sums: Array, held: Array, raised: Array, most: float) -> bool:
     some = False
     for test in range(len(ratios)):
-        if summed:
-            sums[test] = min(max(sums[test] + min(ratios[test], _MOST_OF_ONE_FRAME), 0.0), ALARM)
-            held[test] = sums[test] >= ALARM or (held[test] and sums[test] > 0)
+        sums[test] = min(max(sums[test] + min(ratios[test], most), 0.0), ALARM)
+        held[test] = sums[test] >= ALARM or (held[test] and sums[test] > 0)
         raised[test] = held[test] or ratios[test] >= ALARM
         some |= raised[test]
     return some

@@ -1,6 +1,7 @@
 """One frame through the fast solver: solve, mend bad pixels, find the shift, and judge the fit."""
 
 import math
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,7 @@ _OFFSET_STEP, _OFFSET_SETTLED = 0.1, 0.01  # of the offset that would look like 
 _CLEAR = 4.0  # standard deviations
 _STEADY_LIGHT = 0.03  # relative rms of the light level, where the calibration saw no flicker
 _HARMFUL_SPIKE = 0.4  # of an atom: about the threshold
+_REMEMBERED = 16  # frames: in a longer loop, the same noise comes back too seldom to add up
 _NOWHERE = np.zeros(0, int)
 
 
@@ -75,6 +77,7 @@ class FrameFit(NamedTuple):
     misfit: float
     flags: tuple[str, ...]
     changes: dict[str, float]
+    independent: bool  # False if the frame was seen a moment ago, as in a looped replay
 
 
 class FrameFitter:
@@ -95,6 +98,7 @@ class FrameFitter:
         self.misfit_limit = misfit_limit(canvas, self.solver.operators)
         self.noise = ScoreNoise.of(canvas, self.solver.operators)
         self._hot = HotPixels(canvas)
+        self._seen: deque[float] = deque(maxlen=_REMEMBERED)
         self._atom_variance = self.noise.filled
         self._light_variance = max(calibration.signal.flicker, _STEADY_LIGHT) ** 2
         self._offset_error = math.sqrt((canvas.planes.typical + canvas.planes.level) / canvas.pixel_count)
@@ -115,15 +119,20 @@ class FrameFitter:
     def reset(self) -> None:
         self.tracker.reset()
         self._hot.reset()
+        self._seen.clear()
 
     def fit(self, frame: Array, doubted: bool = False) -> FrameFit:
         """Where tracking is `doubted`, the frame is also tried as calibrated."""
         tracker = self.tracker
         solution = self._solve(frame, tracker.state)
+        seen, fingerprint = self._seen, self.canvas.fingerprint
+        independent = fingerprint not in seen
+        repeated = not independent and fingerprint == seen[-1]
+        seen.append(fingerprint)
         if self._track:
             if doubted or not solution.fits or self._has_stepped(solution):
                 solution = self._recover(frame, solution, doubted)
-            if self._hot.observe(solution.mended, solution.readings):
+            if independent and self._hot.observe(solution.mended, solution.readings):
                 solution = self._solve(frame, solution.state)
         _, belief, attempt, scale, fits, flags, _, _ = solution
         estimate, atoms, level = attempt.labelling
@@ -138,7 +147,11 @@ class FrameFitter:
             flags.append(result.AMBIGUOUS_SHIFT)
         if self._track and tracker.is_at_limit(belief):
             flags.append(result.DRIFT_LIMIT)
-        return FrameFit(estimate, attempt.used, belief[:2], scale, attempt.misfit, tuple(flags), changes)
+        if repeated:
+            flags.append(result.REPEATED_FRAME)
+        return FrameFit(
+            estimate, attempt.used, belief[:2], scale, attempt.misfit, tuple(flags), changes, independent
+        )
 
     def _solve(self, frame: Array, state: State) -> Solution:
         """Leaves the tracker in `state`, and the solution on the canvas."""

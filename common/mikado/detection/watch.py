@@ -44,7 +44,6 @@ class Watch:
 
     def reset(self) -> None:
         self._evidence.reset()
-        self._last: float | None = None
         self._dim_level = 1.0
         self._far = 0  # frames in a row with tracking far from the calibration
         self.alarmed = False
@@ -52,19 +51,15 @@ class Watch:
 
     def judge(self, frame: Array, fit: FrameFit) -> tuple[tuple[str, ...], dict[str, float]]:
         """The flags and the changes of a frame whose fit is still on the canvas."""
-        fingerprint, flags, changes = self._fitter.canvas.fingerprint, list(fit.flags), self._followed()
-        repeated, self._last = fingerprint == self._last, fingerprint
-        changes |= fit.changes
+        flags, changes = list(fit.flags), self._followed() | fit.changes
         if (noise := self._quiet.noise(fit.misfit)) is not None:
             flags += result.POOR_FIT, result.TOO_LITTLE_NOISE
             changes["noise"] = noise
         self._weigh(frame, fit)
-        if self._evidence.add(not repeated and noise is None):
+        if self._evidence.add(fit.independent and noise is None):
             flags += result.POOR_FIT, *self._name(fit, changes)
         self._far = self._far + 1 if result.DRIFT_LIMIT in flags or result.AMBIGUOUS_SHIFT in flags else 0
         self.alarmed = result.POOR_FIT in flags or self._far % _DOUBTED_EVERY == _DOUBTED_EVERY - 1
-        if repeated:
-            flags.append(result.REPEATED_FRAME)
         return tuple(dict.fromkeys(flags)), changes
 
     def _weigh(self, frame: Array, fit: FrameFit) -> None:

@@ -1,0 +1,38 @@
+"""A change in the apparatus, as a consumer and `mikado doctor` learn of it."""
+
+import numpy as np
+import pytest
+
+from detection_scenes import shots, tweezers
+from mikado_client import ResultError
+from processes import PATIENCE, Service, mikado
+
+FIT = {"frames": 200, "drift": 0.02, "filling": np.full(64, 0.6), "misfit_limit": 1.25, "error_rate": 0}
+CALIBRATION = tweezers().replace(fit=FIT)
+
+
+def test_results_and_the_doctor_name_the_change_and_its_amount(tmp_path):
+    CALIBRATION.save(tmp_path / "cal.npz")
+    with Service(tmp_path / "cal.npz") as service:
+        strict, results = service.subscriber(), service.subscriber(accept=["poor_fit"])
+        camera = service.publisher()
+
+        def send(frames, label):
+            for number, frame in enumerate(frames):
+                camera.send(frame, f"{label} {number}")
+                last = results.receive(PATIENCE)
+            return last, mikado("doctor", "--control", service.control, "--seconds", "0")
+
+        last, doctor = send([frame.pixels for frame in shots(tweezers(brightness=60), 20)], "dim")
+        assert last.flags == ("poor_fit", "brightness_changed")
+        assert last.changes == {"brightness": pytest.approx(0.3, abs=0.03)}
+        assert doctor.returncode == 1 and "atoms are 0.30 times as bright" in doctor.stdout
+        with pytest.raises(ResultError, match=r"atoms are 0\.\d+ times as bright"):
+            strict.wait_for("dim 19")
+
+        frames = [frame.pixels + 6 for frame in shots(CALIBRATION, 20)]
+        last, doctor = send([*frames, frames[-1]], "offset")
+        assert last.changes == {"offset": pytest.approx(6, abs=0.3)}
+        assert doctor.returncode == 0 and "the offset has moved by +6.0 counts" in doctor.stdout
+        assert "1 results had the pixels of the frame before" in doctor.stdout
+        assert strict.wait_for("offset 20").flags == ("repeated_frame",)
