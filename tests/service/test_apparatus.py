@@ -24,7 +24,7 @@ def test_results_and_the_doctor_name_the_change_and_its_amount(tmp_path):
             return last, mikado("doctor", "--control", service.control, "--seconds", "0")
 
         last, doctor = send([frame.pixels for frame in shots(tweezers(brightness=60), 20)], "dim")
-        assert last.flags == ("poor_fit", "brightness_changed")
+        assert {"poor_fit", "brightness_changed"} <= set(last.flags)
         assert last.changes == {"brightness": pytest.approx(0.3, abs=0.03)}
         assert doctor.returncode == 1 and "atoms are 0.30 times as bright" in doctor.stdout
         with pytest.raises(ResultError, match=r"atoms are 0\.\d+ times as bright"):

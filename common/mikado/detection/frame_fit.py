@@ -97,7 +97,7 @@ class FrameFitter:
         self._phase = PhaseReader(canvas, grid) if jumpy and grid else None
         self.misfit_limit = misfit_limit(canvas, self.solver.operators)
         self.noise = ScoreNoise.of(canvas, self.solver.operators)
-        self._hot = HotPixels(canvas)
+        self.hot_pixels = HotPixels(canvas)
         self._seen: deque[float] = deque(maxlen=_REMEMBERED)
         self._atom_variance = self.noise.filled
         self._light_variance = max(calibration.signal.flicker, _STEADY_LIGHT) ** 2
@@ -113,12 +113,12 @@ class FrameFitter:
         """Load the kernels that only an unusual frame would reach."""
         self.canvas.remove_spikes()
         self._amend((0, 0))
-        self._hot.observe(_NOWHERE, _NOWHERE)
+        self.hot_pixels.observe(_NOWHERE, _NOWHERE)
         self.solver.solve((0, 0), 1.0, lambda *_: None)
 
     def reset(self) -> None:
         self.tracker.reset()
-        self._hot.reset()
+        self.hot_pixels.reset()
         self._seen.clear()
 
     def fit(self, frame: Array, doubted: bool = False) -> FrameFit:
@@ -132,11 +132,11 @@ class FrameFitter:
         if self._track:
             if doubted or not solution.fits or self._has_stepped(solution):
                 solution = self._recover(frame, solution, doubted)
-            if independent and self._hot.observe(solution.mended, solution.readings):
+            if independent and self.hot_pixels.observe(solution.mended, solution.readings):
                 solution = self._solve(frame, solution.state)
         _, belief, attempt, scale, fits, flags, _, _ = solution
         estimate, atoms, level = attempt.labelling
-        changes = {"hot_pixels": float(len(self._hot.places))} if result.HOT_PIXEL in flags else {}
+        changes = {"hot_pixels": float(len(self.hot_pixels.places))} if result.HOT_PIXEL in flags else {}
         if not fits:
             flags += result.POOR_FIT, *self._blame(attempt, changes)
         elif atoms < tracker.least_atoms and self._mirror.sees_atoms(frame):
@@ -155,7 +155,7 @@ class FrameFitter:
 
     def _solve(self, frame: Array, state: State) -> Solution:
         """Leaves the tracker in `state`, and the solution on the canvas."""
-        canvas, light, hot = self.canvas, self.canvas.planes.light, self._hot.places
+        canvas, light, hot = self.canvas, self.canvas.planes.light, self.hot_pixels.places
         self.tracker.state, self._scale = state, state.scale
         saturated = canvas.load(frame, state.offset, state.gain)
         self.exposure.begin(state.scale)
@@ -164,7 +164,7 @@ class FrameFitter:
         if len(hot):
             flags.append(result.HOT_PIXEL)
             readings = light[hot]
-            self._hot.level()
+            self.hot_pixels.level()
         prior = self._predict()
         attempt = self._expose(self._attempt(prior), 1)
         for _ in range(_MENDING_ROUNDS):

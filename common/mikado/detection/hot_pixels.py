@@ -49,10 +49,9 @@ class HotPixels:
         if len(mended):
             kept, planes.light[mended] = planes.light[mended], readings
         self._turn = (self._turn + 1) % self._turns
-        runs, _, weight, light, model, _, _, *noise = planes
-        if _accumulate(
-            runs, weight, light, model, *noise, sums, self._watched, self._turn, self._turns, self._least
-        ):
+        runs, _, weight, light, model, _, _, typical, level, excess = planes
+        turns = self._watched, self._turn, self._turns
+        if _accumulate(runs, weight, light, model, typical, level, excess, sums, *turns, self._least):
             full = np.setdiff1d(np.flatnonzero(sums > _FULL), self.places, assume_unique=True)
             # The others are light that the model lacks, such as atoms between the sites.
             sharp = _sharp(planes, full, self._sharpness)
@@ -98,4 +97,4 @@ def _accumulate(
             highest = maximum(highest, summed)
         watched[run] = total(maximum(highest - _HIGH, 0)) > 0
         fullest = maximum(fullest, highest - _FULL)
-    return total(fullest) > 0
+    return bool(total(fullest) > 0)

@@ -96,6 +96,7 @@ class Watch:
             move = self._moves[np.where(raised, self._evidence.ratios, -np.inf)[_MOVES:].argmax()]
             flags.append(result.FLIPPED if move.flips else result.REGION_MOVED)
             changes |= move.changes
+            self._fitter.hot_pixels.reset()  # atoms that lie off the sites would pass for them
             if not move.flips:
                 changes["move_rows"] += fit.shift[0]
                 changes["move_columns"] += fit.shift[1]
