@@ -83,6 +83,12 @@ def test_dim_atoms_are_flagged_without_tracking_too():
     assert not detector.detect(shots(EVEN, 1)[0].pixels).flags
 
 
+def test_a_little_false_light_at_an_empty_site_is_no_dim_atom():
+    calibration = as_fitted(tweezers(side=2, brightness=1000), limit=1.5)
+    simulator, detector = Simulator(dimmed(calibration, 0.09)), Detector(calibration)
+    assert not any(detector.detect(simulator.frame([1, 0, 0, 0]).pixels).flags for _ in range(100))
+
+
 def test_a_single_dim_atom_is_flagged_from_the_evidence_of_many_frames():
     calibration = as_fitted(tweezers(side=1), limit=1.5)
     results = run(settled(calibration), shots(dimmed(calibration, 0.3), 40))

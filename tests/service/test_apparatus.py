@@ -1,5 +1,7 @@
 """A change in the apparatus, as a consumer and `mikado doctor` learn of it."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -26,7 +28,7 @@ def test_results_and_the_doctor_name_the_change_and_its_amount(tmp_path):
         last, doctor = send([frame.pixels for frame in shots(tweezers(brightness=60), 20)], "dim")
         assert {"poor_fit", "brightness_changed"} <= set(last.flags)
         assert last.changes == {"brightness": pytest.approx(0.3, abs=0.03)}
-        assert doctor.returncode == 1 and "atoms are 0.30 times as bright" in doctor.stdout
+        assert doctor.returncode == 1 and re.search(r"atoms are 0\.(29|30|31) times as bright", doctor.stdout)
         with pytest.raises(ResultError, match=r"atoms are 0\.\d+ times as bright"):
             strict.wait_for("dim 19")
 

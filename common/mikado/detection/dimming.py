@@ -10,6 +10,9 @@ from mikado.detection.plausibility import ScoreNoise
 # Brightnesses over the calibrated one: those that tracking follows, and those that are a change.
 _FOLLOWED = 0.7, 1.0, 1.4
 _DIMMED = 0.5, 0.36, 0.25, 0.16, 0.1
+# An error in the calibrated background can put this much light on a few empty sites, in every frame.
+_FALSE_LIGHT, _FALSELY_LIT = 0.1, 5
+_USUAL = _FALSE_LIGHT, *_FOLLOWED
 _LOWEST, _STEP, _BINS = -0.3, 0.025, 80  # of the histogram of scores
 _LEAST_DEVIATION = 0.025  # of an atom: neighbours' wings and the background are never known better
 _VISIBLE = 2.5  # deviations of an empty site, below which a dim atom is no more than a drifting background
@@ -27,7 +30,7 @@ class DimmingTest:
     def __init__(self, mean: Array, noise: ScoreNoise) -> None:
         self._per_photon = (1 / mean).astype(np.float32)
         dark = max(noise.empty, _LEAST_DEVIATION**2)
-        levels = [*_FOLLOWED, *(level for level in _DIMMED if level**2 > _VISIBLE**2 * dark)]
+        levels = [*_USUAL, *(level for level in _DIMMED if level**2 > _VISIBLE**2 * dark)]
         self._scores = scores = _LOWEST + _STEP * (np.arange(_BINS) + 0.5)
         empty = stats.t.pdf(scores, _TAILS, 0, dark**0.5) + _STRAY
         ratios = []
@@ -62,6 +65,7 @@ def _weigh(
     usual, dimmed, dim_level = 0.0, -np.inf, 0.0  # an empty array, at 0, is a usual one
     for k in range(len(levels)):
         filling = min(max(mean / levels[k], 0.02), 0.98)
+        filling = min(filling, _FALSELY_LIT / len(brightness)) if k == 0 else filling
         ratio, atoms, light = 0.0, 1e-9, 0.0
         for at in range(_BINS):
             if counts[at]:
@@ -69,7 +73,7 @@ def _weigh(
                 ratio += counts[at] * np.log(np.float32(1 - filling + filled))
                 share = counts[at] * filled / (1 - filling + filled)
                 atoms, light = atoms + share, light + share * scores[at]
-        if k < len(_FOLLOWED):
+        if k < len(_USUAL):
             usual = max(usual, ratio)
         elif ratio > dimmed:
             dimmed, dim_level = ratio, light / atoms

@@ -88,7 +88,8 @@ def _accumulate(
         for at in range(runs[run, 0], runs[run, 1], WIDTH):
             w, m = load(weight, at), load(model, at)
             variance = w * weighted_variance(w, m, typical, level, excess)
-            deviation = 0.5 * guess + variance * (0.5 / guess)  # the tangent to its square root
+            deviation = 0.5 * guess + variance * (0.5 / guess)  # two of Newton's steps to the square root
+            deviation = 0.5 * (deviation + variance / deviation)
             allowance = maximum(_ALLOWED_SIGMAS * deviation + _ALLOWED_PHOTONS * excess, least)
             over = (load(light, at) - w * m) / maximum(allowance, _ROUGH_PSF * w * m) - 1
             summed = maximum(load(sums, at) + over - maximum(over - _MOST_OF_ONE_FRAME, 0), 0)
