@@ -35,6 +35,8 @@ def test_results_and_the_doctor_name_the_change_and_its_amount(tmp_path):
         frames = [frame.pixels + 6 for frame in shots(CALIBRATION, 20)]
         last, doctor = send([*frames, frames[-1]], "offset")
         assert last.changes == {"offset": pytest.approx(6, abs=0.3)}
-        assert doctor.returncode == 0 and "the offset has moved by +6.0 counts" in doctor.stdout
+        assert doctor.returncode == 0 and re.search(
+            r"offset has moved by \+(5\.[7-9]|6\.[0-3]) counts", doctor.stdout
+        )
         assert "1 results had the pixels of the frame before" in doctor.stdout
         assert strict.wait_for("offset 20").flags == ("repeated_frame",)

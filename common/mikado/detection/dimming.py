@@ -65,7 +65,10 @@ def _weigh(
     usual, dimmed, dim_level = 0.0, -np.inf, 0.0  # an empty array, at 0, is a usual one
     for k in range(len(levels)):
         filling = min(max(mean / levels[k], 0.02), 0.98)
-        filling = min(filling, _FALSELY_LIT / len(brightness)) if k == 0 else filling
+        if k == 0:
+            filling = min(filling, _FALSELY_LIT / len(brightness))
+        elif levels[k] <= _FALSE_LIGHT and filling * len(brightness) <= _FALSELY_LIT:
+            continue
         ratio, atoms, light = 0.0, 1e-9, 0.0
         for at in range(_BINS):
             if counts[at]:
