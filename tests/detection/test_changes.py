@@ -84,7 +84,7 @@ def test_dim_atoms_are_flagged_without_tracking_too():
 
 
 def test_a_little_false_light_at_an_empty_site_is_no_dim_atom():
-    calibration = as_fitted(tweezers(side=2, brightness=1000), limit=1.5)
+    calibration = as_fitted(tweezers(side=2, brightness=400), limit=1.5)
     simulator, detector = Simulator(dimmed(calibration, 0.09)), Detector(calibration)
     assert not any(detector.detect(simulator.frame([1, 0, 0, 0]).pixels).flags for _ in range(100))
 
