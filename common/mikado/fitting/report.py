@@ -202,8 +202,10 @@ def _histogram(axes: Axes, fitted: Fitted) -> None:
     )
     low, high = np.quantile(scores, [0.0002, 0.9998])
     bins = np.linspace(min(low, -0.3), np.clip(high, 1.5, 3), int(np.clip(2 * np.sqrt(scores.size), 20, 120)))
-    style = {"label": ["empty", "filled"], "color": ["steelblue", "orange"], "histtype": "stepfilled"}
-    axes.hist([scores[~occupied], scores[occupied]], bins.tolist(), log=True, alpha=0.7, **style)
+    for side, label in (~occupied, "empty"), (occupied, "filled"):
+        axes.hist(
+            scores[side], bins.tolist(), log=bool(side.any()), histtype="stepfilled", alpha=0.7, label=label
+        )
     if calibration.fit.score in ("linear", "mikado"):
         axes.axvline(calibration.decision.threshold, color="firebrick", label="threshold")
     axes.legend()

@@ -103,7 +103,7 @@ def try_out(calibration: Calibration, state: State, sample: Sample) -> Trial:
     filling = (scores > decision.threshold).mean(0) if len(scores) == fit.frames else fit.filling
     if crowded:  # a wrong label drags its score along, so the histogram hides most errors
         simulated, predicted = _simulated(calibration, fit.filling)
-        between = [np.abs(each - 0.5) < 0.2 for each in (scores, simulated)]
+        between = [np.abs(each - FINAL_THRESHOLD) < 0.1 for each in (scores, simulated)]
         chance = settings.AS_MODELLED * between[1].mean() + 1 / simulated.size
         modelled = count_ratio(between[0].sum(), scores.size, chance) < needed()
         errors, fit = (

@@ -105,7 +105,7 @@ def try_field_variation(state: State) -> bool:
     terms = (terms @ turn.T)[:, strengths > 0.05 * strengths[0]] / strengths[
         strengths > 0.05 * strengths[0]
     ].clip(1e-9)
-    if len(state.images) < 2 or (atoms > 0).sum() < _SITES_PER_MODE * (1 + terms.shape[1]):
+    if not state.many or (atoms > 0).sum() < _SITES_PER_MODE * (1 + terms.shape[1]):
         return False
     before = state.modes, state.mixing
     state.modes = np.pad(state.modes, ((0, terms.shape[1]), (0, 0), (0, 0)))
