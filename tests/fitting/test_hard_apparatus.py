@@ -1,4 +1,4 @@
-import sys
+import importlib
 from pathlib import Path
 
 import numpy as np
@@ -10,11 +10,18 @@ from mikado import CalibrationError, Detector, calibrate
 from mikado.files.labels import read_labels
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_the_study_of_random_apparatus_finds_every_site(seed, monkeypatch):
-    monkeypatch.setattr(sys, "path", [str(Path(__file__).parents[2] / "benchmarks"), *sys.path])
-    from apparatus import try_apparatus
+@pytest.fixture
+def try_apparatus(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
+    return importlib.import_module("apparatus").try_apparatus
 
+
+def test_a_tight_and_nearly_full_ring_is_never_wrong_without_a_warning(try_apparatus):
+    assert try_apparatus(106).verdict != "wrong"
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2, 86])
+def test_the_study_of_random_apparatus_finds_every_site(seed, try_apparatus):
     outcome = try_apparatus(seed)
     assert outcome.verdict == "right", outcome
     assert outcome.errors <= 1.5 * outcome.informed + 5

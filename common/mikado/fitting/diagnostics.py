@@ -144,6 +144,11 @@ def _check_residual(state: State, sample: Sample, given: bool, findings: Finding
             f"{rest:.0%} of the atoms' signal is left in the residual. Sites may be missing, or some atoms "
             "out of focus: look at the residual in the report.",
         ))  # fmt: skip
+    elif state.crowded and not (given or state.on_lattice) and state.spread > settings.HIDING_SPREAD:
+        text = (
+            f"The sites overlap, and the atoms' light varies by {state.spread:.0%}, as if some were missed."
+        )
+        findings.doubts.append(("hidden_sites", f"{text} Count them in the report, or give --sites."))
     elif not (given or state.on_lattice) and len(hidden := residual.hidden_sites()):
         findings.doubts.append((
             "hidden_sites",

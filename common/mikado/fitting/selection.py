@@ -1,7 +1,5 @@
 """Which sites, and which parts of the PSF, the frames support. The test itself is in `inference`."""
 
-import math
-
 import numpy as np
 from scipy import special
 from scipy.spatial import cKDTree
@@ -122,17 +120,18 @@ def _one_level(relative: Array, filled: Array, noise: Array) -> Array:
 def _distinct(state: State, kept: Array) -> Array:
     """Of two sites that have run together the one with less light goes, and so does a neighbour's wing."""
     light, filled, kept = state.expected.sum(0), state.labels.filled, kept.copy()
+    if state.on_lattice and (state.rigid or not state.many):
+        return kept
     pairs = cKDTree(state.sites).query_pairs(CROWDED_SPACING * state.shape.hwhm, output_type="ndarray")
-    for pair in [] if state.on_lattice else pairs:
-        less, more = pair[light[pair].argsort()]
-        alone = (filled[:, less] & ~filled[:, more]).sum() / (
-            filled[:, less].sum() * (~filled[:, more]).mean() + 1e-9
-        )
-        wing = (alone < 0.5 or not state.crowded) and state.brightness[less] < (
-            1 - settings.LIKE_ITS_PEERS
-        ) * state.brightness[more]
-        if kept[more] and (wing or math.dist(*state.sites[pair]) < settings.SAME_SITE * state.shape.hwhm):
-            kept[less] = False
+    less, more = np.take_along_axis(pairs, light[pairs].argsort(1), 1).T
+    alone = (filled[:, less] & ~filled[:, more]).sum(0) / (
+        filled.sum(0)[less] * (~filled).mean(0)[more] + 1e-9
+    )
+    dim = state.brightness[less] < (1 - settings.LIKE_ITS_PEERS) * state.brightness[more].clip(state.typical)
+    wing = dim & ((alone < (0.15 if state.on_lattice else 0.5)) | (not state.crowded))
+    same = np.hypot(*(state.sites[less] - state.sites[more]).T) < settings.SAME_SITE * state.shape.hwhm
+    for pair in np.flatnonzero(wing | same):
+        kept[less[pair]] &= ~kept[more[pair]]
     return kept
 
 

@@ -97,6 +97,8 @@ WIDENED_PSF = 1.3, 2.0
 """Ratios of the half width to that of the calibration given with --like."""
 CROWDED_SPREAD = 0.25
 """With overlapping sites, a wider spread lets a bright atom pass for two dim ones."""
+HIDING_SPREAD = 0.16
+"""Among overlapping sites on no lattice, a wider spread can take up the light of sites that were missed."""
 GAIN_MISMATCH = 0.6, 3.5
 """The range of excess noise factors that a given gain may imply: 1 to 2, with room for blurred photons."""
 MOVED = 0.4

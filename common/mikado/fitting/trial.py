@@ -71,11 +71,11 @@ def _simulated(calibration: Calibration, filling: Array | float) -> tuple[Array,
 def try_out(calibration: Calibration, state: State, sample: Sample) -> Trial:
     # A few frames cannot show that a lattice's phase is steady.
     jumps = state.on_lattice and (state.drift > JUMPING / 2 or not state.many)
+    # Following the shifts that a few atoms seem to have would cost more than it saves.
+    least = settings.LEAST_DRIFT * np.clip(state.labels.filled.sum(1).mean() / settings.ATOMS[0], 0.2, 1)
     fit = Fit(
         frames=len(sample.images),
-        drift=max(state.drift, JUMPING)
-        if jumps
-        else np.clip(state.drift, settings.LEAST_DRIFT, 0.95 * JUMPING),
+        drift=max(state.drift, JUMPING) if jumps else np.clip(state.drift, least, 0.95 * JUMPING),
         filling=state.labels.filled.mean(0),
         misfit_limit=1e9,
         error_rate=0,

@@ -60,7 +60,7 @@ def _patience(state: State, residual: Residual, found: Found | None) -> float:
         return 0 if clear and len(state.sites) > 50 else 2
     # Spots alone miss the outskirts of a cloud.
     cloud = found is not None and len(state.sites) > 50 and fades_out(state.sites, state.labels.filled.sum(0))
-    return 2 if state.crowded or cloud else 0
+    return 2 if state.crowded or cloud or len(residual.hidden_sites()) else 0
 
 
 def _lattice(scene: Scene, spacing: float | None) -> Found | None:
