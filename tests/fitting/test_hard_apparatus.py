@@ -17,10 +17,10 @@ def try_apparatus(monkeypatch):
 
 
 def test_a_tight_and_nearly_full_ring_is_never_wrong_without_a_warning(try_apparatus):
-    assert try_apparatus(106).verdict != "wrong"
+    assert try_apparatus(236).verdict != "wrong"
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 86])
+@pytest.mark.parametrize("seed", [0, 1, 86, 239])
 def test_the_study_of_random_apparatus_finds_every_site(seed, try_apparatus):
     outcome = try_apparatus(seed)
     assert outcome.verdict == "right", outcome

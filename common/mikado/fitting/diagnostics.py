@@ -149,10 +149,12 @@ def _check_residual(state: State, sample: Sample, given: bool, findings: Finding
             f"The sites overlap, and the atoms' light varies by {state.spread:.0%}, as if some were missed."
         )
         findings.doubts.append(("hidden_sites", f"{text} Count them in the report, or give --sites."))
-    elif not (given or state.on_lattice) and len(hidden := residual.hidden_sites()):
+    elif not (given or state.on_lattice) and len(
+        hidden := np.r_[residual.hidden_sites(), residual.absorbed_sites()]
+    ):
         findings.doubts.append((
             "hidden_sites",
-            f"Light comes and goes at {len(hidden)} places close beside sites, such as "
+            f"There is light at {len(hidden)} places close beside sites, such as "
             f"{(hidden[0] + sample.origin).round(1).tolist()}: overlapping sites may have been missed. "
             "Count them in the report, and if need be give --spacing or --sites.",
         ))  # fmt: skip

@@ -9,7 +9,7 @@ from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.fitting import settings
-from mikado.fitting.start.spots import find_spots, shared_variance
+from mikado.fitting.start.spots import find_spots, shared_variance, summits
 from mikado.fitting.start.survey import some_frames
 from mikado.fitting.state import State
 from mikado.model.psf import HWHM_PER_SIGMA
@@ -67,6 +67,18 @@ class Residual:
         correlation = (shared / (halves[0].std(0) * halves[1].std(0) + 1e-30)).clip(0, 0.999)
         as_labelled = frames * claimed * (shared - claimed / 2) / (products.var(0) + 1e-30)
         return -frames / 2 * np.log1p(-(correlation**2)), as_labelled
+
+    def absorbed_sites(self) -> Array:
+        """(m, 2) places beside nearly full, crowded sites where the baseline holds an atom's light."""
+        state, hwhm = self.state, self.state.shape.hwhm
+        if not state.crowded or state.labels.filled.mean() < settings.EVEN_FILLING[1]:
+            return np.zeros((0, 2))
+        light, atom = (
+            ndimage.gaussian_filter(image, 0.5 * hwhm)
+            for image in (state.baseline - np.median(state.baseline), state.typical * state.shape.stamp)
+        )
+        spots = summits(light, light > settings.SURE_AMPLITUDE / 2 * atom.max(), hwhm)
+        return np.asarray(spots[cKDTree(state.sites).query(spots)[0] < 2.5 * state.spacing])
 
     def hidden_sites(self) -> Array:
         """(m, 2) places that are lost in a site's light, but whose pixels vary together in the residual."""

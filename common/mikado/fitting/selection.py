@@ -149,6 +149,9 @@ def proposals(state: State, residual: Residual, kept: Array) -> Array:
         )
     # A trap that is always filled hides in the baseline.
     static = gaps[np.abs(state.bumps(gaps) / state.typical - 1) < settings.LIKE_ITS_PEERS]
+    static = np.r_[static, residual.absorbed_sites()]
+    static = np.delete(static, cKDTree(static).query_pairs(hwhm, output_type="ndarray")[:, 1], 0)
+    static = static[cKDTree(known).query(static)[0] > settings.SAME_SITE * hwhm]
     if len(static):
         state.baseline = state.baseline - state.matrix_at(static).render(np.full(len(static), state.typical))
     for places, apart in [
