@@ -203,13 +203,12 @@ def _histogram(axes: Axes, fitted: Fitted) -> None:
     low, high = np.quantile(scores, [0.0002, 0.9998])
     bins = np.linspace(min(low, -0.3), np.clip(high, 1.5, 3), int(np.clip(2 * np.sqrt(scores.size), 20, 120)))
     for side, label in (~occupied, "empty"), (occupied, "filled"):
-        axes.hist(
-            scores[side], bins.tolist(), log=bool(side.any()), histtype="stepfilled", alpha=0.7, label=label
-        )
+        axes.hist(scores[side], bins.tolist(), histtype="stepfilled", alpha=0.7, label=label)
     if calibration.fit.score in ("linear", "mikado"):
         axes.axvline(calibration.decision.threshold, color="firebrick", label="threshold")
+    axes.set_ylim(0.6, 1.5 * axes.get_ylim()[1])
     axes.legend()
-    axes.set(title="Histogram and decisions", xlabel="brightness (atoms)", ylabel="readings")
+    axes.set(title="Histogram and decisions", xlabel="brightness (atoms)", ylabel="readings", yscale="log")
 
 
 def _site_map(axes: Axes, calibration: Calibration, values: Array, title: str) -> None:
