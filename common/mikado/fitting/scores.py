@@ -50,7 +50,8 @@ def with_best_score(calibration: Calibration, sample: Sample, labels: Array | No
     readings, knots = _read(calibration.replace(signal=signal.replace(loss=0.5)), sample)
     atoms = readings.occupied if labels is None else labels[: len(readings.light)]
     filling = float(np.clip(atoms.mean(), 1e-3, 0.999))
-    ratios, loss = _likelihood_ratios(readings.ratios, signal)
+    # Noise that pixels share also looks like lost atoms, so the histogram has to show them too.
+    ratios, loss = _likelihood_ratios(readings.ratios, signal, signal.loss if labels is None else 0.5)
     doubt = float(special.expit(-np.abs(ratios[..., 2] + special.logit(filling))).mean())
     best = linear = Candidate("linear", readings.linear - decision.threshold, fit.error_rate)
     likelihood = Candidate("likelihood", ratios + special.logit(decision.filling), doubt)
@@ -103,7 +104,7 @@ def _read(calibration: Calibration, sample: Sample) -> tuple[Readings, Array]:
     return Readings(*map(np.array, zip(*rows, strict=True))), knots
 
 
-def _likelihood_ratios(by_node: Array, signal: Signal) -> tuple[Array, float]:
+def _likelihood_ratios(by_node: Array, signal: Signal, most_loss: float) -> tuple[Array, float]:
     """Summed over the amplitudes, and the loss during the exposure, if it passes the test.
 
     Only amplitudes well between the peaks count. Those near a peak stand for the model's own errors.
@@ -131,7 +132,7 @@ def _likelihood_ratios(by_node: Array, signal: Signal) -> tuple[Array, float]:
         )
         for most in (1, 0)
     )
-    loss = min(free.x[0] / (2 * chances[middle].sum()) / (free.x[[0, 1, 3]].sum() + 1e-9), 0.5)
+    loss = min(free.x[0] / (2 * chances[middle].sum()) / (free.x[[0, 1, 3]].sum() + 1e-9), most_loss)
     loss *= (none.fun - free.fun) * len(logs[0]) > needed() and loss > settings.LEAST_LOSS
     return special.logsumexp(by_node, -1, 2 * chances * np.where(whole, 1 - loss, loss)), float(loss)
 
