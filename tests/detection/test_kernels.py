@@ -1,8 +1,9 @@
 """Each compiled kernel beside its plain NumPy twin."""
 
+import numba
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 
@@ -12,6 +13,7 @@ from mikado.cache import scratch
 from mikado.detection import couplings, pixels, search_kernels, sweeps
 from mikado.detection.canvas import Canvas
 from mikado.detection.search import Search
+from mikado.model import lanes
 from mikado.model.lattice import Grid
 from mikado.model.matrix import MeasurementMatrix
 
@@ -73,7 +75,9 @@ def test_misfit_and_reweighting_use_the_papers_noise_covariance():
     model, seen = on_window(canvas, canvas.planes.model), on_window(canvas, canvas.planes.weight) > 0
     residual = canvas.window.photoelectrons(frame.pixels).ravel() - model
     variance = canvas.window.floor.ravel() + 2 * model
-    assert pixels.measure(canvas.planes)[0] == pytest.approx((residual**2 / variance)[seen].sum(), rel=1e-3)
+    assert pixels.measure(canvas.planes, canvas.planes.runs, 0)[0] == pytest.approx(
+        (residual**2 / variance)[seen].sum(), rel=1e-3
+    )
     pixels.reweight(canvas.planes, 0.0)
     assert on_window(canvas, canvas.planes.work) == pytest.approx(seen * residual / variance, abs=1e-3)
 
@@ -170,3 +174,15 @@ def test_a_shuffled_list_with_holes_is_recognised_as_its_lattice(degrees, betwee
 def test_scattered_sites_and_lines_have_no_lattice():
     assert Grid.of(listed(lattice(12), SCATTERED)) is None
     assert Grid.of(listed(lattice(12), np.linspace((5, 5), (40, 30), 12))) is None
+
+
+@numba.njit
+def logarithms(values):
+    lanes.store(values, 0, lanes.log(lanes.load(values, 0)))
+    return values
+
+
+@settings(deadline=None)
+@given(st.lists(st.floats(2.0**-100, 2.0**100, width=32), min_size=lanes.WIDTH, max_size=lanes.WIDTH))
+def test_the_logarithm_of_a_vector(values):
+    assert logarithms(np.array(values, np.float32)) == pytest.approx(np.log(values), rel=1e-6, abs=1e-7)

@@ -11,9 +11,13 @@ import pytest
 import scipy.io
 import tifffile
 from astropy.io import fits
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
 from PIL import Image
 
 from mikado import FrameError, read_frames
+from peers import need_module
 
 STACK = np.random.default_rng(0).integers(400, 60_000, (12, 9, 14)).astype(np.uint16)
 
@@ -80,29 +84,36 @@ def write_spe(path, stack, version=2.5, stamp=b"", second_region=False):
     path.write_bytes(header + b"".join(pixels) + (footer.encode() if version >= 3 else b""))
 
 
-def write_sif(path, stack):
+def write_sif(path, stack, version=65547, binning=(1, 1), tracks=1, comment="", last_lines=("0",)):
     count, rows, columns = stack.shape
+    height, right = rows // tracks * binning[0], columns * binning[1]
+    spectrograph = ["0 10"] * 8 + ["0 SR303i", "65537", "0 0 0 0 0 0 0 0"] + ["0 10"] * 8
     lines = [
         "Andor Technology Multi-Channel File",
         "65538 1",
-        "65547 0 0 1 0 -70 " + " " * 10 + "0 1 1 1 1 \0 1 1e-07 0 1 300 0 0 0" + " 0" * 19,
+        f"{version} 0 0 1 0 -70 " + " " * 10 + "0 1 1 1 1 \0 1 1e-07 0 1 300 0 0 0" + " 0" * 19,
         "DU897",
         f"{columns} {rows} 5",
         "a.sif ",
-        "65538 0",
-        "",
+        f"65538 {len(comment.encode())}",
+        comment,
         "65538 12345678" + "0 0",
+        *(spectrograph if version > 65565 else []),
         "65539 0 1 0 0",
         *["0 1 0 0"] * 2,
         *["0"] * 4,
         "1",
         "a1",
         "b1",
-        f"c65538 1 {rows} {columns} 1 {count} 1 {stack.size} {rows * columns}",
-        f"65538 1 {rows} {columns} 1 1 1 0",
-        *["0"] * (count + 1),
+        f"c65538 1 {tracks * height} {right} 1 {count} {tracks} {stack.size} {rows * columns}",
+        *(
+            f"65538 1 {(k + 1) * height} {right} {k * height + 1} {binning[0]} {binning[1]} 0"
+            for k in range(tracks)
+        ),
+        *(f"{k:10}" for k in range(count)),
+        *last_lines,
     ]
-    path.write_bytes("\n".join(lines).encode() + b"\n" + stack.astype("<f4").tobytes())
+    path.write_bytes("\n".join(lines).encode() + b"\n" + stack.astype("<f4").tobytes() + b"0\n" * 4)
 
 
 def write_kinetic_asc(path, stack):
@@ -150,6 +161,10 @@ WRITERS = {
     "winview.spe": write_spe,
     "time-stamps.spe": lambda p, s: write_spe(p, s, 3, stamp=b"\xff" * 16),
     "kinetic.sif": write_sif,
+    "no-flag.sif": lambda p, s: write_sif(p, s, last_lines=[]),
+    "fine-stamps.sif": lambda p, s: write_sif(p, s, 65567, last_lines=["1", *[f"{10**9:20}"] * len(s)]),
+    "binned-tracks.sif": lambda p, s: write_sif(p, s, binning=(4, 2), tracks=3),
+    "comment.sif": lambda p, s: write_sif(p, s, comment="µs\n65538 1 2 2 1 1 1 4 4\n65538 1 2 2 1 1 1 0\n0"),
     "kinetic.asc": write_kinetic_asc,
 }
 
@@ -157,7 +172,7 @@ WRITERS = {
 @pytest.mark.parametrize("name", WRITERS)
 def test_a_stack_reads_back_in_order(tmp_path, name):
     WRITERS[name](tmp_path / name, STACK)
-    frames = read_frames(tmp_path / name)
+    frames = read_frames((tmp_path / name).rename(tmp_path / f"原子 Δ {name}"))  # in no one code page
     assert len(frames) == len(STACK)
     assert np.array_equal(list(frames), STACK)
     assert np.array_equal(list(frames[3::4]), STACK[3::4])
@@ -237,6 +252,28 @@ def test_the_regions_of_an_spe_file_are_picked_by_key(tmp_path):
     assert np.array_equal(read(tmp_path / "a.spe", key="region1"), STACK[:, :4] + 1)
 
 
+@given(arrays("<f4", array_shapes(min_dims=3, max_dims=3, min_side=2)), st.text(), st.integers(1, 8))
+def test_a_sif_file_gives_back_any_pixels_under_any_comment(tmp_path_factory, stack, comment, binning):
+    path = tmp_path_factory.getbasetemp() / "any.sif"
+    write_sif(path, stack, comment=comment, binning=(binning, 1))
+    assert read(path).tobytes() == stack.tobytes()
+
+
+def test_a_sif_header_of_an_unknown_form_gives_no_shifted_pixels(tmp_path):
+    write_sif(tmp_path / "a.sif", STACK, last_lines=["0", "a line of a later version"])
+    with pytest.raises(FrameError, match="do not end where the header says"):
+        read(tmp_path / "a.sif")
+
+
+def test_sif_parser_reads_the_written_sif_files_alike(tmp_path):
+    need_module("sif_parser")
+    import sif_parser
+
+    for name in (name for name in WRITERS if name.endswith(".sif")):
+        WRITERS[name](tmp_path / name, STACK)
+        assert np.array_equal(sif_parser.np_open(str(tmp_path / name))[0], read(tmp_path / name)), name
+
+
 @pytest.mark.parametrize("name", ["plain.npy", "fortran.npz", "stack.h5", "cube.fits", "scipy.mat"])
 def test_frame_axis_turns_a_stack_round(tmp_path, name):
     WRITERS[name](tmp_path / name, np.ascontiguousarray(np.moveaxis(STACK, 0, -1)))
@@ -309,7 +346,6 @@ def test_no_format_library_is_imported_before_a_file_needs_it(tmp_path):
 
 def test_the_labs_samples_read_as_their_libraries_read_them(real_data):
     import imageio.v3 as imageio
-    import sif_parser
 
     folder = real_data / "formats"
     with h5py.File(folder / "one-dataset-per-frame.h5") as file:
@@ -318,9 +354,16 @@ def test_the_labs_samples_read_as_their_libraries_read_them(real_data):
         "one-dataset-per-frame.h5": datasets,
         "stack.mat": scipy.io.loadmat(folder / "stack.mat")["stack"],
         "row-numbers.asc": [np.loadtxt(folder / "row-numbers.asc")[:, 1:]],
-        "andor.sif": sif_parser.np_open(str(folder / "andor.sif"))[0],
         "princeton.spe": imageio.imread(folder / "princeton.spe", index=...),
         "flat-16bit.png": [imageio.imread(folder / "flat-16bit.png")],
     }
     for name, frames in expected.items():
         assert np.array_equal(read(folder / name), frames), name
+
+
+def test_the_sample_from_solis_reads_as_sif_parser_reads_it(real_data):
+    need_module("sif_parser")
+    import sif_parser
+
+    path = real_data / "formats" / "andor.sif"
+    assert np.array_equal(read(path), sif_parser.np_open(str(path))[0])

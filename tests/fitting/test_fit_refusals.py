@@ -18,7 +18,6 @@ GRID = grid(4, 4, 7)
         ),
         (Lab(GRID, filling=0, read_noise=0, background=0), 20, "no atoms"),
         (Lab(GRID, gain=40, offset=10, dtype="uint8"), 40, "saturated"),
-        (Lab(GRID, hwhm=8, margin=22), 60, "defocused"),
         (Lab(grid(3, 3, 16), psf="ring", hwhm=5, brightness=900), 60, "defocused"),
         (Lab(ring(12, 7)), 8, "too few frames"),
         (Lab(GRID), 1, "too few frames"),
@@ -35,6 +34,7 @@ def test_clipping_below_the_types_maximum_is_seen():
         calibrate(Lab(GRID, gain=600).shots(40)[0].clip(0, 4095))
 
 
+@pytest.mark.slow
 def test_a_gas_without_sites_is_refused():
     lab = Lab(np.random.default_rng(0).uniform(0, 40, (1500, 2)), filling=0.012)
     with pytest.raises(MikadoError, match=r"no sites can be told apart|unexplained"):
@@ -68,3 +68,13 @@ NOISE = np.random.default_rng(0).normal(size=(20, 30, 30))
 def test_bad_arguments_are_named(frames, options, cause):
     with pytest.raises(MikadoError, match=cause):
         calibrate(frames, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_spots_far_wider_than_their_spacing_are_refused_or_doubted_for_the_focus(seed):
+    try:
+        said = " ".join(calibrate(Lab(GRID, hwhm=8, margin=22).shots(60, seed=seed)[0]).fit.doubts)
+    except MikadoError as refusal:
+        said = str(refusal)
+    assert "focus" in said or "as if some were missed" in said

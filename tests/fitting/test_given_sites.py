@@ -3,7 +3,7 @@ import pytest
 
 from lab_frames import Lab, grid, ring
 from mikado import Calibration, CalibrationError, Detector, calibrate
-from mikado.fitting.site_file import read_sites
+from mikado.files.site_list import read_sites
 
 LAB = Lab(grid(3, 5, 7, 8), margin=18)
 ORDER = np.random.default_rng(0).permutation(15)

@@ -16,11 +16,8 @@ def try_apparatus(monkeypatch):
     return importlib.import_module("apparatus").try_apparatus
 
 
-def test_a_tight_and_nearly_full_ring_is_never_wrong_without_a_warning(try_apparatus):
-    assert try_apparatus(236).verdict != "wrong"
-
-
-@pytest.mark.parametrize("seed", [0, 1, 86, 239])
+@pytest.mark.parametrize("seed", [0, 1, 86, 236, 239, 477, 520])
+@pytest.mark.slow
 def test_the_study_of_random_apparatus_finds_every_site(seed, try_apparatus):
     outcome = try_apparatus(seed)
     assert outcome.verdict == "right", outcome
@@ -143,3 +140,12 @@ def test_labels_of_other_frames_are_refused(spoil, cause):
 def test_a_table_of_labels_reads_the_same_however_it_is_numbered(tmp_path, text):
     (tmp_path / "labels.csv").write_text(text, newline="")
     assert read_labels(tmp_path / "labels.csv").tolist() == [[1, 0, 1], [0, 0, 1], [1, 1, 0]]
+
+
+@pytest.mark.slow
+def test_the_dim_corners_of_a_crowded_array_keep_their_sites():
+    pattern = grid(20, 20, 2.6, degrees=12)
+    radius = np.hypot(*(pattern - pattern.mean(0)).T)
+    lab = Lab(pattern, hwhm=2, brightness=260 * (1 - 0.5 * (radius / radius.max()) ** 2), filling=0.55)
+    calibration = calibrate(lab.shots(100)[0])
+    assert (len(calibration.sites), calibration.fit.warnings) == (400, ())

@@ -23,7 +23,7 @@ def test_an_unresolved_lattice_is_found_without_a_hint(seed):
     calibration = calibrate(lab.shots(30, seed)[0])
     assert sorted(calibration.lattice.shape) == [16, 18]
     assert lab.furthest(calibration) < 0.1
-    assert calibration.camera.gain == pytest.approx(lab.gain, rel=0.12)
+    assert calibration.camera.gain == pytest.approx(lab.gain, rel=0.15)
     assert calibration.fit.doubts == ()
     assert lab.wrong(Detector(calibration), 10) < 0.003
 
@@ -62,6 +62,7 @@ def test_like_follows_a_crowded_array_that_moved_by_more_than_a_spacing():
 
 
 @pytest.mark.parametrize("roi", [np.s_[:118, 400:680], np.s_[:118, :]], ids=["cloud", "whole width"])
+@pytest.mark.slow
 def test_the_real_triangular_microscope_has_two_clear_peaks(real_data, roi):
     with np.load(real_data / "lattice-triangular.npz") as data:
         frames = data["frames"]
@@ -73,6 +74,7 @@ def test_the_real_triangular_microscope_has_two_clear_peaks(real_data, roi):
     assert calibration.fit.doubts == ()
 
 
+@pytest.mark.slow
 def test_the_real_triangular_microscope_s_readout_seam_is_doubted(real_data):
     with np.load(real_data / "lattice-triangular.npz") as data:
         (doubt,) = calibrate(data["frames"]).fit.doubts

@@ -151,7 +151,7 @@ def test_the_predicted_error_rate_holds_on_a_dim_emccd():
         grid(6, 6, 8), brightness=20, electron_multiplying=True, gain=70, read_noise=0.06, background=0.04
     )
     calibration = calibrate(lab.shots(150)[0])
-    assert calibration.fit.error_rate == pytest.approx(lab.wrong(Detector(calibration), 200), rel=0.5)
+    assert calibration.fit.error_rate == pytest.approx(lab.wrong(Detector(calibration), 2000), rel=0.4)
 
 
 def test_drift_is_measured_and_does_not_blur_the_psf():
@@ -174,3 +174,12 @@ def test_the_misfit_limit_passes_empty_frames_and_stops_flipped_ones():
     good = [*lab.shots(30, seed=1)[0], *Lab(lab.pattern, filling=0.02).shots(10)[0]]
     assert not any("poor_fit" in detector.detect(frame).flags for frame in good)
     assert "poor_fit" in detector.detect(frames[0, ::-1]).flags
+
+
+def test_dim_atoms_that_pass_for_holes_do_not_raise_the_background():
+    lab = Lab(
+        grid(8, 8, 7), brightness=20, electron_multiplying=True, gain=70, read_noise=0.1, background=0.05
+    )
+    detector, (frames, filled) = Detector(calibrate(lab.shots(200)[0]), track=False), lab.shots(200, seed=1)
+    brightness = np.array([detector.detect(frame).brightness for frame in frames])
+    assert abs(brightness[~filled].mean()) < 0.008 * brightness[filled].mean()

@@ -24,6 +24,7 @@ def invoke(options):
     )
 
 
+@pytest.mark.slow
 def test_the_photons_that_it_names_reach_the_target(tmp_path):
     options = f"{SYSTEM} --emccd --target 0.01 --method binning --method mikado --map map.png".split()
     command = [sys.executable, "-m", "mikado_server", "plan", *options]

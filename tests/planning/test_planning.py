@@ -48,6 +48,7 @@ def test_snr_of_resolved_sites_is_that_of_counting_photons():
     assert signal_to_noise(system, 0.5) == pytest.approx(10 * math.log10(1000**2 / 500), abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_uncertainty_matches_the_scatter_between_seeds_and_nothing_is_cached(tmp_path, monkeypatch):
     monkeypatch.setenv("MIKADO_CACHE", str(tmp_path))
     cache.forget()

@@ -18,7 +18,7 @@ from mikado.settings import explain, read_limited
 
 
 class Calibration(ImageModel):
-    """Everything the detector needs that does not depend on the frame. See docs/calibration-file.md."""
+    """Everything the detector needs that does not depend on the frame. See docs/reference.md."""
 
     decision: Decision | None = None
     pixel_filter: PixelFilter | None = None

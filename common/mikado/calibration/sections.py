@@ -27,7 +27,7 @@ class PixelFilter(Decision):
     """A score for resolved sites that is learnt from the real noise, and its distribution."""
 
     knots: Values = Field(description="photoelectrons at which the response to a pixel may bend")
-    weights: Values = Field(description="of the features listed in docs/detection.md, and a constant")
+    weights: Values = Field(description="of the features listed in docs/method.md, and a constant")
     likelihood_weight: Number = Field(0.0, description="of the site's log-likelihood ratio")
 
     @model_validator(mode="after")

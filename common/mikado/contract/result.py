@@ -35,7 +35,7 @@ _CHANGES = {
     "flip_columns": "the image is mirrored left to right",
     "noise": "all or part of the frame has {:.2f} times the camera's noise",
     "hot_pixels": "{:.0f} new hot pixel(s)",
-    "misfit": "the misfit is {:.3g}, where 1 is good",
+    "misfit": "the reduced chi-square is {:.3g}, where 1 is good",
 }
 
 EMPTY, FILLED, UNKNOWN = 0, 1, 2
@@ -48,19 +48,24 @@ class Detection:
     occupied: Array
     """(n,) bool."""
     brightness: Array
-    """(n,) float32 photoelectrons. A site's estimate is not pinned by its own label."""
+    """(n,) float32 photoelectrons. A site's estimate is not constrained by its own label."""
     probability: Array
     """(n,) float32 that the site is filled."""
     shift: Array
     """(2,) pixels: this frame's atoms lie at sites + shift."""
     threshold: float
-    """Photoelectrons that part empty from filled at a site of average brightness."""
+    """Photoelectrons between empty and filled, at a site of average brightness."""
     misfit: float
-    """Mean squared residual of the pixels over their expected variance: near 1 for a good fit."""
+    """Reduced chi-square: the pixels' mean squared residual over its expectation. Near 1 for a good fit."""
     flags: tuple[str, ...]
     """Reasons for caution, listed in docs/detection.md. Empty when all is well."""
     changes: dict[str, float] = field(default_factory=dict)
     """What differs from the calibration and by how much, whether it is followed or flagged."""
+
+    @property
+    def reduced_chi_square(self) -> float:
+        """`misfit`, by its usual name."""
+        return self.misfit
 
 
 def describe_changes(changes: dict[str, float]) -> str:
@@ -81,7 +86,7 @@ class Step(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """What a method hands to the detector, which adds the shift, the misfit and the flags."""
+    """What a method hands to the detector, which adds the shift, the chi-square and the flags."""
 
     occupied: Array
     brightness: Array

@@ -1,6 +1,7 @@
 """The frame in photoelectrons, on a canvas wide enough that no stamp needs a bounds check."""
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -8,11 +9,13 @@ from scipy import ndimage, sparse
 from mikado.arrays import Array
 from mikado.cache import cached
 from mikado.calibration import Calibration
-from mikado.detection import pixels
+from mikado.compiled import either
+from mikado.detection import bands, cores, pixels
 from mikado.errors import CalibrationError, FrameError
-from mikado.model import camera, stamp_table
+from mikado.model import camera
 from mikado.model.lanes import WIDTH, aligned_zeros
 from mikado.model.matrix import MeasurementMatrix, tabulate
+from mikado.model.pinned import Pinned
 from mikado.model.window import Window
 
 Phases = tuple[int, int]  # a shift in whole sub-pixel phases
@@ -21,6 +24,18 @@ BORDER = 12  # pixels kept free around the stamps, for filters that read beyond 
 DIRECT_DTYPES = np.dtype(np.uint16), np.dtype(np.float32)  # read in place; others are copied first
 _LARGEST_COUNT = 1e12
 _ALWAYS_CHECKED_PIXELS = 512 * 512
+_PIXELS_A_THREAD = 200_000  # fewer take less time than it does to wake one
+_NO_SUMS = np.zeros(0, np.float32)
+
+
+def _read_only(array: Array) -> Array:
+    """So that one compiled kernel serves both kinds."""
+    view = array.view()
+    view.setflags(False)  # type: ignore[call-arg]  # a keyword takes twice as long
+    return view
+
+
+_NO_WHOLE, _NO_REAL = (_read_only(np.zeros((0, 0), dtype)) for dtype in DIRECT_DTYPES)
 
 
 class Canvas:
@@ -35,8 +50,11 @@ class Canvas:
         values = cached(calibration, "stamps", lambda: {"values": tabulate(calibration)})["values"]
         self.phases = math.isqrt(len(values) // len(variants))
         positions = calibration.sites - window.origin
+        # The window begins on a whole vector, which saves one in many a row.
+        margin = travel + BORDER
+        margin += (int(np.rint(positions[:, 1].min())) - reach - margin - 1) % WIDTH
         self.matrix = matrix = MeasurementMatrix(
-            values, self.phases, site_variant, positions, window.shape, travel + BORDER
+            values, self.phases, site_variant, positions, window.shape, margin
         )
         self.table, self.shape, self.inside = matrix.table, matrix.canvas_shape, matrix.inside
         self.origin, start = window.origin + matrix.origin, -matrix.origin
@@ -60,58 +78,81 @@ class Canvas:
         self.pixel_count = int(np.count_nonzero(weight))
         flat = pedestal.ravel(), weight.ravel(), light.ravel(), model.ravel(), work.ravel()
         self.planes = pixels.Planes(runs, *flat, self.shape[1], typical, level, excess)
-        self._corner = int(start[0] * self.shape[1] + start[1])
-        self._box = (
-            window.slices[0].start,
-            window.slices[0].stop,
-            window.slices[1].start,
-            window.slices[1].stop,
-        )
-        self._copy = np.zeros(window.shape, np.float32)
-        self.counts, self.counts_origin, self.fingerprint = self._copy, (0, 0), 0.0
-        """The last frame's raw counts, where the window begins in them, and their checksum."""
-        self._minimum = -np.inf, 0.0
-        if (sensor := calibration.camera).minimum is not None:
+        sensor, minimum = calibration.camera, (-np.inf, 0.0)
+        if sensor.minimum is not None:
             # Only dark pixels clip from below, so one mean serves for all.
             dark, noise = (
                 sensor.offset + sensor.gain * np.median(window.background),
                 sensor.gain * typical**0.5,
             )
-            self._minimum = sensor.minimum, -float(camera.mean_above(-sensor.minimum, -dark, noise))
+            minimum = float(sensor.minimum), -float(camera.mean_above(-sensor.minimum, -dark, noise))
+        self._copy = np.zeros((window.shape[0], max(window.shape[1], WIDTH)), np.float32)
+        reader = pixels.Reader(int(start[0]), int(start[1]), *self._copy.shape, float(sensor.gain), *minimum)
+        self._frame_shape, self._direct = sensor.shape, DIRECT_DTYPES if window.shape[1] >= WIDTH else ()
+        self._corner = int(window.origin @ (sensor.shape[1], 1))
+        self._saturation = np.inf if sensor.saturation is None else float(sensor.saturation)
+        self._usual = DIRECT_DTYPES[0] if self._direct else None
+        self._usual_ceiling = min(self._saturation, float(np.iinfo(DIRECT_DTYPES[0]).max))
+        self.counts: bands.Counts = _NO_WHOLE, _read_only(self._copy), 0, np.inf
+        """The last frame that was accepted."""
 
-    def load(self, frame: Array, offset: float = 0.0, gain: float = 1.0) -> Array | None:
-        """Take a frame of counts, and return any saturated places.
+        # G belongs to zero shift. It holds at others unless weights or a narrow PSF tie it to the pixels.
+        even = np.ptp(weight[weight > 0]) < 0.05 and window.usable.all()
+        self.shift_changes_g = not (even and min(psf.hwhm for psf in variants) > 1)
+        layout = bands.Bands.of(
+            self.planes, reader, self.table, calibration.site_brightness, self.shift_changes_g
+        )
+        self.bands, self._band_count = Pinned(layout), len(layout.totals)
+        self.stretches = layout.stretches(min(cores.available(), self.pixel_count // _PIXELS_A_THREAD))
+        """The bands of each thread."""
 
-        `gain` is relative to the calibrated one, and `offset` photoelectrons are taken off each pixel.
-        """
-        sensor = self.calibration.camera
-        if frame.shape != sensor.shape:
+    def accept(self, frame: Array) -> None:
+        """Check a frame of counts, and keep it for the stage LOAD."""
+        if frame.shape != self._frame_shape:
             raise FrameError(
-                f"the frame has shape {list(frame.shape)}, but the calibration is for {list(sensor.shape)}. "
-                "Use the camera settings of the calibration, or calibrate again."
+                f"the frame has shape {list(frame.shape)}, but the calibration is for "
+                f"{list(self._frame_shape)}. Use the camera settings of the calibration, or calibrate again."
             )
-        part, kind = frame[self.window.slices], frame.dtype.kind
-        saturation = np.inf if sensor.saturation is None else sensor.saturation
-        if kind == "f":
+        dtype, ceiling = frame.dtype, self._saturation
+        if dtype is self._usual and frame.flags.carray:  # a camera's own frames, with the fewest steps
+            self.counts = _read_only(frame), _NO_REAL, self._corner, self._usual_ceiling
+            return
+        if (kind := dtype.kind) == "f":
+            part = frame[self.window.slices]
             _require_finite(frame if frame.size <= max(_ALWAYS_CHECKED_PIXELS, 2 * part.size) else part)
         elif kind in "ui":
-            saturation = min(saturation, 2.0 ** (8 * frame.itemsize - (kind == "i")) - 1)
+            ceiling = min(ceiling, 2.0 ** (8 * dtype.itemsize - (kind == "i")) - 1)
         else:
-            raise FrameError(f"the frame has dtype {frame.dtype}. Give integer or float camera counts.")
-        counts, box = frame, self._box
-        if not (frame.dtype in DIRECT_DTYPES and frame.flags.c_contiguous and frame.flags.aligned):
-            np.copyto(self._copy, part, "unsafe")
-            counts, box = self._copy, (0, part.shape[0], 0, part.shape[1])
-        counts = counts.view()
-        counts.flags.writeable = False  # one compiled kernel serves both kinds
-        limits = *self._minimum, float(saturation)
-        self.counts, self.counts_origin = counts, (box[0], box[2])
-        clipped, self.fingerprint = pixels.convert(
-            self.planes, counts, box, self._corner, gain * sensor.gain, offset, limits
-        )
-        if not clipped:
-            return None
-        rows, columns = np.nonzero(part >= np.float32(saturation))
+            raise FrameError(f"the frame has dtype {dtype}. Give integer or float camera counts.")
+        if dtype in self._direct and (flags := frame.flags).c_contiguous and flags.aligned:
+            whole, real = (_NO_WHOLE, _read_only(frame)) if kind == "f" else (_read_only(frame), _NO_REAL)
+            self.counts = whole, real, self._corner, ceiling
+        else:
+            np.copyto(self._copy[:, : self.window.shape[1]], frame[self.window.slices], "unsafe")
+            self.counts = _NO_WHOLE, _read_only(self._copy), 0, ceiling
+
+    def scan(
+        self, stages: int, shift: Phases = (0, 0), *, gain: float = 1.0, offset: float = 0.0,
+        scale: float = 1.0, image: Array = _NO_SUMS, sums: Array = _NO_SUMS, lit: Array = _NO_SUMS,
+    ) -> bands.Summary:  # fmt: skip
+        """Run stages of `bands` over the whole canvas. The summary holds every stage's latest outcome."""
+        given = self.counts, gain, offset, *shift, scale, image, sums, lit
+        if len(self.stretches) == 1:
+            return bands.scan(self.bands, stages, *given, 0, self._band_count)
+        cores.share([partial(bands.scan, self.bands, stages, *given, *each) for each in self.stretches])
+        slopes = stages & (bands.SLOPES | bands.SAMPLED)
+        for seam, _ in self.stretches[1:]:
+            summary = bands.scan(self.bands, slopes, *given, seam - 1, seam + 1)
+        return summary
+
+    def load(self, frame: Array, offset: float = 0.0, gain: float = 1.0) -> None:
+        """`gain` is relative to the calibrated one, and `offset` photoelectrons are taken off each pixel."""
+        self.accept(frame)
+        self.scan(bands.LOAD, gain=gain, offset=offset)
+
+    def saturated(self, frame: Array) -> Array:
+        """Flat indices of the accepted frame's saturated pixels."""
+        rows, columns = np.nonzero(frame[self.window.slices] >= np.float32(self.counts[3]))
         return np.asarray((rows + self.inside[0].start) * self.shape[1] + columns + self.inside[1].start)
 
     def spread_out(self, image: Array) -> Array:
@@ -121,18 +162,18 @@ class Canvas:
         return canvas.ravel()
 
     def in_phases(self, down: float, right: float) -> Phases:
-        return round(down * self.phases), round(right * self.phases)
+        return in_phases(down, right, self.phases)
 
     def project(self, shift: Phases, image: Array, out: Array) -> None:
-        stamp_table.project(self.table, *shift, image, out)
+        self.scan(bands.PROJECT, shift, image=image, sums=out)
 
     def render(self, shift: Phases, brightness: Array) -> None:
         """Make `planes.model` the image of these atoms."""
-        pixels.clear(self.planes.runs, self.planes.model)
-        stamp_table.render(self.table, *shift, brightness, self.planes.model)
+        self.scan(bands.RENDER, shift, lit=brightness)
 
-    def remove_spikes(self) -> Array:
-        return pixels.remove_spikes(self.planes, self.sharpness)
+    def remove_spikes(self) -> tuple[Array, Array]:
+        """Level those that the last MEASURE saw. Returns their flat indices, and their light before."""
+        return pixels.remove_spikes(self.planes, self.bands.value.runs_with_spikes(), self.sharpness)
 
     def modelled(self, places: Array) -> Array:
         """What `planes.light` would hold at these flat indices if the model were the frame."""
@@ -157,8 +198,17 @@ class Canvas:
         return np.divide(light, weight, out=model, where=weight > 0), weight > 0
 
 
+@either
+def in_phases(down: float, right: float, phases: int) -> Phases:
+    return round(down * phases), round(right * phases)
+
+
 def _require_finite(counts: Array) -> None:
-    if not -_LARGEST_COUNT < float(counts.min()) <= float(counts.max()) < _LARGEST_COUNT:
+    if counts.dtype == DIRECT_DTYPES[1] and counts.flags.c_contiguous and counts.flags.aligned:
+        finite = pixels.are_within(_read_only(counts), _LARGEST_COUNT)
+    else:
+        finite = -_LARGEST_COUNT < float(counts.min()) <= float(counts.max()) < _LARGEST_COUNT
+    if not finite:
         raise FrameError(
             f"the frame holds NaN, infinity or counts beyond {_LARGEST_COUNT:g}. Send raw camera counts."
         )
@@ -169,8 +219,8 @@ def _runs(shape: tuple[int, int], centres: Array, reach: int) -> tuple[Array, Ar
     near = np.zeros(shape, bool)
     near[tuple(centres.T)] = True
     vectors = ndimage.maximum_filter(near, 2 * reach + 1).reshape(shape[0], -1, WIDTH).any(2)
-    edges = np.flatnonzero(np.diff(vectors.ravel(), prepend=False, append=False))
-    return (edges * WIDTH).reshape(-1, 2), vectors.repeat(WIDTH, 1)
+    near = vectors.repeat(WIDTH, 1)
+    return pixels.runs_of(near), near
 
 
 def _sharpness(values: Array) -> float:

@@ -1,18 +1,27 @@
 """From scores to labels and probabilities, by a `Decision`. A score is a brightness over the expected one."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import special
 
 from mikado.arrays import Array
 from mikado.calibration import Calibration
 from mikado.calibration.sections import Decision
-from mikado.compiled import kernel
+from mikado.compiled import in_place
 from mikado.detection import regions
 
 ENTRIES = 1025
 _LOWEST, _HIGHEST = -1.0, 3.0  # the scores that the table of probabilities covers
 _USUAL_ODDS = 0.5  # log odds by which a region's filling may stray before the threshold moves
 _MOST_ODDS = 2.0  # the most that a full region counts for, so that a hole in it is still seen
+
+
+class Rule(NamedTuple):
+    threshold: float
+    table: Array  # probabilities by score
+    members: regions.Members
+    usual: Array  # each region's log odds. Empty where the threshold is fixed.
 
 
 class Decider:
@@ -23,36 +32,36 @@ class Decider:
     ) -> None:
         self.threshold = threshold or decision.threshold
         log_odds = np.interp(np.linspace(_LOWEST, _HIGHEST, ENTRIES), decision.scores, decision.log_odds)
-        self._table = special.expit(log_odds).clip(0, 1 - 1e-7).astype(np.float32)
-        self._regions, self._sizes, self._fixed = where, np.bincount(where), threshold is not None
+        table = special.expit(log_odds).clip(0, 1 - 1e-7).astype(np.float32)
         filling = calibration.fit.filling if calibration.fit else np.full(len(where), 0.5)
         filling = np.full(len(where), decision.filling) if decision.filling else filling
-        self._usual = regions.log_odds(where, self._sizes, filling.astype(np.float32))
+        members = regions.Members.of(where)
+        usual = regions.log_odds(members, filling.astype(np.float32))
+        self.rule = Rule(float(self.threshold), table, members, usual if threshold is None else usual[:0])
 
     def decide(self, scores: Array) -> tuple[Array, Array]:
         """Labels and probabilities."""
         occupied, probability = np.empty(len(scores), bool), np.empty(len(scores), np.float32)
-        _decide(scores, self.threshold, self._table, occupied, probability)
+        decide(self.rule, scores, occupied, probability)
         self.lean(occupied, probability)
         return occupied, probability
 
     def lean(self, occupied: Array, probability: Array) -> None:
         """Bring each region's own filling into the odds, in place."""
-        if not self._fixed:
-            _lean(self._regions, self._sizes, self._usual, occupied, probability)
+        lean(self.rule, occupied, probability)
 
     def probability(self, scores: Array) -> Array:
         """At the decision's own filling."""
         occupied, probability = np.empty(len(scores), bool), np.empty(len(scores), np.float32)
-        _decide(scores, self.threshold, self._table, occupied, probability)
+        decide(self.rule, scores, occupied, probability)
         return probability
 
     def temper(self, scores: Array, occupied: Array, probability: Array) -> None:
         """Make probabilities from elsewhere no surer than this decision's."""
-        _temper(scores, self._table, occupied, probability)
+        _temper(scores, self.rule.table, occupied, probability)
 
 
-@kernel
+@in_place
 def look_up(table: Array, value: float, lowest: float, highest: float) -> float:
     place = (np.float32(value) - np.float32(lowest)) * np.float32((ENTRIES - 1) / (highest - lowest))
     place = min(place, np.float32(ENTRIES - 1.01)) if place > 0 else np.float32(0)
@@ -60,29 +69,29 @@ def look_up(table: Array, value: float, lowest: float, highest: float) -> float:
     return table[entry] + (place - np.float32(entry)) * (table[entry + 1] - table[entry])  # type: ignore[no-any-return]
 
 
-@kernel
-def _decide(scores: Array, threshold: float, table: Array, occupied: Array, probability: Array) -> None:
+@in_place
+def decide(rule: Rule, scores: Array, occupied: Array, probability: Array) -> None:
     for site in range(len(scores)):
-        occupied[site] = scores[site] > threshold
-        probability[site] = look_up(table, scores[site], _LOWEST, _HIGHEST)
+        occupied[site] = scores[site] > rule.threshold
+    for site in range(len(scores)):
+        probability[site] = look_up(rule.table, scores[site], _LOWEST, _HIGHEST)
 
 
-@kernel
-def _lean(where: Array, sizes: Array, usual: Array, occupied: Array, probability: Array) -> None:
-    odds = regions.log_odds(where, sizes, occupied)
-    for region in range(len(odds)):
-        unusual = odds[region] - usual[region]
+@in_place
+def lean(rule: Rule, occupied: Array, probability: Array) -> None:
+    starts, sites = rule.members
+    for region in range(len(rule.usual)):
+        unusual = regions.log_odds_in(rule.members, region, occupied) - rule.usual[region]
         size = min(abs(unusual), 2.5 * max(abs(unusual) - _USUAL_ODDS, 0))
-        odds[region] = np.exp(min(size, _MOST_ODDS) if unusual > 0 else -size)
-    for site in range(len(probability)):
-        factor = odds[where[site]]
+        factor = np.float32(np.exp(min(size, _MOST_ODDS) if unusual > 0 else -size))
         if factor != 1:
-            filled = factor * probability[site]
-            probability[site] = filled / (filled + (1 - probability[site]))
-            occupied[site] = probability[site] > 0.5
+            for site in sites[starts[region] : starts[region + 1]]:
+                filled = factor * probability[site]
+                probability[site] = filled / (filled + (1 - probability[site]))
+                occupied[site] = probability[site] > 0.5
 
 
-@kernel
+@in_place
 def _temper(scores: Array, table: Array, occupied: Array, probability: Array) -> None:
     for site in range(len(scores)):
         sign, seen = np.float32(2 * occupied[site] - 1), look_up(table, scores[site], _LOWEST, _HIGHEST)

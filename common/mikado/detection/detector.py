@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 from mikado.arrays import Array
 from mikado.calibration import Calibration
 from mikado.contract.result import EMPTY, FILLED, METHODS, UNKNOWN, Detection, Step
+from mikado.contract.wire.crops import Box
 from mikado.detection.canvas import DIRECT_DTYPES
 from mikado.detection.frame_fit import FrameFitter
 from mikado.detection.methods import second_opinion
+from mikado.detection.routine import Routine
 from mikado.detection.watch import Watch
 from mikado.errors import FrameError, MikadoError
 
@@ -53,6 +55,7 @@ class Detector:
         track = bool(calibration.fit) if track is None else track
         self._fitter = FrameFitter(calibration, steps, threshold, track)
         self._watch = Watch(self._fitter, memory=track)
+        self._routine = Routine(self._fitter, self._watch, track) if Routine.suits(self._fitter) else None
         self._second_opinion = second_opinion(self._fitter, method, steps, threshold, exact, effort)
         for dtype in DIRECT_DTYPES:
             self.detect(np.full(calibration.camera.shape, max(calibration.camera.offset, 0)).astype(dtype))
@@ -71,30 +74,38 @@ class Detector:
         """Detect the atoms in a frame of raw camera counts, of any real dtype. Raises `FrameError`."""
         counts = _as_array(frame)
         with self._lock:
-            fit = self._fitter.fit(counts, self._watch.alarmed)
-            flags, changes = self._watch.judge(counts, fit)
+            if self._routine:
+                fit, (flags, changes) = self._routine.detect(counts)
+            else:
+                fit = self._fitter.fit(counts, self._watch.alarmed)
+                flags, changes = self._watch.judge(counts, fit)
             occupied, brightness, probability, threshold = (
                 self._second_opinion(fit) if self._second_opinion else fit.estimate
             )
-        return Detection(
-            occupied, brightness, probability, np.array(fit.shift), threshold, fit.misfit, flags, changes
-        )
+        # A frozen class's own constructor would take a twentieth of a small frame's time.
+        detection = object.__new__(Detection)
+        vars(detection).update(
+            occupied=occupied, brightness=brightness, probability=probability, shift=np.array(fit.shift),
+            threshold=threshold, misfit=fit.misfit, flags=flags, changes=changes,
+        )  # fmt: skip
+        return detection
 
     def trace(self, frame: ArrayLike, shift: ArrayLike = (0, 0)) -> list[Step]:
         """The steps of the fast solver on one frame, for display. It leaves tracking as it was."""
-        canvas, solver, tracker = self._fitter.canvas, self._fitter.solver, self._fitter.tracker
+        canvas, solver = self._fitter.canvas, self._fitter.solver
         down, right = np.nan_to_num(np.asarray(shift, float)).clip(-canvas.travel, canvas.travel)
         steps: list[Step] = []
 
         def observe(conditional: Array, low: float, high: float) -> None:
-            score = conditional / (tracker.scale * solver.operators.mean)
+            score = conditional / (state.scale * solver.operators.mean)
             labels = np.select([score <= low, score > high], [EMPTY, FILLED], UNKNOWN).astype(np.uint8)
-            typical = tracker.scale * self._calibration.signal.brightness
+            typical = state.scale * self._calibration.signal.brightness
             steps.append(Step(conditional.copy(), low * typical, high * typical, labels))
 
         with self._lock:
-            canvas.load(_as_array(frame), tracker.offset, tracker.gain)
-            solver.solve(canvas.in_phases(down, right), tracker.scale, observe)
+            state = self._fitter.tracker.state
+            canvas.load(_as_array(frame), state.offset, state.gain)
+            solver.solve(canvas.in_phases(down, right), state.scale, observe)
         return steps
 
     def reset(self) -> None:
@@ -102,6 +113,13 @@ class Detector:
         with self._lock:
             self._fitter.reset()
             self._watch.reset()
+
+
+def boxes_read(detector: Detector) -> list[Box]:
+    """No pixel outside these changes an answer: the array, one step beyond it, and where a flip puts it."""
+    fitter, edges = detector._fitter, detector._watch.edges
+    parts = [fitter.canvas.window.slices, *fitter.mirror.parts, *([edges.part] if edges.moves else [])]
+    return [Box.of(part, detector.calibration.camera.shape) for part in parts]
 
 
 def _as_array(frame: ArrayLike) -> Array:

@@ -1,11 +1,14 @@
 """Atoms far dimmer than calibrated. They fit the pixels well, and read as empty sites."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import stats
 
 from mikado.arrays import Array
-from mikado.compiled import kernel
+from mikado.compiled import in_place
 from mikado.detection.plausibility import ScoreNoise
+from mikado.model.lanes import WIDTH, load, log, splat, total
 
 # Brightnesses over the calibrated one: those that tracking follows, and those that are a change.
 _FOLLOWED = 0.7, 1.0, 1.4
@@ -13,7 +16,7 @@ _DIMMED = 0.5, 0.36, 0.25, 0.16, 0.1
 # An error in the calibrated background can put this much light on a few empty sites, in every frame.
 _FALSE_LIGHT, _FALSELY_LIT = 0.1, 5
 _USUAL = _FALSE_LIGHT, *_FOLLOWED
-_LOWEST, _STEP, _BINS = -0.3, 0.025, 80  # of the histogram of scores
+_LOWEST, _STEP, _BINS = -0.3, 0.025, 5 * WIDTH  # of the histogram of scores
 _LEAST_DEVIATION = 0.025  # of an atom: neighbours' wings and the background are never known better
 _VISIBLE = 2.5  # deviations of an empty site, below which a dim atom is no more than a drifting background
 _TAILS = 4  # degrees of freedom of Student's t: real peaks have long tails
@@ -21,17 +24,23 @@ _PARTIAL = 0.2  # share of atoms that may be lost during the exposure
 _STRAY = 2e-3  # density of scores that belong to neither peak
 
 
-class DimmingTest:
+class DimmingTest(NamedTuple):
     """Compares mixtures of empty and filled sites, each at the filling that suits the frame best.
 
     So an empty array, or one with few atoms, is no evidence of dim ones.
     """
 
-    def __init__(self, mean: Array, noise: ScoreNoise) -> None:
-        self._per_photon = (1 / mean).astype(np.float32)
+    per_photon: Array  # (n,) 1 / μ
+    scores: Array  # (bins,)
+    levels: Array
+    ratios: Array  # (levels x bins,) a filled site's density over an empty one's
+    counts: Array  # (bins,)
+
+    @classmethod
+    def of(cls, mean: Array, noise: ScoreNoise) -> "DimmingTest":
         dark = max(noise.empty, _LEAST_DEVIATION**2)
         levels = [*_USUAL, *(level for level in _DIMMED if level**2 > _VISIBLE**2 * dark)]
-        self._scores = scores = _LOWEST + _STEP * (np.arange(_BINS) + 0.5)
+        scores = _LOWEST + _STEP * (np.arange(_BINS) + 0.5)
         empty = stats.t.pdf(scores, _TAILS, 0, dark**0.5) + _STRAY
         ratios = []
         for level in levels:
@@ -39,29 +48,26 @@ class DimmingTest:
             whole = stats.t.pdf(scores, _TAILS, level, deviation)
             partial = ((scores > 0) & (scores < level)) / level
             ratios.append(((1 - _PARTIAL) * whole + _PARTIAL * partial + _STRAY) / empty)
-        self._ratios, self._levels = np.array(ratios), np.array(levels)
-        self._counts = np.zeros(_BINS)
-        self.weigh(mean.astype(np.float32), 1.0)  # loads the kernel
-
-    def weigh(self, brightness: Array, flicker: float) -> tuple[float, float]:
-        """The log-likelihood ratio of dim atoms to usual ones, and the dim ones' relative brightness."""
-        return _weigh(
-            brightness, self._per_photon, 1 / flicker, self._scores, self._levels, self._ratios, self._counts
-        )
+        per_photon = (1 / mean).astype(np.float32)
+        flat, counts = np.array(ratios, np.float32).ravel(), np.zeros(_BINS, np.float32)
+        return cls(per_photon, scores.astype(np.float32), np.array(levels), flat, counts)
 
 
-@kernel
-def _weigh(
-    brightness: Array, per_photon: Array, factor: float, scores: Array, levels: Array, ratios: Array,
-    counts: Array,
-) -> tuple[float, float]:  # fmt: skip
-    counts[:] = 0
+@in_place
+def weigh_dimming(test: DimmingTest, brightness: Array, flicker: float) -> tuple[float, float]:
+    """The log-likelihood ratio of dim atoms to usual ones, and the dim ones' relative brightness."""
+    per_photon, scores, levels, ratios, counts = test
+    for at in range(_BINS):
+        counts[at] = 0
+    per_score, zero = np.float32(1 / (_STEP * flicker)), np.float32(-_LOWEST / _STEP)
     for site in range(len(brightness)):
-        place = (brightness[site] * per_photon[site] * factor - _LOWEST) * (1 / _STEP)
-        counts[int(min(place, _BINS - 1.0)) if place > 0 else 0] += 1
+        place = brightness[site] * per_photon[site] * per_score + zero
+        at = int(np.int32(min(place, np.float32(_BINS))))
+        counts[np.uint32(min(max(at, 0), _BINS - 1))] += np.float32(1)
     mean = 0.0
     for at in range(_BINS):
-        mean += counts[at] * scores[at] / len(brightness)
+        mean += counts[at] * scores[at]
+    mean /= len(brightness)
     usual, dimmed, dim_level = 0.0, -np.inf, 0.0  # an empty array, at 0, is a usual one
     for k in range(len(levels)):
         filling = min(max(mean / levels[k], 0.02), 0.98)
@@ -69,15 +75,16 @@ def _weigh(
             filling = min(filling, _FALSELY_LIT / len(brightness))
         elif levels[k] <= _FALSE_LIGHT and filling * len(brightness) <= _FALSELY_LIT:
             continue
-        ratio, atoms, light = 0.0, 1e-9, 0.0
-        for at in range(_BINS):
-            if counts[at]:
-                filled = filling * ratios[k, at]
-                ratio += counts[at] * np.log(np.float32(1 - filling + filled))
-                share = counts[at] * filled / (1 - filling + filled)
-                atoms, light = atoms + share, light + share * scores[at]
+        ratios_sum, atoms, light = splat(0), splat(0), splat(0)
+        for at in range(0, _BINS, WIDTH):
+            seen, filled = load(counts, at), filling * load(ratios, k * _BINS + at)
+            mixed = (1 - filling) + filled
+            share = seen * filled / mixed
+            ratios_sum, atoms = ratios_sum + seen * log(mixed), atoms + share
+            light += share * load(scores, at)
+        ratio = total(ratios_sum)
         if k < len(_USUAL):
             usual = max(usual, ratio)
         elif ratio > dimmed:
-            dimmed, dim_level = ratio, light / atoms
-    return dimmed - usual, dim_level / factor
+            dimmed, dim_level = ratio, total(light) / (total(atoms) + 1e-9)
+    return dimmed - usual, dim_level * flicker

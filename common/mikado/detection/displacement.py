@@ -11,8 +11,9 @@ from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.calibration import Calibration
-from mikado.compiled import kernel
+from mikado.compiled import in_place, kernel
 from mikado.detection.canvas import Canvas
+from mikado.detection.pixels import Planes
 from mikado.detection.plausibility import ScoreNoise
 from mikado.model.lattice import Grid, neighbour_steps, site_spacing
 from mikado.model.window import Window
@@ -76,34 +77,37 @@ def _partners(sites: Array, moves: list[Move]) -> list[tuple[Move, Array]]:
     return found
 
 
+class SiteProbes(NamedTuple):
+    stride: int  # between the sites that are looked at
+    own: Array  # their relative brightnesses
+    changes: Array  # (moves, sites) to those
+    variance: float
+
+
 class BrightnessPattern:
     """Whether the atoms are as bright as those of the sites that a move would have brought there."""
 
     def __init__(self, calibration: Calibration, moves: list[Move], noise: ScoreNoise) -> None:
         self.moves: list[Move] = []
-        self._variance = noise.filled
         own, fit, changes = calibration.site_brightness / calibration.signal.brightness, calibration.fit, []
-        self._stride = len(own) // _PROBED_SITES + 1
+        stride = len(own) // _PROBED_SITES + 1
         if fit and np.ptp(own):
             error = noise.filled / np.maximum(fit.frames * fit.filling, 1)
             for move, source in _partners(calibration.sites, moves):
-                change = np.where(source >= 0, own[source] - own, np.nan)[:: self._stride]
+                change = np.where(source >= 0, own[source] - own, np.nan)[::stride]
                 known = change[np.isfinite(change)]
                 least = max(_LEAST_RMS**2, 2 * _SIGNIFICANT_RMS**2 * np.median(error))
                 if len(known) and known.var() > max(least, _LEAST_CONTRAST**2 / len(known)):
                     self.moves.append(move)
                     changes.append(change)
-        self._own = own[:: self._stride].copy()
-        self._changes = np.array(changes, float).reshape(len(changes), len(self._own))
-
-    def weigh(self, occupied: Array, brightness: Array, out: Array) -> None:
-        _weigh_sites(occupied, brightness, self._stride, self._own, self._changes, self._variance, out)
+        own = np.array(own[::stride], float)
+        by_move = np.array(changes, float).reshape(len(changes), len(own))
+        self.probes = SiteProbes(stride, own, by_move, noise.filled)
 
 
-@kernel
-def _weigh_sites(
-    occupied: Array, brightness: Array, stride: int, own: Array, changes: Array, variance: float, out: Array
-) -> None:
+@in_place
+def weigh_sites(probes: SiteProbes, occupied: Array, brightness: Array, out: Array) -> None:
+    stride, own, changes, variance = probes
     light, expected = 1e-9, 0.0
     for k in range(len(own)):
         light += occupied[k * stride] * brightness[k * stride]
@@ -128,7 +132,7 @@ class FixedPattern:
     """Whether the pixels that stand out in the calibration's dark image have turned up elsewhere."""
 
     def __init__(self, canvas: Canvas, moves: list[Move]) -> None:
-        self._canvas, calibration = canvas, canvas.calibration
+        calibration = canvas.calibration
         self.moves: list[Move] = []
         probes = []
         if calibration.fit and calibration.pixels:
@@ -154,17 +158,12 @@ class FixedPattern:
                     probe[:, : len(best)] = places[best], change[best] * (strength[best] > 0), floor[best]
                     self.moves.append(move)
                     probes.append(probe)
-        self._probes = np.array(probes).reshape(len(probes), 3, _PROBED_PIXELS)
-
-    def weigh(self, out: Array) -> None:
-        planes = self._canvas.planes
-        _weigh_pixels(self._probes, planes.light, planes.weight, planes.model, planes.excess, out)
+        self.probes = np.array(probes).reshape(len(probes), 3, _PROBED_PIXELS)
 
 
-@kernel
-def _weigh_pixels(
-    probes: Array, light: Array, weight: Array, model: Array, excess: float, out: Array
-) -> None:
+@in_place
+def weigh_pixels(probes: Array, planes: Planes, out: Array) -> None:
+    light, weight, model, excess = planes.light, planes.weight, planes.model, planes.excess
     for move in range(len(probes)):
         total, changed, seen, squares, product = 1e-9, 0.0, 0.0, 0.0, 0.0
         for k in range(probes.shape[2]):
@@ -213,28 +212,22 @@ class Edges:
                 self.moves.append(move)
                 places.append(_some(beyond, np.nan))
                 edges.append(_some(vacated, -1))
-        self._edges = np.array(edges, np.int64).reshape(len(edges), _PROBED_EDGE)
-        self._dark = np.zeros(len(edges), bool)
+        self.sites = np.array(edges, np.int64).reshape(len(edges), _PROBED_EDGE)
+        self.dark = np.zeros(len(edges), bool)
         beyond, margin = np.reshape(places, (len(edges), _PROBED_EDGE, 2)), half + canvas.travel + 2
         spanned = np.r_[sites, beyond[np.isfinite(beyond[..., 0])]].astype(int)
         first = (spanned.min(0) - margin).clip(0)
-        self._part, self._beyond = tuple(map(slice, first, spanned.max(0) + margin)), beyond - first
+        self.part, self._beyond = tuple(map(slice, first, spanned.max(0) + margin)), beyond - first
 
-    def warm_up(self, sites: int) -> None:
-        """Load the kernel that only a dark edge would reach."""
-        occupied, nothing = np.ones(sites + 1, bool), np.zeros(len(self.moves))
-        occupied[self._edges] = False
-        self.weigh(np.zeros(self._shape, np.uint8), np.r_[occupied, True], (0, 0), 1.0, nothing > 0, nothing)
-
-    def weigh(
-        self, frame: Array, occupied: Array, shift: tuple[float, float], level: float, held: Array, out: Array
+    def weigh_beyond(
+        self, frame: Array, filling: float, shift: tuple[float, float], level: float, held: Array, out: Array
     ) -> None:
-        if filling := _weigh_edges(occupied, self._edges, self._dark, out):
-            counts, (down, right) = frame[self._part].astype(np.float32, order="C"), shift
-            _weigh_beyond(
-                counts, self._filter / level, self._beyond, float(down), float(right), self._edges,
-                self._dark, held, filling, self._variance, out,
-            )  # fmt: skip
+        """Add to what `weigh_edges` has found, if that was a dark edge."""
+        counts, (down, right) = frame[self.part].astype(np.float32, order="C"), shift
+        _weigh_beyond(
+            counts, self._filter / level, self._beyond, float(down), float(right), self.sites, self.dark,
+            held, filling, self._variance, out,
+        )  # fmt: skip
 
 
 def _some(rows: Array, filler: float) -> Array:
@@ -280,15 +273,16 @@ def _weigh_beyond(
         out[move] += max(ratio, 0.0) if held[move] else ratio
 
 
-@kernel
-def _weigh_edges(occupied: Array, edges: Array, dark: Array, out: Array) -> float:
+@in_place
+def weigh_edges(occupied: Array, edges: Array, dark: Array, out: Array) -> float:
     """Each atom on an edge speaks against its move. Return the filling, or 0 if no edge is `dark`."""
-    filling = min(np.count_nonzero(occupied) / len(occupied), 0.9)
+    some_dark = False
     for move in range(len(edges)):
         sites, atoms = 0, 0
         for site in edges[move]:
             if site >= 0:
                 sites, atoms = sites + 1, atoms + occupied[site]
         dark[move] = 4 * atoms <= sites
+        some_dark |= dark[move]
         out[move] = atoms * np.log(_FALSE_ATOM / 0.5)
-    return filling if dark.any() else 0.0
+    return min(occupied.sum() / len(occupied), 0.9) if some_dark else 0.0

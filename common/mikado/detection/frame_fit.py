@@ -1,7 +1,6 @@
 """One frame through the fast solver: solve, mend bad pixels, find the shift, and judge the fit."""
 
 import math
-from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +8,9 @@ import numpy as np
 from mikado.arrays import Array
 from mikado.calibration import Calibration
 from mikado.contract import result
-from mikado.detection import pixels
+from mikado.detection import bands, pixels, tracking
 from mikado.detection.canvas import Canvas, Phases
+from mikado.detection.evidence import no_frames_seen, recognize
 from mikado.detection.exposure import Exposure
 from mikado.detection.hot_pixels import HotPixels
 from mikado.detection.labelling import Labeller, Labelling
@@ -29,9 +29,7 @@ _MENDING_ROUNDS = 4
 _OFFSET_ROUNDS = 6
 _OFFSET_STEP, _OFFSET_SETTLED = 0.1, 0.01  # of the offset that would look like an atom at every site
 _CLEAR = 4.0  # standard deviations
-_STEADY_LIGHT = 0.03  # relative rms of the light level, where the calibration saw no flicker
 _HARMFUL_SPIKE = 0.4  # of an atom: about the threshold
-_REMEMBERED = 16  # frames: in a longer loop, the same noise comes back too seldom to add up
 _NOWHERE = np.zeros(0, int)
 
 
@@ -43,6 +41,7 @@ class Attempt(NamedTuple):
     misfit: float
     residual: float
     outlying: bool
+    slopes: bands.Slopes
 
     @property
     def doubt(self) -> float:
@@ -89,46 +88,49 @@ class FrameFitter:
         self.canvas = canvas = Canvas(calibration, travel)
         self.solver = FastSolver(canvas, Operators.of(canvas, grid), steps, threshold)
         self.labeller = Labeller(self.solver, threshold)
-        self.tracker = Tracker(canvas, grid)
+        self.noise = ScoreNoise.of(canvas, self.solver.operators)
+        self.tracker = Tracker(canvas, grid, self.noise.filled)
         self.exposure = Exposure(self.solver)
         self._track = track
         self._scale = 1.0  # of this frame's atoms
         jumpy = track and drift_of(calibration, grid) >= JUMPING
         self._phase = PhaseReader(canvas, grid) if jumpy and grid else None
         self.misfit_limit = misfit_limit(canvas, self.solver.operators)
-        self.noise = ScoreNoise.of(canvas, self.solver.operators)
         self.hot_pixels = HotPixels(canvas)
-        self._seen: deque[float] = deque(maxlen=_REMEMBERED)
-        self._atom_variance = self.noise.filled
-        self._light_variance = max(calibration.signal.flicker, _STEADY_LIGHT) ** 2
+        self.seen = no_frames_seen()
         self._offset_error = math.sqrt((canvas.planes.typical + canvas.planes.level) / canvas.pixel_count)
-        self._mirror = MirrorProbe(canvas)
+        self.mirror = MirrorProbe(canvas)
         self._rest = np.zeros(len(calibration.sites), np.float32)
-        # G belongs to zero shift. It holds at others unless weights or a narrow PSF tie it to the pixels.
-        weights = canvas.planes.weight[canvas.planes.weight > 0]
-        even = np.ptp(weights) < 0.05 and canvas.window.usable.all()
-        self._shift_changes_g = not (even and min(psf.hwhm for psf in calibration.optics.variants) > 1)
+        self.offset_step = self._clear_offset(_OFFSET_STEP)
+        """The mean residual from which the offset has stepped."""
+        self._checks = bands.RENDER | bands.MEASURE | (bands.SLOPES if track else 0)
+        self._apart = not self.solver.operators.overlap
+        self.one_pass = bands.LOAD | bands.SCORE | self._checks if self._apart and not self._phase else 0
+        """The stages that take a frame from its counts to its misfit, where a single scan can."""
+        self._checksum = 0.0  # of this frame's counts
 
     def warm_up(self) -> None:
         """Load the kernels that only an unusual frame would reach."""
         self.canvas.remove_spikes()
-        self._amend((0, 0))
         self.hot_pixels.observe(_NOWHERE, _NOWHERE)
         self.solver.solve((0, 0), 1.0, lambda *_: None)
+        self._amend((0, 0))
 
     def reset(self) -> None:
         self.tracker.reset()
         self.hot_pixels.reset()
-        self._seen.clear()
+        self.seen[:] = no_frames_seen()
 
-    def fit(self, frame: Array, doubted: bool = False) -> FrameFit:
-        """Where tracking is `doubted`, the frame is also tried as calibrated."""
+    def fit(self, frame: Array, doubted: bool = False, scanned: bands.Summary | None = None) -> FrameFit:
+        """Where tracking is `doubted`, the frame is also tried as calibrated.
+
+        `scanned` is the outcome of `one_pass`, if the frame has had that already.
+        """
         tracker = self.tracker
-        solution = self._solve(frame, tracker.state)
-        seen, fingerprint = self._seen, self.canvas.fingerprint
-        independent = fingerprint not in seen
-        repeated = not independent and fingerprint == seen[-1]
-        seen.append(fingerprint)
+        if not scanned:
+            self.canvas.accept(frame)
+        solution = self._solve(frame, tracker.state, scanned)
+        independent, repeated = recognize(self.seen, self._checksum)
         if self._track:
             if doubted or not solution.fits or self._has_stepped(solution):
                 solution = self._recover(frame, solution, doubted)
@@ -139,42 +141,59 @@ class FrameFitter:
         changes = {"hot_pixels": float(len(self.hot_pixels.places))} if result.HOT_PIXEL in flags else {}
         if not fits:
             flags += result.POOR_FIT, *self._blame(attempt, changes)
-        elif atoms < tracker.least_atoms and self._mirror.sees_atoms(frame):
+        elif atoms < tracker.constants.least_atoms and self.mirror.sees_atoms(frame):
             flags += result.POOR_FIT, result.FLIPPED
         elif self._track:
-            tracker.follow(belief, atoms, level, self._level_variance(atoms), attempt.residual)
-        if self._track and atoms and tracker.is_ambiguous(belief):
-            flags.append(result.AMBIGUOUS_SHIFT)
-        if self._track and tracker.is_at_limit(belief):
-            flags.append(result.DRIFT_LIMIT)
-        if repeated:
-            flags.append(result.REPEATED_FRAME)
+            tracker.follow(belief, atoms, level, attempt.residual)
+        cautions = (*flags, *self.cautions(belief, atoms, repeated))
         return FrameFit(
-            estimate, attempt.used, belief[:2], scale, attempt.misfit, tuple(flags), changes, independent
+            estimate, attempt.used, belief[:2], scale, attempt.misfit, cautions, changes, independent
         )
 
-    def _solve(self, frame: Array, state: State) -> Solution:
-        """Leaves the tracker in `state`, and the solution on the canvas."""
+    def cautions(self, belief: Belief, atoms: int, repeated: bool) -> tuple[str, ...]:
+        """The flags that a frame may get however well it fits."""
+        flags: tuple[str, ...] = ()
+        if self._track and atoms and self.tracker.is_ambiguous(belief):
+            flags += (result.AMBIGUOUS_SHIFT,)
+        if self._track and self.tracker.is_at_limit(belief):
+            flags += (result.DRIFT_LIMIT,)
+        return (*flags, result.REPEATED_FRAME) if repeated else flags
+
+    def scan_once(self, state: State, stages: int) -> bands.Summary:
+        """Take the accepted frame through the `stages` of one pass."""
+        belief, scale, offset, gain = state
+        used, sums, lit = self.canvas.in_phases(*belief[:2]), self.solver.conditional, self.labeller.lit
+        return self.canvas.scan(stages, used, gain=gain, offset=offset, scale=scale, sums=sums, lit=lit)
+
+    def _solve(self, frame: Array, state: State, scanned: bands.Summary | None = None) -> Solution:
+        """Leaves the tracker in `state`, and the solution of the accepted frame on the canvas."""
         canvas, light, hot = self.canvas, self.canvas.planes.light, self.hot_pixels.places
         self.tracker.state, self._scale = state, state.scale
-        saturated = canvas.load(frame, state.offset, state.gain)
         self.exposure.begin(state.scale)
-        flags = [] if saturated is None else [result.SATURATED]
         mended, readings = hot, _NOWHERE
-        if len(hot):
-            flags.append(result.HOT_PIXEL)
-            readings = light[hot]
-            self.hot_pixels.level()
-        prior = self._predict()
-        attempt = self._expose(self._attempt(prior), 1)
+        if self.one_pass and not len(hot):
+            summary, prior = scanned or self.scan_once(state, self.one_pass), self._predict()
+            used = canvas.in_phases(prior.down, prior.right)
+            attempt = Attempt(used, self.labeller.label(self._scale), *summary[2:])
+        else:
+            summary = canvas.scan(bands.LOAD, gain=state.gain, offset=state.offset)
+            if len(hot):
+                readings = light[hot]
+                self.hot_pixels.level()
+            prior = self._predict()
+            attempt = self._attempt(prior)
+        clipped, self._checksum = summary[:2]
+        saturated = canvas.saturated(frame) if clipped else None
+        flags = [result.SATURATED] * clipped + [result.HOT_PIXEL] * bool(len(hot))
+        attempt = self._expose(attempt, 1)
         for _ in range(_MENDING_ROUNDS):
             if not attempt.outlying:
                 break
-            before = light.copy()
-            if not len(found := canvas.remove_spikes()):
+            found, before = canvas.remove_spikes()
+            if not len(found):
                 break
-            found = np.setdiff1d(found, mended)
-            mended, readings = np.r_[mended, found], np.r_[readings, before[found]]
+            new = ~np.isin(found, mended)
+            mended, readings = np.r_[mended, found[new]], np.r_[readings, before[new]]
             prior = self._predict()
             attempt = self._attempt(prior)
         if len(mended):
@@ -219,16 +238,17 @@ class FrameFitter:
         )
 
     def _is_off(self, attempt: Attempt, beyond: float) -> bool:
-        return abs(attempt.residual) > beyond * self.canvas.atom_offset + _CLEAR * self._offset_error
+        return abs(attempt.residual) > self._clear_offset(beyond)
 
-    def _level_variance(self, atoms: int) -> float:
-        return self._atom_variance / max(atoms, 1) + self._light_variance
+    def _clear_offset(self, beyond: float) -> float:
+        return beyond * self.canvas.atom_offset + _CLEAR * self._offset_error
 
     def _excess(self, solution: Solution) -> float:
         """How much brighter the atoms are than tracking has them, if clearly so."""
         _, atoms, level = solution.attempt.labelling
         excess = level / solution.state.scale - 1
-        return excess if atoms and excess**2 > _CLEAR**2 * self._level_variance(atoms) else 0.0
+        variance = tracking.level_variance(self.tracker.constants, atoms)
+        return excess if atoms and excess**2 > _CLEAR**2 * variance else 0.0
 
     def _recover(self, frame: Array, first: Solution, doubted: bool) -> Solution:
         """Look for a state in which the frame fits: from the tracker's, and then from the calibrated one.
@@ -275,14 +295,14 @@ class FrameFitter:
 
     def _blame(self, attempt: Attempt, changes: dict[str, float]) -> list[str]:
         """The flag of the quantity that explains a poor fit, if one does. Amounts go into `changes`."""
-        canvas, tracker = self.canvas, self.tracker
+        canvas, state = self.canvas, self.tracker.state
         changes["misfit"] = attempt.misfit
         if attempt.misfit <= self.misfit_limit:
             changes["brightness"] = attempt.labelling.level
             return [result.BRIGHTNESS_CHANGED]
         explained = attempt.residual**2 / canvas.planes.typical
         if 2 * explained > attempt.misfit - 1 and self._is_off(attempt, _OFFSET_STEP):
-            changes["offset"] = (tracker.offset + attempt.residual) * tracker.gain * canvas.window.gain
+            changes["offset"] = (state.offset + attempt.residual) * state.gain * canvas.window.gain
             return [result.OFFSET_CHANGED]
         return []
 
@@ -295,13 +315,16 @@ class FrameFitter:
         return self.attempt_at(self.canvas.in_phases(belief.down, belief.right))
 
     def attempt_at(self, used: Phases) -> Attempt:
-        self.solver.solve(used, self._scale)
-        if self._shift_changes_g and used != (0, 0) and not self.solver.crowded:
+        canvas, solver, lit = self.canvas, self.solver, self.labeller.lit
+        if self._apart:
+            stages = bands.SCORE | self._checks
+            summary = canvas.scan(stages, used, scale=self._scale, sums=solver.conditional, lit=lit)
+            return Attempt(used, self.labeller.label(self._scale), *summary[2:])
+        solver.solve(used, self._scale)
+        if canvas.shift_changes_g and used != (0, 0) and not solver.crowded:
             self._amend(used)
         labelling = self.labeller.label(self._scale)
-        self.canvas.render(used, self.labeller.lit)
-        squares, residual, outlying = pixels.measure(self.canvas.planes)
-        return Attempt(used, labelling, squares / self.canvas.pixel_count, residual, outlying)
+        return Attempt(used, labelling, *canvas.scan(self._checks, used, lit=lit)[2:])
 
     def _expose(self, attempt: Attempt, rounds: int) -> Attempt:
         """Take off what belongs to this exposure alone, and solve again."""
@@ -320,13 +343,13 @@ class FrameFitter:
         """Correct the brightnesses by the true residual at this shift."""
         canvas, solver = self.canvas, self.solver
         canvas.render(used, solver.conditional)
-        pixels.slopes(canvas.planes)
+        pixels.subtract_model(canvas.planes)
         canvas.project(used, canvas.planes.work, self._rest)
         solver.conditional += np.divide(self._rest, solver.operators.diagonal, out=self._rest)
 
     def _locate(self, prior: Belief, attempt: Attempt) -> tuple[Belief, Attempt]:
         tracker = self.tracker
-        if attempt.labelling.atoms < tracker.least_atoms:
+        if attempt.labelling.atoms < tracker.constants.least_atoms:
             last = tracker.predict()
             return last, attempt if last[:2] == prior[:2] else self._attempt(last)
         belief, attempt = self._converge(prior, attempt)
@@ -353,13 +376,10 @@ class FrameFitter:
         return belief, attempt
 
     def _converge(self, prior: Belief, attempt: Attempt) -> tuple[Belief, Attempt]:
-        phases = self.canvas.phases
+        constants = self.tracker.constants
         for _ in range(_SHIFT_ROUNDS):
-            belief = self.tracker.update(prior, attempt.used, attempt.misfit)
-            if (
-                math.dist(belief[:2], (attempt.used[0] / phases, attempt.used[1] / phases))
-                <= self.tracker.tolerance
-            ):
+            belief = tracking.update(constants, prior, attempt.used, attempt.misfit, attempt.slopes)
+            if tracking.has_converged(constants, belief, attempt.used):
                 break
             attempt = self._attempt(belief)
         return belief, attempt

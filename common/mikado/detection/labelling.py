@@ -7,22 +7,34 @@ from scipy import special
 
 from mikado.arrays import Array
 from mikado.cache import cached
-from mikado.compiled import kernel
+from mikado.compiled import in_place
 from mikado.contract.result import Estimate
-from mikado.detection.decider import ENTRIES, Decider, look_up
+from mikado.detection.bands import drawn
+from mikado.detection.decider import ENTRIES, Decider, Rule, decide, lean, look_up
 from mikado.detection.expectation import expected_decision
 from mikado.detection.monte_carlo import logistic_line, simulated_frames
 from mikado.detection.solver import FastSolver
+from mikado.model.pinned import Pinned
 
-_FAINT = 0.1  # of an atom's brightness: less light at a site is left out of the model image
 _SIMULATED_SITES = 150_000
 _WIDEST_MARGIN = 16.0  # standard deviations
+_BOOL, _FLOAT = np.dtype(bool), np.dtype(np.float32)
 
 
 class Labelling(NamedTuple):
     estimate: Estimate
     atoms: int
     level: float  # the atoms' mean brightness over the calibrated one
+
+
+class Resolved(NamedTuple):
+    """What labels resolved sites."""
+
+    rule: Rule
+    mean: Array
+    conditional: Array  # the solver's
+    scores: Array
+    lit: Array
 
 
 class Labeller:
@@ -43,28 +55,33 @@ class Labeller:
         self._scores = np.zeros(len(calibration.sites), np.float32)
         self.lit = np.zeros(len(calibration.sites), np.float32)
         """The brightnesses with which to draw the model image."""
-        if solver.crowded:
+        self.resolved: Pinned[Resolved] | None = None
+        if self._decider and not solver.crowded:
+            buffers = solver.conditional, self._scores, self.lit
+            self.resolved = Pinned(Resolved(self._decider.rule, operators.mean, *buffers))
+        else:
             name = f"confidence-{solver.canvas.shape}-{solver.steps}-{solver.threshold}"
             slope, intercept = cached(calibration, name, lambda: {"line": _confidence_line(solver)})["line"]
             margins = np.linspace(-_WIDEST_MARGIN, _WIDEST_MARGIN, ENTRIES)
             self._by_margin = special.expit(slope * margins + intercept).clip(0.501).astype(np.float32)
 
+    def blank(self, scale: float) -> Estimate:
+        """The arrays of one result, yet to be filled."""
+        count, threshold = len(self.lit), self._threshold * scale * self._brightness
+        return Estimate(np.empty(count, _BOOL), np.empty(count, _FLOAT), np.empty(count, _FLOAT), threshold)
+
     def label(self, scale: float) -> Labelling:
-        solver, mean = self._solver, self._solver.operators.mean
-        brightness = solver.conditional.copy()
-        if self._decider and not solver.crowded:
-            _score(brightness, mean, scale, self._scores, self.lit)
-            occupied, probability = self._decider.decide(self._scores)
-        else:
-            occupied, probability = solver.constrained > 0, np.empty(len(mean), np.float32)
-            solver.margins(scale, probability)
-            self.lit[:] = solver.constrained
-            _unconstrain(
-                solver.constrained, solver.operators.freedom, self._by_margin, brightness, probability
-            )
-            self.temper(brightness, scale, occupied, probability)
-        estimate = Estimate(occupied, brightness, probability, self._threshold * scale * self._brightness)
-        return Labelling(estimate, *_tally(occupied, brightness, mean))
+        occupied, brightness, probability, _ = estimate = self.blank(scale)
+        if self.resolved:
+            atoms, level = label_resolved(self.resolved, scale, occupied, brightness, probability)
+            return Labelling(estimate, atoms, level)
+        solver, operators = self._solver, self._solver.operators
+        np.greater(solver.constrained, 0, out=occupied)
+        solver.margins(scale, probability)
+        brightness[:], self.lit[:] = solver.conditional, solver.constrained
+        _unconstrain(solver.constrained, operators.freedom, self._by_margin, brightness, probability)
+        self.temper(brightness, scale, occupied, probability)
+        return Labelling(estimate, *_tally(occupied, brightness, operators.mean))
 
     def temper(self, brightness: Array, scale: float, occupied: Array, probability: Array) -> None:
         """Make probabilities no surer than the lab's own histogram allows, if there is one."""
@@ -73,14 +90,21 @@ class Labeller:
             self._decider.temper(self._scores, occupied, probability)
 
 
-@kernel
-def _score(brightness: Array, mean: Array, scale: float, scores: Array, lit: Array) -> None:
+@in_place
+def label_resolved(
+    resolved: Pinned[Resolved], scale: float, occupied: Array, brightness: Array, probability: Array
+) -> tuple[int, float]:
+    """Fill the three arrays, and return the atoms and their level."""
+    rule, mean, conditional, scores, lit = resolved.value
     for site in range(len(mean)):
-        scores[site] = brightness[site] / (np.float32(scale) * mean[site])
-        lit[site] = brightness[site] if scores[site] > np.float32(_FAINT) else np.float32(0)
+        value, expected = conditional[site], np.float32(scale) * mean[site]
+        brightness[site], scores[site], lit[site] = value, value / expected, drawn(value, expected)
+    decide(rule, scores, occupied, probability)
+    lean(rule, occupied, probability)
+    return _tally(occupied, brightness, mean)
 
 
-@kernel
+@in_place
 def _unconstrain(
     constrained: Array, freedom: float, table: Array, conditional: Array, margins: Array
 ) -> None:
@@ -97,7 +121,7 @@ def _unconstrain(
         )
 
 
-@kernel
+@in_place
 def _tally(occupied: Array, brightness: Array, mean: Array) -> tuple[int, float]:
     atoms, level = np.float32(0), np.float32(0)
     for site in range(len(mean)):

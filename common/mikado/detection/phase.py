@@ -8,7 +8,7 @@ known lattice and PSF. `fitting.start.lattice_search` has to find both first.
 import numpy as np
 
 from mikado.arrays import Array
-from mikado.compiled import kernel
+from mikado.compiled import in_place, kernel
 from mikado.detection.canvas import BORDER, Canvas
 from mikado.detection.pixels import Planes
 from mikado.model.lanes import WIDTH, load, splat, store, total
@@ -74,7 +74,7 @@ def _separable(taps: Array) -> tuple[Array, Array]:
     return down.astype(np.float32, order="C"), across[:rank].astype(np.float32, order="C")
 
 
-@kernel
+@in_place
 def _filter(planes: Planes, down: Array, across: Array) -> None:
     """model = light correlated with the sum of the outer products of `down` and `across`."""
     runs, _, _, light, model, work, pitch, _, _, _ = planes

@@ -10,13 +10,26 @@ from typing import NamedTuple
 import numpy as np
 
 from mikado.arrays import Array
-from mikado.compiled import inline, kernel
-from mikado.model.lanes import WIDTH, Lanes, load, maximum, splat, store, total
+from mikado.compiled import in_place, inline, kernel
+from mikado.model.lanes import (
+    WIDTH,
+    Lanes,
+    digest,
+    if_above,
+    load,
+    maximum,
+    positive,
+    prefetch,
+    splat,
+    store,
+    total,
+)
 
 # Shot noise and EM gain are skewed, but the square root of a reading is nearly Gaussian. So a reading is z
 # standard deviations out at z σ + z² F / 4 above its mean, where F is the excess noise.
 _SPIKE_SIGMAS = 6.0  # once in a thousand million pixels
 _SPIKE_PHOTONS = _SPIKE_SIGMAS**2 / 4
+_FADING = -0.9999  # weighs the counts of a checksum by their place, and keeps the sum small
 
 
 class Planes(NamedTuple):
@@ -32,39 +45,57 @@ class Planes(NamedTuple):
     excess: float
 
 
-@kernel
+class Reader(NamedTuple):
+    """Where the window lies on the canvas, and how its counts become light."""
+
+    top: int
+    left: int
+    rows: int
+    columns: int  # at least WIDTH
+    gain: float  # counts per photoelectron
+    minimum: float  # the lowest counts
+    below: float  # what stands for a pixel that was clipped there
+
+
+def runs_of(mask: Array) -> Array:
+    """The stretches of whole vectors that hold any pixel of the mask."""
+    edges = np.flatnonzero(np.diff(mask.reshape(-1, WIDTH).any(1), prepend=False, append=False))
+    return (edges * WIDTH).reshape(-1, 2)
+
+
+@in_place
+def are_within(frame: Array, bound: float) -> bool:
+    """Whether all counts are numbers, and smaller than `bound`."""
+    counts, most, within = frame.flat, np.float32(bound), np.int32(1)
+    for at in range(frame.size):
+        within &= np.int32(abs(counts[np.uint64(at)]) < most)
+    return bool(within)
+
+
+@in_place
 def convert(
-    planes: Planes,
-    frame: Array,
-    box: tuple[int, int, int, int],
-    corner: int,
-    gain: float,
-    offset: float,
-    limits: tuple[float, float, float],
-) -> tuple[bool, float]:
-    """Put a box of counts into `light`, from the flat index `corner` on, less `offset`.
+    planes: Planes, reader: Reader, frame: Array, corner: int, ceiling: float, gain: float, offset: float,
+    top: int, bottom: int,
+) -> tuple[bool, int]:  # fmt: skip
+    """Fill these rows of `light` from a frame in which the window begins at the flat index `corner`.
 
-    Returns whether any is saturated, and a checksum of the counts.
-    `limits` are the lowest counts, what stands for a pixel clipped there, and the highest counts.
+    `gain` is relative to the reader's, and `offset` photoelectrons are taken off each pixel.
+    Returns whether any count has reached `ceiling`, and a checksum of the counts.
     """
-    top, bottom, left, right = box
-    scale, less, ceiling, clipped = np.float32(1 / gain), np.float32(offset), np.float32(limits[2]), False
-    minimum, below = np.float32(limits[0]), np.float32(limits[1])
-    checksum = 0.0
-    for row in range(top, bottom):
-        first, bits = corner + (row - top) * planes.pitch, np.uint32(0)
-        for step in range(right - left):
-            at, counts = np.uint64(first + step), np.float32(frame[row, np.uint64(left + step)])
-            clipped |= (counts >= ceiling) & (planes.weight[at] > 0)
-            word = np.float32(counts).view(np.uint32)
-            bits = np.uint32(bits + np.uint32(word ^ (word >> 13)) * np.uint32(2 * step + 1))
-            counts = below if counts <= minimum else counts
-            planes.light[at] = planes.weight[at] * ((counts - planes.pedestal[at]) * scale - less)
-        checksum = checksum * (1 + 2.0**-14) + bits
-    return clipped, checksum
+    scale, clipped, checksum = splat(1 / (gain * reader.gain)), splat(0), splat(0)
+    for row in range(max(top, reader.top), min(bottom, reader.top + reader.rows)):
+        source, target = corner + (row - reader.top) * frame.shape[1], row * planes.pitch + reader.left
+        for aligned in range(-(reader.left % WIDTH), reader.columns, WIDTH):
+            column = min(max(aligned, 0), reader.columns - WIDTH)  # the first and last vectors overlap others
+            counts, w = load(frame, source + column), load(planes.weight, target + column)
+            clipped, checksum = clipped + if_above(ceiling, counts, 0, w), _FADING * checksum + counts
+            counts = if_above(counts, reader.minimum, counts, reader.below)
+            light = (counts - load(planes.pedestal, target + column)) * scale - offset
+            store(planes.light, target + column, w * light)
+    return total(clipped) > 0, digest(checksum)
 
 
-@kernel
+@in_place
 def clear(runs: Array, image: Array) -> None:
     for run in range(len(runs)):
         for at in range(runs[run, 0], runs[run, 1], WIDTH):
@@ -74,10 +105,10 @@ def clear(runs: Array, image: Array) -> None:
 @inline
 def weighted_variance(w: Lanes, model: Lanes, typical: float, level: float, excess: float) -> Lanes:
     """W times `camera.variance`, in vectors, with the floor recovered from W."""
-    return (typical + level) + w * (excess * maximum(model, 0) - level)
+    return (typical + level) + w * (excess * positive(model) - level)
 
 
-@kernel
+@in_place
 def reweight(planes: Planes, softening: float) -> None:
     """work = (y - M x) / (variance + softening): the residual under the paper's weights."""
     runs, _, weight, light, model, work, _, typical, level, excess = planes
@@ -88,7 +119,7 @@ def reweight(planes: Planes, softening: float) -> None:
             store(work, at, (load(light, at) - w * m) / variance)
 
 
-@kernel
+@in_place
 def paper_weights(planes: Planes, softening: float) -> None:
     """work = 1 / (variance + softening), and 0 at masked pixels."""
     runs, _, weight, _, model, work, _, typical, level, excess = planes
@@ -98,13 +129,30 @@ def paper_weights(planes: Planes, softening: float) -> None:
             store(work, at, w / weighted_variance(w, load(model, at), typical + softening, level, excess))
 
 
-@kernel
-def measure(planes: Planes) -> tuple[float, float, bool]:
-    """Sum of squared residuals over variances; the mean residual; whether any pixel stands far out."""
-    runs, _, weight, light, model, _, _, typical, level, excess = planes
+@in_place
+def subtract_model(planes: Planes) -> None:
+    """work = W (y - M x)."""
+    runs, _, weight, light, model, work, _, _, _, _ = planes
+    for run in range(len(runs)):
+        for at in range(runs[run, 0], runs[run, 1], WIDTH):
+            store(work, at, load(light, at) - load(weight, at) * load(model, at))
+
+
+@in_place
+def measure(planes: Planes, runs: Array, ahead: int) -> tuple[float, float, float, float]:
+    """Sums over the variance of the squared residual, the residual and 1; and over 0 if a pixel is a spike.
+
+    Memory is idle meanwhile, so it fetches the pixels that lie `ahead` of these.
+    """
+    _, pedestal, weight, light, model, _, _, typical, level, excess = planes
     squares, sums, weights, outlying = splat(0), splat(0), splat(0), splat(0)
     for run in range(len(runs)):
         for at in range(runs[run, 0], runs[run, 1], WIDTH):
+            if ahead:
+                prefetch(pedestal, at + ahead)
+                prefetch(weight, at + ahead)
+                prefetch(light, at + ahead)
+                prefetch(model, at + ahead)
             w, m = load(weight, at), load(model, at)
             residual = load(light, at) - w * m
             inverse = 1 / (w * weighted_variance(w, m, typical, level, excess) + 1e-20)
@@ -112,27 +160,23 @@ def measure(planes: Planes) -> tuple[float, float, bool]:
             squares += residual * scaled
             sums += w * scaled
             weights += w * w * inverse
-            beyond = maximum(residual - w * (_SPIKE_PHOTONS * excess), 0)
+            beyond = positive(residual - w * (_SPIKE_PHOTONS * excess))
             outlying = maximum(outlying, beyond * beyond * inverse - _SPIKE_SIGMAS**2)
-    return total(squares), total(sums) / max(total(weights), 1e-20), total(outlying) > 0
+    return total(squares), total(sums), total(weights), total(outlying)
 
 
-@kernel
-def slopes(planes: Planes) -> tuple[float, float, float, float, float]:
-    """Normal equations of the shift: the residual against the model's gradient g, then gᵀWg.
-
-    Leaves the weighted residual in `work`.
-    """
-    runs, _, weight, light, model, work, pitch, _, _, _ = planes
+@in_place
+def slopes(planes: Planes, runs: Array) -> tuple[float, float, float, float, float]:
+    """Normal equations of the shift: the residual against g, then gᵀWg. g is twice the model's gradient."""
+    _, _, weight, light, model, _, pitch, _, _, _ = planes
     pull_down, pull_right = splat(0), splat(0)
     down_down, down_right, right_right = splat(0), splat(0), splat(0)
     for run in range(len(runs)):
         for at in range(runs[run, 0], runs[run, 1], WIDTH):
             w = load(weight, at)
             residual = load(light, at) - w * load(model, at)
-            store(work, at, residual)
-            down = 0.5 * (load(model, at - pitch) - load(model, at + pitch))
-            right = 0.5 * (load(model, at - 1) - load(model, at + 1))
+            down = load(model, at - pitch) - load(model, at + pitch)
+            right = load(model, at - 1) - load(model, at + 1)
             pull_down += residual * down
             pull_right += residual * right
             down_down += w * down * down
@@ -149,10 +193,13 @@ def spike_height(planes: Planes, places: Array) -> Array:
 
 
 @kernel
-def remove_spikes(planes: Planes, sharpness: float) -> Array:
-    """Level the pixels that stand far above the model and are sharper than any atom. Return their indices."""
-    runs, _, weight, light, model, _, _, typical, level, excess = planes
-    found = [0 for _ in range(0)]
+def remove_spikes(planes: Planes, runs: Array, sharpness: float) -> tuple[Array, Array]:
+    """Level the pixels that stand far above the model and are sharper than any atom.
+
+    Returns their indices, and their light before that.
+    """
+    _, _, weight, light, model, _, _, typical, level, excess = planes
+    found, readings = [0 for _ in range(0)], [light[0] for _ in range(0)]
     for run in range(len(runs)):
         for at in range(runs[run, 0], runs[run, 1]):
             w = weight[at]
@@ -161,9 +208,10 @@ def remove_spikes(planes: Planes, sharpness: float) -> Array:
             if beyond <= 0 or beyond**2 <= _SPIKE_SIGMAS**2 * w * (floor + w * excess * max(model[at], 0)):
                 continue
             if is_sharp(planes, at, sharpness):
-                light[at] = w * surroundings(planes, at)
                 found.append(at)
-    return np.array(found)
+                readings.append(light[at])
+                light[at] = w * surroundings(planes, at)
+    return np.array(found), np.array(readings)
 
 
 @kernel

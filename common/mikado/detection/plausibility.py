@@ -6,7 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from mikado.arrays import Array
-from mikado.compiled import kernel
+from mikado.compiled import in_place, inline
+from mikado.detection.bands import Counts
 from mikado.detection.canvas import Canvas
 from mikado.detection.operators import Operators
 
@@ -45,11 +46,17 @@ def misfit_limit(canvas: Canvas, operators: Operators) -> float:
     return float(2 + roughness + 15 / np.sqrt(canvas.pixel_count))
 
 
-class QuietProbe:
+class QuietProbe(NamedTuple):
     """Finds far less noise than a fitted calibration knows: in the whole frame, or in a patch at a site."""
 
-    def __init__(self, canvas: Canvas) -> None:
-        self._canvas, window, sensor = canvas, canvas.window, canvas.calibration.camera
+    corners: Array  # (patches, 2) in the window
+    variances: Array  # of the read noise there, in counts²
+    least_misfit: float
+    ceiling: float
+
+    @classmethod
+    def of(cls, canvas: Canvas) -> "QuietProbe":
+        window, sensor = canvas.window, canvas.calibration.camera
         # Under one count of noise, or where it is clipped, equal readings are no surprise.
         noise = window.gain * window.read_noise * window.usable
         lowest = -np.inf if sensor.minimum is None else sensor.minimum
@@ -58,36 +65,39 @@ class QuietProbe:
         centres = (np.rint(sites).astype(int) - window.origin).clip(0, np.subtract(window.shape, 1))
         noise, fitted = noise[tuple(centres.T)], canvas.calibration.fit is not None
         probed = (noise >= 1) & fitted
-        self._corners, self._variances = centres[probed] - _PATCH // 2, noise[probed].astype(float) ** 2
         photons = max(float(np.median(window.background)), 0)
         events = canvas.pixel_count * (1 if probed.any() else min(photons, 1))
-        self._least_misfit = QUIET if fitted and events >= _FEWEST_EVENTS else 0.0
-        self._ceiling = float(sensor.saturation or np.iinfo(np.uint16).max)
-
-    def noise(self, misfit: float) -> float | None:
-        """The rms noise over the expected one, if that is too little."""
-        least = misfit if misfit < self._least_misfit else 1.0
-        if len(self._variances):
-            counts, (top, left) = self._canvas.counts, self._canvas.counts_origin
-            least = min(least, _quietest(counts, top, left, self._corners, self._variances, self._ceiling))
-        return least**0.5 if least < QUIET else None
+        return cls(
+            np.ascontiguousarray(centres[probed] - _PATCH // 2, np.int64),
+            noise[probed].astype(float) ** 2,
+            QUIET if fitted and events >= _FEWEST_EVENTS else 0.0,
+            float(sensor.saturation or np.iinfo(np.uint16).max),
+        )
 
 
-@kernel
-def _quietest(counts: Array, top: int, left: int, corners: Array, variances: Array, ceiling: float) -> float:
-    """The least variance of a patch over its read noise's, or 1 if none is quiet."""
-    least, size = 1.0, _PATCH * _PATCH
-    for patch in range(len(corners)):
-        row, column = top + corners[patch, 0], left + corners[patch, 1]
-        first, expected = float(counts[row, column]), (size - 1) * variances[patch]
+@inline
+def least_noise(probe: QuietProbe, counts: Counts, misfit: float) -> float:
+    """The variance over the expected one where that is under QUIET, and else 1."""
+    whole, real, corner, _ = counts
+    least = _quietest(probe, whole, corner) if len(whole) else _quietest(probe, real, corner)
+    return min(least, misfit) if misfit < probe.least_misfit else least
+
+
+@in_place
+def _quietest(probe: QuietProbe, frame: Array, corner: int) -> float:
+    least, pitch, counts = 1.0, frame.shape[1], frame.flat
+    for patch in range(len(probe.corners)):
+        at = corner + probe.corners[patch, 0] * pitch + probe.corners[patch, 1]
+        first, expected = float(counts[at]), (_PATCH**2 - 1) * probe.variances[patch]
         total, squares, scatter = 0.0, 0.0, 0.0
-        for k in range(1, size):
-            step = float(counts[row + k // _PATCH, column + k % _PATCH]) - first
-            total, squares = total + step, squares + step * step
-            scatter = squares - total * total / (k + 1)
+        for row in range(_PATCH):
+            for column in range(_PATCH):
+                step = float(counts[at + row * pitch + column]) - first
+                total, squares = total + step, squares + step * step
+            scatter = squares - total * total / (_PATCH * (row + 1))
             if scatter >= QUIET * expected:
                 break
-        if scatter < QUIET * expected and first < ceiling:
+        if scatter < QUIET * expected and first < probe.ceiling:
             least = min(least, max(scatter, 0.0) / expected)
     return least
 
@@ -105,11 +115,14 @@ class MirrorProbe:
         first, last = canvas.window.origin, canvas.window.origin + canvas.window.shape
         aside = round(1.5 * calibration.psf.hwhm) + 1
         self._probes = []
+        self.parts: list[tuple[slice, ...]] = []
+        """Of the frame, that hold the probes."""
         for image in images:
             unseen = image[((image < first) | (image >= last)).any(1)]
             if 2 * len(unseen) > len(sites):
                 places = unseen + aside * np.array([[0, 0], [1, 1], [-1, -1]])[:, None]
-                self._probes.append(tuple(np.moveaxis(places.clip(0, shape - 1), 2, 0)))
+                self._probes.append(probe := tuple(np.moveaxis(places.clip(0, shape - 1), 2, 0)))
+                self.parts.append(tuple(slice(along.min(), along.max() + 1) for along in probe))
         gain = calibration.camera.gain
         self._least = 0.1 * gain * calibration.signal.brightness * float(canvas.central_stamp.max())
         self._noise = gain * np.sqrt(1.5 * canvas.planes.typical)

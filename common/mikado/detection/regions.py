@@ -1,9 +1,11 @@
 """The filling around each site, as a prior for frames that are far from evenly loaded."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mikado.arrays import Array
-from mikado.compiled import kernel
+from mikado.compiled import inline, kernel
 
 _REGION_SITES = 100
 _IMAGINED_SITES = 5  # empty ones, and as many filled ones, keep a region's odds finite
@@ -22,13 +24,32 @@ def divide(sites: Array) -> Array:
     return regions
 
 
+class Members(NamedTuple):
+    """Region k holds sites[starts[k] : starts[k + 1]]."""
+
+    starts: Array
+    sites: Array
+
+    @classmethod
+    def of(cls, regions: Array) -> "Members":
+        starts, sites = np.r_[0, np.cumsum(np.bincount(regions))], np.argsort(regions, kind="stable")
+        return cls(starts.astype(np.uint32), sites.astype(np.uint32))
+
+
+@inline
+def log_odds_in(members: Members, region: int, atoms: Array) -> float:
+    """Of the filling. `atoms` holds each site's share of an atom."""
+    first, last, filled = members.starts[region], members.starts[region + 1], np.float32(0)
+    for k in range(first, last):
+        filled += np.float32(atoms[members.sites[np.uint32(k)]])
+    size = np.float32(last - first)
+    filled = min(filled, size)
+    return np.float32(np.log((filled + _IMAGINED_SITES) / (size - filled + _IMAGINED_SITES)))  # type: ignore[return-value]
+
+
 @kernel
-def log_odds(regions: Array, sizes: Array, atoms: Array) -> Array:
-    """The log odds of the filling in each region. `atoms` holds each site's share of an atom."""
-    sums = np.zeros(len(sizes), np.float32)
-    for site in range(len(atoms)):
-        sums[regions[site]] += atoms[site]
-    for region in range(len(sizes)):
-        filled = min(sums[region], sizes[region])
-        sums[region] = np.log((filled + _IMAGINED_SITES) / (sizes[region] - filled + _IMAGINED_SITES))
-    return sums
+def log_odds(members: Members, atoms: Array) -> Array:
+    odds = np.empty(len(members.starts) - 1, np.float32)
+    for region in range(len(odds)):
+        odds[region] = log_odds_in(members, region, atoms)
+    return odds

@@ -18,6 +18,7 @@ _NOISE = 0.5  # of the real noise on the data and on an atom's brightness
 _SETTLING_SWEEPS, _FUSING_PASSES = 5, 4
 _TEMPERATURE = 1.15  # a site has more rivals than its cheapest one
 _NOISE_POOL = 65_536
+_ROUNDS_A_PROBLEM = 3  # these share their weights, and the numbers that their noise is made of
 
 
 class Search:
@@ -34,9 +35,11 @@ class Search:
         self._pattern = cached(self._canvas.calibration, name, self._build_pattern)
         count = len(self._operators.mean)
         self._runs = search_kernels.Runs(*(aligned_zeros(count, WIDTH) for _ in search_kernels.Runs._fields))
+        self._live = np.empty(count, np.uint32)
         links = np.float32(self._pattern["source"] >= 0), self._pattern["others"], self._pattern["starts"]
         self._neighbours = sparse.csr_array(links, (count, count), copy=True)
-        size = len(self._canvas.planes.light) + _NOISE_POOL
+        self._counts = self._neighbours.sum(1).clip(1)
+        size = max(len(self._canvas.planes.light), count * WIDTH) + _NOISE_POOL
         self._noise = np.random.default_rng(0).standard_normal(size, np.float32)
 
     def __call__(self, fit: FrameFit) -> Estimate:
@@ -44,11 +47,15 @@ class Search:
         random = np.random.default_rng(0)
         best, gaps = self._labeller.lit / mean, np.full(len(mean), np.inf, np.float32)
         new_gaps = np.empty_like(gaps)
-        for _ in range(self._rounds):
-            problem, deviation = self._linearize(fit, best, mean)
-            self._perturb(fit, problem, deviation, mean, random)
+        for number in range(self._rounds):
+            if number % _ROUNDS_A_PROBLEM == 0:
+                problem, deviation = self._linearize(fit, best, mean)
+                noises = self._noises(fit, deviation, mean, random)
+            on_data, on_atoms = noises = _varied(noises, number % _ROUNDS_A_PROBLEM)
+            np.add(on_data, problem.data[:, None], out=runs.noisy)
+            np.add(on_atoms, 1, out=runs.centre)
             runs.x[:] = 0.25 + 0.5 * best[:, None]
-            search_kernels.explore(problem, runs, order, _STEPS, _SWEEPS)
+            search_kernels.explore(problem, runs, order, self._live, _STEPS, _SWEEPS)
             runs.x[:, 0] = best
             search_kernels.settle(problem, runs, order, _SETTLING_SWEEPS)
             for _ in range(_FUSING_PASSES):
@@ -96,27 +103,23 @@ class Search:
 
     def _local_odds(self, filled: Array) -> Array:
         """Log odds from each site's neighbours, as far as their filling varies more than by chance."""
-        counts, overall = self._neighbours.sum(1).clip(1), (filled.sum() + 5) / (len(filled) + 10)
-        unusual = self._neighbours @ filled / counts - overall
+        counts, overall = self._counts, (filled.sum() + 5) / (len(filled) + 10)
+        unusual = self._neighbours @ filled.astype(np.float32) / counts - overall
         chance = np.mean(overall * (1 - overall) / counts)
         trust = max(1 - chance / max(np.mean(unusual**2), 1e-9), 0)
         return np.asarray(special.logit((overall + trust * unusual).clip(0.015, 0.985)), np.float32)
 
-    def _perturb(
-        self,
-        fit: FrameFit,
-        problem: search_kernels.Problem,
-        deviation: Array,
-        mean: Array,
-        random: np.random.Generator,
-    ) -> None:
-        canvas, runs, projected = self._canvas, self._runs, np.empty_like(mean)
-        for lane, start in enumerate(random.integers(_NOISE_POOL, size=WIDTH)):
+    def _noises(self, fit: FrameFit, deviation: Array, mean: Array, random: np.random.Generator) -> Array:
+        """(2, n, 16) each run's noise on the data, and on the atoms' brightness."""
+        canvas, projected = self._canvas, np.empty((WIDTH, len(mean)), np.float32)
+        *starts, last = random.integers(_NOISE_POOL, size=WIDTH + 1)
+        for lane, start in zip(projected, starts, strict=True):
             np.multiply(deviation, self._noise[start : start + len(deviation)], out=canvas.planes.work)
-            canvas.project(fit.used, canvas.planes.work, projected)
-            runs.noisy[:, lane] = problem.data + _NOISE * mean * projected
-        random.standard_normal(dtype=np.float32, out=runs.centre)
-        runs.centre[:] = 1 + _NOISE * self._operators.variance**0.5 * runs.centre
+            canvas.project(fit.used, canvas.planes.work, lane)
+        on_atoms = self._operators.variance**0.5 * self._noise[last : last + projected.size].reshape(
+            -1, WIDTH
+        )
+        return _NOISE * np.array([(mean * projected).T, on_atoms])
 
     def _build_pattern(self) -> dict[str, Array]:
         """Which entries of G there are: its upper triangle to compute, and padded rows to sweep over."""
@@ -139,8 +142,8 @@ class Search:
         others[places], sources[places] = columns[ranked], source[ranked]
         # On a square lattice these are the eight nearest neighbours.
         touching = np.bincount(rows[strength > 0.8 * self._operators.overlap**2], minlength=count)
-        # Consecutive updates should not wait for each other.
-        order = np.lexsort((np.arange(count) % 8, np.arange(count) // 64))
+        # Consecutive updates should not wait for each other, yet find their neighbours in the cache.
+        order = np.lexsort((np.arange(count) % 2, np.arange(count) // 16))
         whole = {"starts": starts, "touching": touching, "order": order}
         return {name: array.astype(np.uint32) for name, array in whole.items()} | {
             "others": others,
@@ -148,6 +151,13 @@ class Search:
             "upper_starts": upper_starts,
             "upper": upper_others,
         }
+
+
+def _varied(noises: Array, turn: int) -> Array:
+    """Noise of the same law: as it is, then its opposite, then mixed between the runs."""
+    if turn < 2:
+        return -noises if turn else noises
+    return np.asarray((noises - np.roll(noises, 1, -1)) * np.float32(0.5**0.5))
 
 
 def _single_flip_gaps(

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mikado.arrays import Array
-from mikado.compiled import inline, kernel
-from mikado.model.lanes import WIDTH, Lanes, if_above, load, maximum, splat, store
+from mikado.compiled import in_place, inline, kernel
+from mikado.model.lanes import WIDTH, Lanes, any_positive, if_above, load, positive, splat, store
 
 UNROLL = 4
 _LAST = 0.42  # the final threshold of a run, which only proposes labels
@@ -54,24 +54,28 @@ def _field(problem: Problem, x: Array, site: int) -> Lanes:
     return (a + b) + (c + d)
 
 
-@kernel
+@in_place
 def _sweep(problem: Problem, runs: Runs, order: Array, data: Array, sweeps: int, omega: float) -> None:
     x, conditional, _, _, gain, target = runs
     for _ in range(sweeps):
         for site in order:
             at, field = site * WIDTH, _field(problem, x, site)
             old = load(x, at)
-            store(x, at, maximum(old + omega * (load(target, at) - load(gain, at) * field - old), 0))
+            store(x, at, positive(old + omega * (load(target, at) - load(gain, at) * field - old)))
             store(conditional, at, load(data, at) - field)
 
 
-@kernel
-def explore(problem: Problem, runs: Runs, order: Array, steps: int, sweeps: int) -> None:
-    """Mikado in every lane, each on its own noisy data, from the brightnesses in `runs.x`."""
+@in_place
+def explore(problem: Problem, runs: Runs, order: Array, live: Array, steps: int, sweeps: int) -> None:
+    """Mikado in every lane, each on its own noisy data, from the brightnesses in `runs.x`.
+
+    `live` is room for the sites that some lane has not eliminated. Only a step's last sweep needs the others.
+    """
     for step in range(steps + 1):
         progress = max(step - 1, 0) / (steps - 1)
         low, high = (_LAST * progress, 1 - (1 - _LAST) * progress) if step else (-1e9, 1e9)
-        for site in range(len(problem.data)):
+        count = 0
+        for site in order:
             at, diagonal = site * WIDTH, problem.diagonal[site]
             conditional = load(runs.conditional, at)
             stiffness = if_above(conditional, high * diagonal, problem.stiffness, 1)
@@ -79,10 +83,13 @@ def explore(problem: Problem, runs: Runs, order: Array, steps: int, sweeps: int)
             centre = if_above(conditional, high * diagonal, load(runs.centre, at), 0.5)
             store(runs.gain, at, gain)
             store(runs.target, at, gain * (load(runs.noisy, at) + stiffness * centre))
-        _sweep(problem, runs, order, runs.noisy, sweeps if step else 2 * sweeps, 1.4)
+            live[count] = site
+            count += any_positive(gain + load(runs.x, at))
+        _sweep(problem, runs, live[:count], runs.noisy, (sweeps if step else 2 * sweeps) - 1, 1.4)
+        _sweep(problem, runs, order, runs.noisy, 1, 1.4)
 
 
-@kernel
+@in_place
 def settle(problem: Problem, runs: Runs, order: Array, sweeps: int) -> None:
     """Relax the brightnesses on the true data. A site is filled where x is above 0, and stays as it is."""
     for site in range(len(problem.data)):
@@ -144,7 +151,7 @@ def fuse(problem: Problem, runs: Runs, gaps: Array) -> int:
     return adopted
 
 
-@kernel
+@in_place
 def fill_rows(
     upper: Array,
     source: Array,

@@ -83,7 +83,7 @@ class FastSolver:
         """The solution: 0 at empty sites, and near μ at filled ones."""
         self.conditional = np.zeros(count, np.float32)
         """What the frame asks of each site, with its neighbours held at the solution."""
-        self._pull, self._region_sizes = np.zeros(count, np.float32), np.bincount(operators.regions)
+        self._pull, self._members = np.zeros(count, np.float32), regions.Members.of(operators.regions)
 
     def solve(self, shift: Phases, scale: float, observe: Observer | None = None) -> None:
         """Run the steps for atoms `scale` times as bright as calibrated."""
@@ -94,9 +94,6 @@ class FastSolver:
             self.canvas.planes,
         )
         self.canvas.project(shift, planes.light, self.data)
-        if not operators.overlap and not observe:
-            np.divide(self.data, operators.diagonal, out=self.conditional)
-            return
         sweeps.first_step(
             operators.factors, operators.half_lit, operators.mean, scale, self.data, self.constrained
         )
@@ -124,5 +121,5 @@ class FastSolver:
         pixels.reweight(planes, self._softening)
         self.canvas.project(shift, planes.work, self._pull)
         where = self.operators.regions
-        odds = regions.log_odds(where, self._region_sizes, self.constrained / (scale * self.operators.mean))
+        odds = regions.log_odds(self._members, self.constrained / (scale * self.operators.mean))
         sweeps.correct(layout, slots, self._pull, where, odds, self._softening, planes.excess)

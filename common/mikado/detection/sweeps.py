@@ -10,10 +10,10 @@ G then does not depend on the frame or on the labels.
 from typing import NamedTuple
 
 from mikado.arrays import Array
-from mikado.compiled import inline, kernel
+from mikado.compiled import in_place, inline
 from mikado.detection.couplings import BLOCK, DIAGONALS, STENCIL, Couplings
 from mikado.detection.paper import crout
-from mikado.model.lanes import WIDTH, Lanes, gather, if_above, load, maximum, splat, sqrt, store
+from mikado.model.lanes import WIDTH, Lanes, gather, if_above, load, positive, splat, sqrt, store
 
 # Six times Eq. (8) at one half. The bound at zero holds an unknown site, so it needs less of a prior.
 _UNKNOWN_VARIANCE = 1.5
@@ -34,7 +34,7 @@ class Slots(NamedTuple):
     target: Array
 
 
-@kernel
+@in_place
 def first_step(
     factors: crout.Factors, half_lit: Array, mean: Array, scale: float, data: Array, out: Array
 ) -> None:
@@ -46,7 +46,7 @@ def first_step(
         out[site] += 0.5 * scale * mean[site]
 
 
-@kernel
+@in_place
 def begin(couplings: Couplings, slots: Slots, data: Array, estimate: Array, excess: float) -> None:
     """Move b and the first estimate from site order into the slots."""
     for site in range(len(data)):
@@ -59,11 +59,11 @@ def begin(couplings: Couplings, slots: Slots, data: Array, estimate: Array, exce
             b, x = load(slots.data, at), if_above(load(slots.mean, at), 0, load(slots.target, at), 0)
             store(slots.x, couplings.homes[block] + lane, x)
             store(slots.field, at, b - load(slots.diagonal, at) * x)
-            store(slots.noise, at, load(slots.floor, at) + excess * maximum(b, 0))
+            store(slots.noise, at, load(slots.floor, at) + excess * positive(b))
             store(slots.history, at, 0)
 
 
-@kernel
+@in_place
 def classify(slots: Slots, scale: float, variance: float, low: float, high: float) -> None:
     """Label the sites and set the priors of Eqs. (7) and (8). Thresholds and `variance` are relative to μ.
 
@@ -73,12 +73,13 @@ def classify(slots: Slots, scale: float, variance: float, low: float, high: floa
     for at in range(0, len(slots.data), WIDTH):
         mean, diagonal, b = scale * load(slots.mean, at), load(slots.diagonal, at), load(slots.data, at)
         conditional, full = b - load(slots.field, at), diagonal * mean
-        stiffness = load(slots.noise, at) / (mean * mean + 1e-20)
-        stiffness *= if_above(conditional, high * full, 1 / variance, 1 / _UNKNOWN_VARIANCE)
-        gain = if_above(conditional, low * full, if_above(mean, 0, 1 / (diagonal + stiffness), 0), 0)
+        filled, unknown = high * full, low * full
+        # The prior's stiffness is noise / mean², and one division serves both.
+        noise = load(slots.noise, at) * if_above(conditional, filled, 1 / variance, 1 / _UNKNOWN_VARIANCE)
+        share = if_above(conditional, unknown, mean / (full * mean + noise + 1e-20), 0)
         store(slots.history, at, load(slots.history, at) + conditional)
-        store(slots.gain, at, gain)
-        store(slots.target, at, gain * (b + stiffness * mean * if_above(conditional, high * full, 1, 0.5)))
+        store(slots.gain, at, share * mean)
+        store(slots.target, at, share * (b * mean + noise * if_above(conditional, filled, 1, 0.5)))
 
 
 @inline
@@ -110,7 +111,7 @@ def _fields(couplings: Couplings, x: Array, block: int) -> tuple[Lanes, Lanes, L
     return a, b, c, d
 
 
-@kernel
+@in_place
 def relax(couplings: Couplings, slots: Slots, sweeps: int, omega: float) -> None:
     """Sweep over all sites. With omega = 0 this only brings `field` up to date."""
     x, field, gain, target = slots.x, slots.field, slots.gain, slots.target
@@ -119,12 +120,12 @@ def relax(couplings: Couplings, slots: Slots, sweeps: int, omega: float) -> None
             at, home = block * BLOCK, couplings.homes[block] + 0
             for neighbourhood in _fields(couplings, x, block):
                 old, new = load(x, home), load(target, at) - load(gain, at) * neighbourhood
-                store(x, home, maximum(old + omega * (new - old), 0))
+                store(x, home, positive(old + omega * (new - old)))
                 store(field, at, neighbourhood)
                 at, home = at + WIDTH, home + WIDTH
 
 
-@kernel
+@in_place
 def correct(
     couplings: Couplings,
     slots: Slots,
@@ -147,13 +148,13 @@ def correct(
             light = load(slots.field, at) + load(slots.diagonal, at) * load(
                 slots.x, couplings.homes[block] + lane
             )
-            noise = load(slots.floor, at) + excess * maximum(light, 0)
+            noise = load(slots.floor, at) + excess * positive(light)
             prior = noise * load(slots.gain, at) / (load(slots.mean, at) + 1e-10)
             store(slots.data, at, light + (noise + softening) * load(slots.target, at) + prior)
             store(slots.noise, at, noise)
 
 
-@kernel
+@in_place
 def read_out(couplings: Couplings, slots: Slots, constrained: Array, conditional: Array) -> None:
     """In site order: the solution x, and the brightness asked of each site with its neighbours held there."""
     for site in range(len(constrained)):
@@ -162,7 +163,7 @@ def read_out(couplings: Couplings, slots: Slots, constrained: Array, conditional
         conditional[site] = (slots.data[slot] - slots.field[slot]) / slots.diagonal[slot]
 
 
-@kernel
+@in_place
 def read_margins(couplings: Couplings, slots: Slots, steps: int, middle: float, out: Array) -> None:
     """In site order: the standard deviations by which each site lay above `middle` μ, over the steps."""
     for at in range(0, len(slots.data), WIDTH):

@@ -1,12 +1,14 @@
 """What changes from frame to frame: the sites' shift, the atoms' brightness, the offset and the gain."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from mikado.arrays import Array
 from mikado.calibration import Calibration
-from mikado.detection import pixels
+from mikado.compiled import either
+from mikado.detection.bands import Slopes
 from mikado.detection.canvas import Canvas, Phases
 from mikado.detection.evidence import ALARM
 from mikado.model.lattice import Grid, neighbour_steps
@@ -19,8 +21,11 @@ _OFFSET_BOUND = 0.5  # of the offset that would look like an atom at every site
 _TYPED_DRIFT = 0.02  # pixels a frame
 _AMBIGUOUS = 0.42  # of the step to a neighbour
 _RANGE_MARGIN = 0.1  # pixels: about the error of a shift
+_STEADY_LIGHT = 0.03  # relative rms of the light level, where the calibration saw no flicker
 _SURPRISE = 20.0  # squared standard deviations, past which the array has jumped
 _FASTEST_FOLLOWING = 0.1  # of the way to a frame's own brightness or offset
+# Places in a tracker's memory: its `State`, then the CUSUM of a step in brightness and the mean level since.
+_DOWN, _RIGHT, _VARIANCE, _SCALE, _OFFSET, _GAIN, _STEP_EVIDENCE, _STEP_WEIGHT, _STEP_LEVEL = range(9)
 
 
 class Belief(NamedTuple):
@@ -36,6 +41,20 @@ class State(NamedTuple):
     scale: float  # the atoms' brightness over the calibrated one
     offset: float  # photoelectrons a pixel
     gain: float  # over the calibrated one
+
+
+class Constants(NamedTuple):
+    travel: float  # pixels
+    drift: float  # pixels rms a frame
+    unsure: float  # the variance of a shift that is not known
+    phases: int
+    tolerance: float  # pixels from the shift that was used, beyond which a frame is solved again
+    slope_gain: float
+    pixel_variance: float  # under an atom
+    least_atoms: int  # fewer say nothing about the shift or the brightness
+    offset_following: float  # the share of a frame's mean residual that goes into the offset
+    atom_variance: float  # of one atom's level
+    light_variance: float  # of a frame's level
 
 
 def drift_of(calibration: Calibration, grid: Grid | None) -> float:
@@ -55,93 +74,71 @@ def travel_of(calibration: Calibration, grid: Grid | None) -> int:
 class Tracker:
     """A Kalman filter on the shift, and running means of the brightness and the offset."""
 
-    def __init__(self, canvas: Canvas, grid: Grid | None) -> None:
-        calibration = canvas.calibration
-        self._canvas, self._travel = canvas, max(canvas.travel - 0.5, 0.0)
-        self._drift = drift_of(calibration, grid)
-        self._unsure = max(0.5 * calibration.psf.hwhm, JUMPING) ** 2
+    def __init__(self, canvas: Canvas, grid: Grid | None, atom_variance: float) -> None:
+        calibration, planes = canvas.calibration, canvas.planes
         expected = calibration.fit.filling.sum() if calibration.fit else len(calibration.sites) / 2
-        self.least_atoms = int(np.clip(0.2 * expected, 1, 12))
-        """Fewer atoms than this say nothing about the shift or the brightness."""
-        self.tolerance = max(0.05 * calibration.psf.hwhm, 1 / canvas.phases)
-        """A frame is solved again if its shift turns out to be further than this from the one used."""
+        self.constants = Constants(
+            travel=max(canvas.travel - 0.5, 0.0),
+            drift=float(drift_of(calibration, grid)),
+            unsure=max(0.5 * calibration.psf.hwhm, JUMPING) ** 2,
+            phases=canvas.phases,
+            tolerance=max(0.05 * calibration.psf.hwhm, 1 / canvas.phases),
+            slope_gain=_slope_gain(canvas),
+            pixel_variance=planes.typical + 2 * planes.level,
+            least_atoms=int(np.clip(0.2 * expected, 1, 12)),
+            offset_following=min(_FASTEST_FOLLOWING, canvas.pixel_count / 20_000),
+            atom_variance=atom_variance,
+            light_variance=max(calibration.signal.flicker, _STEADY_LIGHT) ** 2,
+        )
         steps = neighbour_steps(calibration.sites, grid)
         self._neighbours = np.unique(
             (steps / np.square(steps).sum(1, keepdims=True)).round(3), axis=0
         ).tolist()
         self._steps = np.r_[steps, -steps]
         self._range = calibration.fit.shift_range if calibration.fit else None
-        self._safe = _AMBIGUOUS * np.hypot(*steps.T).min(initial=np.inf)
+        self.safe_shift = _AMBIGUOUS * float(np.hypot(*steps.T).min(initial=np.inf))
         self.most_offset = _OFFSET_BOUND * canvas.atom_offset
-        self.calibrated = State(Belief(0.0, 0.0, self._unsure), 1.0, 0.0, 1.0)
-        self._slope_gain = _slope_gain(canvas)
+        self.calibrated = State(Belief(0.0, 0.0, self.constants.unsure), 1.0, 0.0, 1.0)
+        self.memory = np.zeros(_STEP_LEVEL + 1)
+        self._memory: Any = self.memory.data  # the same, read as Python's own floats
         self.reset()
 
     def reset(self) -> None:
+        self.memory[:] = 0
         self.state = self.calibrated
-        self._step_evidence = self._step_weight = self._step_level = 0.0
 
     @property
     def state(self) -> State:
-        return State(self.belief, self.scale, self.offset, self.gain)
+        return state_in(self._memory)
 
     @state.setter
     def state(self, state: State) -> None:
-        self.belief, self.scale, self.offset, self.gain = state
+        memory = self._memory
+        memory[_DOWN], memory[_RIGHT], memory[_VARIANCE] = state.belief
+        _, memory[_SCALE], memory[_OFFSET], memory[_GAIN] = state
+
+    @property
+    def scale(self) -> float:
+        return self._memory[_SCALE]  # type: ignore[no-any-return]
+
+    @property
+    def levels(self) -> tuple[float, float, float]:
+        """The state's scale, offset and gain."""
+        memory = self._memory
+        return memory[_SCALE], memory[_OFFSET], memory[_GAIN]
 
     def predict(self, guess: tuple[float, float] | None = None) -> Belief:
         """The belief before looking at the atoms: the last one, or a loose one around a guess."""
         if guess is not None:
-            return Belief(*self._within_travel(*guess), self._unsure)
-        down, right, variance = self.belief
-        return Belief(down, right, min(variance + self._drift**2, self._unsure))
+            return _within_travel(self.constants, *guess, self.constants.unsure)
+        return predict(self.constants, self._memory)
 
-    def update(self, prior: Belief, used: Phases, misfit: float) -> Belief:
-        """One Gauss-Newton step from the shift of the model image, weighed against `prior`."""
-        planes, phases = self._canvas.planes, self._canvas.phases
-        pull_down, pull_right, a, b, c = pixels.slopes(planes)
-        determinant = a * c - b * b
-        if not determinant > 0:
-            return prior
-        gain = self._slope_gain / determinant
-        down = used[0] / phases + gain * (c * pull_down - b * pull_right) - prior.down
-        right = used[1] / phases + gain * (a * pull_right - b * pull_down) - prior.right
-        noise = max(misfit, 1.0) * (planes.typical + 2 * planes.level) * (a + c) / (2 * determinant)
-        variance, distance = prior.variance, down * down + right * right
-        if distance > _SURPRISE * (variance + noise):
-            variance = distance
-        trust, variance = kalman_update(variance, noise)
-        return Belief(*self._within_travel(prior.down + trust * down, prior.right + trust * right), variance)
-
-    def follow(self, belief: Belief, atoms: int, level: float, variance: float, residual: float) -> None:
-        """Learn from a frame that fitted well.
-
-        `variance` is that of its light `level`, and `residual` its mean in photoelectrons a pixel.
-        """
-        self.belief = belief
-        self.offset += min(_FASTEST_FOLLOWING, self._canvas.pixel_count / 20_000) * residual
-        if atoms >= self.least_atoms:
-            scale = self.scale + min(_FASTEST_FOLLOWING, atoms / 1000) * (level - self.scale)
-            scale = self._after_step(level, variance) or scale
-            self.scale = min(max(scale, SCALE_BOUNDS[0]), SCALE_BOUNDS[1])
-
-    def _after_step(self, level: float, variance: float) -> float | None:
-        """The mean level since a step in brightness, once a CUSUM has established one."""
-        direction = (self._step_level if self._step_evidence else level) - self.scale
-        error = math.copysign(1, direction) * (level / self.scale - 1)
-        self._step_evidence += min(_STEP * (error - _STEP / 2) / variance, ALARM / 3)
-        if self._step_evidence > 0:
-            self._step_weight += 1 / variance
-            self._step_level += (level - self._step_level) / (variance * self._step_weight)
-            if self._step_evidence < ALARM:
-                return None
-        found = self._step_level if self._step_evidence > 0 else None
-        self._step_evidence = self._step_weight = 0.0
-        return found
+    def follow(self, belief: Belief, atoms: int, level: float, residual: float) -> None:
+        follow(self.constants, self._memory, belief, atoms, level, residual)
 
     def is_ambiguous(self, belief: Belief) -> bool:
         down, right, _ = belief
-        if math.hypot(down, right) < self._safe:
+        if math.hypot(down, right) < self.safe_shift:
             return False
         if self._range is not None:
             # A shift like those of the calibration is clear, if those a step away are less like them.
@@ -152,11 +149,85 @@ class Tracker:
         return any(abs(down * rows + right * columns) > _AMBIGUOUS for rows, columns in self._neighbours)
 
     def is_at_limit(self, belief: Belief) -> bool:
-        far = max(abs(belief.down), abs(belief.right)) >= self._travel
-        return far or self.scale in SCALE_BOUNDS or abs(self.offset) >= self.most_offset
+        memory, far = self._memory, max(abs(belief.down), abs(belief.right)) >= self.constants.travel
+        return far or memory[_SCALE] in SCALE_BOUNDS or abs(memory[_OFFSET]) >= self.most_offset
 
-    def _within_travel(self, down: float, right: float) -> tuple[float, float]:
-        return min(max(down, -self._travel), self._travel), min(max(right, -self._travel), self._travel)
+
+@either
+def state_in(memory: Array) -> State:
+    belief = Belief(memory[_DOWN], memory[_RIGHT], memory[_VARIANCE])
+    return State(belief, memory[_SCALE], memory[_OFFSET], memory[_GAIN])
+
+
+@either
+def predict(constants: Constants, memory: Array) -> Belief:
+    variance = min(memory[_VARIANCE] + constants.drift**2, constants.unsure)
+    return Belief(memory[_DOWN], memory[_RIGHT], variance)
+
+
+@either
+def update(constants: Constants, prior: Belief, used: Phases, misfit: float, slopes: Slopes) -> Belief:
+    """One Gauss-Newton step from the shift of the model image, weighed against `prior`."""
+    pull_down, pull_right, a, b, c = slopes
+    determinant = a * c - b * b
+    if not determinant > 0:
+        return prior
+    gain = constants.slope_gain / determinant
+    down = used[0] / constants.phases + gain * (c * pull_down - b * pull_right) - prior.down
+    right = used[1] / constants.phases + gain * (a * pull_right - b * pull_down) - prior.right
+    noise = max(misfit, 1.0) * constants.pixel_variance * (a + c) / (2 * determinant)
+    variance, distance = prior.variance, down * down + right * right
+    if distance > _SURPRISE * (variance + noise):
+        variance = distance
+    trust, variance = kalman_update(variance, noise)
+    return _within_travel(constants, prior.down + trust * down, prior.right + trust * right, variance)
+
+
+@either
+def has_converged(constants: Constants, belief: Belief, used: Phases) -> bool:
+    down, right = belief.down - used[0] / constants.phases, belief.right - used[1] / constants.phases
+    return down * down + right * right <= constants.tolerance**2
+
+
+@either
+def level_variance(constants: Constants, atoms: int) -> float:
+    return constants.atom_variance / max(atoms, 1) + constants.light_variance
+
+
+@either
+def follow(
+    constants: Constants, memory: Array, belief: Belief, atoms: int, level: float, residual: float
+) -> None:
+    """Learn from a frame that fitted well. `residual` is its mean, in photoelectrons a pixel."""
+    memory[_DOWN], memory[_RIGHT], memory[_VARIANCE] = belief
+    memory[_OFFSET] += constants.offset_following * residual
+    if atoms >= constants.least_atoms:
+        scale = _after_step(memory, level, level_variance(constants, atoms))
+        if not scale:
+            scale = memory[_SCALE] + min(_FASTEST_FOLLOWING, atoms / 1000) * (level - memory[_SCALE])
+        memory[_SCALE] = min(max(scale, SCALE_BOUNDS[0]), SCALE_BOUNDS[1])
+
+
+@either
+def _after_step(memory: Array, level: float, variance: float) -> float:
+    """The mean level since a step in brightness, once a CUSUM has established one. Until then 0."""
+    direction = (memory[_STEP_LEVEL] if memory[_STEP_EVIDENCE] else level) - memory[_SCALE]
+    error = math.copysign(1.0, direction) * (level / memory[_SCALE] - 1)
+    memory[_STEP_EVIDENCE] += min(_STEP * (error - _STEP / 2) / variance, ALARM / 3)
+    if memory[_STEP_EVIDENCE] > 0:
+        memory[_STEP_WEIGHT] += 1 / variance
+        memory[_STEP_LEVEL] += (level - memory[_STEP_LEVEL]) / (variance * memory[_STEP_WEIGHT])
+        if memory[_STEP_EVIDENCE] < ALARM:
+            return 0.0
+    found: float = memory[_STEP_LEVEL] if memory[_STEP_EVIDENCE] > 0 else 0.0
+    memory[_STEP_EVIDENCE] = memory[_STEP_WEIGHT] = 0.0
+    return found
+
+
+@either
+def _within_travel(constants: Constants, down: float, right: float, variance: float) -> Belief:
+    travel = constants.travel
+    return Belief(min(max(down, -travel), travel), min(max(right, -travel), travel), variance)
 
 
 def _slope_gain(canvas: Canvas) -> float:

@@ -1,4 +1,4 @@
-"""Frames from the files that labs save. See docs/files.md.
+"""Frames from the files that labs save. See docs/reference.md.
 
 Importing this package needs only NumPy: each format's library loads when a file asks for it.
 """

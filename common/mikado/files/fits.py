@@ -5,11 +5,15 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+import numpy as np
 from astropy.io import fits
 
 from mikado.errors import FrameError
 from mikado.files.containers import Stored, choose, join, stack_of
 from mikado.files.stack import Choice, Stack
+
+# FITS images hold only real numbers. Which type they come as, an older astropy tells only on reading.
+_REAL = np.dtype(float)
 
 
 @contextmanager
@@ -23,9 +27,7 @@ def open_stack(path: Path, choice: Choice) -> Iterator[Stack]:
             names = [unit.name for unit in units]
             repeated = len(set(names)) < len(names) or "" in names
             arrays = [
-                Stored(
-                    _name(unit.name, k, repeated), unit.shape, unit.section.dtype, unit.section.__getitem__
-                )
+                Stored(_name(unit.name, k, repeated), unit.shape, _REAL, unit.section.__getitem__)
                 for k, unit in enumerate(units)
                 if unit.is_image and unit.shape
             ]

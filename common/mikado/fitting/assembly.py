@@ -40,12 +40,20 @@ def final_psf(state: State, findings: Findings, tick: Tick) -> Psf:
             f"The atoms are too few to measure the PSF: it is taken as {psf.kind.capitalize()}."
         )
     else:
-        adopt(state, state.shape.centred(justified_reach(state)), state.shape.core[1])
-        site_variant, variants = state.variants
-        psf = state.shape.to_psf(variants, site_variant) if len(variants) > 1 else state.shape.to_psf()
+        cut_psf(state)
+        psf = measured_psf(state)
     refit_baseline(state)
     settle(state, 1, tick, reshape=False)
     return psf
+
+
+def cut_psf(state: State) -> None:
+    adopt(state, state.shape.centred(justified_reach(state)), state.shape.core[1])
+
+
+def measured_psf(state: State) -> Psf:
+    site_variant, variants = state.variants
+    return state.shape.to_psf(variants, site_variant) if len(variants) > 1 else state.shape.to_psf()
 
 
 def _sensor(
@@ -110,24 +118,30 @@ def _masked(state: State, offset: Array) -> Array:
     peak = np.median(state.brightness) * state.shape.stamp.max()
     masked = state.masked | (state.floor > settings.NOISY_PIXEL * state.usual_floor)
     masked |= np.abs(outliers(offset, 0.0)) > peak + 5 * np.sqrt(state.usual_floor)
-    if state.many:
-        stuck = np.ptp(state.images, axis=0) == 0
-        masked |= stuck & (stuck.mean() < 0.01)
-    return np.asarray(masked)
+    return np.asarray(masked | stuck_pixels(state.images))
+
+
+def stuck_pixels(images: Array) -> Array:
+    stuck = np.ptp(images, axis=0) == 0
+    return np.asarray(stuck & (stuck.mean() < 0.01 and len(images) >= settings.MANY_FRAMES))
+
+
+def refuse_outside(sites: Array) -> None:
+    if len(sites):
+        raise CalibrationError(
+            f"site {sites[0]} now lies outside the frame or --roi ({len(sites)} do). "
+            "Widen the region, or calibrate without --like and --sites."
+        )
 
 
 def assemble(
     scene: Scene, state: State, cells: Array | None, psf: Psf, gain: float | None, like: Calibration | None,
-    findings: Findings,
+    shifts: Array, findings: Findings,
 ) -> Calibration:  # fmt: skip
-    """The calibration without its `decision` and `fit`."""
+    """The calibration without its `decision` and `fit`. `shifts` are those of all frames."""
     sample, unit = scene.sample, scene.sample.unit
-    if (outside := np.flatnonzero(~state.in_view)).size:
-        raise CalibrationError(
-            f"site {outside[0]} now lies outside the frame or --roi ({len(outside)} do). "
-            "Widen the region, or calibrate without --like and --sites."
-        )
-    reach = psf.reach + _MARGIN + int(np.abs(state.shifts).max())
+    refuse_outside(np.flatnonzero(~state.in_view))
+    reach = psf.reach + _MARGIN + int(np.abs(shifts).max())
     start = np.maximum(np.rint(state.sites.min(0)).astype(int) - reach, 0)
     stop = np.minimum(np.rint(state.sites.max(0)).astype(int) + reach + 1, state.size)
     part, sensor = tuple(map(slice, start, stop)), _sensor(scene, state, gain, like, findings)
@@ -163,7 +177,7 @@ def assemble(
     site_variant, variants = state.variants
     brightness = state.brightness * (variants * state.shape.areas).sum((1, 2))[site_variant] / electron
     signal = Signal(
-        brightness=float(np.average(brightness, weights=state.labels.filled.sum(0))),
+        brightness=float(np.average(brightness, weights=state.loadings.sum(0))),
         spread=state.spread,
         background=max(float(fixed.mean()), 0.0),
         site_brightness=brightness,

@@ -14,6 +14,7 @@ from mikado.fitting.residual import Residual
 from mikado.fitting.sample import Sample
 from mikado.fitting.state import State
 from mikado.fitting.trial import Trial
+from mikado.model.motion import JUMPING
 
 _CURE_SATURATION = "Lower the gain or the exposure."
 
@@ -43,8 +44,8 @@ def check_state(
     state: State, sample: Sample, like: Calibration | None, given: bool, findings: Findings
 ) -> None:
     """Refuse a fit that cannot be right, and warn about one that may be wrong."""
-    atoms, frames = int(state.labels.filled.sum()), len(state.images)
-    used = state.labels.filled.any(0)
+    atoms, frames = int(state.loadings.sum()), len(state.loadings)
+    used = state.loadings.any(0)
     # A few places that are filled again and again fit on a fine enough lattice, whatever their pattern.
     if not state.many and used.sum() < settings.ATOMS_ON_A_LATTICE and (frames == 1 or used.mean() < 0.6):
         raise CalibrationError(
@@ -114,7 +115,7 @@ def _check_focus(state: State, like: Calibration | None, given: bool, findings: 
 
 def _sites_are_lobes(state: State) -> bool:
     """Whether most sites fill and empty with a neighbour, as the parts of one atom's image would."""
-    filled = state.labels.filled
+    filled = state.loadings
     varied = np.minimum(filled.sum(0), (~filled).sum(0)) >= 5
     if varied.sum() < 8:
         return False
@@ -128,7 +129,7 @@ def _sites_are_lobes(state: State) -> bool:
 
 def _check_residual(state: State, sample: Sample, given: bool, findings: Findings) -> None:
     residual = Residual(state)
-    rest = residual.unexplained()
+    rest, atoms = residual.unexplained(), np.median(state.loadings.sum(1))
     if rest > settings.UNEXPLAINED[1]:
         cause = (
             "the given sites do not match them" if given else "they are badly defocused, or sites were missed"
@@ -149,8 +150,13 @@ def _check_residual(state: State, sample: Sample, given: bool, findings: Finding
             f"The sites overlap, and the atoms' light varies by {state.spread:.0%}, as if some were missed."
         )
         findings.doubts.append(("hidden_sites", f"{text} Count them in the report, or give --sites."))
+    elif state.crowded and not given and state.drift >= JUMPING and atoms < settings.ATOMS_TO_PIN_A_SHIFT:
+        text = (
+            f"A few overlapping atoms seem to jump by {state.drift:.1f} px a frame, as if sites were missed."
+        )
+        findings.doubts.append(("hidden_sites", f"{text} Check the focus, or give --sites."))
     elif not (given or state.on_lattice) and len(
-        hidden := np.r_[residual.hidden_sites(), residual.absorbed_sites()]
+        hidden := np.r_[residual.hidden_sites, residual.absorbed_sites()]
     ):
         findings.doubts.append((
             "hidden_sites",
@@ -161,7 +167,7 @@ def _check_residual(state: State, sample: Sample, given: bool, findings: Finding
 
 
 def _check_filling(state: State, sample: Sample, given: bool, findings: Findings) -> None:
-    counts, frames = state.labels.filled.sum(0), len(state.images)
+    counts, frames = state.loadings.sum(0), len(state.loadings)
     if not state.many:
         findings.notes.append(
             f"With {frames} frame{'s' * (frames > 1)} the sites are taken to lie on one lattice, and their "
@@ -193,11 +199,14 @@ def check_trial(trial: Trial, state: State, findings: Findings) -> None:
     # Among mostly empty sites, a low error rate can still be a large share of the atoms.
     rarer = float(np.clip(fit.filling.mean(), 0.02, max(1 - fit.filling.mean(), settings.EVEN_FILLING[0])))
     share = fit.error_rate / rarer
-    merged = trial.valley < settings.VALLEY[1] and share > settings.ERRORS_PER_RARER and not state.on_lattice
+    # A large lattice is evidence by itself, where a few places lie on one by chance.
+    evident = state.on_lattice and len(state.sites) > settings.LARGE_ARRAY
+    merged = trial.valley < settings.VALLEY[1] and share > settings.ERRORS_PER_RARER and not evident
     if fit.error_rate > settings.HOPELESS_ERROR_RATE or (merged and state.known is None):
         raise CalibrationError(
             "empty and filled sites cannot be told apart: the frames are badly defocused or too dim, or the "
-            "loading never changes. Check the focus, expose for longer, and give random loadings."
+            "loading never changes. Check the focus, expose for longer, and give random loadings, or --dark "
+            "for atoms that are always bright."
         )
     if trial.valley < settings.VALLEY[0]:
         text = "The brightness histogram has no two clear peaks. Check the focus, or expose for longer."

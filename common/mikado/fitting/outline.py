@@ -57,7 +57,7 @@ def cloud_outline(state: State, supported: Array, wide: bool) -> Array:
     `wide` keeps the neighbours too, while the fit is young.
     """
     assert state.pattern is not None
-    sites, spacing, atoms = state.sites, site_spacing(state.sites), state.labels.filled.sum(0)
+    sites, spacing, atoms = state.sites, site_spacing(state.sites), state.loadings.sum(0)
     if not state.many:
         # Now and then an atom is put on the empty site beside its own, and noise makes a lone one far out.
         nearest = cKDTree(sites).query(sites, range(1, min(81, len(sites)) + 1))[1]

@@ -1,7 +1,7 @@
 """The steps of a calibration, in order."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,9 @@ from mikado.fitting import diagnostics, settings
 from mikado.fitting.assembly import assemble, final_psf
 from mikado.fitting.dark import Dark, measure_dark
 from mikado.fitting.findings import Findings
+from mikado.fitting.large.field import Field, dark_in_tiles
+from mikado.fitting.large.store import Store
+from mikado.fitting.progress import Meter, Metered, Progress
 from mikado.fitting.rounds import Tick, settle
 from mikado.fitting.sample import Box, Sample, first_frame, take_sample
 from mikado.fitting.scores import with_best_score
@@ -25,18 +28,19 @@ from mikado.fitting.start.scene import Scene
 from mikado.fitting.state import State
 from mikado.fitting.trial import Trial, try_out
 from mikado.model.geometry import SiteList
-from mikado.model.lattice import site_spacing
 from mikado.model.numbering import grid_cells, numbering
+from mikado.model.window import room_to_move
 
 Frames = Iterable[ArrayLike]
-Progress = Callable[[str, float], None]
 
 
 class Fitted(NamedTuple):
     """A calibration, with what the report shows."""
 
     calibration: Calibration
-    sample: Sample
+    frames: Sample | Store  # all that were fitted
+    mean: Array  # of those
+    sample: Sample  # the frames that the state holds
     state: State
     trial: Trial
 
@@ -46,61 +50,76 @@ def fit(
     roi: Box | None = None, sites: ArrayLike | None = None, like: Calibration | None = None,
     gain: float | None = None, labels: ArrayLike | None = None, progress: Progress | None = None,
 ) -> Fitted:  # fmt: skip
-    report, done = progress or (lambda stage, share: None), 0.1
     for name, value in ("--spacing", spacing), ("--gain", gain):
         if value is not None and not (math.isfinite(value) and value > 0):
             raise CalibrationError(f"{name} is {value}. Give a positive number.")
     if sites is not None and like is not None:
         raise CalibrationError("--sites and --like both number the sites. Give one of them.")
 
-    def tick() -> None:
-        nonlocal done
-        done += (0.9 - done) * 0.12
-        report("Fitting", done)
-
-    report("Reading frames", 0.0)
-    frames = _stack(frames)
-    size = first_frame(frames).shape
+    meter, findings = Meter(progress), Findings()
+    meter.stage("Reading frames", 0.05)
+    size = first_frame(frames := _stack(frames)).shape
     box = _box(roi, size)
     given = like.sites if like else None if sites is None else _checked_sites(sites, box)
     if like and roi is None and like.camera.shape == size:
-        box = _box_around(like)
-    sample, findings = take_sample(frames, box, shrink=given is None), Findings()
-    known = None if labels is None else _checked_labels(labels, sample, given)
+        box = room_to_move(like)
+    sample = take_sample(Metered(frames, meter, 0.5), box, shrink=given is None)
+    source: Sample | Store = sample
+    if sample.too_few:
+        meter.stage("Copying frames", 0.08)
+        source = Store(Metered(frames, meter, 1), sample.box, sample.total)
+    known = None if labels is None else _checked_labels(labels, sample.total, given)[source.times]
     diagnostics.refuse_saturated(sample, settings.CLIPPED_PIXELS[1])
-    scene = Scene(sample, None if dark is None else _dark(_stack(dark), sample))
-
-    report("Finding sites", done)
     try:
-        given = sites_of_labels(scene, known) if given is None and known is not None else given
-        if given is None:
-            state, cells = _numbered(find_sites(scene, lattice, spacing, tick), tick)
+        if isinstance(source, Store):
+            darkness = (
+                None
+                if dark is None
+                else dark_in_tiles(
+                    Store(_checked_dark(dark, size), sample.box, what="dark frame"), source.unit, meter
+                )
+            )
+            field = Field(source, darkness, meter)
+            scene, mean, sample = field.scene, field.mean, field.scene.sample
+            given = field.sites_of(known, lattice, spacing) if given is None and known is not None else given
+            state: State
+            state, cells, psf = field.fit(lattice, spacing, given, like, known, findings)
+            meter.stage("Checking the fit", 0.92)
+            diagnostics.check_state(state, sample, like, given is not None, findings)
+            shifts = field.shared.pilot.shifts
         else:
-            state, cells = follow_sites(scene, given, like, known, findings, tick)
+            meter.stage("Fitting", 0.9)
+            scene = Scene(sample, None if dark is None else _dark(_checked_dark(dark, size), sample))
+            given = sites_of_labels(scene, known) if given is None and known is not None else given
+            if given is None:
+                state, cells = _numbered(find_sites(scene, lattice, spacing, meter.tick), meter.tick)
+            else:
+                state, cells = follow_sites(scene, given, like, known, findings, meter.tick)
+            select_parts(state, meter.tick)
+            diagnostics.check_state(state, sample, like, given is not None, findings)
+            psf, mean, shifts = final_psf(state, findings, meter.tick), sample.images.mean(0), state.shifts
     except CalibrationError:
         diagnostics.refuse_saturated(sample, settings.CLIPPED_PIXELS[0])
         raise
-    select_parts(state, tick)
-    diagnostics.check_state(state, sample, like, given is not None, findings)
-    psf = final_psf(state, findings, tick)
     if given is None:  # the last steps may have nudged a site of the rim over the edge of the image
         state.sites = state.sites.clip(-0.49, np.subtract(state.size, 0.51))
-    draft = assemble(scene, state, cells, psf, gain, like, findings)
+    draft = assemble(scene, state, cells, psf, gain, like, shifts, findings)
 
-    report("Setting the threshold", 0.9)
+    meter.advance(1)
+    meter.stage("Setting the threshold", 1.0)
     with scratch():
-        trial = try_out(draft, state, sample)
+        trial = try_out(draft, state, source, shifts)
         diagnostics.check_trial(trial, state, findings)
+        meter.advance(0.5)
         calibration = (
-            trial.calibration if trial.crowded else with_best_score(trial.calibration, sample, known)
+            trial.calibration if trial.crowded else with_best_score(trial.calibration, source, known)
         )
-    if sample.total > len(sample.images) + len(sample.left_out):
-        findings.notes.append(f"A random {len(sample.images)} of the {sample.total} frames were fitted.")
+    if sample.total > len(source.times) + len(sample.left_out):
+        findings.notes.append(f"A random {len(source.times)} of the {sample.total} frames were fitted.")
     assert calibration.fit is not None
-    report("Done", 1.0)
-    return Fitted(
-        calibration.replace(fit=calibration.fit.replace(**findings.as_fields())), sample, state, trial
-    )
+    meter.finish()
+    calibration = calibration.replace(fit=calibration.fit.replace(**findings.as_fields()))
+    return Fitted(calibration, source, mean, sample, state, trial)
 
 
 def _numbered(state: State, tick: Tick) -> tuple[State, Array | None]:
@@ -114,22 +133,22 @@ def _numbered(state: State, tick: Tick) -> tuple[State, Array | None]:
     return state, cells
 
 
-def _checked_labels(labels: ArrayLike, sample: Sample, sites: Array | None) -> Array:
-    """(frames of the sample, n) bool."""
+def _checked_labels(labels: ArrayLike, total: int, sites: Array | None) -> Array:
+    """(frames, n) bool."""
     try:
         values = np.asarray(labels)
     except ValueError:
         values = np.zeros(0)
     values = values.reshape(len(values), -1) if values.ndim and values.size else values
     count = values.shape[-1] if sites is None and values.ndim == 2 else 0 if sites is None else len(sites)
-    if values.shape != (sample.total, count):
+    if values.shape != (total, count):
         raise CalibrationError(
-            f"--labels has shape {list(values.shape)}. Give one row for each of the {sample.total} frames, "
+            f"--labels has shape {list(values.shape)}. Give one row for each of the {total} frames, "
             f"and one column for each {'site' if sites is None else f'of the {count} sites'}."
         )
     if values.dtype.kind not in "biuf" or not np.isin(values, (0, 1)).all():
         raise CalibrationError("--labels should hold only 1 for an atom and 0 for none.")
-    return np.asarray(values[sample.times] == 1)
+    return np.asarray(values == 1)
 
 
 def _stack(frames: Frames) -> Frames:
@@ -160,18 +179,6 @@ def _box(roi: Box | None, size: tuple[int, ...]) -> Box:
     return rows, columns
 
 
-def _box_around(like: Calibration) -> Box:
-    """Room for the array to have moved, except past a side where --roi had cut into its stamps."""
-    sites, size = like.sites, np.array(like.camera.shape)
-    room = like.optics.reach + 16 + min(2 * site_spacing(sites), 48)
-    start, stop = np.maximum(sites.min(0) - room, 0), np.minimum(sites.max(0) + room, size)
-    if like.pixels:
-        first, last = np.array(like.pixels.origin), np.add(like.pixels.origin, like.pixels.shape)
-        start = np.where(sites.min(0) - first < like.optics.reach + 7, first, start)
-        stop = np.where(last - sites.max(0) < like.optics.reach + 8, last, stop)
-    return slice(int(start[0]), int(stop[0])), slice(int(start[1]), int(stop[1]))
-
-
 def _checked_sites(sites: ArrayLike, box: Box) -> Array:
     try:
         positions = SiteList(positions=np.asarray(sites)).positions
@@ -189,12 +196,16 @@ def _checked_sites(sites: ArrayLike, box: Box) -> Array:
     return positions
 
 
-def _dark(frames: Frames, sample: Sample) -> Dark:
-    shape = first_frame(frames, "dark frame").shape
-    if shape != sample.frame_shape:
+def _checked_dark(frames: Frames, size: tuple[int, ...]) -> Frames:
+    shape = first_frame(frames := _stack(frames), "dark frame").shape
+    if shape != size:
         raise FrameError(
-            f"the dark frames have shape {list(shape)}, and the others {list(sample.frame_shape)}. "
+            f"the dark frames have shape {list(shape)}, and the others {list(size)}. "
             "Take both with one camera setting."
         )
+    return frames
+
+
+def _dark(frames: Frames, sample: Sample) -> Dark:
     dark = take_sample(frames, sample.box, "dark frame", shrink=False)
     return measure_dark(dark.images * np.float32(dark.unit / sample.unit))

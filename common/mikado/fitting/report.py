@@ -117,7 +117,7 @@ def _light(image: Array, fitted: Fitted, window: Window) -> Array:
 
 def _mean_and_residual(mean_axes: Axes, residual_axes: Axes, fitted: Fitted, window: Window) -> None:
     sites, state = fitted.calibration.sites, fitted.state
-    mean = _light(fitted.sample.images.mean(0), fitted, window)
+    mean = _light(fitted.mean, fitted, window)
     _picture(mean_axes, mean, window, "Mean image (photoelectrons) and site numbers")
     mean_axes.plot(*sites.T[::-1], ".", color="red", markersize=3 if len(sites) < 500 else 0.6)
     numbered = np.arange(len(sites))
@@ -153,8 +153,10 @@ def _mean_and_residual(mean_axes: Axes, residual_axes: Axes, fitted: Fitted, win
 def _one_frame(axes: Axes, fitted: Fitted, window: Window) -> None:
     found = fitted.trial.example
     sites, hwhm = fitted.calibration.sites + found.shift, fitted.calibration.psf.hwhm
-    light = _light(fitted.sample.images[found.number], fitted, window)
-    _picture(axes, light, window, f"Frame {fitted.sample.times[found.number]}: {found.occupied.sum()} atoms")
+    light = _light(
+        fitted.frames.whole_frame(found.number)[fitted.sample.box] / fitted.sample.unit, fitted, window
+    )
+    _picture(axes, light, window, f"Frame {fitted.frames.times[found.number]}: {found.occupied.sum()} atoms")
     spacing = min(site_spacing(sites), 8 * hwhm)
     axes.add_collection(EllipseCollection(
         0.8 * spacing, 0.8 * spacing, 0, units="xy", offsets=sites[found.occupied, ::-1],
@@ -198,7 +200,7 @@ def _histogram(axes: Axes, fitted: Fitted) -> None:
     with scratch():
         detector = Detector(calibration)
     occupied = np.array(
-        [detector.detect(fitted.sample.whole_frame(each)).occupied for each in fitted.trial.numbers]
+        [detector.detect(fitted.frames.whole_frame(each)).occupied for each in fitted.trial.numbers]
     )
     low, high = np.quantile(scores, [0.0002, 0.9998])
     bins = np.linspace(min(low, -0.3), np.clip(high, 1.5, 3), int(np.clip(2 * np.sqrt(scores.size), 20, 120)))

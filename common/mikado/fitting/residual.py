@@ -3,12 +3,12 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage, sparse
-from scipy.sparse.linalg import splu
+from scipy import ndimage
 from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.fitting import settings
+from mikado.fitting.passes import gaussian_line, separable
 from mikado.fitting.start.spots import find_spots, shared_variance, summits
 from mikado.fitting.start.survey import some_frames
 from mikado.fitting.state import State
@@ -32,7 +32,7 @@ class Residual:
         """The counts that an atom would need at each pixel of each frame to explain the residual."""
         shape = self.state.shape
         sigma, wary = shape.hwhm / HWHM_PER_SIGMA, (self.rest - _WARINESS * self.light) * self.state.weights
-        counts = ndimage.gaussian_filter(wary, (0, sigma, sigma), mode="constant", truncate=3)
+        counts = separable(wary, gaussian_line(sigma, round(3 * sigma)))
         return np.asarray(
             counts / np.float32(ndimage.gaussian_filter(shape.stamp, sigma, mode="constant").max())
         )
@@ -53,15 +53,12 @@ class Residual:
         The first is for any shared variance, and the second for as much as the labels claim. Any noise
         that is independent between pixels shares none.
         """
-        state, matrix, halves = self.state, self.state.matrix(), []
-        white = np.indices(state.size).sum(0) % 2 == 0
-        for weights in state.weights * white, state.weights * ~white:
-            gram = matrix.gram(weights, 1e-3)
-            solver = splu(sparse.csc_array(gram + sparse.diags_array(0.01 * gram.diagonal()), dtype=float))
-            amounts = (
-                state.labels.amounts + solver.solve(matrix.project(self.rest * weights, state.shifts).T).T
-            )
-            halves.append(amounts - amounts.mean(0))
+        state, white = self.state, np.indices(self.state.size).sum(0) % 2 == 0
+        halves = [
+            state.labels.amounts + state.least_squares(self.rest, state.weights * each)
+            for each in (white, ~white)
+        ]
+        halves -= np.mean(halves, 1, keepdims=True)
         products, claimed = halves[0] * halves[1], state.brightness**2 * state.labels.filled.var(0)
         frames, shared = len(products), products.mean(0)
         correlation = (shared / (halves[0].std(0) * halves[1].std(0) + 1e-30)).clip(0, 0.999)
@@ -80,6 +77,7 @@ class Residual:
         spots = summits(light, light > settings.SURE_AMPLITUDE / 2 * atom.max(), hwhm)
         return np.asarray(spots[cKDTree(state.sites).query(spots)[0] < 2.5 * state.spacing])
 
+    @cached_property
     def hidden_sites(self) -> Array:
         """(m, 2) places that are lost in a site's light, but whose pixels vary together in the residual."""
         state, hwhm = self.state, self.state.shape.hwhm
@@ -120,7 +118,11 @@ class Residual:
     def cost(self, variance: Array) -> float:
         """Minus the log evidence of the whole fit, by which starts are compared under one `variance`."""
         state, filled = self.state, self.state.labels.filled
-        pixels = np.einsum("fij,fij,ij->f", self.rest, self.rest, ~state.masked / variance) / 2
+        # One fit may have offsets that another found negligible, so all are taken out.
+        rest, weights = self.rest - self.rest.mean(0) * state.many, ~state.masked / variance + 1e-30
+        for axis in 1, 2:
+            rest -= (rest * weights).sum(axis, keepdims=True) / weights.sum(axis - 1, keepdims=True)
+        pixels = np.einsum("fij,fij,ij->f", rest, rest, weights) / 2
         freedom, spread = state.amplitude_noise / state.brightness**2, max(state.spread, 0.05)
         misses = state.labels.amounts / (state.brightness * state.levels[:, None]) - 1
         amplitudes = (
@@ -128,6 +130,17 @@ class Residual:
         ) / 2
         filling = (filled.sum(0) + filled.mean()) / (len(filled) + 1)
         labels = np.where(filled, amplitudes, 0) - np.log(np.where(filled, filling, 1 - filling).clip(1e-9))
-        return float(
-            pixels.sum(dtype=float) + labels.sum() + (2 + 6 * (not state.rigid)) * filled.any(0).sum()
-        )
+        places = (2 + 6 * (not state.rigid)) * filled.any(0).sum()
+        return float(pixels.sum(dtype=float) + labels.sum() + places + self._cost_of_levels(weights))
+
+    def _cost_of_levels(self, weights: Array) -> float:
+        """Each frame's light level is a free number. With scattered light it could play a missing atom."""
+        state = self.state
+        if not state.flicker:
+            return 0.0
+        own = max(state.spread, 0.05) ** 2 + state.amplitude_noise / state.brightness**2
+        precision = state.labels.filled @ (1 / own)
+        if state.scatter is not None:
+            precision += np.sum(weights * (state.scatter - np.average(state.scatter, weights=weights)) ** 2)
+        surprise = ((state.levels - 1) / state.flicker) ** 2
+        return float(np.sum(surprise + np.log1p(state.flicker**2 * precision)) / 2)

@@ -26,7 +26,8 @@ def fit_round(state: State, reshape: bool = True) -> float:
     state.mean_light, rest = light.mean(0), state.residual(light)
     update_baseline(state, rest)
     update_noise(state, light)
-    update_levels(state, rest, light)
+    if not state.follows:
+        update_levels(state, rest, light)
     update_scatter(state, rest)
     update_offsets(state, rest, light)
     del light
@@ -36,7 +37,7 @@ def fit_round(state: State, reshape: bool = True) -> float:
     update_geometry(state, rest)
     del rest
     refit_baseline(state)
-    if reshape:
+    if reshape and not state.follows:
         update_psf(state)
         refit_baseline(state)
     return float((before != state.labels.filled).sum() / state.labels.filled.sum())

@@ -16,7 +16,8 @@ from mikado.model import camera
 
 MAX_SAMPLE_FRAMES = 1000
 MAX_SAMPLE_PIXELS = 24_000_000
-_BIN = 4
+BIN = 4
+ENOUGH_FRAMES = 300  # where fewer fit in memory, the field is cut to the light, and then into tiles
 _MARGIN = 48  # pixels kept around the light, in frames too large to keep whole
 
 Box = tuple[slice, slice]
@@ -38,6 +39,13 @@ class Sample:
     @property
     def origin(self) -> Array:
         return np.array([self.box[0].start, self.box[1].start])
+
+    @property
+    def too_few(self) -> bool:
+        """Whether the frames are so large that the sample misses much of what they hold."""
+        return len(self.images) < min(self.total - len(self.left_out), ENOUGH_FRAMES) and (
+            room_for(self.images[0].size) < ENOUGH_FRAMES
+        )
 
     def whole_frame(self, number: int) -> Array:
         """One image in counts, in a frame that is dark elsewhere."""
@@ -73,19 +81,28 @@ def first_frame(frames: Iterable[ArrayLike], what: str = "frame") -> Array:
     raise CalibrationError(f"too few {what}s: there are none. Give about 100.")
 
 
+def readable(frame: Array) -> bool:
+    return frame.dtype.kind != "f" or bool((np.abs(frame) < np.float32(1e30)).all())
+
+
+def room_for(size: float) -> int:
+    """How many frames of so many pixels may be held at once, or how many pixels of so many frames."""
+    return int(MAX_SAMPLE_PIXELS // size)
+
+
 def take_sample(frames: Iterable[ArrayLike], box: Box, what: str = "frame", shrink: bool = True) -> Sample:
     """All frames if they fit, or else a seeded random choice. `shrink` cuts large ones to the light."""
     first = first_frame(frames, what)
-    room = int(np.clip(MAX_SAMPLE_PIXELS // first[box].size, 2, MAX_SAMPLE_FRAMES))
+    room = int(np.clip(room_for(first[box].size), 2, MAX_SAMPLE_FRAMES))
     # Random, since a regular stride could fall in step with the images of a shot.
-    rng, kept, activity = np.random.default_rng(0), list[tuple[int, Array]](), _Activity()
+    rng, kept, activity = np.random.default_rng(0), list[tuple[int, Array]](), Activity()
     unreadable = []
     for number, frame in enumerate(checked(frames, what)):
         part = frame[box]
-        if part.dtype.kind == "f" and not (np.abs(part) < np.float32(1e30)).all():
+        if not readable(part):
             unreadable.append(number)
             continue
-        if shrink and room < 300:
+        if shrink and room < ENOUGH_FRAMES:
             activity.add(part)
         if len(kept) < room:
             kept.append((number, part.astype(np.float32)))
@@ -107,7 +124,7 @@ def take_sample(frames: Iterable[ArrayLike], box: Box, what: str = "frame", shri
     step = float(
         np.diff(np.unique(images.ravel()[:: 1 + images.size // 1_000_000])).min(initial=np.finfo("f4").max)
     )
-    minimum = _unclip(images, step)
+    minimum = unclip(images, step)
     scale = float(np.abs(np.diff(images[:: 1 + len(images) // 20])).mean(dtype=float))
     unit = float(2 ** np.round(np.log2(scale))) if scale > 0 else 1.0
     saturation = _saturation(images, first.dtype) / unit
@@ -143,7 +160,7 @@ def _damaged(images: Array) -> Array:
     return np.asarray((noise < settings.BLANK_NOISE * usual) | partly | (strays & (strays.mean() < 0.25)))
 
 
-def _unclip(images: Array, step: float) -> float | None:
+def unclip(images: Array, step: float) -> float | None:
     """Where read noise is clipped from below, put its mean in place. Returns the counts at which it is."""
     some = images.ravel()[:: 1 + images.size // 1_000_000]
     lowest, middle, upper = map(float, (images.min(), *np.quantile(some, [0.5, 0.8413])))
@@ -166,17 +183,17 @@ def _saturation(images: Array, dtype: np.dtype[np.generic]) -> float:
     return float(np.iinfo(dtype.name).max) if dtype.kind != "f" and dtype.itemsize <= 2 else np.inf
 
 
-class _Activity:
+class Activity:
     """Where light comes and goes: the covariance of the two checkerboard halves of each bin of pixels."""
 
     def __init__(self) -> None:
         self.count = 0
 
     def add(self, part: Array) -> None:
-        part = part[: len(part) // _BIN * _BIN, : part.shape[1] // _BIN * _BIN]
-        halves = np.zeros((2, len(part) // _BIN, part.shape[1] // _BIN))
-        for row, column in np.ndindex(_BIN, _BIN):
-            halves[(row + column) % 2] += part[row::_BIN, column::_BIN]
+        part = part[: len(part) // BIN * BIN, : part.shape[1] // BIN * BIN]
+        halves = np.zeros((2, len(part) // BIN, part.shape[1] // BIN))
+        for row, column in np.ndindex(BIN, BIN):
+            halves[(row + column) % 2] += part[row::BIN, column::BIN]
         halves -= np.median(halves[:, ::3, ::3])
         if not self.count:
             self.mean = np.zeros_like(halves)
@@ -188,13 +205,14 @@ class _Activity:
         self.products += product
         np.maximum(self.largest, product, out=self.largest)
 
-    def box(self, within: Box) -> Box | None:
-        if not self.count:
-            return None
+    def lit(self) -> Array:
+        """Whether it does, for each bin."""
         # Leaving out each bin's largest term removes cosmic rays.
         shared = ndimage.uniform_filter(self.products - self.largest, 2)
-        lit = np.argwhere(shared > np.median(shared) + 8 * robust_deviation(shared)) * _BIN
-        if not len(lit):
+        return np.asarray(shared > np.median(shared) + 8 * robust_deviation(shared))
+
+    def box(self, within: Box) -> Box | None:
+        if not self.count or not len(lit := np.argwhere(self.lit()) * BIN):
             return None
         margin = _MARGIN + np.ptp(lit, axis=0) // 8
         rows, columns = (

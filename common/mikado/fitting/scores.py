@@ -19,6 +19,7 @@ from mikado.detection.monte_carlo import logistic_line
 from mikado.fitting import settings
 from mikado.fitting.decision import fit_decision
 from mikado.fitting.inference import FITTED, HELD_OUT, needed
+from mikado.fitting.large.store import Store
 from mikado.fitting.sample import Sample
 from mikado.model import stamp_table
 from mikado.model.emission import Signal, amplitude_nodes
@@ -42,7 +43,7 @@ class Candidate(NamedTuple):
     learnt: PixelFilter | None = None
 
 
-def with_best_score(calibration: Calibration, sample: Sample, labels: Array | None) -> Calibration:
+def with_best_score(calibration: Calibration, sample: Sample | Store, labels: Array | None) -> Calibration:
     fit, decision, signal = calibration.fit, calibration.decision, calibration.signal
     assert fit and decision and decision.filling
     if fit.error_rate < settings.NEGLIGIBLE_ERRORS:
@@ -53,6 +54,9 @@ def with_best_score(calibration: Calibration, sample: Sample, labels: Array | No
     # Noise that pixels share also looks like lost atoms, so the histogram has to show them too.
     ratios, loss = _likelihood_ratios(readings.ratios, signal, signal.loss if labels is None else 0.5)
     doubt = float(special.expit(-np.abs(ratios[..., 2] + special.logit(filling))).mean())
+    missed = special.expit((1 - 2 * readings.occupied) * (ratios[..., 2] + special.logit(filling)))
+    if labels is None and missed.sum() + 1 < settings.NEGLIGIBLE_ERRORS * missed.size:
+        return calibration  # the histogram's tails were too wary: the pixels bear every label out
     best = linear = Candidate("linear", readings.linear - decision.threshold, fit.error_rate)
     likelihood = Candidate("likelihood", ratios + special.logit(decision.filling), doubt)
     enough = min(atoms.sum(), (~atoms).sum()) >= _FEWEST_OF_EACH
@@ -79,14 +83,14 @@ def with_best_score(calibration: Calibration, sample: Sample, labels: Array | No
     )
 
 
-def _read(calibration: Calibration, sample: Sample) -> tuple[Readings, Array]:
+def _read(calibration: Calibration, sample: Sample | Store) -> tuple[Readings, Array]:
     fitter = FrameFitter(calibration, None, None, track=True)
     canvas, knots = fitter.canvas, pixel_filter.choose_knots(fitter)
     features, likelihood = pixel_filter.Features(fitter, knots), Likelihood(fitter)
     everyone, mean, rows = np.arange(len(calibration.sites)), calibration.site_brightness, []
     squared = canvas.matrix.power(2).table
     white = (np.indices(canvas.shape).sum(0) % 2 == 0).ravel()
-    for number in range(min(len(sample.images), _MOST_READINGS // len(mean) + 2)):
+    for number in range(min(len(sample.times), _MOST_READINGS // len(mean) + 2)):
         fit = fitter.fit(sample.whole_frame(number))
         planes, linear = canvas.planes, np.empty((3, len(mean)), np.float32)
         filters = features(fit.used)

@@ -13,10 +13,10 @@ from mikado.fitting.rounds import Tick, settle
 from mikado.fitting.smoothing import local_mean
 from mikado.fitting.start.spots import summits
 from mikado.fitting.state import State
-from mikado.fitting.updates.psf import adopt, try_field_variation, try_kinds
+from mikado.fitting.updates.psf import try_field_variation, try_kinds
 from mikado.model.matrix import CROWDED_SPACING, overlaps
 
-_PASSES = 6
+_PASSES = 4
 
 
 def select_parts(state: State, tick: Tick) -> None:
@@ -28,27 +28,26 @@ def select_parts(state: State, tick: Tick) -> None:
 
 def select_sites(state: State, tick: Tick) -> bool:
     """Fit, drop the sites that fail the test, and try those that the residual proposes. False if all go."""
-    tried, first_shape = np.full((1, 2), -1e6), state.shape
+    tried = np.full((1, 2), -1e6)
     settle(state, 4, tick, least=3)
     for left in range(_PASSES, -1, -1):
         if not state.labels.filled.any():
             return False
         residual = Residual(state)
-        kept = _distinct(state, supported(state, residual))
+        kept = distinct(state, supported(state, residual))
         if state.on_lattice:
             kept = cloud_outline(state, kept, wide=left == _PASSES)
         if not kept.any():
             return False
-        new = np.zeros((0, 2)) if state.on_lattice or not left else proposals(state, residual, kept)
+        # Where most sites were false, they have bent the PSF, and its errors would pass for more sites.
+        proposing = left and not state.on_lattice and kept.mean() >= 0.5
+        new = proposals(state, residual, kept) if proposing else np.zeros((0, 2))
         new = new[cKDTree(tried).query(new)[0] > 0.5 * state.shape.hwhm]
         tried = np.r_[tried, new]
         del residual
         if kept.all() and not len(new) and not (state.on_lattice and left == _PASSES):
             break
         state.keep(kept)
-        if kept.mean() < 0.7 and not state.on_lattice:  # so many false sites have bent the PSF and the shifts
-            adopt(state, first_shape, np.zeros(2))
-            state.shifts = 0 * state.shifts
         if len(new):
             state.add(new)
         settle(state, 8 if state.crowded else 3, tick, least=3 if len(new) or kept.mean() < 0.9 else 1)
@@ -117,7 +116,7 @@ def _one_level(relative: Array, filled: Array, noise: Array) -> Array:
     return np.asarray(broad - np.logaddexp(special.logsumexp(peaks, 0), -8).sum(0))
 
 
-def _distinct(state: State, kept: Array) -> Array:
+def distinct(state: State, kept: Array) -> Array:
     """Of two sites that have run together the one with less light goes, and so does a neighbour's wing."""
     light, filled, kept = state.expected.sum(0), state.labels.filled, kept.copy()
     if state.on_lattice and (state.rigid or not state.many):
@@ -149,15 +148,12 @@ def proposals(state: State, residual: Residual, kept: Array) -> Array:
         )
     # A trap that is always filled hides in the baseline.
     static = gaps[np.abs(state.bumps(gaps) / state.typical - 1) < settings.LIKE_ITS_PEERS]
-    static = np.r_[static, residual.absorbed_sites()]
-    static = np.delete(static, cKDTree(static).query_pairs(hwhm, output_type="ndarray")[:, 1], 0)
-    static = static[cKDTree(known).query(static)[0] > settings.SAME_SITE * hwhm]
     if len(static):
         state.baseline = state.baseline - state.matrix_at(static).render(np.full(len(static), state.typical))
     for places, apart in [
         (static, 1),
         *((each, 1.5) for each in found),
-        (residual.hidden_sites(), settings.SAME_SITE),
+        (residual.hidden_sites, settings.SAME_SITE),
     ]:
         known = np.r_[known, places[cKDTree(known).query(places)[0] > apart * hwhm]]
     return np.asarray(known[kept.sum() :])

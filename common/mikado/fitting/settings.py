@@ -23,8 +23,12 @@ SURE_AMPLITUDE = 0.6
 """The share of a site's brightness from which a frame counts as evidence of an atom there."""
 SURE_HOLE = 0.2
 """The share below which it counts as evidence of none."""
+CLEAR_LEVELS = 4.0
+"""Standard deviations between two levels of a site's light. Halving a single peak gives up to 3.3."""
 DIMMEST_SITE = 0.2, 0.45
 """Of the usual brightness. Below, errors of the PSF pass for atoms, and on a crowded lattice even light."""
+FAINTEST_SPOT = 0.15
+"""Of the usual variance, from which an overlapping site is proposed. The PSF's errors give fainter ones."""
 LEAST_SIGNAL_TO_NOISE = 4.0
 """An empty site's brightness is held this far above its noise, or the noise would pass for its atoms."""
 CROSSTALK = 0.04
@@ -49,6 +53,8 @@ MANY_FRAMES = 16
 """From here on, each pixel and each site has statistics of its own."""
 FEWEST_EMPTY = 5
 """Frames in which a site has to be empty for the background beneath it to be measured, not interpolated."""
+ATOMS_FOR_A_LEVEL = 3
+"""A frame needs more to part what its atoms share, such as the light level, from their own spread."""
 BLANK_NOISE = 0.2
 """A frame with less than this share of the usual noise did not come from the same camera setting."""
 DAMAGED_LEVEL = 12.0
@@ -59,6 +65,8 @@ NOISY_PIXEL = 25.0
 # When to stop.
 SETTLED = 0.005
 """The share of the labels, and of the brightness, that may still change in the last round."""
+LARGE_ARRAY = 50
+"""Sites from which a lattice that explains the frames is no coincidence. Fewer fit on many a fine one."""
 ATOMS_SEEN = 7.0
 """Standard deviations of shared variance from which the frames hold something like atoms."""
 ATOMS_CLEAR = 35.0
@@ -99,6 +107,8 @@ CROWDED_SPREAD = 0.25
 """With overlapping sites, a wider spread lets a bright atom pass for two dim ones."""
 HIDING_SPREAD = 0.16
 """Among overlapping sites on no lattice, a wider spread can take up the light of sites that were missed."""
+ATOMS_TO_PIN_A_SHIFT = 12
+"""In a frame. Fewer overlapping atoms than this, if they may move, can stand in for those of other sites."""
 GAIN_MISMATCH = 0.6, 3.5
 """The range of excess noise factors that a given gain may imply: 1 to 2, with room for blurred photons."""
 MOVED = 0.4

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage, sparse
+from scipy.sparse.linalg import splu
 
 from mikado.arrays import Array
-from mikado.fitting import settings
+from mikado.fitting import passes, settings
 from mikado.fitting.shape import Shape
 from mikado.fitting.smoothing import filtered, low_pass, outliers
 from mikado.fitting.start.survey import mixed_difference, robust_deviation, some_frames
@@ -55,8 +56,8 @@ class State:
     spread: float = 0.15
     flicker: float = 0.0
     drift: float = 0.0
-    threshold: float = 0.5
     known_slope: float | None = None
+    follows: bool = False  # a tile of a large field: the PSF, the shifts and the light levels are given
 
     def __post_init__(self) -> None:
         frames, count = len(self.images), len(self.sites)
@@ -82,8 +83,13 @@ class State:
         self._tables: tuple[tuple[object, ...], dict[tuple[int, int], Array]] = (), {}
 
     @property
+    def loadings(self) -> Array:
+        """(frames, n) labels of all fitted frames. Of a large field, `images` holds only a few of them."""
+        return self.labels.filled
+
+    @property
     def many(self) -> bool:
-        return len(self.images) >= settings.MANY_FRAMES
+        return len(self.loadings) >= settings.MANY_FRAMES
 
     @property
     def size(self) -> tuple[int, int]:
@@ -134,6 +140,11 @@ class State:
         return np.asarray(self.site_noise / self.gram.diagonal())
 
     @property
+    def shot_noise(self) -> float:
+        """The variance that each count of an atom adds to its own projection Mᵀy."""
+        return self.transfer.slope * float((self.shape.stamp**3).sum())
+
+    @property
     def variants(self) -> tuple[Array, Array]:
         """Each site's variant of the PSF, and (variants, k, k) their values at the knots."""
         strengths = np.sqrt(np.square(self.modes).sum((1, 2))) + 0.01 * np.linalg.norm(self.shape.values)
@@ -181,22 +192,32 @@ class State:
         """(frames, n) Mᵀ W rest."""
         return self.matrix(derivatives).project(rest * self.weights, self.shifts)
 
+    def least_squares(self, images: Array, weights: Array) -> Array:
+        """(frames, n) amplitudes that need no label. A slight ridge keeps crowded ones in bounds."""
+        matrix = self.matrix()
+        gram = matrix.gram(weights, 1e-4)
+        solver = splu(sparse.csc_array(gram + sparse.diags_array(0.015 * gram.diagonal()), dtype=float))
+        return np.asarray(solver.solve(matrix.project(images * weights, self.shifts[: len(images)]).T).T)
+
     def residual(self, light: Array) -> Array:
         """The images less the model, and zero at clipped pixels and at those too high for any atom."""
-        rest = self.images - light
-        rest -= self.baseline
+        frames, rows, columns = self.images.shape
+        by_row, by_column = np.zeros((frames, rows, 1)), np.zeros((frames, 1, columns))
         for offsets in self.offsets.values():
-            rest -= offsets
-        if self.scatter is not None:
-            rest -= (self.levels - 1)[:, None, None] * self.scatter
+            along = by_row if offsets.shape[2] == 1 else by_column
+            along += offsets
         peak, slope = np.quantile(self.brightness, 0.95) * self.shape.stamp.max(), self.transfer.slope
         limit = 2.5 * peak + 6 * np.sqrt(self.variance + slope * peak) + 4 * slope
-        if self.labels.filled.any() and (wild := np.abs(rest) > limit.astype(np.float32)).any():
-            self.masked |= outliers(wild.sum(0, dtype=np.float32), 0.0) > max(0.3 * len(rest), 1.5)
-            rest[wild] = 0
-        if self.saturation < np.inf:
-            rest[(self.images >= self.saturation) & (rest < 0)] = 0
-        return np.asarray(rest)
+        terms = (
+            self.images, light, self.baseline, by_row[..., 0], by_column[:, 0], self.levels - 1,
+            np.zeros(self.size) if self.scatter is None else self.scatter,
+            limit if self.labels.filled.any() else np.full(self.size, np.inf),
+        )  # fmt: skip
+        arrays = (np.ascontiguousarray(each, np.float32) for each in terms)
+        rest, wild = passes.residual(float(np.float32(self.saturation)), *arrays)
+        if wild.any():
+            self.masked |= outliers(wild, 0.0) > max(0.3 * frames, 1.5)
+        return rest
 
     def without_baseline(self, images: Array) -> Array:
         """Remove, in place, what the baseline would take up. This marginalises it in a step's curvature."""

@@ -13,9 +13,11 @@ from mikado.detection.paper.recipe import FINAL_THRESHOLD
 from mikado.fitting import settings
 from mikado.fitting.decision import Kind, fit_decision
 from mikado.fitting.inference import count_ratio, needed
+from mikado.fitting.large.store import Store
 from mikado.fitting.sample import Sample
 from mikado.fitting.start.survey import robust_deviation, some_frames
 from mikado.fitting.state import State
+from mikado.fitting.updates.labels import thresholds
 from mikado.model.motion import JUMPING
 from mikado.simulation import Simulator
 
@@ -40,7 +42,9 @@ class Trial(NamedTuple):
     valley: float  # the lower peak of the scores' histogram over the lowest point between the peaks
 
 
-def _detected(calibration: Calibration, sample: Sample, numbers: Array) -> tuple[Array, Array, Example, bool]:
+def _detected(
+    calibration: Calibration, sample: Sample | Store, numbers: Array
+) -> tuple[Array, Array, Example, bool]:
     fitter = FrameFitter(calibration, None, None, track=True)
     found = [fitter.fit(sample.whole_frame(number)) for number in numbers]
     # The detector follows the light level, and moves the threshold with it.
@@ -68,32 +72,29 @@ def _simulated(calibration: Calibration, filling: Array | float) -> tuple[Array,
     return np.array([each.brightness for each in found]) / calibration.site_brightness, float(wrong)
 
 
-def try_out(calibration: Calibration, state: State, sample: Sample) -> Trial:
+def try_out(calibration: Calibration, state: State, sample: Sample | Store, shifts: Array) -> Trial:
     # A few frames cannot show that a lattice's phase is steady.
     jumps = state.on_lattice and (state.drift > JUMPING / 2 or not state.many)
     # Following the shifts that a few atoms seem to have would cost more than it saves.
     least = settings.LEAST_DRIFT * np.clip(state.labels.filled.sum(1).mean() / settings.ATOMS[0], 0.2, 1)
     fit = Fit(
-        frames=len(sample.images),
+        frames=len(sample.times),
         drift=max(state.drift, JUMPING) if jumps else np.clip(state.drift, least, 0.95 * JUMPING),
-        filling=state.labels.filled.mean(0),
+        filling=state.loadings.mean(0),
         misfit_limit=1e9,
         error_rate=0,
         score="linear",
-        shift_range=(np.quantile(np.abs(state.shifts), 0.9, 0) / 0.9).tolist()
-        if jumps and state.many
-        else None,
+        shift_range=(np.quantile(np.abs(shifts), 0.9, 0) / 0.9).tolist() if jumps and state.many else None,
     )
     scores = state.labels.scores / (state.brightness * state.levels[:, None])
-    decision = fit_decision(
-        scores.ravel(), state.threshold, "crowded" if state.crowded else "resolved"
-    ).decision
+    first = float(np.median(thresholds(state)))
+    decision = fit_decision(scores.ravel(), first, "crowded" if state.crowded else "resolved").decision
     calibration = calibration.replace(fit=fit, decision=decision)
     numbers = some_frames(np.arange(fit.frames), _MAX_SCORES // len(state.sites), 4)
     scores, misfits, example, crowded = _detected(calibration, sample, numbers)
     kind: Kind = "crowded" if crowded else "resolved"
     seen = scores
-    if state.has_dark and (~state.labels.filled).sum() < settings.ATOMS[0]:
+    if state.has_dark and (~state.loadings).sum() < settings.ATOMS[0]:
         # Only the model knows the lower peak of sites that were never empty.
         seen = np.r_[scores, _simulated(calibration, 0.0)[0]]
     decision, errors, valley, loss = fit_decision(seen.ravel(), decision.threshold, kind)

@@ -1,1 +1,1 @@
-"""How a frame arises: geometry, PSF, emission, background and camera. See docs/model.md."""
+"""How a frame arises: geometry, PSF, emission, background and camera. See docs/method.md."""

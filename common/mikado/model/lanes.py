@@ -2,7 +2,8 @@
 
 These are LLVM's portable vectors: one register with AVX-512, two with AVX2, four with SSE or NEON.
 Numba's own vectorizer does not keep such a value in registers across an inner loop.
-`load` and `store` take a C-ordered float32 array and a flat index, and check no bounds.
+`load` and `store` take a C-ordered float32 array and a flat index, and check no bounds. `load` also
+converts from uint16.
 """
 
 import operator
@@ -17,9 +18,11 @@ from numba.core import cgutils
 from mikado.arrays import Array
 
 WIDTH = 16
+_ROOT_OF_HALF = 0x3F3504F3  # its bits as a float32
 Lanes = Any
 
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
+_WORDS = ir.VectorType(ir.IntType(32), WIDTH)
 _FLAGS = ("contract", "nsz")
 
 
@@ -79,11 +82,55 @@ def _call(builder: Any, name: str, result: Any, *operands: Any) -> Any:
 splat = _operation(lambda _, a: a)
 sqrt = _operation(lambda builder, a: _call(builder, "sqrt", _VECTOR, a))
 maximum = _operation(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+positive = _operation(lambda builder, a: _call(builder, "maxnum", _VECTOR, a, _VECTOR(None)))  # or else 0
+minimum = _operation(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 if_above = _operation(lambda builder, a, b, yes, no: builder.select(builder.fcmp_ordered(">", a, b), yes, no))
 total = _operation(
     lambda builder, a: _call(builder, "vector.reduce.fadd", ir.FloatType(), ir.FloatType()(0), a),
     types.float32,
 )
+largest = _operation(
+    lambda builder, a: _call(builder, "vector.reduce.fmax", ir.FloatType(), a), types.float32
+)
+
+
+def _any_positive(builder: Any, values: Any) -> Any:
+    bits = builder.bitcast(builder.fcmp_ordered(">", values, _VECTOR(None)), ir.IntType(WIDTH))
+    return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+
+any_positive = _operation(_any_positive, types.boolean)
+
+
+def _log(builder: Any, values: Any) -> Any:
+    """Of normal, positive numbers. LLVM's own would call the C library once for each lane."""
+
+    def each(kind: Any, value: float) -> Any:
+        return kind([value] * WIDTH)
+
+    # x = 2ⁿ m, with m between √½ and √2. Then log m = 2 artanh s, for a small s.
+    bits = builder.bitcast(values, _WORDS)
+    power = builder.ashr(builder.sub(bits, each(_WORDS, _ROOT_OF_HALF)), each(_WORDS, 23))
+    m = builder.bitcast(builder.sub(bits, builder.shl(power, each(_WORDS, 23))), _VECTOR)
+    s = builder.fdiv(builder.fsub(m, each(_VECTOR, 1.0)), builder.fadd(m, each(_VECTOR, 1.0)))
+    square, series = builder.fmul(s, s), each(_VECTOR, 2 / 7)
+    for odd in 5, 3, 1:
+        series = builder.fadd(builder.fmul(series, square), each(_VECTOR, 2 / odd))
+    halvings = builder.fmul(builder.sitofp(power, _VECTOR), each(_VECTOR, float(np.log(2))))
+    return builder.fadd(builder.fmul(series, s), halvings)
+
+
+log = _operation(_log)
+
+
+def _digest(builder: Any, state: Any) -> Any:
+    factors = _WORDS([pow(48271, lane + 1, 2**31) for lane in range(WIDTH)])
+    kind = ir.FunctionType(_WORDS.element, [_WORDS])
+    add_up = cgutils.get_or_insert_function(builder.module, kind, f"llvm.vector.reduce.add.v{WIDTH}i32")
+    return builder.call(add_up, [builder.mul(builder.bitcast(state, _WORDS), factors)])
+
+
+digest = _operation(_digest, types.uint32)  # a hash of all the bits
 
 
 def _arithmetic(instruction: str, *operators: Callable[..., Any]) -> None:
@@ -98,10 +145,10 @@ _arithmetic("fmul", operator.mul, operator.imul)
 _arithmetic("fdiv", operator.truediv)
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, values: Any, vector: Any = _VECTOR) -> Any:
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     index = context.cast(builder, values[1], signature.args[1], types.intp)
-    return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
+    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
 
 
 def _holds_floats(array: Any) -> bool:
@@ -112,6 +159,13 @@ def _load(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature, values), align=4, typ=_VECTOR)
 
+    def convert(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        short = ir.VectorType(ir.IntType(16), WIDTH)
+        whole = builder.load(_address(context, builder, signature, values, short), align=2, typ=short)
+        return builder.uitofp(whole, _VECTOR)
+
+    if array.dtype == types.uint16 and array.layout == "C":
+        return _LANES(array, index), convert
     return (_LANES(array, index), generate) if _holds_floats(array) else None
 
 
@@ -122,6 +176,19 @@ def _store(_: Any, array: Any, index: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return (types.none(array, index, value), generate) if _holds_floats(array) and array.mutable else None
+
+
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = _address(context, builder, signature, values, ir.IntType(8))
+        options = [ir.IntType(32)(each) for each in (0, 2, 1)]  # for reading, into the second level, as data
+        kind = ir.FunctionType(ir.VoidType(), [each.type for each in (address, *options)])
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [address, *options]
+        )
+        return context.get_dummy_value()
+
+    return types.none(array, index), generate
 
 
 def _gather(_: Any, array: Any, indices: Any, start: Any) -> Any:
@@ -146,5 +213,6 @@ def _gather(_: Any, array: Any, indices: Any, start: Any) -> Any:
 gather: Callable[[Array, Array, Any], Lanes] = extending.intrinsic(
     _gather
 )  # array[indices[start : start + 16]]
+prefetch: Callable[[Array, Any], None] = extending.intrinsic(_prefetch)  # harmless at any index
 load: Callable[[Array, Any], Lanes] = extending.intrinsic(_load)
 store: Callable[[Array, Any, Lanes], None] = extending.intrinsic(_store)

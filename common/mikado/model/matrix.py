@@ -125,9 +125,10 @@ class MeasurementMatrix:
         """M x: (..., rows, columns) for x of (..., n)."""
         amounts = np.array(x, np.float32, order="C", ndmin=2)
         images, canvas = np.empty((len(amounts), *self.shape), np.float32), self._canvas()
+        everywhere = np.arange(len(self.positions), dtype=np.uint32), 0, len(canvas)
         for image, each, (down, right) in zip(images, amounts, self._moves(shifts, len(images)), strict=True):
             canvas.fill(0)
-            stamp_table.render(self.table, down, right, each, canvas.ravel())
+            stamp_table.render(self.table, down, right, each, canvas.ravel(), *everywhere)
             image[:] = canvas[self.inside]
         return images.reshape(*np.shape(x)[:-1], *self.shape)
 

@@ -3,12 +3,14 @@
 from typing import TypeVar
 
 from mikado.arrays import Array
+from mikado.compiled import either
 
 JUMPING = 0.3  # pixels rms a frame, from which the last shift says nothing about the next
 
 Value = TypeVar("Value", float, Array)
 
 
+@either
 def kalman_update(variance: Value, noise: Value) -> tuple[Value, Value]:
     """The share of a measurement's surprise to believe, and the shift's variance after that."""
     trust = variance / (variance + noise)

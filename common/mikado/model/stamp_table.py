@@ -8,9 +8,10 @@ Images are flat float32 canvases, wide enough that no stamp needs a bounds check
 from typing import NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from mikado.arrays import Array
-from mikado.compiled import inline, kernel
+from mikado.compiled import in_place, inline, kernel
 from mikado.model.lanes import WIDTH, Lanes, load, splat, store, total
 
 
@@ -42,40 +43,61 @@ def _overlap(values: Array, entry: int, image: Array, corner: int, pitch: int) -
     return even + odd
 
 
-@kernel
-def project(table: StampTable, down: int, right: int, image: Array, out: Array) -> None:
-    """out = Mᵀ image, with the sites moved by (down, right) phases."""
-    values, spots, bits, pitch = table
-    for site in range(len(spots)):
-        corner, entry = place(spots, site, down, right, bits, pitch)
-        out[site] = total(_overlap(values, entry, image, corner, pitch))
+@inline
+def light_under(table: StampTable, site: int, down: int, right: int, image: Array) -> float:
+    """One site's entry of Mᵀ image, with the site moved by (down, right) phases."""
+    corner, entry = place(table.spots, site, down, right, table.bits, table.pitch)
+    return total(_overlap(table.values, entry, image, corner, table.pitch))  # type: ignore[no-any-return]
 
 
-@kernel
-def render(table: StampTable, down: int, right: int, brightness: Array, image: Array) -> None:
-    """image += M brightness."""
+@in_place
+def weight_under(table: StampTable, site: int, down: int, right: int, weight: Array) -> float:
+    """One site's entry on the diagonal of MᵀWM."""
     values, spots, bits, pitch = table
     _, side, width = values.shape
-    batch, stride = 256, 8
-    lit = np.empty(batch, np.uint32)
-    for first in range(0, len(spots), batch):
-        # Neighbours are kept apart in time: a load that straddles a recent store stalls.
-        count = 0
-        for turn in range(stride):
-            for site in range(first + turn, min(first + batch, len(spots)), stride):
-                lit[count] = site
-                count += brightness[site] != 0
-        for k in range(count):
-            corner, entry = place(spots, lit[k], down, right, bits, pitch)
-            light = splat(brightness[lit[k]])
+    (corner, entry), squares = place(spots, site, down, right, bits, pitch), splat(0)
+    for start in range(0, width, WIDTH):
+        for row in range(side):
+            stamp = load(values, (entry * side + row) * width + start)
+            squares += stamp * stamp * load(weight, corner + row * pitch + start)
+    return total(squares)  # type: ignore[no-any-return]
+
+
+@in_place
+def project(table: StampTable, down: int, right: int, image: Array, out: Array) -> None:
+    """out = Mᵀ image."""
+    for site in range(len(table.spots)):
+        out[site] = light_under(table, site, down, right, image)
+
+
+@in_place
+def render(
+    table: StampTable, down: int, right: int, brightness: Array, image: Array, sites: Array, top: int,
+    bottom: int,
+) -> None:  # fmt: skip
+    """image += M brightness, for these sites, and only in the rows from `top` up to `bottom`."""
+    values, spots, bits, pitch = table
+    _, side, width = values.shape
+    for first in range(0, len(sites), 64):
+        # The lit ones of 8 x 8 sites, as bits, so that no branch depends on one atom. They are taken by
+        # columns, to keep neighbours apart in time: a load that straddles a recent store stalls.
+        lit = 0
+        for k in range(min(64, len(sites) - first)):
+            lit |= np.int64(brightness[sites[np.uint64(first + k)]] != 0) << ((k & 7) << 3 | k >> 3)  # type: ignore[assignment]
+        while lit:
+            k, lit = trailing_zeros(lit), lit & (lit - 1)
+            site = sites[np.uint64(first + ((k & 7) << 3 | k >> 3))]
+            corner, entry = place(spots, site, down, right, bits, pitch)
+            light, row = splat(brightness[site]), (spots[site, 0] + down) >> bits
+            skipped = max(top - row, 0)
             for start in range(0, width, WIDTH):
-                at, pixel = entry * side * width + start, corner + start
-                for _ in range(side):
+                at, pixel = (entry * side + skipped) * width + start, corner + skipped * pitch + start
+                for _ in range(skipped, min(side, bottom - row)):
                     store(image, pixel, load(image, pixel) + light * load(values, at))
                     at, pixel = at + width, pixel + pitch
 
 
-@kernel
+@in_place
 def gather(table: StampTable, down: int, right: int, brightness: Array, image: Array, out: Array) -> None:
     """Add to `out`, which is shaped like the table, the adjoint of `render` with respect to the table."""
     _, spots, bits, pitch = table

@@ -7,6 +7,7 @@ import numpy as np
 from mikado.arrays import Array
 from mikado.model import camera
 from mikado.model.image import ImageModel
+from mikado.model.lattice import site_spacing
 
 # An ideal camera in the dark would have infinite weights. In photoelectrons².
 MIN_VARIANCE = 0.01
@@ -77,3 +78,15 @@ class Window:
     def photoelectrons(self, frame: Array) -> Array:
         """The atoms' light in a whole frame of counts: the paper's y - k."""
         return np.asarray((frame[self.slices].astype(float) - self.offset) / self.gain - self.background)
+
+
+def room_to_move(model: ImageModel) -> tuple[slice, slice]:
+    """Where a refit looks for the array, which is not past a side where --roi had cut into its stamps."""
+    sites, size = model.sites, np.array(model.camera.shape)
+    room = model.optics.reach + 16 + min(2 * site_spacing(sites), 48)
+    start, stop = np.maximum(sites.min(0) - room, 0), np.minimum(sites.max(0) + room, size)
+    if model.pixels:
+        first, last = np.array(model.pixels.origin), np.add(model.pixels.origin, model.pixels.shape)
+        start = np.where(sites.min(0) - first < model.optics.reach + 7, first, start)
+        stop = np.where(last - sites.max(0) < model.optics.reach + 8, last, stop)
+    return slice(int(start[0]), int(stop[0])), slice(int(start[1]), int(stop[1]))

@@ -1,4 +1,4 @@
-"""The SQLite file in which the service keeps its results. See docs/recording.md."""
+"""The SQLite file in which the service keeps its results. See docs/service.md."""
 
 from mikado.recording.reader import RecordedResult, Recording
 from mikado.recording.schema import is_recording

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mikado.arrays import Array
+from mikado.contract.wire.crops import Crop
 from mikado.contract.wire.packing import (
     MAX_HEADER_BYTES,
     MAX_LABEL_LENGTH,
@@ -57,6 +58,18 @@ class Frame:
     counter: tuple[int, int] | None = None  # the lowest and the highest number of a counter that wraps
     estimated: bool | None = None  # frames were lost before this one, and its number is a guess
     parameters: Parameters | None = None
+    may_crop: bool | None = None  # its publisher takes requests for a crop
+    crop: Crop | None = None  # then `pixels` is flat, and holds these boxes alone
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        assert self.pixels is not None
+        return self.crop.shape if self.crop else (len(self.pixels), self.pixels.shape[1])
+
+    def whole(self) -> Array:
+        """The pixels in the frame's own coordinates."""
+        assert self.pixels is not None
+        return self.crop.whole(self.pixels) if self.crop else self.pixels
 
 
 class EstimatedNumber(int):
@@ -95,6 +108,7 @@ def _span(value: Any) -> tuple[int, int] | None:
 _COUNT = _count, "a whole number from 0"
 _TEXT = as_short_text, f"text of at most {MAX_LABEL_LENGTH} characters"
 _PAIR = _pair, "two whole numbers, [rows, columns]"
+_TRUTH = (lambda value: value if type(value) is bool else None), "true or false"
 _LABELS: dict[str, tuple[Callable[[Any], Any], str]] = {
     "frame": _COUNT,
     "shot": (as_label, f"a whole number or {_TEXT[1]}"),
@@ -106,7 +120,8 @@ _LABELS: dict[str, tuple[Callable[[Any], Any], str]] = {
     "binning": _PAIR,
     "region": _PAIR,
     "counter": (_span, "the counter's lowest and highest number, such as [1, 65535]"),
-    "estimated": (lambda value: value if type(value) is bool else None, "true or false"),
+    "estimated": _TRUTH,
+    "may_crop": _TRUTH,
 }
 
 
@@ -118,16 +133,27 @@ def _without_numpy(value: Any) -> Any:
 
 def encode_frame(pixels: ArrayLike, *, parameters: object = None, **labels: Any) -> list[bytes]:
     """The parts of a frame message. The pixels are copied, in C order; labels that are None are left out."""
+    array = as_plane(pixels)
+    header = {"dtype": array.dtype.str, "shape": array.shape, **checked_labels(labels, parameters)}
+    return [FRAME, pack(header), array.tobytes()]
+
+
+def as_plane(pixels: ArrayLike) -> Array:
+    """The pixels as an array that can be sent. Raises `FrameError`."""
     array = np.asarray(pixels)
     if array.ndim != 2:
         array = array.reshape(_plane(array.shape) or array.shape)
-    dtype = array.dtype.str
-    if array.ndim != 2 or not array.size or dtype not in _DTYPES:
+    if array.ndim != 2 or not array.size or array.dtype.str not in _DTYPES:
         raise FrameError(
             f"a frame is a 2-D array of real numbers, not {array.dtype} of shape {array.shape}. "
             "Send monochrome images, one at a time."
         )
-    header: dict[str, Any] = {"dtype": dtype, "shape": array.shape}
+    return array
+
+
+def checked_labels(labels: dict[str, Any], parameters: object = None) -> dict[str, Any]:
+    """Their keys of a header. Raises `FrameError`."""
+    header: dict[str, Any] = {}
     for key, value in labels.items():
         if value is not None:
             check, expected = _LABELS[key]
@@ -138,7 +164,7 @@ def encode_frame(pixels: ArrayLike, *, parameters: object = None, **labels: Any)
                 raise FrameError(f"{key} = {shown(value)} should be {expected}.")
     if parameters is not None:
         header["parameters"] = as_parameters(parameters)
-    return [FRAME, pack(header), array.tobytes()]
+    return header
 
 
 def decode_frame(parts: Sequence[Buffer]) -> Frame:
@@ -177,7 +203,12 @@ def _read_native(frame: Frame, packed: Buffer, data: Buffer) -> None:
         raise ProtocolError(mistake)
     if header.get("parameters") is not None:
         frame.parameters = as_parameters(header["parameters"])
-    frame.pixels = read_pixels(header, data)
+    if header.get("crop") is None:
+        frame.pixels = read_pixels(header, data)
+    else:
+        dtype, shape = _read_layout(header)
+        crop = Crop.checked(shape, header["crop"])
+        frame.pixels, frame.crop = _view(data, (crop.size,), dtype, "the crop"), crop
 
 
 def _read_foreign(frame: Frame, parts: Sequence[Buffer]) -> None:
@@ -225,6 +256,11 @@ def _plane(shape: Any) -> tuple[int, int] | None:
 
 def read_pixels(header: dict[str, Any], data: Buffer) -> Array:
     """View `data` as the header's dtype and shape."""
+    dtype, shape = _read_layout(header)
+    return _view(data, shape, dtype)
+
+
+def _read_layout(header: dict[str, Any]) -> tuple[np.dtype[Any], tuple[int, int]]:
     name, shape = header.get("dtype"), _plane(header.get("shape"))
     dtype = _DTYPES.get(name) if type(name) is str else None
     if dtype is None:
@@ -236,9 +272,13 @@ def read_pixels(header: dict[str, Any], data: Buffer) -> Array:
             f"the frame's shape = {shown(header.get('shape'))} should be [rows, columns]. "
             "Send monochrome images, one at a time."
         )
+    return dtype, shape
+
+
+def _view(data: Buffer, shape: tuple[int, ...], dtype: np.dtype[Any], what: str = "") -> Array:
     if len(data) != (length := math.prod(shape) * dtype.itemsize):
         raise ProtocolError(
-            f"the frame's length is {len(data):,} bytes, but shape {list(shape)} of {name} needs {length:,}. "
-            "Check the dtype, and send the pixels without padding."
+            f"the frame's length is {len(data):,} bytes, but {what or f'shape {list(shape)}'} of {dtype.str} "
+            f"needs {length:,}. Check the dtype, and send the pixels without padding."
         )
     return np.ndarray(shape, dtype, data)

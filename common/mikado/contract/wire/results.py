@@ -144,8 +144,10 @@ class Result:
         return float(self._answer("threshold"))
 
     @property
-    def misfit(self) -> float:
+    def reduced_chi_square(self) -> float:
         return float(self._answer("misfit"))
+
+    misfit = reduced_chi_square  # its name on the wire
 
     def grid(self, quantity: Literal["occupied", "brightness", "probability"] = "occupied") -> Array:
         """A quantity shaped like the lattice. Places of the grid that have no site are False or NaN."""

@@ -164,11 +164,14 @@ def locate(images: Array, reciprocal: Array, choices: list[Sharpening]) -> tuple
     few = some_frames(images, _SEARCH_PIXELS // 2)
     step = 0.3 / np.array(images.shape[1:])
 
+    def powers(squares: Array) -> tuple[Array, Array]:
+        """(2,) at each reciprocal vector, and beside it."""
+        moves = 12 * step * np.array([[0, 0], [1, 1], [1, -1], [-1, 1], [-1, -1]])
+        power = np.array([[np.mean(np.abs(_waves(squares, g + d)) ** 2) for g in reciprocal] for d in moves])
+        return power[0], power[1:].mean(0) + 1e-30
+
     def clarity(sharpening: Sharpening) -> float:
-        squares = _centred_squares(few[:12], sharpening)
-        beside = 12 * step * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
-        power = [[np.mean(np.abs(_waves(squares, g + d)) ** 2) for d in (0, *beside)] for g in reciprocal]
-        return float(min(each[0] / (np.mean(each[1:]) + 1e-30) for each in power))
+        return float(np.divide(*powers(_centred_squares(few[:12], sharpening))).min())
 
     sharpening = max(choices, key=clarity) if len(choices) > 1 else choices[0]
     squares = _centred_squares(few, sharpening)
@@ -184,12 +187,8 @@ def locate(images: Array, reciprocal: Array, choices: list[Sharpening]) -> tuple
         )
 
     reciprocal = np.array([climbed(vector) for vector in reciprocal])
-    waves = np.array(
-        [
-            [_waves(each[None] - each.mean(), g)[0] for g in reciprocal]
-            for each in sharpened_squares(images, sharpening)
-        ]
-    )
+    every = (each[None] - each.mean() for each in sharpened_squares(images, sharpening))
+    waves = np.array([[_waves(each, g)[0] for g in reciprocal] for each in every])
     mean = waves.mean(0)
     to_pixels = -np.linalg.inv(reciprocal).T / (2 * np.pi)
     point = (np.array(images.shape[1:]) - 1) / 2 + np.angle(mean) @ to_pixels
@@ -197,18 +196,9 @@ def locate(images: Array, reciprocal: Array, choices: list[Sharpening]) -> tuple
     shifts = np.angle(turned) @ to_pixels
     # Noise scatters the amplitudes as much along the mean as across it. A moving lattice scatters the phase.
     steady = len(images) >= 8 and (turned.imag.var(0) < 1.5 * turned.real.var(0)).all()
-    if (
-        steady
-        and (np.abs(mean) ** 2 > 9 * waves.var(0) / len(waves)).all()
-        and (np.abs(mean) ** 2 > 0.6 * (np.abs(waves) ** 2).mean(0) - _floor(squares, reciprocal, step)).all()
-    ):
-        shifts[:] = 0
+    least = np.maximum(9 * waves.var(0) / len(waves), 0.6 * (np.abs(waves) ** 2).mean(0) - powers(squares)[1])
+    shifts *= not (steady and (np.abs(mean) ** 2 > least).all())
     return reciprocal, point, nearest_zero(shifts, reduced(np.linalg.inv(reciprocal).T))
-
-
-def _floor(squares: Array, reciprocal: Array, step: Array) -> Array:
-    beside = 12 * step * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
-    return np.array([np.mean([np.abs(_waves(squares, g + d)) ** 2 for d in beside]) for g in reciprocal])
 
 
 def nearest_zero(shifts: Array, vectors: Array) -> Array:

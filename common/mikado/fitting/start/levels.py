@@ -1,27 +1,25 @@
 """First values of the brightness and the baseline, from which the rounds of the fit set out."""
 
 import numpy as np
-from scipy import ndimage, sparse
-from scipy.sparse.linalg import splu
+from scipy import ndimage
 
 from mikado.arrays import Array
+from mikado.fitting import settings
 from mikado.fitting.inference import two_levels
 from mikado.fitting.smoothing import smooth
-from mikado.fitting.start.survey import despiked, quiet_weights, some_frames
+from mikado.fitting.start.survey import despiked, mixed_difference, quiet_weights, some_frames
 from mikado.fitting.state import State
 from mikado.model.psf import HWHM_PER_SIGMA
 
 
 def start_by_site(state: State, moving: Array, brightness: Array | None = None) -> None:
     """Each site's own series of frames shows two levels. `brightness` serves where it does not."""
-    matrix, mean, weights = state.matrix(), state.images.mean(0), quiet_weights(moving)
-    gram = matrix.gram(weights, 1e-4)
-    solver = splu(sparse.csc_array(gram + sparse.diags_array(0.02 * gram.diagonal()), dtype=float))
-    gaps, filling, scatter = two_levels(solver.solve(matrix.project(moving * weights).T).T)
+    mean, weights = state.images.mean(0), quiet_weights(moving)
+    gaps, filling, scatter = two_levels(state.least_squares(moving, weights))
     # Between crowded sites it is never dark, so the window has to reach beyond them.
     side = 2 * int(min(3 * state.shape.hwhm, 7) * (1 + state.crowded) + 1) + 1
     around = ndimage.percentile_filter(mean, 15 if state.crowded else 30, side)
-    height = solver.solve(matrix.project(mean - around))
+    (height,) = state.least_squares((mean - around)[None], weights)
     varied = (gaps > 3 * scatter) & (gaps > 0.4 * height)
     if brightness is None:
         brightness = np.full(len(gaps), np.median(gaps[varied] if varied.any() else np.maximum(gaps, height)))
@@ -29,8 +27,16 @@ def start_by_site(state: State, moving: Array, brightness: Array | None = None) 
     # With no site that varies, each is taken as always filled.
     steady = brightness if varied.any() or not state.has_dark else np.maximum(height, brightness / 2)
     state.brightness = np.where(varied, gaps, steady).clip(1e-6 * np.abs(gaps).max() + 1e-30)
-    filling = np.where(varied, filling, (height / state.brightness).clip(0, 1))
-    state.baseline = mean - matrix.render(filling * state.brightness)
+    if varied.any():  # these show how much of their light the surroundings hold
+        height += np.median((filling * gaps - height)[varied])
+    by_height, usual = (
+        (height / state.brightness).clip(0, 1),
+        np.median(filling[varied] if varied.any() else 0),
+    )
+    # A dim peak's tail can pass for a second level. Sites load alike, which settles an unclear split.
+    varied &= (gaps > settings.CLEAR_LEVELS * scatter) | (np.abs(filling - usual) < np.abs(by_height - usual))
+    filling = np.where(varied, filling, by_height)
+    state.baseline = mean - state.matrix().render(filling * state.brightness)
 
 
 def start_on_lattice(state: State, power: float) -> None:
@@ -60,4 +66,9 @@ def start_on_lattice(state: State, power: float) -> None:
     state.baseline = np.asarray(dark + steady - despiked(steady[None])[0], np.float32)
     if state.many:
         state.floor = state.floor / quiet_weights(state.images - state.images.mean(0)) ** 2
-    state.site_noise = state.site_noise + (0.1 * state.brightness * state.shape.stamp.max()) ** 2
+    # Shot noise far outweighs the read noise in a dense cloud, and would be labelled as holes.
+    rough = smooth(np.square(mixed_difference(images)).mean(0), state.spacing)
+    state.site_noise = ndimage.map_coordinates(rough, state.sites.T, order=0, mode="nearest").clip(
+        state.site_noise
+    )
+    state.site_noise += (0.1 * state.brightness * state.shape.stamp.max()) ** 2

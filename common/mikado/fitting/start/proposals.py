@@ -1,4 +1,4 @@
-"""Starts with no sites given: a lattice, spots, and sharpened spots. The likeliest outcome wins."""
+"""Starts with no sites given: a lattice, spots, and overlapping sites. The likeliest outcome wins."""
 
 from collections.abc import Iterator
 
@@ -14,8 +14,9 @@ from mikado.fitting.rounds import Tick
 from mikado.fitting.selection import select_sites
 from mikado.fitting.shape import Shape
 from mikado.fitting.start import spots
-from mikado.fitting.start.lattice_search import Found, Sharpening, cells_over_light, find_lattice, locate
+from mikado.fitting.start.lattice_search import Found, cells_over_light, find_lattice, locate
 from mikado.fitting.start.levels import start_by_site, start_on_lattice
+from mikado.fitting.start.overlapping import overlapping_sites
 from mikado.fitting.start.scene import Scene
 from mikado.fitting.start.survey import survey
 from mikado.fitting.state import State
@@ -23,15 +24,13 @@ from mikado.model.lattice import on_lattice
 from mikado.model.matrix import CROWDED_SPACING
 
 _CLEAR_LATTICE = 3.0  # times the strength that chance could give
-_SHARPENINGS = 0.03, 0.005, 0.15
-_MOST_SHARPENED_SITES = 1500
 
 
 def find_sites(scene: Scene, lattice: bool | None, spacing: float | None, tick: Tick) -> State:
     scene.require_atoms()
     found = None if lattice is False else _lattice(scene, spacing)
     tick()
-    best, variance, least, patience = None, None, np.inf, np.inf
+    best, variance, least = None, None, np.inf
     for state in _starts(scene, found, lattice, spacing):
         if not select_sites(state, tick):
             continue
@@ -39,28 +38,25 @@ def find_sites(scene: Scene, lattice: bool | None, spacing: float | None, tick: 
         variance = state.variance if variance is None else variance
         if (cost := residual.cost(variance)) < least:
             best, least = state, cost
-            patience = _patience(state, residual, found)
-        else:
-            patience -= 1
-        if patience <= 0:
-            break
+            if _conclusive(state, residual, found):
+                break
     if best is None:
         raise CalibrationError(_why_no_sites(scene, lattice))
     return best
 
 
-def _patience(state: State, residual: Residual, found: Found | None) -> float:
-    """How many more starts have to fail before this outcome is taken."""
+def _conclusive(state: State, residual: Residual, found: Found | None) -> bool:
+    """Whether no other start need be tried."""
     if residual.unexplained() > settings.UNEXPLAINED[0] / 3:
-        return np.inf
+        return False
+    large = len(state.sites) > settings.LARGE_ARRAY
     if state.on_lattice:
         # A wrong lattice can take up any light, but not with atoms that are all alike.
         alike = state.crowded and state.spread < settings.CROWDED_SPREAD / 2
-        clear = alike or (found and found.strength > _CLEAR_LATTICE)
-        return 0 if clear and len(state.sites) > 50 else 2
+        return large and (alike or bool(found and found.strength > _CLEAR_LATTICE))
     # Spots alone miss the outskirts of a cloud.
-    cloud = found is not None and len(state.sites) > 50 and fades_out(state.sites, state.labels.filled.sum(0))
-    return 2 if state.crowded or cloud or len(residual.hidden_sites()) else 0
+    cloud = found is not None and large and fades_out(state.sites, state.labels.filled.sum(0))
+    return not (state.crowded or cloud or len(residual.hidden_sites))
 
 
 def _lattice(scene: Scene, spacing: float | None) -> Found | None:
@@ -93,12 +89,9 @@ def _starts(
         yield laid
     if lattice is not False and not (found and found.strength > _CLEAR_LATTICE):
         yield from _dense_cloud(scene, spacing)
-    for noise in _SHARPENINGS if free else ():
-        sites = spots.sharpened_spots(scene.moving, Sharpening(scene.survey.hwhm, noise, clipped=True))
-        if 0 < len(sites) <= _MOST_SHARPENED_SITES:
-            state = scene.state(Shape.gaussian(scene.survey.hwhm), sites, None)
-            start_by_site(state, scene.moving)
-            yield state
+    if free:
+        hwhm = scene.survey.hwhm
+        yield from _listed(scene, overlapping_sites(scene.moving, scene.steady, hwhm), hwhm)
 
 
 def _dense_cloud(scene: Scene, spacing: float | None) -> Iterator[State]:
@@ -128,7 +121,10 @@ def _from_spots(scene: Scene, steady: bool = False) -> Iterator[State]:
     sites, hwhm = np.zeros((0, 2)), scene.steady_survey.hwhm if steady else scene.survey.hwhm
     if not steady:
         sites, hwhm = spots.merge_twins(spots.find_spots(scene.moving, hwhm), scene.moving, hwhm)
-    sites = spots.with_static_spots(sites, scene.steady, hwhm, scene.dark is not None)
+    return _listed(scene, spots.with_static_spots(sites, scene.steady, hwhm, scene.dark is not None), hwhm)
+
+
+def _listed(scene: Scene, sites: Array, hwhm: float) -> Iterator[State]:
     if len(sites):
         state = scene.state(Shape.gaussian(hwhm), sites, None)
         start_by_site(state, scene.moving)

@@ -6,39 +6,28 @@ from scipy.sparse import csgraph
 from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
-from mikado.fitting import settings
-from mikado.fitting.start.lattice_search import Sharpening, sharpened_squares
+from mikado.fitting.passes import gaussian_line, separable
 from mikado.fitting.start.survey import mixed_difference, quiet_weights, robust_deviation
 from mikado.model.psf import HWHM_PER_SIGMA
 
 _SIGNIFICANT = 5.0
 
 
-def _line(sigma: float, reach: int) -> Array:
-    line = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
-    return np.asarray(line / line.sum())
-
-
-def _separable(images: Array, line: Array) -> Array:
-    down = ndimage.correlate1d(images, line, -2, mode="constant")
-    return np.asarray(ndimage.correlate1d(down, line, -1, mode="constant"))
-
-
 def shared_variance(moving: Array, hwhm: float) -> tuple[Array, Array]:
     """The variance of band-passed frames less what independent pixels would give, and its standard error."""
     sigma = max(0.9 * hwhm / HWHM_PER_SIGMA, 0.7)
-    narrow, wide = (_line(width, int(np.ceil(6 * sigma))) for width in (sigma, 2.5 * sigma))
+    narrow, wide = (gaussian_line(width, int(np.ceil(6 * sigma))) for width in (sigma, 2.5 * sigma))
     variance = np.einsum("fij,fij->ij", moving, moving) / len(moving)
     weights = quiet_weights(moving)
     # The surround is scaled so that even light gives zero, also at the edges and around noisy pixels.
-    balance = _separable(weights, narrow) / _separable(weights, wide).clip(1e-9)
+    balance = separable(weights, narrow) / separable(weights, wide).clip(1e-9)
     total = np.zeros(moving.shape[1:])
     for image in moving:
-        total += (_separable(weights * image, narrow) - balance * _separable(weights * image, wide)) ** 2
+        total += (separable(weights * image, narrow) - balance * separable(weights * image, wide)) ** 2
 
     def independent(values: Array) -> Array:
         terms = (1, narrow**2), (-2 * balance, narrow * wide), (balance**2, wide**2)
-        return np.asarray(sum(factor * _separable(values, line) for factor, line in terms))
+        return np.asarray(sum(factor * separable(values, line) for factor, line in terms))
 
     own = independent(weights**2 * variance.astype(float))
     # Where there is an atom, most of the pixels' own variance is its light: chance is judged by darker ones.
@@ -83,19 +72,6 @@ def with_static_spots(sites: Array, mean: Array, hwhm: float, has_dark: bool) ->
     if not len(sites) or not len(static):
         return np.asarray(static if len(static) else sites)
     return np.asarray(np.r_[sites, static[cKDTree(sites).query(static)[0] > 2 * hwhm]])
-
-
-def sharpened_spots(moving: Array, sharpening: Sharpening) -> Array:
-    """(n, 2) candidates for sites that overlap, in any pattern.
-
-    Sites load independently, so the variance of sharpened frames is a sum of narrower, squared PSFs.
-    """
-    variance = sum(sharpened_squares(moving, sharpening)) / len(moving)
-    assert isinstance(variance, np.ndarray)
-    variance -= np.quantile(variance, 0.2)
-    brightest = ndimage.maximum_filter(variance, 2 * int(np.ceil(6 * sharpening.hwhm)) + 1)
-    chosen = (variance > 0.3 * brightest) & (variance > 0.15 * variance.max())
-    return np.asarray(summits(variance, chosen, 2 * settings.SAME_SITE * sharpening.hwhm) / 2 - 0.25)
 
 
 def merge_twins(spots: Array, moving: Array, hwhm: float) -> tuple[Array, float]:

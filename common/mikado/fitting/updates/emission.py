@@ -10,12 +10,23 @@ from mikado.fitting.state import State
 
 
 def update_spread(state: State, projected: Array) -> None:
-    """The variance that the atoms' residuals have beyond the camera's noise."""
-    filled, expected, diagonal = state.labels.filled, state.expected, state.gram.diagonal()
-    own = state.transfer.slope * float((state.shape.stamp**3).sum()) * (expected - expected.mean(0))
-    excess = (projected**2 - state.site_noise * diagonal - own) / state.brightness**2
-    unit = (state.gram.power(2) @ (expected**2).T).T / state.brightness**2
-    state.spread = float(np.sqrt(np.clip(excess[filled].sum() / unit[filled].sum(), 0.02**2, 0.5**2)))
+    """The variance that the atoms' residuals have beyond the camera's noise and the frame's light level."""
+    filled, expected, gram = state.labels.filled, state.expected, state.gram
+    lit, squares = expected @ gram, expected**2
+    # Each site's share in an error of the level, which is projected out.
+    share = lit / ((expected * lit).sum(1, keepdims=True) + 1e-30) * _shows_levels(state)
+    projected = projected - share * (expected * projected).sum(1, keepdims=True)
+    own = state.shot_noise * (expected - expected.mean(0))
+    noise = (state.site_noise + own / gram.diagonal()) * (gram.diagonal() - share * lit)
+    unit = squares @ gram.power(2) - 2 * share * ((squares * lit) @ gram)
+    unit += share**2 * (squares * lit**2).sum(1, keepdims=True)
+    excess, unit = ((each / state.brightness**2)[filled].sum() for each in (projected**2 - noise, unit))
+    state.spread = float(np.sqrt(np.clip(excess / unit, 0.02**2, 0.5**2)))
+
+
+def _shows_levels(state: State) -> bool:
+    """A level that is known no better than one atom's brightness is part of its spread."""
+    return bool(np.median(state.labels.filled.sum(1)) > settings.ATOMS_FOR_A_LEVEL)
 
 
 def update_levels(state: State, rest: Array, light: Array) -> None:
@@ -55,11 +66,10 @@ def update_levels(state: State, rest: Array, light: Array) -> None:
         unit += state.scatter
     raw = raw / np.average(raw, weights=precision) - 1
     excess = supported_variance(raw, 1 / precision)
-    # A level that is known no better than one atom's brightness is part of its spread.
     matters = excess > settings.NEGLIGIBLE * np.median(
         state.amplitude_noise / state.brightness**2 + state.spread**2
     )
-    state.flicker = min(excess**0.5, 0.5) if matters and np.median(atoms) > 3 else 0.0
+    state.flicker = min(excess**0.5, 0.5) if matters and _shows_levels(state) else 0.0
     levels = (
         (1 + raw * state.flicker**2 / (state.flicker**2 + 1 / precision)).clip(0.5, 1.8).astype(np.float32)
     )

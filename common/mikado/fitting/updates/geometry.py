@@ -19,7 +19,8 @@ def update_geometry(state: State, rest: Array) -> None:
     stiffness = np.array(
         [np.square(state.matrix(slope).table.values[::7]).sum((1, 2)).mean() for slope in _SLOPES]
     )
-    pulls -= state.expected[..., None] * _update_shifts(state, pulls)[:, None] * stiffness
+    if not state.follows:
+        pulls -= state.expected[..., None] * _update_shifts(state, pulls)[:, None] * stiffness
     if len(state.sites) > 1:
         _update_positions(state, pulls, stiffness, state.information(slopes[0]))
 
@@ -81,7 +82,7 @@ def _update_positions(state: State, pulls: Array, stiffness: Array, counts: Arra
     if state.pattern is None:
         step = (raw - state.sites) * (hwhm**2 / (hwhm**2 + 4 * variance))[:, None]
     else:
-        step = _near_pattern(state, state.pattern, raw, variance, counts) - state.sites
+        step = near_pattern(state, state.pattern, raw, variance, counts) - state.sites
     if state.rigid:
         state.sites = state.sites + step
         return
@@ -94,7 +95,7 @@ def _update_positions(state: State, pulls: Array, stiffness: Array, counts: Arra
     state.sites = state.sites + step * min(1.0, float((curvature * step**2).sum()) / max(together, 1e-30))
 
 
-def _near_pattern(state: State, pattern: Array, raw: Array, variance: Array, counts: Array) -> Array:
+def near_pattern(state: State, pattern: Array, raw: Array, variance: Array, counts: Array) -> Array:
     """An affine map of the pattern, plus the distortion and the sites' own disorder where they are real."""
     hwhm = state.shape.hwhm
     # The present positions count a little, for patterns and frames that leave the map undecided.

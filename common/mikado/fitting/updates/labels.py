@@ -1,6 +1,7 @@
 """Which sites are filled in each frame, by the detector's own solver."""
 
 import numpy as np
+from scipy import special
 
 from mikado.arrays import Array
 from mikado.detection.solver import solve_stack
@@ -11,6 +12,7 @@ from mikado.model.lattice import Grid
 
 _WEAKEST_COUPLING = 5e-4
 _LEAST_SPREAD = 0.1  # a model that is still being fitted is no better than this
+_CROWDED_NOISE = 3  # times the conditional variance, since the neighbours' labels are unsure too
 
 
 def update_labels(state: State) -> None:
@@ -19,28 +21,38 @@ def update_labels(state: State) -> None:
     before = state.labels.amounts
     # Going through the residual corrects for each frame's shift and for its pixels left out.
     data = state.project(state.residual(state.light(before))) + (gram @ before.T).T
-    lean = np.zeros(len(state.sites))
-    if state.many and state.labels.filled.any():
-        filling = ((state.labels.filled.sum(0) + 1) / (len(before) + 2)).clip(0.02, 0.98)
-        odds = np.log(filling / (1 - filling)) * 2 * state.threshold
-        lean = (odds * state.amplitude_noise / state.brightness**2).clip(-0.2, 0.05) * state.brightness
+    lean = (0.5 - thresholds(state) if state.labels.filled.any() else 0) * state.brightness
     grid = (
         Grid.through(state.sites, state.pattern) if state.on_lattice and state.pattern is not None else None
     )
     amounts, scores = solve_stack(
         gram, grid, data + lean * gram.diagonal(), state.brightness, state.site_noise, state.levels,
-        max(state.spread, _LEAST_SPREAD), state.threshold,
+        max(state.spread, _LEAST_SPREAD), 0.5,
     )  # fmt: skip
     scores -= lean
     filled = _split_anew(state, scores, amounts > 0) if state.known is None else state.known
     # Only a crowded site's amplitude needs the prior: the others can follow their light.
     amounts = np.where(amounts > 0, amounts, state.brightness) if state.crowded else scores.clip(0)
     state.labels = Labels(filled, (amounts * filled).astype(np.float32), scores)
-    relative = scores / state.brightness
-    if min(filled.sum(), (~filled).sum()) > 20 and not state.crowded:
-        # Shot noise makes the filled peak the wider one, which moves the valley towards the empty one.
-        empty, full = (np.std(relative[side].clip(-1, 2)) ** 0.5 for side in (~filled, filled))
-        state.threshold = float(np.clip(empty / (empty + full + 1e-9), 0.3, 0.5))
+
+
+def thresholds(state: State) -> Array:
+    """(n,) the share of its brightness above which a site is more likely filled than empty.
+
+    The variance rises linearly from the empty peak to the filled one, so their square roots are equally wide.
+    """
+    filled, noise = state.labels.filled, state.amplitude_noise / state.brightness**2
+    odds = special.logit(((filled.sum(0) + 1) / (len(filled) + 2)).clip(0.02, 0.98)) * state.many
+    if state.crowded:
+        # A site that seems empty may only be dim, and a strong lean would cost it its other atoms too.
+        wariness = np.where(odds > 0, _CROWDED_NOISE, 1)
+        return np.asarray(0.5 - (wariness * odds * noise).clip(-0.2, 0.15))
+    rise = state.shot_noise / state.gram.diagonal() ** 2 / state.brightness
+    empty = np.sqrt((noise - rise * filled.mean(0)).clip(0) + _LEAST_SPREAD**2)
+    rise += state.spread**2
+    apart = 2 / (empty + np.sqrt(empty**2 + rise))
+    root = (apart / 2 - odds / apart).clip(0)
+    return np.asarray((empty * root + rise * root**2 / 4).clip(settings.SURE_HOLE, 0.7))
 
 
 def _split_anew(state: State, scores: Array, filled: Array) -> Array:
@@ -50,7 +62,11 @@ def _split_anew(state: State, scores: Array, filled: Array) -> Array:
     gap, share, scatter = two_levels(scores)
     lower = scores.mean(0) - share * gap
     seen = np.minimum(share, 1 - share) * len(scores) >= 3
-    clear = seen & (gap > 4 * scatter) & (np.abs(gap / state.typical - 1) < settings.LIKE_ITS_PEERS)
+    clear = (
+        seen
+        & (gap > settings.CLEAR_LEVELS * scatter)
+        & (np.abs(gap / state.typical - 1) < settings.LIKE_ITS_PEERS)
+    )
     astray = clear & ((np.abs(lower) > 0.3 * gap) | (np.abs(state.brightness / gap.clip(1e-30) - 1) > 0.5))
     state.brightness = np.where(astray, gap, state.brightness)
     return np.where(astray, scores > lower + gap / 2, filled)

@@ -16,7 +16,7 @@ def update_noise(state: State, light: Array) -> None:
     transfer = photon_transfer(some_rest, some_light + state.stray_light, quiet, not state.crowded)
     state.transfer = transfer = transfer._replace(slope=state.known_slope or transfer.slope)
     squares = np.einsum("fij,fij->ij", rest, rest) / len(rest)
-    state.stray_light = _stray_light(state, squares, quiet)
+    state.stray_light = stray_light(state, squares, quiet)
     lit = state.mean_light.clip(0) + state.stray_light
     state.floor = state.usual_floor = _regional_floor(
         some_rest, transfer.slope * lit, transfer.floor, state.smoothness
@@ -30,7 +30,7 @@ def update_noise(state: State, light: Array) -> None:
     state.site_noise = (seen / state.gram.diagonal()).clip(0.3 * transfer.floor)
 
 
-def _stray_light(state: State, squares: Array, quiet: Array) -> Array:
+def stray_light(state: State, squares: Array, quiet: Array) -> Array:
     """The baseline's smooth structure, as far as it brings shot noise. The rest is the camera's offset."""
     structure = (state.smooth_baseline - np.quantile(state.smooth_baseline, 0.02)).clip(0)
     weights = quiet * len(state.images) / (2 * state.variance**2) + 1e-30

@@ -1,0 +1,124 @@
+"""An ordinary frame of sites that do not overlap, in one call into compiled code.
+
+This calls the same kernels as `FrameFitter.fit` and `Watch.weigh` do on a frame that needs no second attempt.
+Any other frame is handed to those, with its scan done and nothing yet learnt from it.
+"""
+
+from typing import NamedTuple
+
+from mikado.arrays import Array
+from mikado.compiled import in_place, inline, unchecked
+from mikado.detection import bands, hot_pixels, tracking, watch
+from mikado.detection.canvas import Phases, in_phases
+from mikado.detection.evidence import recognize
+from mikado.detection.frame_fit import FrameFit, FrameFitter
+from mikado.detection.labelling import Resolved, label_resolved
+from mikado.detection.tracking import SCALE_BOUNDS
+from mikado.model.pinned import Pinned
+
+_UNFINISHED, _NOTABLE, _USUAL = range(3)  # outcomes
+_SAMPLED_ATOMS = 100  # that a sample of the bands must hold
+
+
+class Parts(NamedTuple):
+    bands: Pinned[bands.Bands]
+    stages: int  # 0 where threads have scanned the frame already
+    resolved: Pinned[Resolved]
+    track: bool
+    least_atoms: float
+    constants: tracking.Constants
+    memory: Array
+    offset_step: float
+    seen: Array
+    hot: Pinned[hot_pixels.Sums]
+    tests: Pinned[watch.Tests]
+    usual: watch.Usual
+
+
+class Routine:
+    def __init__(self, fitter: FrameFitter, watcher: watch.Watch, track: bool) -> None:
+        canvas, tracker, resolved = fitter.canvas, fitter.tracker, fitter.labeller.resolved
+        assert resolved
+        self._fitter, self._watch, self._threaded = fitter, watcher, len(canvas.stretches) > 1
+        share, least_atoms = canvas.bands.value.share, float(tracker.constants.least_atoms)
+        self._stages = fitter.one_pass
+        if track and share < 1:
+            self._stages, least_atoms = fitter.one_pass | bands.SAMPLED, _SAMPLED_ATOMS / share
+        parts = Parts(
+            canvas.bands, 0 if self._threaded else self._stages, resolved, bool(track), least_atoms,
+            tracker.constants, tracker.memory, fitter.offset_step, fitter.seen, fitter.hot_pixels.sums,
+            watcher.tests, watcher.usual(),
+        )  # fmt: skip
+        self._parts = Pinned(parts)
+        self._run = unchecked(_run, self._parts, canvas.counts, *fitter.labeller.blank(1.0)[:3])
+
+    @staticmethod
+    def suits(fitter: FrameFitter) -> bool:
+        return bool(fitter.one_pass) and not fitter.exposure.varies
+
+    def detect(self, frame: Array) -> tuple[FrameFit, watch.Verdict]:
+        fitter, watcher = self._fitter, self._watch
+        if watcher.alarmed or not fitter.hot_pixels.calm:
+            fit = fitter.fit(frame, watcher.alarmed)
+            return fit, watcher.judge(frame, fit)
+        fitter.canvas.accept(frame)
+        if self._threaded:
+            fitter.scan_once(fitter.tracker.state, self._stages)
+        scale = fitter.tracker.scale
+        occupied, brightness, probability, _ = estimate = fitter.labeller.blank(scale)
+        outcome, summary, used, belief, atoms, (independent, repeated), highest, findings = self._run(
+            self._parts, fitter.canvas.counts, occupied, brightness, probability
+        )
+        if outcome == _UNFINISHED:
+            if self._stages & bands.SAMPLED:
+                summary = fitter.canvas.scan(bands.SLOPES)
+            fit = fitter.fit(frame, False, summary)
+            return fit, watcher.judge(frame, fit)
+        if independent:
+            fitter.hot_pixels.highest = highest
+        flags = () if outcome == _USUAL else fitter.cautions(tracking.Belief(*belief), atoms, repeated)
+        fit = FrameFit(estimate, used, belief[:2], scale, summary[2], flags, {}, independent)
+        return fit, watcher.pass_over() if outcome == _USUAL else watcher.judge(frame, fit, findings)
+
+
+@in_place
+def _run(
+    pinned: Pinned[Parts], counts: bands.Counts, occupied: Array, brightness: Array, probability: Array
+) -> tuple[
+    int, bands.Summary, Phases, tuple[float, float, float], int, tuple[bool, bool], float, watch.Findings
+]:
+    parts = pinned.value
+    constants, memory, resolved = parts.constants, parts.memory, parts.resolved.value
+    _, scale, offset, gain = tracking.state_in(memory)
+    belief = tracking.predict(constants, memory)
+    used = in_phases(belief.down, belief.right, constants.phases)
+    first, last = 0 * parts.stages, len(parts.bands.value.totals) if parts.stages else 0  # not as literals
+    summary = bands.scan(
+        parts.bands, parts.stages, counts, gain, offset, used[0], used[1], scale, resolved.lit,
+        resolved.conditional, resolved.lit, first, last,
+    )  # fmt: skip
+    clipped, checksum, misfit, residual, outlying, slopes = summary
+    atoms, level = label_resolved(parts.resolved, scale, occupied, brightness, probability)
+    fits = misfit <= parts.tests.value.misfit_limit
+    ordinary = fits and atoms >= parts.least_atoms and not (clipped or outlying)
+    if parts.track:
+        belief = tracking.update(constants, belief, used, misfit, slopes)
+        steady = gain == 1 and abs(residual) <= parts.offset_step
+        ordinary = ordinary and steady and tracking.has_converged(constants, belief, used)
+    outcome, novelty, highest, findings = _UNFINISHED, (False, False), 0.0, watch.NOTHING_FOUND
+    if ordinary:
+        novelty = recognize(parts.seen, checksum)
+        if parts.track:
+            highest = hot_pixels.accumulate(parts.hot) if novelty[0] else 0.0
+            tracking.follow(constants, memory, belief, atoms, level, residual)
+        findings = watch.weigh(parts.tests, counts, occupied, brightness, misfit, not fits, 1.0, novelty[0])
+        usual = findings == watch.NOTHING_FOUND and not novelty[1] and _is_usual(parts.usual, memory)
+        outcome = _USUAL if usual else _NOTABLE
+    return outcome, summary, used, (belief[0], belief[1], belief[2]), atoms, novelty, highest, findings
+
+
+@inline
+def _is_usual(usual: watch.Usual, memory: Array) -> bool:
+    (down, right, _), scale, offset, _ = tracking.state_in(memory)
+    still = down * down + right * right < usual.shift**2
+    return still and SCALE_BOUNDS[0] < scale < SCALE_BOUNDS[1] and abs(offset) < usual.offset
