@@ -2,7 +2,7 @@
 
     python benchmarks/accuracy.py [STUDY...] [--frames N] [--write]
 
-Tables are printed and the picture goes to build/. With --write, both go to docs/accuracy.md instead.
+Tables are printed and the picture goes to build/. With --write, both go to docs/figures.md instead.
 Exits with 1 if the fast solver makes over 20 % more errors than the exact recipe on some pattern.
 """
 

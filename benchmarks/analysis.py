@@ -17,7 +17,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import psutil
-from doc_tables import DOCS, publish, table
+from doc_tables import FIGURES, publish, table
 
 from mikado import Calibration, Simulator
 from mikado.analysis import fidelity, open_results, scan
@@ -93,7 +93,8 @@ def measure(folder: Path, *words: str) -> tuple[float, float, dict]:
         process = psutil.Popen([*MIKADO, *words, "--json"], cwd=folder, stdout=answer)
         while process.poll() is None:
             with suppress(psutil.Error):
-                peak = max(peak, process.memory_info().rss)
+                family = process, *process.children()  # on Windows, the first is only a launcher
+                peak = max(peak, *(each.memory_info().rss for each in family))
             time.sleep(0.02)
     if process.returncode:
         sys.exit(f"mikado {words[0]} failed")
@@ -163,12 +164,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--frames", type=int, help="sets the size")
-    parser.add_argument("--write", action="store_true", help="put the table into docs/analysis.md")
+    parser.add_argument("--write", action="store_true", help="put the table into docs/figures.md")
     arguments = parser.parse_args()
     study, frames = studies[arguments.study]
     with tempfile.TemporaryDirectory() as scratch:
         text = study(Path(scratch), arguments.frames or frames)
-    publish(DOCS / "analysis.md" if arguments.write else None, arguments.study, text)
+    publish(FIGURES if arguments.write else None, arguments.study, text)
 
 
 if __name__ == "__main__":

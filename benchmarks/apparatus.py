@@ -13,7 +13,7 @@ from multiprocessing import get_context
 from typing import NamedTuple
 
 import numpy as np
-from doc_tables import DOCS, publish, table
+from doc_tables import FIGURES, publish, table
 from scipy.spatial import cKDTree
 
 from mikado import Calibration, Detector, MikadoError, Simulator, calibrate
@@ -141,7 +141,7 @@ def main():
             outcomes.append(outcome)
     titles = ["Sites", "Apparatus", "Right", "Right but doubted", "Wrong with a warning", "Refused"]
     text = table([*titles, "Wrong with none", "Errors over informed"], list(rows(outcomes)))
-    publish(DOCS / "calibrating.md" if arguments.write else None, "apparatus", text)
+    publish(FIGURES if arguments.write else None, "apparatus", text)
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from doc_tables import DOCS, publish, table
+from doc_tables import FIGURES, publish, table
 
 from mikado import Calibration, Detector, Simulator
 
@@ -50,7 +50,8 @@ def measure(folder: Path, frames: int, *flags: str) -> tuple[float, float]:
     process = psutil.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
     while process.poll() is None:
         with suppress(psutil.Error):
-            peak = max(peak, *(each.memory_info().rss for each in [process, *process.children()]))
+            family = process, *process.children(recursive=True)  # on Windows, the first is only a launcher
+            peak = max(peak, *(each.memory_info().rss for each in family))
         time.sleep(0.1)
     if process.returncode:
         sys.exit("mikado detect failed")
@@ -60,7 +61,7 @@ def measure(folder: Path, frames: int, *flags: str) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--frames", type=int, default=4000, help="in the smaller archive")
-    parser.add_argument("--write", action="store_true", help="put the table into docs/archives.md")
+    parser.add_argument("--write", action="store_true", help="put the table into docs/figures.md")
     arguments = parser.parse_args()
     small = max(1, arguments.frames // STACK) * STACK
     large, calibration = 10 * small, Calibration.from_dict(CALIBRATION)
@@ -87,7 +88,7 @@ def main() -> None:
         ),
         (f"Speed-up on {os.cpu_count()} cores", f"{alone / together:.2f}", f"{together:.0f} s"),
     ]
-    page = DOCS / "archives.md" if arguments.write else None
+    page = FIGURES if arguments.write else None
     publish(page, "archive", table(["", "Ratio", f"With {large:,} frames"], rows))
 
 

@@ -2,7 +2,7 @@
 
     python benchmarks/changes.py FOLDER [--keep FOLDER] [--write]
 
-The folder holds the real frames that docs/calibrating.md names. Every set is also run unchanged, to count
+The folder holds the real frames that docs/figures.md names. Every set is also run unchanged, to count
 the false alarms.
 """
 
@@ -12,7 +12,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
-from doc_tables import DOCS, publish, table
+from doc_tables import FIGURES, publish, table
 from scipy.spatial import cKDTree
 
 from mikado import Calibration, CalibrationError, Detector, Simulator, calibrate
@@ -201,9 +201,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--keep", type=Path, help="a folder that keeps the calibrations for the next run")
-    parser.add_argument("--write", action="store_true", help="update docs/detection.md")
+    parser.add_argument("--write", action="store_true", help="update docs/figures.md")
     options = parser.parse_args()
-    page = DOCS / "detection.md" if options.write else None
+    page = FIGURES if options.write else None
     if options.keep:
         options.keep.mkdir(parents=True, exist_ok=True)
     with scratch():

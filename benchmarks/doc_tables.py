@@ -1,7 +1,8 @@
-"""Studies that print a Markdown table, and can put it into a page of docs/ between two markers."""
+"""Studies that print a Markdown table, and can put it into docs/figures.md between two markers."""
 
 import argparse
 import re
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from matplotlib.figure import Figure
 from mikado.cache import scratch
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
+FIGURES = DOCS / "figures.md"
 
 Study = tuple[str, Figure | None]
 
@@ -21,6 +23,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 def publish(page: Path | None, name: str, text: str) -> None:
     """Print the table, and replace what `page` holds between <!-- name --> and <!-- end -->."""
+    sys.stdout.reconfigure(errors="backslashreplace")  # redirected on Windows, it has no Greek letters
     print(f"\n{name}\n\n{text}", flush=True)
     if page:
         pattern = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -30,7 +33,7 @@ def publish(page: Path | None, name: str, text: str) -> None:
         page.write_text(content, "utf-8", newline="\n")
 
 
-def run_studies(about: str, page: str, studies: Sequence[Callable[[int], Study]], frames: int) -> None:
+def run_studies(about: str, studies: Sequence[Callable[[int], Study]], frames: int) -> None:
     """The command line of a script whose studies each take a number of frames."""
     named = {study.__name__.replace("_", "-"): study for study in studies}
     parser = argparse.ArgumentParser(description=about, formatter_class=argparse.RawTextHelpFormatter)
@@ -38,7 +41,7 @@ def run_studies(about: str, page: str, studies: Sequence[Callable[[int], Study]]
     parser.add_argument(
         "--frames", type=int, default=frames, help=f"sets the statistics; {frames} by default"
     )
-    parser.add_argument("--write", action="store_true", help=f"update docs/{page}.md and its pictures")
+    parser.add_argument("--write", action="store_true", help="update docs/figures.md and its pictures")
     options = parser.parse_args()
     if set(options.studies) - set(named) or options.frames < 2:
         parser.error(f"choose studies from {', '.join(named)}, and at least 2 frames")
@@ -47,6 +50,6 @@ def run_studies(about: str, page: str, studies: Sequence[Callable[[int], Study]]
     for name in options.studies or named:
         with scratch():
             text, picture = named[name](options.frames)
-        publish(DOCS / f"{page}.md" if options.write else None, name, text)
+        publish(FIGURES if options.write else None, name, text)
         if picture:
             picture.savefig(pictures / f"{name}.png", dpi=90, metadata={"Software": None})

@@ -26,10 +26,12 @@ import zmq
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 
 from mikado import Calibration, Simulator
-from processes import PATIENCE, Service, free_endpoint
+from processes import PATIENCE, Service, free_endpoint, interpreter
 
 BOUND = 3.0
-TURNS = 10  # the routes take turns, so that a busy spell slows them alike
+TURNS = 20  # the routes take turns, so that a busy spell slows them alike
+WARM_UP = 3  # frames of each turn that are not counted
+RELAYED = "bare relay"
 RELAY = """
 import sys, zmq
 source, sink = zmq.Context.instance().socket(zmq.SUB), zmq.Context.instance().socket(zmq.PUB)
@@ -67,45 +69,54 @@ def bare_route(stack, source, sink, topic):
     return trip
 
 
-def client_route(service):
-    publisher, subscriber = service.publisher(), service.subscriber()
+def client_route(service, copy=True, crop=False, low_latency=False):
+    publisher, subscriber = service.publisher(crop=crop), service.subscriber(low_latency=low_latency)
 
     def trip(pixels, number):
-        publisher.send(pixels, number, 0)
+        publisher.send(pixels, number, 0, copy=copy)
         return subscriber.wait_for(number).fields
 
     return trip
 
 
-def measure(count):
-    """Milliseconds of each round trip, by route, and of the detection alone."""
-    calibration = Calibration.from_dict(SCENE)
+SMALL_ROUTES = {"plain sockets": None, "`mikado_client`": {}, "low-latency mode": {"low_latency": True}}
+
+
+def measure(count, calibration=None, routes=SMALL_ROUTES):
+    """Milliseconds of each round trip, by route, and of its detection. A route is options of the clients."""
+    calibration = calibration or Calibration.from_dict(SCENE)
     simulator = Simulator(calibration)
-    frames = [simulator.frame().pixels.round().astype(np.uint16) for _ in range(50)]
+    frames = [simulator.frame().pixels.round().astype(np.uint16) for _ in range(min(50, count // TURNS))]
     with contextlib.ExitStack() as stack:
         path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "cal.npz")
         calibration.save(path)
         ends = free_endpoint(), free_endpoint()
         relay = stack.enter_context(subprocess.Popen([sys.executable, "-c", RELAY, *ends]))
         stack.callback(relay.kill)
-        first, second = stack.enter_context(Service(path)), stack.enter_context(Service(path))
-        routes = {
-            "bare relay": bare_route(stack, *ends, b"frame"),
-            "service, bare sockets": bare_route(stack, first.frames, first.results, b"result"),
-            "service, mikado_client": client_route(second),
-        }
-        times = {name: [] for name in (*routes, "detection alone")}
-        for numbers in np.array_split(np.arange(count), TURNS):
-            for name, trip in routes.items():
-                for number in numbers.tolist():
-                    start = time.perf_counter()
-                    answer = trip(frames[number % len(frames)], number)
-                    times[name].append(1e3 * (time.perf_counter() - start))
-                    assert answer["shot"] == number
-                    if name != "bare relay":
-                        times["detection alone"].append(answer["detect_ms"])
+        trips, spinning = {RELAYED: bare_route(stack, *ends, b"frame")}, {}
+        for name, options in routes.items():
+            spins = bool(options and options.get("low_latency"))
+            service = stack.enter_context(Service(path, *["--low-latency"] * spins))
+            bare = service.frames, service.results, b"result"
+            trips[name] = bare_route(stack, *bare) if options is None else client_route(service, **options)
+            if spins:  # it would take a core from the others in their turns
+                spinning[name] = interpreter(service.process)
+                stack.callback(spinning[name].resume)
+        times, detections = ({name: [] for name in trips} for _ in range(2))
+        numbers = {name: itertools.count() for name in trips}
+        for turn in range(-1, TURNS):
+            for name, trip in trips.items():
+                for other, process in spinning.items():
+                    (process.resume if other == name else process.suspend)()
+                for step in range(-WARM_UP, count // TURNS):
+                    number, start = next(numbers[name]), time.perf_counter()
+                    answer = trip(frames[step % len(frames)], number)
+                    if min(turn, step) >= 0:
+                        times[name].append(1e3 * (time.perf_counter() - start))
+                        detections[name].append(answer.get("detect_ms", 0))
+                    assert answer["shot"] == number and answer.get("status", "ok") == "ok"
                     time.sleep(0.001)  # a camera's frames come one at a time
-    return times
+    return times, detections
 
 
 def during_changes():
@@ -151,11 +162,14 @@ def main():
     arguments = parser.parse_args()
     if arguments.changes:
         return int(during_changes() > 0)
-    times = measure(arguments.frames)
-    ratios = {name: np.median(each) / np.median(times["bare relay"]) for name, each in times.items()}
+    times, detections = measure(arguments.frames)
+    ratios = {name: np.median(each) / np.median(times[RELAYED]) for name, each in times.items()}
     for name, each in times.items():
         median, slow = np.quantile(each, [0.5, 0.99])
-        print(f"{name:<24}median {median:.3f} ms, 99 % {slow:.3f} ms, {ratios[name]:.2f} x the relay")
+        print(
+            f"{name:<18}median {median:.3f} ms, 99 % {slow:.3f} ms, {ratios[name]:.2f} x the relay; "
+            f"detection {np.median(detections[name]):.3f} ms"
+        )
     return int(max(ratios.values()) > BOUND)
 
 

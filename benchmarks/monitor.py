@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-from doc_tables import DOCS, publish, table
+from doc_tables import FIGURES, publish, table
 
 from mikado import Calibration, Detector, Simulator
 from mikado_client import FramePublisher, ResultSubscriber
@@ -204,12 +204,12 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="load|errors", default=["errors", "load"])
     parser.add_argument("--seconds", type=float, default=20)
-    parser.add_argument("--write", action="store_true", help="update docs/monitor.md")
+    parser.add_argument("--write", action="store_true", help="update docs/figures.md")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - {"errors", "load"}:
         parser.error(f"no part is called {unknown.pop()}")
     sys.stdout.reconfigure(encoding="utf-8")
-    page = DOCS / "monitor.md" if arguments.write else None
+    page = FIGURES if arguments.write else None
     if "errors" in arguments.parts:
         publish(page, "errors", errors())
     if "load" in arguments.parts:

@@ -2,7 +2,7 @@
 
     python benchmarks/paper_studies.py [STUDY...] [--frames N] [--write]
 
-Tables are printed and pictures go to build/. With --write, both go to docs/paper-studies.md instead.
+Tables are printed and pictures go to build/. With --write, both go to docs/figures.md instead.
 """
 
 import time

@@ -2,7 +2,7 @@
 
     python benchmarks/real_frames.py FOLDER [--write]
 
-The folder holds the .npz files that docs/calibrating.md names, each with `frames`, `labels` and `sites`.
+The folder holds the .npz files that docs/figures.md names, each with `frames`, `labels` and `sites`.
 """
 
 import argparse
@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from doc_tables import DOCS, publish, table
+from doc_tables import FIGURES, publish, table
 from scipy.spatial import cKDTree
 
 from mikado import Detector, calibrate
@@ -48,9 +48,9 @@ def row(path, split):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--write", action="store_true", help="update docs/calibrating.md")
+    parser.add_argument("--write", action="store_true", help="update docs/figures.md")
     options = parser.parse_args()
     with scratch():
         rows = [row(options.folder / f"{name}.npz", split) for name, split in SETS.items()]
     header = "Set", "Frames fitted", "Sites", "% predicted", *(f"% wrong: {method}" for method in METHODS)
-    publish(DOCS / "calibrating.md" if options.write else None, "real", table(header, rows))
+    publish(FIGURES if options.write else None, "real", table(header, rows))

@@ -1,10 +1,11 @@
-"""Time each case beside its yardstick, in turns, and print the table of docs/performance.md.
+"""Time each case beside its yardstick, in turns, and print the table of docs/figures.md.
 
 Every case runs in a process of its own, so that its peak memory is its own. Use an idle machine.
 """
 
 import argparse
 import multiprocessing
+import os
 import re
 import subprocess
 import sys
@@ -12,15 +13,17 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import latency
 import numpy as np
 import psutil
-from doc_tables import DOCS, publish, table
+from doc_tables import FIGURES, publish, table
 from scipy_recipe import ScipyRecipe
 
 from mikado import Calibration, Detector, Simulator, calibrate
 from mikado.cache import scratch
+from processes import interpreter
 
 TURNS = 5
 
@@ -52,6 +55,10 @@ def tweezers(side=10, frame=None):
     return array_of(side, 8.0, 1.5, 100, frame=frame)
 
 
+def wide_tweezers():
+    return array_of(110, 14.0, 1.5, 100, frame=(1543, 1548))
+
+
 def frames_of(calibration, count=20, jitter=0.0):
     simulator = Simulator(calibration, seed=1, jitter=jitter)
     return [simulator.frame().pixels.round().astype(np.uint16) for _ in range(count)]
@@ -68,6 +75,11 @@ def fitted(calibration, count, jitter=0.0):
 
 def mikado(calibration):
     return Detector(calibration).detect
+
+
+def on_one_core(calibration):
+    with mock.patch.dict(os.environ, MIKADO_THREADS="1"):
+        return mikado(calibration)
 
 
 def refined(calibration):
@@ -142,27 +154,42 @@ def crowded_rows():
 
 
 def resolved_rows():
-    small, large = typed(tweezers()), typed(tweezers(100))
+    small = typed(tweezers())
     yield against("100 resolved tweezers", (mikado, small), "box sums", (box_sums, small))
     yield against(
         "The same, fitted, tracking", (mikado, fitted(tweezers(), 200)), "box sums", (box_sums, small)
     )
     framed = typed(tweezers(frame=(2048, 2048)), 5)
     yield against(
-        "The same, typed, in a 2048 x 2048 frame", (mikado, framed), "92 x 92 frame", (mikado, small)
+        "The same, hand-written, in a 2048 x 2048 frame", (mikado, framed), "92 x 92 frame", (mikado, small)
     )
-    yield against("10,000 resolved sites", (mikado, large), "box sums", (box_sums, large))
+
+
+def large_rows():
+    for title, array in (
+        ("10,000 resolved sites", tweezers(100)),
+        ("12,100 tweezers 14 pixels apart, 1543 x 1548 pixels", wide_tweezers()),
+    ):
+        plain, tracked = typed(array), fitted(array, 30)
+        yield against(title, (mikado, plain), "box sums", (box_sums, plain))
+        yield against("The same, fitted, tracking", (mikado, tracked), "box sums", (box_sums, plain))
+        yield against("The same, on one core", (on_one_core, tracked), "box sums", (box_sums, plain))
+
+
+def trip_rows(title, count, calibration, routes, less_detection=False):
+    times, detections = latency.measure(count, calibration, routes)
+    relay = np.median(times[latency.RELAYED])
+    for route in routes:
+        own = np.median(times[route]) - less_detection * np.median(detections[route])
+        yield row(f"{title}, {route}", times[route], "bare relay", relay, own / relay)
 
 
 def service_rows():
-    times = latency.measure(3000)
-    relay = np.median(times["bare relay"])
-    for title, route in (
-        ("plain sockets", "service, bare sockets"),
-        ("`mikado_client`", "service, mikado_client"),
-    ):
-        title = f"100 tweezers, send to receive, {title}"
-        yield row(title, times[route], "bare relay", relay, np.median(times[route]) / relay)
+    yield from trip_rows("100 tweezers, send to receive", 4000, None, latency.SMALL_ROUTES)
+    title, routes = "12,100 tweezers, send to receive (ratio without `detect`)", {"copied": {}}
+    yield from trip_rows(title, 400, wide_tweezers(), routes | {"not copied": {"copy": False}}, True)
+    title, routes = "100 tweezers in 2048 x 2048 pixels, send to receive", {"whole": {}}
+    yield from trip_rows(title, 400, tweezers(frame=(2048, 2048)), routes | {"cropped": {"crop": True}})
     starts, imports = [], []
     with tempfile.TemporaryDirectory() as folder:
         crowded().save(path := Path(folder, "cal.npz"))
@@ -170,7 +197,7 @@ def service_rows():
             began = time.perf_counter()
             with latency.Service(path) as service:
                 starts.append(1e3 * (time.perf_counter() - began))
-                memory = peak_megabytes(psutil.Process(service.process.pid))
+                memory = peak_megabytes(interpreter(service.process))
             began = time.perf_counter()
             subprocess.run([sys.executable, "-c", "import numba, pydantic, scipy.sparse, zmq"], check=True)
             imports.append(1e3 * (time.perf_counter() - began))
@@ -186,16 +213,21 @@ def service_rows():
 
 
 def main():
-    groups = {"crowded": crowded_rows, "resolved": resolved_rows, "service": service_rows}
+    groups = {
+        "crowded": crowded_rows,
+        "resolved": resolved_rows,
+        "large": large_rows,
+        "service": service_rows,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=groups)
-    parser.add_argument("--write", action="store_true", help="update docs/performance.md")
+    parser.add_argument("--write", action="store_true", help="update docs/figures.md")
     options = parser.parse_args()
     if options.only and options.write:
         parser.error("--write needs every row: leave --only out")
     rows = [line for name, group in groups.items() if options.only in (None, name) for line in group()]
     header = "Case", "Median, ms", "99th percentile, ms", "Yardstick", "Ratio", "Peak memory, MB"
-    publish(DOCS / "performance.md" if options.write else None, "speed", table(header, rows))
+    publish(FIGURES if options.write else None, "speed", table(header, rows))
 
 
 if __name__ == "__main__":

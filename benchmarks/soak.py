@@ -1,10 +1,12 @@
 """Send many frames through the real service while everything around it fails, and account for each one.
 
-    python benchmarks/soak.py [--frames 1000000] [--rounds 8] [--seed 0]
+    python benchmarks/soak.py [--frames 1000000] [--rounds 8] [--seed 0] [--fast]
 
 Each round has every fault once, in a seeded order. The second half of the rounds spares the service, so that
 a leak has time to show. Then the service has to count the shots itself: see soak_labels.py. Exits with 1 if a
 frame is unaccounted for, counted twice or misnamed, or if memory grows.
+
+With --fast, the service and the consumers are in low-latency mode, and frames are cropped or not copied.
 """
 
 import argparse
@@ -19,14 +21,12 @@ import time
 from pathlib import Path
 
 import numpy as np
-import psutil
 import soak_parties as parties
 import zmq
 from soak_labels import soak_labels
-from soak_parties import BURST, GARBAGE, LIMIT, OVERSIZE, READY, SEEN, SENT, STALL
+from soak_parties import BURST, FAST, GARBAGE, LIMIT, OVERSIZE, READY, SEEN, SENT, STALL
 
-from patterns import CALIBRATION, write_calibrations
-from processes import PATIENCE, Service, free_endpoint, until
+from processes import PATIENCE, Service, free_endpoint, interpreter, kill, until
 from proxy import Proxy
 
 MUST_BE_ZERO = "unaccounted", "twice", "misnamed", "out_of_order", "answers_to_nothing"
@@ -37,15 +37,20 @@ FILLED_AFTER = 100_000  # frames, by which every bounded store is full
 class Lab:
     """A camera, a service, an auditor behind a link that gets cut, and a consumer that gets killed."""
 
-    def __init__(self, folder, stack, burst):
+    def __init__(self, folder, stack, burst, fast):
         self.burst = burst  # frames sent flat out while the auditor stalls
         self.folder, self.processes, self.ends = folder, {}, []
         stack.callback(lambda: [self.kill(role) for role in list(self.processes)])
-        (folder / "board").write_bytes(bytes(64))
+        (folder / "board").write_bytes(bytes(128))
         (folder / "limits.toml").write_text(
-            f"queue_mb = 16\nhistory_mb = 32\nmax_frame_mb = {parties.MAX_FRAME_MB}\n", "utf-8"
+            f"queue_mb = 16\nhistory_mb = 32\nmax_frame_mb = {parties.MAX_FRAME_MB}\n"
+            f"low_latency = {str(fast).lower()}\n",
+            "utf-8",
         )
-        self.board, self.files = parties.open_board(folder / "board"), write_calibrations(folder)
+        self.board, self.files = parties.open_board(folder / "board"), (folder / "a.npz", folder / "b.npz")
+        self.board[FAST], self.pair = fast, parties.WIDE_PAIR if fast else parties.NARROW_PAIR
+        for calibration, file in zip(self.pair, self.files, strict=True):
+            calibration.save(file)
         camera = free_endpoint()
         self.frame_link = stack.enter_context(Proxy(camera))
         flags = "--config", folder / "limits.toml", "-c", f"a={self.files[0]}", "-c", f"b={self.files[1]}"
@@ -71,9 +76,7 @@ class Lab:
         self.processes[role] = subprocess.Popen(command)
 
     def kill(self, role):
-        process = self.processes.pop(role)
-        process.kill()
-        process.wait()
+        kill(self.processes.pop(role))
 
     def wait(self, condition):
         """Until it holds, as long as every party lives."""
@@ -100,7 +103,7 @@ class Lab:
 
     def memory_mb(self):
         processes = {"service": self.service.process, **self.processes}
-        return {role: psutil.Process(p.pid).memory_info().rss / 2**20 for role, p in processes.items()}
+        return {role: interpreter(p).memory_info().rss / 2**20 for role, p in processes.items()}
 
     def kill_service(self):
         self.service.kill()
@@ -140,10 +143,16 @@ class Lab:
         self.flow(self.board[SENT] + 1)
 
     def swap_calibration(self):
-        self.control.switch("b" if self.control.describe()["name"] == "a" else "a")
+        self.control.switch("b" if self.control.describe()["name"] == "a" else "a", force=self.is_cropped)
 
     def load_calibration(self):
-        self.control.load(self.files[self.control.describe()["identity"] == CALIBRATION.identity])
+        other = self.files[self.control.describe()["identity"] == self.pair[0].identity]
+        self.control.load(other, force=self.is_cropped)
+
+    @property
+    def is_cropped(self):
+        """Then a calibration for another part of the sensor cannot be tried on the recent frames."""
+        return bool(self.board[FAST])
 
     def faults(self):
         plain = "kill_service kill_camera kill_consumer stall_auditor flood send_oversized"
@@ -199,11 +208,11 @@ def reconcile(audit, victim, sent, garbage, ends):
     return {key: int(value) for key, value in figures.items()}
 
 
-def soak(frames, rounds, seed):
+def soak(frames, rounds, seed, fast=False):
     rng, started = random.Random(seed), time.monotonic()
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)))
-        lab = Lab(folder, stack, min(15_000, frames // 3))
+        lab = Lab(folder, stack, min(15_000, frames // 3), fast)
         board, faults, memory = lab.board, lab.faults(), []
         plan = [name for _ in range(rounds) for name in rng.sample(sorted(faults), len(faults))]
         plan = [
@@ -228,7 +237,7 @@ def soak(frames, rounds, seed):
         notes = read_notes(folder / "auditor"), read_notes(folder / "victim")
         figures = reconcile(*notes, board[SENT], board[GARBAGE], lab.ends)
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-        figures["counted"] = soak_labels(Path(folder), rounds, rng)
+        figures["counted"] = soak_labels(Path(folder), rounds, rng, fast)
     figures["misnamed"] += figures["counted"].pop("misnamed")
     figures |= {"faults": dict(collections.Counter(plan)), "seconds": round(time.monotonic() - started)}
     if len(memory) >= 6:
@@ -248,8 +257,9 @@ def main():
     parser.add_argument("--frames", type=int, default=1_000_000)
     parser.add_argument("--rounds", type=int, default=8)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--fast", action="store_true")
     arguments = parser.parse_args()
-    figures = soak(arguments.frames, arguments.rounds, arguments.seed)
+    figures = soak(arguments.frames, arguments.rounds, arguments.seed, arguments.fast)
     print(json.dumps(figures, indent=2))
     grown = any(last - first > GROWTH_LIMIT_MB for first, last in figures.get("memory_mb", {}).values())
     return int(grown or any(figures[key] for key in MUST_BE_ZERO))

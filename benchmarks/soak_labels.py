@@ -54,16 +54,17 @@ class Camera:
 
 
 class Sequencer:
-    def __init__(self, folder, stack, pause, rng):
+    def __init__(self, folder, stack, pause, rng, fast):
         self.camera, self.pause, self.rng = Camera(stack), pause, rng
         self.link, self.recording = (
             stack.enter_context(Proxy(self.camera.endpoint)),
             folder / f"{pause}.sqlite",
         )
         flags = "--images-per-shot", IMAGES, "--shot-pause", pause, "--record", self.recording
+        flags += ("--low-latency",) * fast
         self.service = Service(write_calibrations(folder)[0], *flags, frames=self.link.endpoint)
         stack.enter_context(self.service)
-        self.control, self.results = self.service.controller(), self.service.subscriber()
+        self.control, self.results = self.service.controller(), self.service.subscriber(low_latency=fast)
         self.camera.connect()
         self.counts, self._shots = collections.Counter(), itertools.count()
 
@@ -155,13 +156,13 @@ class Sequencer:
         self.counts["triggers"] = len(self.camera.truth)
 
 
-def soak_labels(folder, rounds, rng):
+def soak_labels(folder, rounds, rng, fast=False):
     """Each fault `rounds` times where a pause ends a shot, and as often where only the count does."""
     counts = collections.Counter(misnamed=0, taken_before_withdrawn=0)
     faults = [*BETWEEN_SHOTS, *IN_A_SHOT, *HIDDEN]
     for pause in 0.05, 0:
         with contextlib.ExitStack() as stack:
-            sequencer = Sequencer(folder, stack, pause, rng)
+            sequencer = Sequencer(folder, stack, pause, rng, fast)
             plan = [fault for _ in range(rounds) for fault in rng.sample(faults, len(faults))]
             if pause:
                 plan.insert(len(plan) // 2, "kill_service")

@@ -12,16 +12,38 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 
 from mikado_client import FramePublisher, Notice, ResultSubscriber
-from patterns import picture, shows
+from patterns import CALIBRATION, REVERSED, pattern, picture
 
 # Slots of the board. Frames have an index, from 0, that runs on across the camera's restarts.
-SENT, LIMIT, SEEN, BURST, STALL, OVERSIZE, GARBAGE, READY = range(8)
+SENT, LIMIT, SEEN, BURST, STALL, OVERSIZE, GARBAGE, READY, FAST = range(9)
 WINDOW = 500  # frames that the camera may be ahead of the auditor before it slows down
 MAX_FRAME_MB = 1
 
 # What a consumer writes down: a kind, and two numbers.
 RECORD = struct.Struct("<3q")
 OK, REFUSED, SKIPPED, WRONG, LOST, UNNAMED, RESTART, MISSED, DISORDER = range(9)
+
+# In the fast modes the sensor is wide enough to crop, and the second calibration reads a copy of the array
+# somewhere else, so that each change needs another crop.
+WIDE, ELSEWHERE = (240, 400), np.array([100, 180])
+_SENSOR = CALIBRATION.camera.replace(shape=WIDE)
+NARROW_PAIR = CALIBRATION, REVERSED
+WIDE_PAIR = (
+    CALIBRATION.replace(camera=_SENSOR),
+    REVERSED.replace(camera=_SENSOR, site_list={"positions": REVERSED.sites + ELSEWHERE}),
+)
+_ORDERS = {each.identity: (1, -1)[n] for pair in (NARROW_PAIR, WIDE_PAIR) for n, each in enumerate(pair)}
+
+
+def widened(pixels):
+    frame = np.full(WIDE, 100, pixels.dtype)
+    for top, left in (0, 0), ELSEWHERE:
+        frame[top : top + pixels.shape[0], left : left + pixels.shape[1]] = pixels
+    return frame
+
+
+def shows(result, index):
+    return np.array_equal(result.occupied[:: _ORDERS[result.calibration]], pattern(index))
 
 
 def open_board(path):
@@ -36,7 +58,7 @@ def is_spoilt(index):
 
 def camera(board, endpoint):
     rng, oversized = np.random.default_rng(board[SENT]), board[OVERSIZE]
-    with FramePublisher(endpoint) as publisher:
+    with FramePublisher(endpoint, crop=bool(board[FAST])) as publisher:
         if not board[SENT]:
             publisher.wait_for_service()
         raw = publisher._socket  # for what the publisher would refuse to send
@@ -47,12 +69,12 @@ def camera(board, endpoint):
                 continue
             if index - board[SEEN] > WINDOW and index >= board[BURST]:
                 time.sleep(0.005)  # slowly, but on: a real camera does not wait for a dead service
-            pixels = picture(index)
+            pixels = widened(picture(index)) if board[FAST] else picture(index)
             if is_spoilt(index):
                 pixels = pixels.T if index % 997 == 500 else pixels * np.nan
             if index % 1009 == 700:
                 junk = rng.bytes(rng.integers(1, 200))
-                kinds = [junk], [b"frame", junk, junk], [pickle.dumps(pixels)], [b"{" + junk, junk]
+                kinds = [junk], [b"frame", junk, junk], [pickle.dumps(pixels[:40, :40])], [b"{" + junk, junk]
                 board[GARBAGE] += 1
                 raw.send_multipart(kinds[rng.integers(4)])
             if oversized < board[OVERSIZE]:
@@ -60,7 +82,7 @@ def camera(board, endpoint):
                 board[GARBAGE] += 1
                 raw.send_multipart([b"frame", b"", bytes(2 * MAX_FRAME_MB << 20)])
             board[SENT] = index + 1
-            publisher.send(pixels, *divmod(index, 2))
+            publisher.send(pixels, *divmod(index, 2), copy=not board[FAST])
 
 
 def _records(item, starts):
@@ -88,7 +110,8 @@ def _records(item, starts):
 def consumer(board, results, control, notes, auditor):
     """Check each result against the picture that its labels name, and write it down."""
     starts, run, sequence = {}, None, 0
-    with ResultSubscriber(results, control) as subscriber, open(notes, "ab", buffering=0) as file:
+    subscriber = ResultSubscriber(results, control, low_latency=bool(board[FAST]))
+    with subscriber, open(notes, "ab", buffering=0) as file:
         subscriber.wait_for_service()
         board[READY] += 1
         while True:

@@ -25,13 +25,13 @@ class User:
         return found[0]
 
     @property
-    def verdict(self):
-        return self.window.headline.verdict.value.text()
+    def diagnosis(self):
+        return self.window.headline.diagnosis.value.text()
 
     def read(self, words, meanwhile=None):
-        """Wait for a verdict, and return its small print."""
-        self.wait(lambda: words in self.verdict, meanwhile)
-        return self.window.headline.verdict.caption.text()
+        """Wait for a diagnosis, and return its small print."""
+        self.wait(lambda: words in self.diagnosis, meanwhile)
+        return self.window.headline.diagnosis.caption.text()
 
     def counted(self, frames):
         self.wait(lambda: (figures := self.window.histogram.figures) and figures.frames == frames)

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import random
+import signal
 import socket
 import subprocess
 import sys
@@ -10,10 +11,25 @@ import tempfile
 import time
 from pathlib import Path
 
+import psutil
+
 from mikado_client import Control, FramePublisher, ResultSubscriber, ServiceUnavailable
 
 MIKADO = [sys.executable, "-m", "mikado_server"]
 PATIENCE = 180  # seconds: a cold start compiles kernels, perhaps on a busy machine
+
+WINDOWS = sys.platform == "win32"
+# For Popen. Ctrl-C on Windows reaches everything in a console, so the process gets a hidden one of its own.
+OWN_CONSOLE = {"creationflags": subprocess.CREATE_NO_WINDOW} if WINDOWS else {}
+
+_CTRL_C_IN_CONSOLE = """
+import ctypes, sys
+kernel = ctypes.windll.kernel32
+kernel.FreeConsole()
+assert kernel.AttachConsole(int(sys.argv[1])), ctypes.WinError()
+kernel.SetConsoleCtrlHandler(None, True)
+assert kernel.GenerateConsoleCtrlEvent(0, 0), ctypes.WinError()
+"""
 
 _handed_out = set()
 
@@ -44,6 +60,58 @@ def until(condition, timeout=60):
     return value
 
 
+def press_ctrl_c(process):
+    """As in a terminal, where its children get it too. It must have been started with `OWN_CONSOLE`."""
+    if WINDOWS:
+        subprocess.run([sys.executable, "-c", _CTRL_C_IN_CONSOLE, str(process.pid)], check=True, timeout=60)
+        return
+    for each in psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True):
+        with contextlib.suppress(psutil.NoSuchProcess):
+            each.send_signal(signal.SIGINT)
+
+
+def ask_to_end(process):
+    """As systemd does, or a service wrapper on Windows, where `terminate` would kill."""
+    if WINDOWS:
+        press_ctrl_c(process)
+    else:
+        process.terminate()
+
+
+def _launched_by(process):
+    """On Windows, a virtual environment's python.exe only launches the real one, with the same arguments."""
+    with contextlib.suppress(psutil.Error):
+        arguments = process.cmdline()[1:]
+        return [child for child in process.children() if WINDOWS and child.cmdline()[1:] == arguments]
+    return []
+
+
+def interpreter(process):
+    """The process that runs the code of one that is up."""
+    started = psutil.Process(process.pid)
+    return next(iter(_launched_by(started)), started)
+
+
+def python_children(process):
+    """The interpreters that it has started, without their launchers."""
+    return [child for child in interpreter(process).children(recursive=True) if not _launched_by(child)]
+
+
+def is_gone(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+    return True
+
+
+def kill(process):
+    """As by kill -9. When this returns, its files and ports are free."""
+    if process.poll() is None:
+        running = interpreter(process)
+        process.kill()
+        process.wait()
+        until(lambda: is_gone(running))
+
+
 class Service:
     """A real `mikado serve`, ready on entry. The clients that it hands out are closed on exit."""
 
@@ -69,7 +137,7 @@ class Service:
         addresses = ["--frames", self.frames, "--results", self.results, "--control", self.control]
         with (self._folder / "log").open("ab") as log:
             command = [*MIKADO, "serve", *addresses, *map(str, self.flags)]
-            self.process = subprocess.Popen(command, stdout=log, stderr=log, env=self._env)
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, env=self._env, **OWN_CONSOLE)
         if wait:
             until(self._answers, PATIENCE)
 
@@ -83,15 +151,14 @@ class Service:
 
     def stop(self):
         """End it politely, and return its exit status."""
-        self.process.terminate()
+        ask_to_end(self.process)
         try:
             return self.process.wait(60)
         finally:
             self.kill()
 
     def kill(self):
-        self.process.kill()
-        self.process.wait()
+        kill(self.process)
 
     def publisher(self, **options):
         endpoint = self.frames.rpartition("=")[2]

@@ -2,7 +2,7 @@
 
 from mikado.contract.wire import Result, ResultError
 from mikado_client.asynchronous import AsyncResultSubscriber
-from mikado_client.control import Control, Preview
+from mikado_client.control import Candidate, Control, Preview
 from mikado_client.errors import RequestRefused, ResultsMissed, ResultTimeout, ServiceUnavailable
 from mikado_client.inbox import Notice
 from mikado_client.publisher import FramePublisher
@@ -10,6 +10,7 @@ from mikado_client.subscriber import ResultSubscriber
 
 __all__ = [
     "AsyncResultSubscriber",
+    "Candidate",
     "Control",
     "FramePublisher",
     "Notice",

@@ -8,12 +8,15 @@ import selectors
 from typing import TYPE_CHECKING
 
 from mikado.contract.wire import Label, Result
+from mikado.contract.wire.polling import collect_early, spin
 from mikado_client.inbox import Notice
 from mikado_client.reader import Reader, Steps, T
-from mikado_client.sockets import LONGEST_WAIT
+from mikado_client.sockets import LONGEST_WAIT, is_readable
 
 if TYPE_CHECKING:
     from typing import Self
+
+_TURN = 5e-5  # seconds of polling in low-latency mode, before other tasks get theirs
 
 
 class AsyncResultSubscriber(Reader):
@@ -68,7 +71,10 @@ class AsyncResultSubscriber(Reader):
         try:
             while True:
                 deadline = next(steps)
-                if deadline is None or any(socket.poll(0) for socket in self._feed.wakers):
+                if deadline and self._low_latency:
+                    collect_early()
+                    spin(self._is_readable, _TURN)
+                if deadline is None or self._low_latency or self._is_readable():
                     await asyncio.sleep(0)
                     continue
                 if self._watcher is None or self._watcher.done():
@@ -78,6 +84,9 @@ class AsyncResultSubscriber(Reader):
         except StopIteration as done:
             value: T = done.value
             return value
+
+    def _is_readable(self) -> bool:
+        return any(map(is_readable, self._feed.wakers))
 
 
 def _watch(descriptors: list[int]) -> None:

@@ -37,6 +37,23 @@ class Preview(NamedTuple):
     pixels: Array
 
 
+class Candidate(NamedTuple):
+    """A calibration that the service has fitted to its recent frames. `Control.activate` puts it to use."""
+
+    identity: str
+    frames: int
+    summary: dict[str, str]
+    warnings: list[str]
+    """Reasons not to trust it. With any, it is doubtful."""
+    notes: list[str]
+    report_file: str | None
+    """Where the service keeps the report until its next fit, on its own computer."""
+    report: bytes
+    """A PNG image."""
+    data: bytes
+    """The content of its .npz file."""
+
+
 class Control(Closing):
     """Asks and changes the service. Calls block, and belong to one thread.
 
@@ -105,6 +122,35 @@ class Control(Closing):
     def refit(self, name: str | None = None, *, frames: int | None = None, force: bool = False) -> Status:
         """Fit a calibration again to its recent frames, or the last `frames`. Sites keep their numbers."""
         return self._change("refit", name=name, frames=frames, force=force)
+
+    def learn(
+        self,
+        *,
+        frames: int | None = None,
+        camera: str | None = None,
+        image: int | None = None,
+        lattice: bool | None = None,
+        spacing: float | None = None,
+        roi: tuple[slice, slice] | None = None,
+        gain: float | None = None,
+    ) -> Candidate:
+        """Find the sites in the recent frames, or the last `frames`, and fit them. Nothing changes yet.
+
+        `lattice`, `spacing`, `roi` and `gain` are those of `mikado.calibrate`.
+        """
+        edges = roi and [edge for part in roi for edge in (part.start, part.stop)]
+        which = {"frames": frames, "camera": camera, "image": image}
+        hints = {"lattice": lattice, "spacing": spacing, "roi": edges, "gain": gain}
+        return _candidate(*self._ask("learn", run_to_watch=self.status()["run"], **which, **hints))
+
+    def candidate(self, identity: str | None = None) -> Candidate:
+        """One of the last few that `learn`, or `mikado serve --learn`, fitted. By default the newest."""
+        return _candidate(*self._ask("report", identity=identity))
+
+    def activate(self, candidate: Candidate | str, *, force: bool = False) -> Status:
+        """Use and save a candidate, given as it is or by its identity. A doubtful one needs `force`."""
+        identity = candidate if isinstance(candidate, str) else candidate.identity
+        return self._change("activate", identity=identity, force=force)
 
     def set_method(self, method: str, **options: Any) -> Status:
         """Detect with another method. The options are `Detector`'s, and replace those in force."""
@@ -177,6 +223,11 @@ class Control(Closing):
                     if other.status()["run"] != run_to_watch:
                         raise ServiceUnavailable("the service restarted meanwhile. See `mikado status`.")
                 check = Deadline(2.0)
+
+
+def _candidate(fields: dict[str, Any], parts: list[memoryview]) -> Candidate:
+    fields = {**fields, "report": bytes(parts[0]), "data": bytes(parts[1])}
+    return Candidate(*(fields[name] for name in Candidate._fields))
 
 
 def _read_calibration(path: str | os.PathLike[str]) -> Calibration | bytes:

@@ -18,7 +18,7 @@ from mikado.contract.wire.keys import Folder
 from mikado.contract.wire.notes import NOTE, SYNC, Note
 from mikado.contract.wire.results import HEARTBEAT, RESULT, queue_depth
 from mikado_client.inbox import Inbox, Notice
-from mikado_client.sockets import NOBLOCK, Socket, connect, open_socket
+from mikado_client.sockets import Socket, connect, is_readable, open_socket
 
 _RECONNECT_AFTER = 2.0  # seconds of silence: four heartbeats
 _FETCH_TIMEOUT = 3.0
@@ -97,11 +97,8 @@ class Feed:
     def pump(self, one: bool = False) -> None:
         """Take in what has arrived, or only the next message."""
         socket, now, read = self._socket, time.monotonic(), 0
-        while len(self._waiting) < self._depth and not (one and read):
-            try:
-                parts = [socket.recv(NOBLOCK, copy=False)]
-            except zmq.Again:
-                break
+        while len(self._waiting) < self._depth and not (one and read) and is_readable(socket):
+            parts = [socket.recv(copy=False)]
             while parts[-1].more:
                 parts.append(socket.recv(copy=False))
             self._read(parts[0].bytes, parts[-1].bytes)
@@ -135,7 +132,8 @@ class Feed:
             self._waiting.append(_place(unpack(body, "the sync"))._replace(sync=int.from_bytes(sync, "big")))
         elif topic == HEARTBEAT:
             self.heartbeat = unpack(body, "the heartbeat")
-            self._wanted_depth = queue_depth(max(each["sites"] for each in self.heartbeat["calibrations"]))
+            sites = max((each["sites"] for each in self.heartbeat["calibrations"]), default=0)
+            self._wanted_depth = queue_depth(sites)
             self._waiting.append(_place(self.heartbeat))
 
     def _deliver(self, now: float) -> None:

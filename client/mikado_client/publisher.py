@@ -8,19 +8,23 @@ import threading
 import time
 from collections import deque
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import zmq
 import zmq.utils.garbage  # now, so that its exit handler runs after ours: queued frames crash without it
 from numpy.typing import ArrayLike
 
-from mikado.contract.wire import FRAMES_ENDPOINT, Label, encode_frame
+from mikado.arrays import Array
+from mikado.contract.wire import FRAMES_ENDPOINT, Label, pack
+from mikado.contract.wire.crops import CROP, Crop
 from mikado.contract.wire.endpoints import full_endpoint, is_local
-from mikado.contract.wire.frames import EstimatedNumber
+from mikado.contract.wire.frames import FRAME, EstimatedNumber, as_plane, checked_labels
 from mikado.contract.wire.keys import Folder
+from mikado.contract.wire.packing import Buffer
 from mikado.errors import MikadoError
 from mikado_client.errors import ServiceUnavailable
-from mikado_client.sockets import MORE, Closing, Deadline, Socket, open_socket
+from mikado_client.sockets import MORE, Closing, Deadline, Socket, is_readable, open_socket
 
 _FIRST_DEPTH = 4096  # frames
 
@@ -31,6 +35,7 @@ class FramePublisher(Closing):
     Frames sent while no service listens, or past `queue_mb` of backlog, are dropped. The service reports
     them as lost, by their numbers. `binning` and `region` are checked against the calibration's, and
     against those of earlier frames. `counter` is the lowest and highest number of a camera that wraps.
+    With `crop`, only the pixels that the service asks for are sent.
     """
 
     def __init__(
@@ -44,6 +49,7 @@ class FramePublisher(Closing):
         insecure: bool = False,
         queue_mb: float = 256,
         counter: tuple[int, int] | None = None,
+        crop: bool = False,
     ) -> None:
         self.endpoint = full_endpoint(endpoint)
         if not (is_local(self.endpoint) or keys or insecure):
@@ -51,14 +57,9 @@ class FramePublisher(Closing):
                 f"{self.endpoint} is open to other computers. Give keys (see `mikado keys`), "
                 "or say insecure to let anyone on the network read the frames."
             )
-        self._labels = {
-            "camera": camera,
-            "binning": binning,
-            "region": region,
-            "counter": counter,
-            "publisher": secrets.token_hex(6),
-        }
-        encode_frame([[0]], **self._labels)  # a bad label fails here, not in the driver's loop
+        labels = {"camera": camera, "binning": binning, "region": region, "counter": counter}
+        self._labels = checked_labels({**labels, "publisher": secrets.token_hex(6), "may_crop": crop or None})
+        self._crops = bool(crop)
         self._keys, self._queue_bytes = keys, queue_mb * 2**20
         self._first: int | None = None
         self._next = 0
@@ -69,6 +70,7 @@ class FramePublisher(Closing):
     def _open(self, depth: int) -> None:
         self._depth, self._subscriptions = depth, 0
         self._in_flight: deque[zmq.MessageTracker] = deque()
+        self._requests: dict[bytes, Crop | None] = {}
         # A context of its own, since only ending a context waits for queued frames and frees the port.
         self._context: zmq.Context[Socket] = zmq.Context()
         try:
@@ -89,9 +91,19 @@ class FramePublisher(Closing):
         """Whether a service is subscribed."""
         with self._lock:
             self._check_open()
-            while self._socket.poll(0):
-                self._subscriptions += 1 if self._socket.recv().startswith(b"\x01") else -1
+            self._read_subscriptions()
             return self._subscriptions > 0
+
+    def _read_subscriptions(self) -> None:
+        while is_readable(self._socket):
+            message = self._socket.recv()
+            added, topic = message[:1] == b"\x01", message[1:]
+            if not (self._crops and topic.startswith(CROP)):
+                self._subscriptions += 1 if added else -1
+            elif added:
+                self._requests[topic] = Crop.from_request(topic)
+            else:
+                self._requests.pop(topic, None)
 
     def wait_for_service(self, timeout: float | None = None) -> None:
         """Return once a service has subscribed, which it does when it is ready for frames."""
@@ -112,10 +124,12 @@ class FramePublisher(Closing):
         *,
         frame: int | None = None,
         parameters: Mapping[str, Any] | None = None,
+        copy: bool = True,
     ) -> int:
-        """Send a copy of a 2-D array, and return its number. `frame` passes on the camera's own number.
+        """Send a 2-D array, and return its number. `frame` passes on the camera's own number.
 
         `parameters` are named numbers and texts. They hold for this image and the later ones of its shot.
+        With `copy=False`, the array must stay as it is until `wait_until_sent` has returned.
         """
         with self._lock:
             self._check_open()
@@ -123,32 +137,58 @@ class FramePublisher(Closing):
             estimated = isinstance(number, EstimatedNumber) or None
             number = int(number) if estimated else number
             first = number if self._first is None else self._first
-            topic, header, data = encode_frame(
-                pixels, frame=number, shot=shot, image=image, first=first, sent=time.time(),
-                estimated=estimated, parameters=parameters, **self._labels,
-            )  # fmt: skip
-            body = self._within_bounds(data)
-            self._socket.send(topic, MORE)
-            self._socket.send(header, MORE)
+            array = as_plane(pixels)
+            labels = {"frame": number, "shot": shot, "image": image, "first": first, "estimated": estimated}
+            header = checked_labels(labels, parameters)
+            header.update(self._labels, dtype=array.dtype.str, shape=array.shape, sent=time.time())
+            if self._crops and (crop := self._crop_for(array)):
+                header["crop"], body = crop.boxes, self._within_bounds(crop.cut(array))
+            elif copy or array.nbytes < zmq.COPY_THRESHOLD or not array.flags.c_contiguous:
+                body = self._within_bounds(array.tobytes())
+            else:
+                body = self._within_bounds(array.reshape(-1).view("u1").data, lent=True)
+            packed = pack(header)
+            self._socket.send(FRAME, MORE)
+            self._socket.send(packed, MORE)
             self._socket.send(body, copy=False)
             self._first, self._next = first, int(number) + 1
             return int(number)
 
-    def _within_bounds(self, data: bytes) -> bytes | zmq.Frame:
+    def wait_until_sent(self, timeout: float | None = None) -> bool:
+        """Wait until the arrays sent with `copy=False` may be changed again. False if the time ran out."""
+        deadline = Deadline(timeout)
+        with self._lock:
+            waiting = list(self._in_flight)
+        for tracker in waiting:
+            while not tracker.done:
+                if deadline.passed:
+                    return False
+                with suppress(zmq.NotDone):
+                    tracker.wait(deadline.next_wait_ms / 1e3)
+        return True
+
+    def _crop_for(self, array: Array) -> Crop | None:
+        """None unless all who ask agree on a part of such frames."""
+        self._read_subscriptions()
+        crops = [crop for crop in self._requests.values() if crop is None or crop.shape == array.shape]
+        return crops[0] if len(crops) == 1 and crops[0] and crops[0].size < array.size else None
+
+    def _within_bounds(self, data: Buffer, lent: bool = False) -> Buffer | zmq.Frame:
         """Keep the backlog within its bytes, although ZeroMQ counts messages and came before the first frame.
 
         Large frames are watched. If they ever pile up, the socket is made again with a queue of the right
         length: libzmq can crash if that of a live socket is changed.
         """
         depth = max(2, int(self._queue_bytes / len(data)))
-        if depth >= self._depth:
+        if depth >= self._depth and not lent:
             return data
         while self._in_flight and self._in_flight[0].done:
             self._in_flight.popleft()
-        if len(self._in_flight) > depth:
+        if len(self._in_flight) > 2 * self._depth:  # those that a full queue dropped are done out of turn
+            self._in_flight = deque(tracker for tracker in self._in_flight if not tracker.done)
+        if depth < min(self._depth, len(self._in_flight)):
             self._context.destroy(0)
             self._open(depth)
-            return data
         watched = zmq.Frame(data, track=True, copy=False)
         assert watched.tracker is not None
         self._in_flight.append(watched.tracker)

@@ -39,7 +39,9 @@ class Reader(Closing):
         unique_labels: bool = False,
         silence: float = 5.0,
         keys: Folder | None = None,
+        low_latency: bool = False,
     ) -> None:
+        self._low_latency = low_latency
         accepted = {accept} if isinstance(accept, str) else set(accept)
         if unknown := accepted - UNTRUSTED:
             raise MikadoError(f"accept has {sorted(unknown)}. Choose among {sorted(UNTRUSTED)}.")

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 Socket = zmq.Socket[bytes]
 
 # Plain integers: pyzmq's enums cost microseconds each time that they are combined.
-NOBLOCK, MORE = int(zmq.NOBLOCK), int(zmq.SNDMORE)
+MORE, POLLIN = int(zmq.SNDMORE), int(zmq.POLLIN)
 LONGEST_WAIT = 0.1  # seconds
 
 
@@ -37,6 +37,11 @@ def open_socket(kind: int, keys: Folder | None, context: zmq.Context[Socket] | N
     for option, key in curve.items():
         socket.set(option, key)
     return socket
+
+
+def is_readable(socket: Socket) -> bool:
+    """As `poll(0)`, in a fraction of its time."""
+    return bool(zmq.zmq_poll([(socket, POLLIN)], 0))
 
 
 def connect(socket: Socket, endpoint: str) -> None:

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import zmq
 
 from mikado.contract.wire import Label, Result
+from mikado.contract.wire.polling import collect_early, spin
 from mikado_client.inbox import Notice
 from mikado_client.reader import Reader, Steps, T
+from mikado_client.sockets import POLLIN
 
 if TYPE_CHECKING:
     from typing import Self
-
-_POLLIN = int(zmq.POLLIN)
 
 
 class ResultSubscriber(Reader):
@@ -22,6 +23,7 @@ class ResultSubscriber(Reader):
     So does one flagged poor_fit, ambiguous_shift or doubtful_labels, unless `accept` lists the flag.
     `control` is needed only where the address that the service announces leads elsewhere. The service
     counts as dead after `silence` seconds. With `unique_labels`, shots can be asked for in any order.
+    With `low_latency`, a call that waits keeps a core busy in place of sleeping.
     """
 
     def wait_for_service(self, timeout: float | None = None) -> None:
@@ -64,7 +66,12 @@ class ResultSubscriber(Reader):
         try:
             while True:
                 if deadline := next(steps):
-                    zmq.zmq_poll([(socket, _POLLIN) for socket in self._feed.wakers], deadline.next_wait_ms)
+                    watched = [(socket, POLLIN) for socket in self._feed.wakers]
+                    if self._low_latency:
+                        collect_early()
+                        spin(partial(zmq.zmq_poll, watched, 0), deadline.next_wait_ms / 1e3)
+                    else:
+                        zmq.zmq_poll(watched, deadline.next_wait_ms)
         except StopIteration as done:
             value: T = done.value
             return value

@@ -1,8 +1,10 @@
 """The `mikado` command. Command modules import heavy libraries inside their functions, to start fast."""
 
+import errno
 import io
 import os
 import signal
+import stat
 import sys
 from importlib import import_module
 from importlib.metadata import version
@@ -69,11 +71,22 @@ def _fail(message: str, status: int) -> NoReturn:
     sys.exit(status)
 
 
+def _reader_has_gone(error: Exception) -> bool:
+    """As after `| head`. Windows calls a write to a closed pipe an invalid argument."""
+    if sys.platform == "win32" and isinstance(error, OSError) and error.errno == errno.EINVAL:
+        return error.filename is None and stat.S_ISFIFO(os.fstat(sys.stdout.fileno()).st_mode)
+    return isinstance(error, BrokenPipeError)
+
+
 def main() -> None:
-    """Run one command. The user's mistakes come out as one line, and SIGTERM acts as Ctrl-C."""
+    """Run one command. The user's mistakes come out as one line. SIGTERM and Ctrl-Break act as Ctrl-C."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
-        sys.stdout.reconfigure(errors="backslashreplace")  # a pipe on Windows cannot take every user's text
+    if sys.platform == "win32":
+        signal.signal(signal.SIGBREAK, signal.default_int_handler)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Redirected output is in the computer's code page, which cannot hold every name. Each line goes out
+        # at once, so that a log is current and a closed pipe shows here and not as Python ends.
+        sys.stdout.reconfigure(errors="backslashreplace", line_buffering=True)
     arguments = sys.argv[1:] or ["--help"]
     try:
         sys.exit(_application(arguments[0])(arguments, prog_name="mikado", standalone_mode=False))
@@ -81,11 +94,10 @@ def main() -> None:
         _fail(str(error), 1)
     except (KeyboardInterrupt, typer.Abort):
         sys.exit(130)
-    except BrokenPipeError:
-        # The reader has gone, as after `| head`: stop Python's last flush from complaining.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except Exception as error:
-        # Typer's usage errors have no public base class.
-        if not hasattr(error, "format_message"):
+        if _reader_has_gone(error):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # for Python's last flush
+        elif hasattr(error, "format_message"):  # Typer's usage errors have no public base class
+            _fail(f"{error.format_message()} See --help.", 2)
+        else:
             raise
-        _fail(f"{error.format_message()} See --help.", 2)

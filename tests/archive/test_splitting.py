@@ -2,19 +2,27 @@
 
 import contextlib
 import os
-import signal
 import subprocess
 import sys
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
-import psutil
 import pytest
 
 from mikado import Detector
 from mikado_server.archive import cluster, store
-from processes import MIKADO, PATIENCE, free_endpoint, mikado, until
+from processes import (
+    MIKADO,
+    OWN_CONSOLE,
+    PATIENCE,
+    free_endpoint,
+    is_gone,
+    mikado,
+    press_ctrl_c,
+    python_children,
+    until,
+)
 
 COPIES = 8
 
@@ -44,12 +52,6 @@ def started(*command, **options):
 
 def finished_blocks():
     return list(Path(".out.npz.resume").glob("[!.]*"))
-
-
-def gone(process):
-    with contextlib.suppress(psutil.NoSuchProcess):
-        return process.status() == psutil.STATUS_ZOMBIE
-    return True
 
 
 def test_tracking_carries_on_from_block_to_block(run, scene):
@@ -100,24 +102,24 @@ def test_finished_blocks_are_taken_over_only_if_still_valid(run, scene, monkeypa
     assert sorted(os.listdir()) == ["a.npy", "fresh.npz", "out.npz"]
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="sends a signal to a process group")
+@pytest.mark.slow
 def test_a_pool_survives_ctrl_c_a_dead_worker_and_kill_and_gives_the_same_bytes(run, archive):
     for blow in "Ctrl-C", "a worker dies", "kill":
         before = len(finished_blocks())
-        with started(*MIKADO, *archive.command, "--workers", "2", start_new_session=True) as process:
+        with started(*MIKADO, *archive.command, "--workers", "2", **OWN_CONSOLE) as process:
             until(lambda: len(finished_blocks()) > before, PATIENCE)  # noqa: B023
-            children = psutil.Process(process.pid).children()
+            children = python_children(process)
             pool = [child for child in children if "--multiprocessing-fork" in child.cmdline()]
             assert len(pool) == 2
             if blow == "Ctrl-C":
-                os.killpg(process.pid, signal.SIGINT)
+                press_ctrl_c(process)
             else:
                 (process if blow == "kill" else pool[0]).kill()
             said = process.communicate(timeout=PATIENCE)[1]
         if blow != "kill":
             assert said.count("\n") == 1 and "Run the same command again" in said, said
         assert process.returncode and not Path("out.npz").exists()
-        until(lambda: all(map(gone, children)))  # noqa: B023
+        until(lambda: all(map(is_gone, children)))  # noqa: B023
     ended = mikado(*archive.command, "--workers", 2, check=True)
     assert "from an earlier run" in ended.stdout
     assert Path("out.npz").read_bytes() == archive.expected
@@ -138,6 +140,7 @@ def dask_cluster(workers):
         yield address, scheduler, processes
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_bytes_with_a_worker_killed_midway(run, archive):
     with (
         dask_cluster(2) as (address, _, workers),
@@ -151,6 +154,7 @@ def test_dask_gives_the_same_bytes_with_a_worker_killed_midway(run, archive):
     assert Path("out.npz").read_bytes() == archive.expected
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_dies_ends_the_run_and_this_computer_finishes_it(run, archive, monkeypatch):
     monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", "10s")
     with (

@@ -16,7 +16,7 @@ from lab_scene import shots, small_array
 from mikado_client import Result, ResultError
 from mikado_client.integrations.artiq import Controller
 from peers import need_module
-from processes import MIKADO, PATIENCE, Service, free_endpoint, mikado, until
+from processes import MIKADO, OWN_CONSOLE, PATIENCE, Service, ask_to_end, free_endpoint, kill, mikado, until
 
 FRAMES, TRUTH = shots(16)
 ENVIRONMENT = {"PYTHONPATH": str(Path(__file__).parents[1]), "PYMM_LOG_FILE": "0"}
@@ -63,11 +63,13 @@ def collect(answers, count):
 
 @contextmanager
 def running(*arguments):
-    with subprocess.Popen([*MIKADO, *map(str, arguments)], stderr=subprocess.DEVNULL) as process:
+    with subprocess.Popen(
+        [*MIKADO, *map(str, arguments)], stderr=subprocess.DEVNULL, **OWN_CONSOLE
+    ) as process:
         try:
             yield process
         finally:
-            process.kill()
+            kill(process)
 
 
 def test_a_watched_folder_gives_results_by_name_and_repeats_none_after_kill_9(service, answers, tmp_path):
@@ -79,8 +81,8 @@ def test_a_watched_folder_gives_results_by_name_and_repeats_none_after_kill_9(se
             results += [answers.receive(PATIENCE)]
             tifffile.imwrite(tmp_path / f"s{shot}_1.tif", FRAMES[2 * shot + 1])
             results += [answers.receive(PATIENCE)]
-            if shot == 2 and sys.platform != "win32":
-                process.terminate()
+            if shot == 2:
+                ask_to_end(process)
                 assert process.wait(60) == 0
     assert [(result.shot, result.image) for result in results] == [(1, 0), (1, 1), (2, 0), (2, 1)]
     np.testing.assert_array_equal([result.occupied for result in results], TRUTH[2:6])
@@ -122,7 +124,7 @@ def test_pylablib_states_the_region_however_it_indexes(service, answers, indexin
 @pytest.mark.parametrize("library", ["pymmcore_plus", "pylablib"])
 def test_the_manuals_loops_send_ten_shots(service, answers, lab_cfg, library):
     need_module(library)
-    (block,) = (b for b in python_blocks("integrations.md") if library in b)
+    (block,) = (b for b in python_blocks("clients.md") if library in b)
     opening = "from pylablib_camera import RingCamera; camera = RingCamera(rate=100)\n"
     code = (opening if library == "pylablib" else "") + block.replace("tcp://127.0.0.1:5555", service.frames)
     environment = os.environ | ENVIRONMENT

@@ -86,7 +86,7 @@ def test_lyse_reads_back_what_the_example_routine_saves(profile, routine, tmp_pa
 
 
 def test_a_shot_that_cannot_be_trusted_gives_nan_and_leaves_no_older_answer(profile, tmp_path):
-    (block,) = (block for block in python_blocks("integrations.md") if "lyse" in block)
+    (block,) = (block for block in python_blocks("clients.md") if "lyse" in block)
     routine = tmp_path / "atoms.py"
     routine.write_text(block, "utf-8")
     images = {"side/atoms/first": FRAMES[0], "side/atoms/second": np.zeros(0, "u2")}

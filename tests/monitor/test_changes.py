@@ -1,9 +1,7 @@
 """The window while its service starts, stops and changes."""
 
-import signal
 import socket
 import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -13,7 +11,7 @@ from mikado import Simulator
 from mikado.contract.result import FILLED, UNKNOWN
 from mikado_server.commands import demo_scene
 from monitor_needs import need_qt
-from processes import MIKADO, PATIENCE, Service, free_endpoint, mikado
+from processes import MIKADO, OWN_CONSOLE, PATIENCE, Service, free_endpoint, mikado, press_ctrl_c
 
 need_qt()
 
@@ -63,6 +61,7 @@ def test_it_opens_before_the_service_and_survives_its_restart_with_other_sites(
         assert user.strip.marks.labels.tolist() == frame.occupied.tolist()
 
 
+@pytest.mark.slow
 def test_a_calibration_is_loaded_or_refitted_only_after_a_confirmation(
     calibration_file, open_window, start_lab, tmp_path
 ):
@@ -138,7 +137,6 @@ def test_a_silent_control_socket_is_reported_and_the_buttons_still_work(lab, ope
     user.read("Paused")
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="sends a Unix signal")
 def test_the_command_ends_cleanly_on_ctrl_c(tmp_path, monkeypatch):
     monkeypatch.setenv("MIKADO_STATE", str(tmp_path))
     with socket.create_server(("127.0.0.1", 0)) as listener:
@@ -151,10 +149,10 @@ def test_the_command_ends_cleanly_on_ctrl_c(tmp_path, monkeypatch):
             "--control",
             free_endpoint(),
         ]
-        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, **OWN_CONSOLE) as process:
             try:
                 listener.accept()[0].close()  # it listens once its window is up
-                process.send_signal(signal.SIGINT)
+                press_ctrl_c(process)
                 complaints = process.communicate(timeout=PATIENCE)[1]
             finally:
                 process.kill()

@@ -3,18 +3,30 @@
 import contextlib
 import os
 import re
-import signal
 import subprocess
 import sys
 
 import psutil
 import pytest
 
+from mikado_client.monitor import requirements
 from mikado_client.monitor.requirements import explain
 from monitor_needs import need_qt
-from processes import MIKADO, PATIENCE, mikado, until
+from processes import (
+    MIKADO,
+    OWN_CONSOLE,
+    PATIENCE,
+    WINDOWS,
+    ask_to_end,
+    is_gone,
+    kill,
+    mikado,
+    press_ctrl_c,
+    python_children,
+    until,
+)
 
-on_linux = pytest.mark.skipif(sys.platform != "linux", reason="is about X displays or Unix signals")
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="is about X displays and their libraries")
 
 
 @pytest.fixture
@@ -30,24 +42,21 @@ def starting_with(code, folder, environment):
     return environment | {"PYTHONPATH": str(folder)}
 
 
-def is_gone(process):
-    with contextlib.suppress(psutil.NoSuchProcess):
-        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
-    return True
-
-
 @contextlib.contextmanager
 def running_demo(environment, until_line, *flags):
     """The demo once it has printed a line that holds `until_line`, and the processes that it started."""
     command, pipe = [*MIKADO, "demo", "--seconds", "600", *flags], subprocess.PIPE
-    with subprocess.Popen(command, stdout=pipe, stderr=pipe, text=True, env=environment) as demo:
+    with subprocess.Popen(
+        command, stdout=pipe, stderr=pipe, text=True, env=environment, **OWN_CONSOLE
+    ) as demo:
         try:
             assert any(until_line in line for line in iter(demo.stdout.readline, "")), demo.stderr.read()
-            yield demo, psutil.Process(demo.pid).children(recursive=True)
+            yield demo, python_children(demo)
         finally:
             demo.kill()
 
 
+@pytest.mark.slow
 def test_the_demo_beats_binning_and_ends_by_itself_without_the_gui_extra(desktop, tmp_path):
     bare = starting_with("import sys; sys.modules['PyQt6'] = None", tmp_path, desktop)
     done = mikado("demo", "--seconds", 1, env=bare)
@@ -62,22 +71,23 @@ def test_the_demo_beats_binning_and_ends_by_itself_without_the_gui_extra(desktop
     assert not list((tmp_path / "tmp").iterdir())
 
 
-@on_linux
 @pytest.mark.parametrize(
     ("stop", "when", "count"),
-    [("SIGINT", "sites wrong", 3), ("SIGKILL", "sites wrong", 3), ("SIGTERM", "Service:", 1)],
+    [(press_ctrl_c, "sites wrong", 3), (kill, "sites wrong", 3), (ask_to_end, "Service:", 1)],
 )
+@pytest.mark.slow
 def test_the_demo_leaves_nothing_behind_when_stopped(desktop, tmp_path, stop, when, count):
     need_qt()
     with running_demo(desktop, when) as (demo, children):
         assert len(children) >= count  # the service, then the camera and the monitor too
-        demo.send_signal(getattr(signal, stop))
+        stop(demo)
         assert demo.communicate(timeout=PATIENCE)[1] == ""
-        assert demo.returncode == (-9 if stop == "SIGKILL" else 130)
+        assert demo.returncode == (130 if stop is not kill else 1 if WINDOWS else -9)
     until(lambda: all(map(is_gone, children)))
     assert not list((tmp_path / "tmp").iterdir())
 
 
+@pytest.mark.slow
 def test_the_demo_says_when_it_compiles_and_when_a_child_dies(desktop, tmp_path):
     first_run = desktop | {"NUMBA_CACHE_DIR": str(tmp_path / "kernels")}
     with running_demo(first_run, "compiling", "--no-monitor") as (demo, children):
@@ -110,6 +120,14 @@ def test_without_a_screen_the_message_says_so():
     screens = "DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"
     done = mikado("monitor", env={key: value for key, value in os.environ.items() if key not in screens})
     assert done.returncode == 1 and "needs a screen" in done.stderr
+
+
+def test_a_qt_that_hangs_is_given_up(monkeypatch):
+    need_qt()
+    monkeypatch.setattr(requirements, "_TRIAL", "import time; time.sleep(1000)")
+    monkeypatch.setattr(requirements, "_TRIAL_SECONDS", 1)
+    assert "did not start within 1 s" in requirements.what_is_missing()
+    until(lambda: not any("sleep(1000)" in child.cmdline()[-1] for child in psutil.Process().children(True)))
 
 
 def test_a_dead_display_is_not_blamed_on_a_library():

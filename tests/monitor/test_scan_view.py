@@ -117,7 +117,7 @@ def test_the_running_statistics_and_a_scan_agree_to_the_interval():
         assert np.ravel(getattr(stream.trends.points(most=1), name)) == pytest.approx(expected)
 
 
-def test_late_doubts_and_missed_results_leave_their_shots_out():
+def test_late_withdrawals_and_missed_results_leave_their_shots_out():
     items = list(results_of(np.ones((4, 2, 20), bool)))
     items.insert(5, Notice("missed", "", 2))
     items.append(Notice("bad_shot", "", run="r1", camera="", sequences=range(1, 3)))

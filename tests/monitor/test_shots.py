@@ -1,4 +1,4 @@
-"""Sorting and pairing of results, and the verdict on them, with no window."""
+"""Sorting and pairing of results, and the diagnosis on them, with no window."""
 
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -10,12 +10,12 @@ from doc_examples import python_blocks
 from lab_scene import header, small_array
 from mikado.contract.wire import Result
 from mikado_client.monitor import wording
+from mikado_client.monitor.diagnostics import Pulse, diagnose
 from mikado_client.monitor.figures import Reader
 from mikado_client.monitor.layout import Layout, NewerLayout, load_layout
 from mikado_client.monitor.shading import brightest, shade_pixels, value_range
 from mikado_client.monitor.site_array import SiteArray
 from mikado_client.monitor.snapshot import FIRST_SHADE, NO_VALUE, Choice, Panel, View
-from mikado_client.monitor.verdict import Pulse, judge
 from mikado_client.statistics import ShotStatistics
 from processes import PATIENCE, until
 
@@ -71,14 +71,14 @@ def test_endless_image_numbers_do_not_fill_the_memory():
     assert [source.image for source in statistics.streams] == list(range(84, 100))
 
 
-def verdict(results, gap=1.0, silence=0.0, status=None):
+def diagnosis(results, gap=1.0, silence=0.0, status=None):
     everything, good = Pulse(), Pulse()
     for number, each in enumerate(results):
         for pulse in (everything, good) if each.ok else (everything,):
             pulse.add(each, number * gap)
     statistics = counted(*results)
     figures = Reader(statistics, *statistics.streams, SiteArray(CALIBRATION), Choice()).figures()
-    return judge(status or {}, everything, (figures, good), number * gap + silence)
+    return diagnose(status or {}, everything, (figures, good), number * gap + silence)
 
 
 @pytest.mark.parametrize(
@@ -94,18 +94,18 @@ def verdict(results, gap=1.0, silence=0.0, status=None):
         ([result(brightness=(9000 * LOADED).astype("<f4").tobytes())] * 10, "Off the scale"),
     ],
 )
-def test_the_verdict_names_what_is_wrong(last, title):
-    assert verdict([result()] * 20 + last).title == title
+def test_the_diagnosis_names_what_is_wrong(last, title):
+    assert diagnosis([result()] * 20 + last).title == title
 
 
 def test_a_slow_experiment_is_stale_only_once_it_misses_its_own_beat():
-    assert not verdict([result()] * 20, gap=20, silence=50).stale
-    assert verdict([result()] * 20, gap=20, silence=70).title == "Stale for 70 s"
-    assert verdict([result()] * 20, gap=0.02, silence=4).stale
+    assert not diagnosis([result()] * 20, gap=20, silence=50).stale
+    assert diagnosis([result()] * 20, gap=20, silence=70).title == "Stale for 70 s"
+    assert diagnosis([result()] * 20, gap=0.02, silence=4).stale
 
 
-def test_an_alarm_of_the_service_is_the_verdict():
-    assert verdict([result()] * 20, status={"alarms": ["the disk is full"]}).detail == "the disk is full"
+def test_an_alarm_of_the_service_is_the_diagnosis():
+    assert diagnosis([result()] * 20, status={"alarms": ["the disk is full"]}).detail == "the disk is full"
 
 
 @pytest.mark.parametrize("reduction", [1, 2, 3, 7, 500])

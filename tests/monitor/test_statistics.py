@@ -123,7 +123,8 @@ def test_doubtful_sites_come_first_then_dark_and_dim_ones():
     statistics = SiteStatistics(np.full(4, 100))
     statistics.add(detection([120, 80, 60, 0], [1, 1, 0.8, 0]))
     assert statistics.total.worst_sites().tolist() == [2, 3, 1, 0]
-    assert statistics.total.foreseen_errors() == pytest.approx(0.05, rel=1e-3)
+    assert statistics.total.predicted_error_rate() == pytest.approx(0.05, rel=1e-3)
+    assert statistics.total.foreseen_errors() == statistics.total.predicted_error_rate()
 
 
 def test_a_shorter_window_forgets_at_once():

@@ -152,6 +152,6 @@ def test_the_manuals_examples_read_a_recording_and_its_export(tmp_path, monkeypa
     monkeypatch.chdir(tmp_path)
     shutil.copy(FIXTURES / "recording-v1.sqlite", "results.sqlite")
     assert mikado("export", "results.sqlite", "-o", "results.h5").returncode == 0
-    for block in python_blocks("recording.md"):
+    for block in python_blocks("reference.md", "an export", "a recording"):
         exec(block, {})
     assert capsys.readouterr().out.splitlines()[-1].startswith("007 0 ")

@@ -117,10 +117,12 @@ def test_under_systemd_a_full_disk_is_an_alarm_and_ctrl_c_is_clean(files, tmp_pa
             assert "ALARM" in service.log and "Traceback" not in service.log
 
 
-def test_a_short_soak_accounts_for_every_frame():
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [[], ["--fast"]])
+def test_a_short_soak_accounts_for_every_frame(mode):
     script = Path(__file__).parents[2] / "benchmarks" / "soak.py"
     done = subprocess.run(
-        [sys.executable, script, "--frames=4000", "--rounds=1"], capture_output=True, text=True
+        [sys.executable, script, "--frames=4000", "--rounds=1", *mode], capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout + done.stderr
     figures = json.loads(done.stdout)

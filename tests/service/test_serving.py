@@ -350,7 +350,7 @@ def test_a_second_service_on_the_same_ports_fails_in_one_line(service, files):
 
 @pytest.mark.parametrize("page", ["clients.md", "protocol.md"])
 def test_the_manuals_examples_run(service, page, tmp_path):
-    code = "\n".join(python_blocks(page))
+    code = "\n".join(python_blocks(page, "a running service"))
     for default, ours in zip(
         ("5555", "5556", "5557"), (service.frames, service.results, service.control), strict=True
     ):

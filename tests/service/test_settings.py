@@ -61,7 +61,9 @@ def test_keys_or_an_explicit_flag_allow_other_computers(flag):
     )
 
 
-@pytest.mark.parametrize("flags, words", [([], "-c FILE"), (["-c", "absent.toml"], "absent.toml")])
+@pytest.mark.parametrize(
+    "flags, words", [(["--learn", "0"], "learn"), (["-c", "absent.toml"], "absent.toml")]
+)
 def test_serve_refuses_in_one_line(flags, words):
     done = mikado("serve", "--check", *flags)
     assert done.returncode == 1 and words in done.stderr and done.stderr.count("\n") == 1

@@ -1,4 +1,4 @@
-"""Bridges to the software that labs already run. See docs/integrations.md.
+"""Bridges to the software that labs already run. See docs/clients.md.
 
 Importing this package imports none of that software.
 """

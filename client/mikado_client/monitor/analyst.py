@@ -10,12 +10,12 @@ from mikado.contract.wire import Result
 from mikado.contract.wire.endpoints import as_seen_from
 from mikado.errors import MikadoError
 from mikado_client import ResultSubscriber
+from mikado_client.monitor.diagnostics import Pulse, diagnose
 from mikado_client.monitor.figures import Reader
 from mikado_client.monitor.link import Arrays, Link, Worker
 from mikado_client.monitor.shot_log import ShotLog
 from mikado_client.monitor.site_array import SiteArray
-from mikado_client.monitor.snapshot import Choice, Details, Figures, Level, Snapshot, Verdict
-from mikado_client.monitor.verdict import Pulse, judge
+from mikado_client.monitor.snapshot import Choice, Details, Diagnosis, Figures, Level, Snapshot
 from mikado_client.statistics import ShotStatistics
 from mikado_client.statistics.shots import Source
 
@@ -28,7 +28,7 @@ _MAX_WAITING = 5000  # results whose calibration is still on its way
 class Analyst(Worker):
     def __init__(self, link: Link, arrays: Arrays) -> None:
         super().__init__()
-        self.snapshot = Snapshot(Verdict(Level.IDLE, "Waiting for the service", _where(link)))
+        self.snapshot = Snapshot(Diagnosis(Level.IDLE, "Waiting for the service", _where(link)))
         self.counted = 0
         self.log = ShotLog()
         self._chosen: Source | None = None  # once it has been heard from
@@ -44,7 +44,7 @@ class Analyst(Worker):
         self._problem = ""
         self._due = self._details_due = 0.0
         self._summed_at = self._detailed_at = -1  # `counted` then
-        self._whole: Figures | None = None  # of all sites and never paused, for the verdict
+        self._whole: Figures | None = None  # of all sites and never paused, for the diagnosis
 
     def step(self) -> None:
         if self._subscriber is None:
@@ -140,10 +140,10 @@ class Analyst(Worker):
                 everywhere = replace(choice, sites=())
                 self._whole = Reader(self._live, source, self._array_of[source], everywhere).figures()
         status = subscriber.heartbeat or {}
-        verdict = self._verdict(subscriber, now)
+        diagnosis = self._diagnosis(subscriber, now)
         offered = tuple(_in_order({*sources, self._chosen} if self._chosen else sources))
         self.snapshot = Snapshot(
-            verdict, choice, subscriber.alive, status, self._uncounted, offered, figures, details
+            diagnosis, choice, subscriber.alive, status, self._uncounted, offered, figures, details
         )
 
     def _default(self, sources: list[Source], now: float) -> Source | None:
@@ -155,16 +155,16 @@ class Analyst(Worker):
             return self.snapshot.figures.source
         return next(iter(fresh or sources), None)
 
-    def _verdict(self, subscriber: ResultSubscriber, now: float) -> Verdict:
+    def _diagnosis(self, subscriber: ResultSubscriber, now: float) -> Diagnosis:
         if subscriber.heartbeat is None:
-            return Verdict(Level.IDLE, "Waiting for the service", _where(self._link))
+            return Diagnosis(Level.IDLE, "Waiting for the service", _where(self._link))
         if not subscriber.alive:
-            return Verdict(Level.BAD, "Service lost", _where(self._link), True)
+            return Diagnosis(Level.BAD, "Service lost", _where(self._link), True)
         if self._problem:
-            return Verdict(Level.BAD, "No calibration", f"It could not be fetched: {self._problem}", True)
+            return Diagnosis(Level.BAD, "No calibration", f"It could not be fetched: {self._problem}", True)
         pulse = self._pulses.get(self._whole.source) if self._whole else None
         shown = (self._whole, pulse) if self._whole and pulse else None
-        return judge(subscriber.heartbeat, self._results, shown, now)
+        return diagnose(subscriber.heartbeat, self._results, shown, now)
 
 
 def _in_order(sources: Iterable[Source]) -> list[Source]:

@@ -42,7 +42,7 @@ class Reader:
             atoms=int(latest.occupied[list(sites)].sum()) if sites else latest.atoms,
             histogram=histogram,
             peaks=histogram.peaks(),
-            foreseen_errors=tally.foreseen_errors(sites),
+            predicted_error_rate=tally.predicted_error_rate(sites),
             loading=tally.loading(sites),
             survival=self._tally(self._later).survival(sites),
             survival_image=self._later.latest.image,

@@ -61,7 +61,8 @@ class History:
             self._mean, self._averaged, self._averaged_last = np.zeros(shape, np.float32), 0, None
         last = self._averaged_last.result.sequence if self._averaged_last else 0
         for frame in self.frames:
-            if frame.result.sequence > last and frame.result.ok and frame.pixels.shape == shape:
+            usable = frame.result.ok or frame.result.calibration is None  # else it may be of another region
+            if frame.result.sequence > last and usable and frame.pixels.shape == shape:
                 self._averaged = min(self._averaged + 1, _MEAN_FRAMES)
                 change = np.subtract(frame.pixels, self._mean, dtype=np.float32)
                 change /= self._averaged

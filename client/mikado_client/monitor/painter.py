@@ -102,6 +102,10 @@ class Painter(Worker):
             self.picture = None
         self._made_from = made_from
 
+    def _mean(self) -> tuple[Array, str]:
+        values, count = self.history.mean()
+        return values, f"Running mean of {wording.counted(count, 'frame')}"
+
     def _image(
         self, choice: Choice, frame: Preview, array: SiteArray | None, back: int, depth: int
     ) -> Picture:
@@ -111,11 +115,13 @@ class Painter(Worker):
             caption = f"{back} back: {result.name}"
         step = min(choice.reduction, *values.shape)
         if array is None:
+            shown, caption = View.FRAME, f"{caption} was {result.status}: {result.reason}"
+            if view is View.MEAN and result.calibration is None:  # it shows an array that one frame hides
+                shown, (values, caption) = view, self._mean()
             blocks = brightest(values, step)
-            fixed = choice.levels if view is View.FRAME else None
+            fixed = choice.levels if view is shown else None
             shading = shade_pixels(blocks, step, origin, fixed or value_range(blocks, 0.001, 1))
-            caption = f"{caption} was {result.status}: {result.reason}"
-            return Picture(View.FRAME, shading, unit, caption, values, None, None, depth)
+            return Picture(shown, shading, unit, caption, values, None, None, depth)
         if view is View.RESIDUAL:
             if self._residuals is None or self._residuals.calibration is not array.calibration:
                 self._residuals = Residuals(array.calibration)
@@ -126,8 +132,7 @@ class Painter(Worker):
             wanted = -max(-low, high), max(-low, high)
         else:
             if view is View.MEAN:
-                values, count = self.history.mean()
-                caption = f"Running mean of {wording.counted(count, 'frame')}"
+                values, caption = self._mean()
             blocks = brightest(values, step)
             # The scale reaches an atom's height even in the dark, where noise would otherwise fill it.
             wanted = value_range(

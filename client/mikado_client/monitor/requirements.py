@@ -4,9 +4,11 @@ import os
 import re
 import subprocess
 import sys
+import tempfile
 from importlib.util import find_spec
 
 _TRIAL = "from PyQt6.QtWidgets import QApplication; QApplication([])"
+_TRIAL_SECONDS = 30  # it takes under one, but many more while a virus scanner first reads Qt
 _DEBIAN = (
     "libegl1 libgl1 libglib2.0-0 libfontconfig1 libdbus-1-3 libxkbcommon-x11-0 libxcb-cursor0 "
     "libxcb-icccm4 libxcb-keysyms1 libxcb-shape0"
@@ -27,8 +29,24 @@ def what_is_missing() -> str | None:
         return (
             "the monitor needs a screen, and DISPLAY is not set. Run it on a desktop, or use `mikado watch`."
         )
-    trial = subprocess.run([sys.executable, "-c", _TRIAL], capture_output=True, text=True, errors="replace")
-    return explain(trial.stderr) if trial.returncode else None
+    return _try_qt()
+
+
+def _try_qt() -> str | None:
+    # A file, not a pipe: whatever a stuck Qt has started could hold a pipe open past the time limit.
+    with tempfile.TemporaryFile("w+", errors="replace") as said:
+        command, nothing = [sys.executable, "-P", "-c", _TRIAL], subprocess.DEVNULL
+        try:
+            trial = subprocess.run(
+                command, stdin=nothing, stdout=nothing, stderr=said, timeout=_TRIAL_SECONDS
+            )
+        except subprocess.TimeoutExpired:
+            return (
+                f"Qt did not start within {_TRIAL_SECONDS} s. Check that the desktop, or the remote session, "
+                "answers and try again, or use `mikado watch`."
+            )
+        said.seek(0)
+        return explain(said.read()) if trial.returncode else None
 
 
 def explain(complaint: str) -> str:

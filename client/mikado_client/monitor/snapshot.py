@@ -79,7 +79,7 @@ class Level(Enum):
     BAD = auto()
 
 
-class Verdict(NamedTuple):
+class Diagnosis(NamedTuple):
     level: Level
     title: str  # read from across the room
     detail: str
@@ -112,7 +112,7 @@ class Figures:
     atoms: int
     histogram: Histogram
     peaks: Peaks | None
-    foreseen_errors: float
+    predicted_error_rate: float
     loading: Share
     survival: Share
     survival_image: int | None  # the later of the two images compared
@@ -130,7 +130,7 @@ class Details:
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    verdict: Verdict
+    diagnosis: Diagnosis
     choice: Choice = field(default_factory=Choice)
     connected: bool = False
     status: dict[str, Any] = field(default_factory=dict)  # the last heartbeat

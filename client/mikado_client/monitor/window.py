@@ -13,12 +13,12 @@ from PyQt6.QtWidgets import QApplication, QMainWindow, QMenu, QSplitter, QVBoxLa
 from mikado.errors import MikadoError
 from mikado_client.monitor import export
 from mikado_client.monitor.analyst import PERIOD, Analyst
-from mikado_client.monitor.errands import Errands
 from mikado_client.monitor.layout import Layout, NewerLayout, load_layout, save_layout
 from mikado_client.monitor.link import Arrays, Link
+from mikado_client.monitor.menu_actions import MenuActions
 from mikado_client.monitor.painter import Painter
 from mikado_client.monitor.scanner import Scanner
-from mikado_client.monitor.snapshot import Choice, Level, Panel, Snapshot, Table, Verdict, View
+from mikado_client.monitor.snapshot import Choice, Diagnosis, Level, Panel, Snapshot, Table, View
 from mikado_client.monitor.views.controls import Controls
 from mikado_client.monitor.views.headline import Headline
 from mikado_client.monitor.views.histogram import HistogramView
@@ -50,7 +50,7 @@ class MonitorWindow(QMainWindow):
         self.workers = self.analyst, self.painter, self.scanner
         self.controls, self.headline, self.status = Controls(), Headline(), StatusStrip(link.results)
         self.histogram, self.picture, self.panels = HistogramView(), PictureView(), Panels()
-        self.errands = Errands(self, link, self.status.announce)
+        self.menu_actions = MenuActions(self, link, self.status.announce)
         self._arrange()
         self._connect()
         self._restore()
@@ -98,14 +98,19 @@ class MonitorWindow(QMainWindow):
         self.panels.sites.clicked.connect(self._select)
         self.histogram.all_sites.clicked.connect(lambda: self._select(None, False))
         QShortcut(QKeySequence("Esc"), self).activated.connect(lambda: self._select(None, False))
-        self._offer(controls.calibration, "Load…", lambda: self.errands.load(self._calibration_name()))
-        self._offer(controls.calibration, "Refit…", lambda: self.errands.refit(self._calibration_name()))
+        controls.calibrate.triggered.connect(self._calibrate)
+        menu, actions = controls.calibration, self.menu_actions
+        self._offer(menu, "Calibrate…", self._calibrate)
+        self._offer(menu, "Load…", lambda: actions.load(self._calibration_name()))
+        self._refit = self._offer(menu, "Refit…", lambda: actions.refit(self._calibration_name()))
+        self._report = self._offer(menu, "Report of the last fit…", actions.show_report)
         controls.export.aboutToShow.connect(self._list_exports)
 
-    def _offer(self, menu: QMenu, text: str, errand: Callable[[], None]) -> None:
+    def _offer(self, menu: QMenu, text: str, work: Callable[[], None]) -> QAction:
         action = QAction(text, menu)
-        action.triggered.connect(errand)
+        action.triggered.connect(work)
         menu.addAction(action)
+        return action
 
     def _list_exports(self) -> None:
         """The menu names the views that are in sight."""
@@ -117,10 +122,14 @@ class MonitorWindow(QMainWindow):
             (self.panels.panel.value, self.panels.currentWidget(), self._panel_table),
         ):
             file = name.lower().replace(" ", "-")
-            self._offer(menu, f"{name} as PNG…", lambda *_, f=file, w=widget: self.errands.export_png(f, w))
-            self._offer(menu, f"{name} as CSV…", lambda *_, f=file, t=table: self.errands.export_csv(f, t()))
+            self._offer(
+                menu, f"{name} as PNG…", lambda *_, f=file, w=widget: self.menu_actions.export_png(f, w)
+            )
+            self._offer(
+                menu, f"{name} as CSV…", lambda *_, f=file, t=table: self.menu_actions.export_csv(f, t())
+            )
             menu.addSeparator()
-        self._offer(menu, "Window as PNG…", lambda: self.errands.export_png("monitor", self))
+        self._offer(menu, "Window as PNG…", lambda: self.menu_actions.export_png("monitor", self))
 
     def _histogram_table(self) -> Table | None:
         return export.histogram_table(self.histogram.figures) if self.histogram.figures else None
@@ -143,6 +152,16 @@ class MonitorWindow(QMainWindow):
     def _calibration_name(self) -> str | None:
         figures = self.analyst.snapshot.figures
         return figures.latest.fields.get("calibration_name") if figures else None
+
+    def _calibrate(self) -> None:
+        """For the camera that has no calibration, or else for the frames on screen."""
+        snapshot = self.analyst.snapshot
+        if learning := snapshot.status.get("learning"):
+            self.menu_actions.calibrate(learning["camera"], None, replaces=False)
+            return
+        camera, image = snapshot.figures.source if snapshot.figures else (None, None)
+        routed = any(route["image"] == image for route in snapshot.status["routes"])
+        self.menu_actions.calibrate(camera, image if routed else None, replaces=True)
 
     def _pause(self) -> None:
         self._back = 0
@@ -199,22 +218,26 @@ class MonitorWindow(QMainWindow):
             self._write(snapshot)
 
     def _write(self, snapshot: Snapshot) -> None:
-        verdict, figures, picture, atoms = snapshot.verdict, snapshot.figures, self.picture.picture, None
+        diagnosis, figures, picture, atoms = snapshot.diagnosis, snapshot.figures, self.picture.picture, None
         if self.analyst.fault:
-            verdict = Verdict(Level.BAD, "Cannot follow", self.analyst.fault, stale=True)
+            diagnosis = Diagnosis(Level.BAD, "Cannot follow", self.analyst.fault, stale=True)
         elif snapshot.choice.paused:
-            verdict = Verdict(Level.IDLE, "Paused", f"Counting goes on. Live: {verdict.title.lower()}.")
+            diagnosis = Diagnosis(Level.IDLE, "Paused", f"Counting goes on. Live: {diagnosis.title.lower()}.")
             if figures and picture and picture.result and picture.array is figures.array:
                 atoms = int(picture.result.occupied[list(figures.sites) or slice(None)].sum())
-        self.headline.draw(verdict, figures, atoms)
+        self.headline.draw(diagnosis, figures, atoms)
         self.veil.setGeometry(self.rows.geometry())
-        self.veil.setVisible(verdict.stale)
+        self.veil.setVisible(diagnosis.stale)
         self.status.draw(snapshot, self.painter.fault)
         self.controls.show_sources(snapshot.sources, figures.source if figures else None)
         self.controls.forward.setEnabled(self._back > 0)
+        status = snapshot.status if snapshot.connected else {}
+        needs = {self._refit: "routes", self._report: "candidate"}
         for action in self.controls.calibration.actions():
-            action.setEnabled(snapshot.connected and bool(snapshot.status))
-        self.errands.check()
+            action.setEnabled(bool(status.get(needs.get(action, "run"))))
+        self.controls.calibrate.setVisible(bool(status.get("learning")))
+        self.controls.calibrate.setEnabled(bool(status.get("learning")) and not status.get("changing"))
+        self.menu_actions.check()
 
     def _apply_theme(self) -> None:
         theme = THEMES["light" if self.controls.light.isChecked() else "dark"]

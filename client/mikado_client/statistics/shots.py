@@ -63,7 +63,7 @@ class ShotStatistics:
             occupied,
             before,
             shift=result.shift,
-            misfit=result.misfit,
+            misfit=result.reduced_chi_square,
             latency=result.total_ms,
             trusted=is_trusted(result),
         )

@@ -1,4 +1,4 @@
-"""Sums per site over many frames: histograms, loading, survival, brightness and doubt."""
+"""Sums per site over many frames: histograms, loading, survival, brightness and errors."""
 
 from collections import deque
 from typing import NamedTuple, Protocol
@@ -40,7 +40,7 @@ class _Reading(NamedTuple):
 
     occupied: Array
     score: Array
-    doubt: Array
+    error_probability: Array
     threshold: float
     before: Array | None
     trusted: bool
@@ -63,7 +63,7 @@ class Tally:
         self._all_counts = np.zeros(self._bins + 2, np.int64)
         self._filled, self._loaded, self._tried, self._survived = np.zeros((4, count), np.int32)
         self._trusted, self._sums = 0, np.zeros((TERMS, 2))
-        self._filled_score, self._doubt = np.zeros((2, count))
+        self._filled_score, self._expected_errors = np.zeros((2, count))
         self._threshold = 0.0
 
     def histogram(self, sites: ArrayLike | None = None) -> Histogram:
@@ -83,9 +83,11 @@ class Tally:
         """The share of the atoms of the image before that were still there."""
         return self._share(self._survived, self._tried, sites, self._sums[:, 1])
 
-    def foreseen_errors(self, sites: ArrayLike | None = None) -> float:
-        """The share of wrong decisions that the detector's own probabilities foresee."""
+    def predicted_error_rate(self, sites: ArrayLike | None = None) -> float:
+        """The share of wrong decisions that the detector's own probabilities predict."""
         return float(self.site_errors[_index(sites)].mean())
+
+    foreseen_errors = predicted_error_rate  # its name in earlier releases
 
     @property
     def site_loading(self) -> Array:
@@ -104,12 +106,12 @@ class Tally:
 
     @property
     def site_errors(self) -> Array:
-        """(n,) each site's foreseen share of wrong decisions."""
-        return ratio(self._doubt, self.frames)
+        """(n,) each site's predicted share of wrong decisions."""
+        return ratio(self._expected_errors, self.frames)
 
     def worst_sites(self) -> Array:
-        """Site numbers, most foreseen errors first. Among equals, those with no atoms or the dimmest lead."""
-        return np.lexsort((np.nan_to_num(self.site_brightness), -self._doubt))
+        """Site numbers, most predicted errors first. Among equals, the empty or the dimmest lead."""
+        return np.lexsort((np.nan_to_num(self.site_brightness), -self._expected_errors))
 
     def _share(self, successes: Array, trials: Array, sites: ArrayLike | None, sums: Array) -> Share:
         chosen = _index(sites)
@@ -128,7 +130,7 @@ class Tally:
         terms: list[tuple[Array, Array]] = [
             (self._filled, reading.occupied),
             (self._filled_score, score * reading.occupied),
-            (self._doubt, reading.doubt),
+            (self._expected_errors, reading.error_probability),
         ]
         if reading.trusted:
             self._trusted += sign
@@ -176,11 +178,11 @@ class SiteStatistics:
                     "sites. Start new statistics when the calibration changes."
                 )
         score = np.nan_to_num(detected.brightness / self._expected, nan=-1e4).clip(-1e4, 1e4)
-        doubt = np.nan_to_num(np.abs(occupied - detected.probability), nan=0.5).clip(0, 1)
+        error_probability = np.nan_to_num(np.abs(occupied - detected.probability), nan=0.5).clip(0, 1)
         threshold = float(np.nan_to_num(detected.threshold / self._expected.mean()))
         tried, survived = (0, 0) if earlier is None else map(np.count_nonzero, (earlier, earlier & occupied))
         terms = shot_terms(*np.array([[np.count_nonzero(occupied), survived], [len(occupied), tried]]))
-        small = score.astype(np.float16), doubt.astype(np.float16)
+        small = score.astype(np.float16), error_probability.astype(np.float16)
         reading = _Reading(occupied, *small, threshold, earlier, is_trusted(detected), terms)
         self.total._count(reading, +1)
         self.recent._count(reading, +1)

@@ -1,1 +1,1 @@
-"""Detection on files, from one frame to months of them. See docs/archives.md."""
+"""Detection on files, from one frame to months of them. See docs/detection.md."""

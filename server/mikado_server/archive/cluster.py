@@ -27,7 +27,8 @@ class Cluster(Workers):
         except ImportError:
             raise MikadoError("--scheduler needs Dask. Run: pip install 'mikado-atoms[dask]'") from None
         # It would print a traceback for each failure that is explained below.
-        logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
+        for name in "distributed.client", "tornado.application":
+            logging.getLogger(name).setLevel(logging.CRITICAL)
         try:
             self._client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:

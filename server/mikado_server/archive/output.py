@@ -1,4 +1,4 @@
-"""The file of results, put together from the finished blocks. docs/archives.md gives its layout.
+"""The file of results, put together from the finished blocks. docs/reference.md gives its layout.
 
 A frame that failed has no row among the arrays, since no value of a boolean could say so. In CSV, its
 numbers are nan.

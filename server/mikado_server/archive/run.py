@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from mikado.atomic import check_writable
 from mikado.errors import FrameError, MikadoError
 from mikado.files.bystanders import sort_out
 from mikado.files.stack import Choice, Contents, Source
@@ -32,8 +33,7 @@ def check_output(output: Path) -> None:
     """Fail now, not after hours."""
     if output.suffix.lower() not in SUFFIXES:
         raise MikadoError(f"cannot write results to {output}. Give a name that ends in .npz, .h5 or .csv.")
-    if output.is_dir() or not os.access(output.parent, os.W_OK) or not output.parent.is_dir():
-        raise MikadoError(f"cannot write {output}. Choose a file in an existing, writable folder.")
+    check_writable(output)
 
 
 def detect_files(

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from mikado.atomic import check_writable
 from mikado.errors import MikadoError
 from mikado.limits import MAX_SITES
 from mikado_server.commands.progress import say
@@ -104,6 +105,7 @@ def check_outputs(outputs: Sequence[Path], *inputs: Path | None) -> None:
         checked_suffix(output)
         if output.exists() and any(each and each.exists() and output.samefile(each) for each in inputs):
             raise MikadoError(f"{output} is one of the files to read. Give the output another name.")
+        check_writable(output)
 
 
 def open_shots(

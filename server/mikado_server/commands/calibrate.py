@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from mikado.atomic import check_writable, replacing
 from mikado.errors import FrameError, MikadoError
 from mikado_server.commands import frame_options
 
@@ -15,7 +16,18 @@ if TYPE_CHECKING:
     from mikado.calibration import Calibration
 
 _REPORT_SUFFIXES = (".png", ".pdf", ".svg")
-_DOUBTFUL_STATUS = 3
+DOUBTFUL_STATUS = 3
+
+LatticeOption = Annotated[
+    bool | None,
+    typer.Option("--lattice/--tweezers", help="The kind of array.  [default: told from the frames]"),
+]
+SpacingOption = Annotated[
+    float | None, typer.Option(metavar="PX", help="A lattice's spacing, to within a quarter.")
+]
+RoiOption = Annotated[
+    str | None, typer.Option(metavar="ROWS,COLUMNS", help="Look only at this part, such as 0:118,400:680.")
+]
 
 
 def calibrate(
@@ -28,17 +40,9 @@ def calibrate(
     dark_key: Annotated[
         str | None, typer.Option(metavar="NAME", help="As --key, for the dark frames.")
     ] = None,
-    lattice: Annotated[
-        bool | None,
-        typer.Option("--lattice/--tweezers", help="The kind of array.  [default: told from the frames]"),
-    ] = None,
-    spacing: Annotated[
-        float | None, typer.Option(metavar="PX", help="A lattice's spacing, to within a quarter.")
-    ] = None,
-    roi: Annotated[
-        str | None,
-        typer.Option(metavar="ROWS,COLUMNS", help="Look only at this part, such as 0:118,400:680."),
-    ] = None,
+    lattice: LatticeOption = None,
+    spacing: SpacingOption = None,
+    roi: RoiOption = None,
     sites: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="Your own list of sites (CSV or .npy). It keeps its order."),
@@ -75,13 +79,13 @@ def calibrate(
     from mikado.calibration import Calibration
     from mikado.files import read_frames
     from mikado.files.labels import read_labels
+    from mikado.files.site_list import read_sites
     from mikado.fitting.pipeline import fit
     from mikado.fitting.report import write_report
-    from mikado.fitting.site_file import read_sites
 
     report = report or output.with_name(f"{output.stem}-report.png")
     _check_outputs(output, report, [*files, *(dark or [])])
-    region = None if roi is None else _parse_roi(roi)
+    region = None if roi is None else parse_roi(roi)
     frames = read_frames(
         files, key=key, image=image, images_per_shot=images_per_shot, frame_axis=frame_axis, limit=limit
     )
@@ -93,6 +97,7 @@ def calibrate(
     known = None if labels is None else read_labels(labels)
     older = None if like is None else Calibration.load(like)
     console = Console(stderr=True)
+    console.quiet = not console.is_terminal  # an older Rich ends even a disabled bar with a blank line
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("", total=1)
         fitted = fit(
@@ -108,14 +113,18 @@ def calibrate(
             progress=lambda stage, share: bar.update(task, description=stage, completed=0.95 * share),
         )
         doubtful = bool(fitted.calibration.fit and fitted.calibration.fit.doubts)
-        if not (strict and doubtful):
-            fitted.calibration.save(output)
         bar.update(task, description="Drawing the report")
-        write_report(fitted, report, output.name)
+        if strict and doubtful:
+            write_report(fitted, report, output.name)
+        else:
+            # The calibration takes its place last, so that none is ever in use without its report.
+            with replacing(output) as draft:
+                draft.write_bytes(fitted.calibration.to_bytes())
+                write_report(fitted, report, output.name)
     _print(fitted.calibration)
     if strict and doubtful:
         print(f"mikado: the fit is doubtful, so {output} was not written. Look at {report}.", file=sys.stderr)
-        raise typer.Exit(_DOUBTFUL_STATUS)
+        raise typer.Exit(DOUBTFUL_STATUS)
     typer.echo(f"Wrote {output}. Look at {report} before you rely on it.")
 
 
@@ -159,8 +168,7 @@ def _check_outputs(output: Path, report: Path, inputs: list[str]) -> None:
             f"cannot write a report as {report}. Give a name that ends in {', '.join(_REPORT_SUFFIXES)}."
         )
     for path in output, report:
-        if not path.parent.is_dir() or path.is_dir():
-            raise MikadoError(f"cannot write {path}. Choose a file in an existing folder.")
+        check_writable(path)
         if any(path.resolve() == Path(name).resolve() for name in inputs):
             raise MikadoError(f"{path} holds the frames. Give the output another name.")
     if output.exists():
@@ -172,7 +180,7 @@ def _check_outputs(output: Path, report: Path, inputs: list[str]) -> None:
             ) from None
 
 
-def _parse_roi(text: str) -> tuple[slice, slice]:
+def parse_roi(text: str) -> tuple[slice, slice]:
     parts = re.fullmatch(r"\[?(\d{0,9}):(\d{0,9}),(\d{0,9}):(\d{0,9})\]?", "".join(text.split()))
     if not parts:
         raise MikadoError(

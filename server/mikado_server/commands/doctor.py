@@ -28,9 +28,9 @@ def doctor(
 ) -> None:
     """Say why no results arrive, or why they cannot be trusted. Exits with 1 if something is wrong."""
     healthy = True
-    for verdict, text in _examine(full_endpoint(control), results and full_endpoint(results), keys, seconds):
-        show(f"{verdict:<9}{text}")
-        healthy &= verdict != PROBLEM
+    for level, text in _examine(full_endpoint(control), results and full_endpoint(results), keys, seconds):
+        show(f"{level:<9}{text}")
+        healthy &= level != PROBLEM
     raise typer.Exit(0 if healthy else 1)
 
 
@@ -99,6 +99,8 @@ def _handshake(endpoint: str, keys: Path | None) -> str | None:
 
 
 def _judge(before: dict[str, Any], now: dict[str, Any]) -> Iterator[Finding]:
+    from mikado_client.learning import describe_learning
+
     for camera in now["cameras"]:
         where = f"{camera['endpoint']} ({camera['name']})"
         if camera["connected"]:
@@ -110,6 +112,8 @@ def _judge(before: dict[str, Any], now: dict[str, Any]) -> Iterator[Finding]:
                 PROBLEM,
                 f"no publisher at {where}. Start the camera's program, and have it bind that address.",
             )
+    if learning := describe_learning(now):
+        yield (PROBLEM, f"there is no calibration yet. {learning}") if now["learning"] else (NOTE, learning)
     counts = now["counts"]
     new = {key: count - before["counts"][key] for key, count in counts.items()}
     if not counts["received"]:

@@ -55,15 +55,15 @@ def export(
                     show("Exporting", done, total)
                 yield result
 
-        if suffix in _HDF5:
-            count = write_hdf5(source, counted(), scratch)
-        else:
-            count = write_csv(source, counted(), scratch, values)
-        if calibrations:
+        if calibrations:  # first, since it is quick and may fail
             _make_folder(calibrations)
             for identity in source.calibration_ids():
                 calibration = Calibration.from_bytes(source.calibration(identity))
                 calibration.save(calibrations / f"{calibration.identity}.npz")
+        if suffix in _HDF5:
+            count = write_hdf5(source, counted(), scratch)
+        else:
+            count = write_csv(source, counted(), scratch, values)
         dropped, _ = source.dropped()
     print(f"Wrote {count:,} results to {output}.")
     if dropped:

@@ -2,12 +2,13 @@
 
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from mikado.contract.wire.endpoints import CONTROL_ENDPOINT
-from mikado_server.commands.observe import calibration_lines, method_line, show
+from mikado_server.commands.learn import activate, learn, report
+from mikado_server.commands.observe import method_line, show, show_calibrations
 from mikado_server.commands.service_options import (
     ControlOption,
     EffortOption,
@@ -21,7 +22,11 @@ from mikado_server.commands.service_options import (
 if TYPE_CHECKING:
     from mikado_client import Control
 
-calibrations = typer.Typer(help="List, load, switch and refit the calibrations of a running service.")
+calibrations = typer.Typer(help="List, learn, load, switch and refit the calibrations of a running service.")
+
+calibrations.command()(learn)
+calibrations.command()(report)
+calibrations.command()(activate)
 
 Name = Annotated[str, typer.Argument(help="A name that `mikado calibrations list` shows.")]
 NameOrDefault = Annotated[str | None, typer.Argument(help="A calibration's name. [default: the default one]")]
@@ -35,18 +40,11 @@ def _connect(control: str, keys: Path | None) -> "Control":
     return Control(control, keys=keys)
 
 
-def _report(state: dict[str, Any]) -> None:
-    for line in calibration_lines(state):
-        show(line)
-    for alarm in state["alarms"]:
-        show(f"ALARM: {alarm}", error=True)
-
-
 @calibrations.command("list")
 def list_(control: ControlOption = CONTROL_ENDPOINT, keys: KeysOption = None) -> None:
     """List the loaded calibrations."""
     with _connect(control, keys) as service:
-        _report(service.status())
+        show_calibrations(service.status())
 
 
 @calibrations.command()
@@ -63,7 +61,7 @@ def load(
 ) -> None:
     """Send a calibration to the service, which swaps it in between two frames."""
     with _connect(control, keys) as service:
-        _report(service.load(file, name, use=use, force=force))
+        show_calibrations(service.load(file, name, use=use, force=force))
 
 
 @calibrations.command()
@@ -77,7 +75,7 @@ def switch(
 ) -> None:
     """Use a calibration that is loaded."""
     with _connect(control, keys) as service:
-        _report(service.switch(name, camera=camera, image=image, force=force))
+        show_calibrations(service.switch(name, camera=camera, image=image, force=force))
 
 
 @calibrations.command()
@@ -90,7 +88,7 @@ def refit(
 ) -> None:
     """Fit a calibration again to the recent frames. The sites keep their numbers."""
     with _connect(control, keys) as service:
-        _report(service.refit(name, frames=last, force=force))
+        show_calibrations(service.refit(name, frames=last, force=force))
 
 
 @calibrations.command()
@@ -113,7 +111,7 @@ def save(
 def remove(name: Name, control: ControlOption = CONTROL_ENDPOINT, keys: KeysOption = None) -> None:
     """Unload a calibration that is not in use."""
     with _connect(control, keys) as service:
-        _report(service.remove(name))
+        show_calibrations(service.remove(name))
 
 
 def method(

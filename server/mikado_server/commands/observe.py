@@ -37,8 +37,16 @@ def calibration_lines(state: dict[str, Any]) -> list[str]:
         lines.append(
             f"{each['name']}  {each['identity']}  {each['sites']:,} sites in {rows} x {columns} pixels  "
             f"({', '.join(uses) or 'standing by'})"
+            + (f"  saved as {each['file']}" if each.get("file") else "")
         )
-    return lines
+    return lines or ["none yet"]
+
+
+def show_calibrations(state: dict[str, Any]) -> None:
+    for line in calibration_lines(state):
+        show(line)
+    for alarm in state["alarms"]:
+        show(f"ALARM: {alarm}", error=True)
 
 
 def method_line(state: dict[str, Any]) -> str:
@@ -48,6 +56,7 @@ def method_line(state: dict[str, Any]) -> str:
 def status(control: ControlOption = CONTROL_ENDPOINT, keys: KeysOption = None, as_json: Json = False) -> None:
     """Say what a running service is doing."""
     from mikado_client import Control
+    from mikado_client.learning import describe_learning
 
     with Control(control, keys=keys) as service:
         state = service.status()
@@ -60,9 +69,11 @@ def status(control: ControlOption = CONTROL_ENDPOINT, keys: KeysOption = None, a
         link = "connected" if camera["connected"] else camera["problem"] or "no publisher"
         rows.append(("camera", f"{camera['name']} at {camera['endpoint']}: {link}"))
     rows += [("calibration", line) for line in calibration_lines(state)]
+    if learning := describe_learning(state):
+        rows.append(("learning", learning))
     rows.append(("method", f"{method_line(state)}; policy {state['policy']}"))
     if state["changed_live"]:
-        rows.append(("changed", "while running: `mikado serve --fresh` goes back to the files"))
+        rows.append(("changed", "while running: `mikado serve --fresh` goes back to what it is given"))
     pace = "" if age is None else f", {state['rate']:.1f} a second, the last {age:.1f} s ago"
     rows.append(("frames", f"{counts['received']:,} received, {counts['lost']:,} lost{pace}"))
     kinds = "ok", "refused", "skipped", "failed", "late", "flagged"

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Option
 
-from mikado.atomic import replacing
+from mikado.atomic import check_writable, replacing
 from mikado.errors import MikadoError
 
 if TYPE_CHECKING:
@@ -97,6 +97,8 @@ def plan(
         raise MikadoError(f"there is no method {unknown[0]!r}. Choose from {', '.join(METHODS)}.")
     if map_ and (map_.suffix.lower() not in _PICTURES or not map_.parent.is_dir()):
         raise MikadoError(f"cannot plot to {map_}. Name a {', '.join(_PICTURES)} file in an existing folder.")
+    if map_:
+        check_writable(map_)
     optics = {"spacing": spacing, "wavelength": wavelength, "na": na, "hwhm": hwhm, "pixel_size": pixel_size}
     noise = {"read_noise": read_noise, "background": background, "spread": spread}
 
@@ -207,6 +209,7 @@ def _plot(
     spacings = np.geomspace(closest, max(3 * closest, 1.25 * own[0]), 6)
     photons = np.geomspace(own[1] / 10, own[1] * 10, 7)
     console = Console(stderr=True)
+    console.quiet = not console.is_terminal  # an older Rich ends even a disabled bar with a blank line
     with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
         task = progress.add_task("Mapping", total=len(spacings) * len(photons) * len(methods))
 

@@ -22,6 +22,7 @@ def progress_bar() -> Iterator[Callable[[str, int, int | None], None]]:
     from rich.progress import MofNCompleteColumn, Progress, TaskID
 
     console = Console(stderr=True)
+    console.quiet = not console.is_terminal  # an older Rich ends even a disabled bar with a blank line
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
     stages: dict[str, TaskID] = {}
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:

@@ -31,6 +31,10 @@ def serve(
             "--calibration", "-c", metavar="[NAME=]FILE", help="Repeat for several. The first is the default."
         ),
     ] = None,
+    learn: Annotated[
+        int | None,
+        Option(metavar="N", help="With no calibration: fit one to the first N frames, and use it."),
+    ] = None,
     frames: Annotated[
         list[str] | None,
         Option(metavar="[CAMERA=]ENDPOINT", help="Where a camera publishes. [default: tcp://127.0.0.1:5555]"),
@@ -58,6 +62,9 @@ def serve(
     policy: Annotated[
         str | None, Option(help="Under overload: ordered, or newest for feedback. [default: ordered]")
     ] = None,
+    low_latency: Annotated[
+        bool | None, Option("--low-latency", help="Poll without sleeping. This keeps one core busy.")
+    ] = None,
     images_per_shot: Annotated[int | None, Option(help="Count images, for a driver with no labels.")] = None,
     shot_pause: Annotated[
         float | None, Option(metavar="SECONDS", help="With --images-per-shot: a longer gap starts a shot.")
@@ -81,7 +88,10 @@ def serve(
     check: Annotated[bool, Option("--check", help="Check the settings and calibrations, and end.")] = False,
     quiet: Annotated[bool, Option("--quiet", help="Log neither routine events nor bad frames.")] = False,
 ) -> None:
-    """Detect atoms in a camera's frames and publish the results, until Ctrl-C."""
+    """Detect atoms in a camera's frames and publish the results, until Ctrl-C.
+
+    With no calibration, it refuses frames and keeps them for `mikado calibrations learn`, or for --learn.
+    """
     given = dict(locals())
     from mikado_server.service.config import Config, load_config
 

@@ -19,7 +19,9 @@ from mikado_server.service.builder import Builder
 from mikado_server.service.changes import Changes, in_words
 from mikado_server.service.config import Config
 from mikado_server.service.control import ControlThread
+from mikado_server.service.fitter import Fitter
 from mikado_server.service.inlet import Inlet
+from mikado_server.service.learner import Learner
 from mikado_server.service.logs import FaultLog
 from mikado_server.service.loop import FrameLoop
 from mikado_server.service.orders import Orders
@@ -32,6 +34,8 @@ from mikado_server.service.systemd import notify
 
 # The frame loop gives the interpreter lock up a dozen times a frame, and must get it back soon each time.
 _SWITCH_INTERVAL = 2e-4  # seconds
+# Queues are sized at the start. With no calibration yet, they are sized for these.
+_USUAL_SITES, _USUAL_PIXELS = 10_000, 1024**2
 
 log = logging.getLogger(__name__)
 
@@ -76,10 +80,15 @@ def run_service(config: Config, fresh: bool = False) -> None:
         for name, endpoint in config.frames.items():
             inlet = _connect(config, setup, name, endpoint, None if config.plain_frames else guard)
             shared.inlets.append(stack.enter_context(closing(inlet)))
-        thread = ControlThread(shared, Changes(shared, state, builder), orders, control, guard)
+        changes, fitter = Changes(shared, state, builder), Fitter(shared, builder)
+        thread = ControlThread(shared, changes, fitter, orders, control, guard)
+        learner = Learner(shared, fitter, changes)
         thread.start()
         stack.callback(thread.stop)
+        learner.start()
+        stack.callback(learner.join)
         stack.callback(builder.close)
+        stack.callback(learner.stop)
         _announce(config, setup)
         loop.run()
         notify("STOPPING=1")
@@ -95,7 +104,7 @@ def check_service(config: Config) -> str:
 
 def _listen(config: Config, setup: Setup, guard: Guard | None) -> tuple[Socket, Socket]:
     # Set once: libzmq 4.3.5 can crash if a high-water mark changes while a peer leaves.
-    depth = queue_depth(max(len(entry.calibration.sites) for entry in setup.entries.values()))
+    depth = queue_depth(max((len(e.calibration.sites) for e in setup.entries.values()), default=_USUAL_SITES))
     publishing: dict[int, int] = {
         zmq.SNDHWM: depth,
         zmq.XPUB_VERBOSE: 1,
@@ -117,7 +126,7 @@ def _warm(setup: Setup) -> Setup:
 
 def _connect(config: Config, setup: Setup, name: str, endpoint: str, guard: Guard | None) -> Inlet:
     # libzmq's own queue counts messages. It only has to cover one detection: the backlog holds the rest.
-    frame_bytes = 4 * max(math.prod(entry.shape) for entry in setup.entries.values())
+    frame_bytes = 4 * max((math.prod(e.shape) for e in setup.entries.values()), default=_USUAL_PIXELS)
     depth = int(max(2, min(1000, config.queue_mb * 2**20 / 2 / frame_bytes)))
     limit = max(int(config.max_frame_mb * 2**20), 2 * MAX_HEADER_BYTES)
     return Inlet(name, endpoint, guard, config.topic, limit, depth)
@@ -137,6 +146,10 @@ def _announce(config: Config, setup: Setup) -> None:
         config.results,
         config.control,
     )
+    if not setup.routes:
+        cure = "take about 100 shots, then run `mikado calibrations learn` or press Calibrate in the monitor"
+        cure = f"one is fitted after {config.learn} frames" if config.learn else cure
+        log.warning("frames are refused until there is a calibration: %s.", cure)
     notify("READY=1")
 
 

@@ -22,6 +22,7 @@ from mikado.contract.wire.endpoints import full_endpoint, is_local
 from mikado.errors import MikadoError
 from mikado.limits import MAX_TOML_BYTES
 from mikado.settings import explain, parse_toml, read_limited
+from mikado_server.service.memory import MAX_RECENT_FRAMES
 
 VERSION = 1
 MAX_CALIBRATIONS = MAX_CAMERAS = 16
@@ -81,7 +82,10 @@ class Config(Options):
 
     version: Literal[1] = 1
     calibrations: dict[Name, Path] = Field(
-        min_length=1, max_length=MAX_CALIBRATIONS, description='-c FILE, or [calibrations] with name = "file"'
+        {}, max_length=MAX_CALIBRATIONS, description='-c FILE, or [calibrations] with name = "file"'
+    )
+    learn: int | None = Field(
+        None, gt=0, le=MAX_RECENT_FRAMES, strict=True, description="frames to fit a first calibration to"
     )
     routes: tuple[Route, ...] = Field((), max_length=MAX_ROUTES)
     frames: dict[Name, Endpoint] = Field(
@@ -93,6 +97,7 @@ class Config(Options):
     method: Method = "mikado"
     budget_ms: float = Field(100.0, gt=0, strict=True, description="a slower result is marked late")
     policy: Literal["ordered", "newest"] = "ordered"
+    low_latency: bool = Field(False, description="poll without sleeping, which keeps a core busy")
     queue_mb: Megabytes = 256
     max_frame_mb: Megabytes = 256
     history_mb: Megabytes = 64
@@ -116,6 +121,8 @@ class Config(Options):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.learn and self.calibrations:
+            raise ValueError("learn is for a start with no calibration. Leave one of them out")
         for route in self.routes:
             if route.calibration not in self.calibrations:
                 raise ValueError(

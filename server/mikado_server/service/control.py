@@ -13,8 +13,9 @@ from mikado.contract.wire.packing import Buffer
 from mikado.errors import MikadoError
 from mikado_server.service import requests
 from mikado_server.service.changes import Changes
+from mikado_server.service.fitter import Fitter
 from mikado_server.service.orders import Orders
-from mikado_server.service.questions import Reply, answer
+from mikado_server.service.questions import Reply, answer, report
 from mikado_server.service.security import Guard, Socket
 from mikado_server.service.shared import Shared
 
@@ -23,11 +24,17 @@ _PREVIEW_INTERVAL = 0.02  # seconds
 
 class ControlThread(threading.Thread):
     def __init__(
-        self, shared: Shared, changes: Changes, orders: Orders, socket: Socket, guard: Guard | None
+        self,
+        shared: Shared,
+        changes: Changes,
+        fitter: Fitter,
+        orders: Orders,
+        socket: Socket,
+        guard: Guard | None,
     ) -> None:
         super().__init__(name="control", daemon=True)
         self._shared, self._changes, self._socket, self._guard = shared, changes, socket, guard
-        self._orders = orders
+        self._fitter, self._orders = fitter, orders
         self._worker = ThreadPoolExecutor(1, "change")
         self._change: tuple[list[Buffer], Future[list[Buffer]]] | None = None
         self._next_preview = 0.0
@@ -62,7 +69,7 @@ class ControlThread(threading.Thread):
 
     def _dispatch(self, envelope: list[Buffer], body: list[Buffer]) -> Reply | None:
         request = requests.parse(body[0])
-        if isinstance(request, requests.Change):
+        if isinstance(request, requests.Change | requests.Learn):
             if self._change:
                 raise MikadoError(
                     f"another change ({self._shared.changing}) is under way. Try again after it."
@@ -96,8 +103,10 @@ class ControlThread(threading.Thread):
         shared.remembered.save()
         return shared.status(), []
 
-    def _apply(self, request: requests.Change, data: Buffer) -> Reply:
+    def _apply(self, request: requests.Change | requests.Learn, data: Buffer) -> Reply:
         try:
+            if isinstance(request, requests.Learn):
+                return report(self._fitter.fit(request))
             self._changes.apply(request, bytes(data))
         except MikadoError as error:
             self._shared.faults.report("change", f"refused to {request.request}: {error}")

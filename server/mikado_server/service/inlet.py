@@ -83,7 +83,7 @@ class _Watched:
 
 
 class Inlet:
-    """Belongs to the frame loop. Other threads may read `connected` and `problem`."""
+    """Belongs to the frame loop. Other threads may read `connected`, `problem` and `cropped_camera`."""
 
     def __init__(
         self, name: str, endpoint: str, guard: Guard | None, topic: str, limit: int, depth: int
@@ -92,6 +92,9 @@ class Inlet:
         self.problem: str | None = None
         self.emptied = time.monotonic()
         """When the socket was last found empty: whatever it holds came later."""
+        self.cropped_camera: str | None = None
+        """The camera of the last frame, if its publisher offered to crop."""
+        self._requests: frozenset[bytes] = frozenset()
         self._guard, self._topic, self._limit, self._depth = guard, topic, limit, depth
         self._heard = self._suspect = self._answers_pings = False
         self._linked: float | None = None
@@ -134,12 +137,22 @@ class Inlet:
         self._heard = True
         return parts
 
+    def request(self, topics: frozenset[bytes]) -> None:
+        """Tell the publisher what to crop to. The new come first, so that it never cuts too much."""
+        for topic in topics - self._requests:
+            self.socket.subscribe(topic)
+        for topic in self._requests - topics:
+            self.socket.unsubscribe(topic)
+        self._requests = topics
+
     def tend(self, now: float) -> str | None:
         """Mend the link, which may replace `socket`. Returns a reason if a message broke it."""
         sentinel, link, reason = self._sentinel, self._link, None
         self._suspect |= bool(sentinel.events(now) & zmq.EVENT_DISCONNECTED)
         self._answers_pings |= sentinel.up_since is not None and now - sentinel.up_since > _PROVEN_AFTER
         events = link.events(now)
+        if events & zmq.EVENT_DISCONNECTED:
+            self.cropped_camera = None  # the next publisher may not expect requests
         if self._heard or events & _SHAKEN or not self.connected:
             self._heard = self._suspect = False
         if self.connected or (events & zmq.EVENT_CONNECT_RETRIED and not events & zmq.EVENT_DISCONNECTED):
@@ -161,6 +174,7 @@ class Inlet:
                 )
             link.close()
             self._link, self._suspect = self._open_link(), False
+            self.cropped_camera, self._requests = None, frozenset()
         return reason
 
     def close(self) -> None:

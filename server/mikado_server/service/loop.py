@@ -2,6 +2,7 @@
 
 import time
 from collections import deque
+from functools import partial
 from time import monotonic, perf_counter
 from typing import Any
 
@@ -11,9 +12,11 @@ import zmq
 from mikado.contract.result import POOR_FIT
 from mikado.contract.wire import VERSION, Frame, decode_frame, pack
 from mikado.contract.wire.notes import DOUBT, NOTE, SYNC
+from mikado.contract.wire.polling import spin
 from mikado.contract.wire.results import FAILED, HEARTBEAT, REFUSED, RESULT, SKIPPED, detection_fields
 from mikado.errors import FrameError
 from mikado_server.service.backlog import Backlog, Job
+from mikado_server.service.collecting import Collector
 from mikado_server.service.config import UNNAMED_CAMERA
 from mikado_server.service.inlet import Inlet
 from mikado_server.service.labelling import Labeller
@@ -44,7 +47,8 @@ class FrameLoop:
         self._orders = orders
         self._syncs: deque[bytes] = deque(maxlen=_MAX_SYNCS)  # topics that wait for the notes before them
         self._pack = msgpack.Packer().pack
-        self._next_tick = self._next_heartbeat = 0.0
+        self._next_tick = self._next_heartbeat = self._last_answer = 0.0
+        self._collector = Collector(monotonic()) if config.low_latency else None
         self._watched: list[tuple[Socket, int]] = []
 
     def run(self) -> None:
@@ -54,7 +58,7 @@ class FrameLoop:
             start = monotonic()
             if start >= self._next_tick:
                 self._tick(start)
-            ready = zmq.zmq_poll(self._watched, 0 if backlog.jobs else _TICK_MS)
+            ready = zmq.zmq_poll(self._watched, 0) if backlog.jobs else self._wait(start)
             now = monotonic()
             just_came = not backlog.jobs and _AT_ONCE < now - start < 1.5e-3 * _TICK_MS
             for inlet in inlets:
@@ -69,6 +73,13 @@ class FrameLoop:
                 self._greet()
         while backlog.jobs:
             self._answer(backlog.pop()[0], "the service was stopping.")
+
+    def _wait(self, now: float) -> list[tuple[Any, int]]:
+        """For a socket to be ready, or the next tick."""
+        if self._collector is None:
+            return zmq.zmq_poll(self._watched, _TICK_MS)
+        self._collector.collect(now, self._last_answer)
+        return spin(partial(zmq.zmq_poll, self._watched, 0), 1e-3 * _TICK_MS)
 
     def _obey(self) -> None:
         for order, outcome in self._orders.take():
@@ -112,6 +123,10 @@ class FrameLoop:
         }
         if frame.publisher is not None:
             fields["publisher"] = frame.publisher
+        if frame.crop:
+            fields["cropped"] = True
+        if frame.pixels is not None:
+            inlet.cropped_camera = camera if frame.may_crop else None
         if frame.tag is not None:
             fields["tag"] = frame.tag
         if frame.sent is not None and inlet.local:  # the camera's clock is ours
@@ -146,11 +161,12 @@ class FrameLoop:
         self._results.send(packed)
 
         shared.tally.count(fields, now)
+        self._last_answer = now
         if frame.pixels is not None:
             size = job.size + len(packed)
             shared.recent.add(Seen(sequence, fields["camera"], fields["image"], frame, kept, size))
         if shared.recorder:
-            shared.recorder.add(packed, frame.pixels)
+            shared.recorder.add(packed, None if frame.crop else frame.pixels)
         if self._labeller.notes:
             self._publish_notes()
         return "detect_ms" in fields
@@ -179,8 +195,10 @@ class FrameLoop:
             entry = setup.route(fields["camera"], fields["image"])
             fields["calibration"], fields["calibration_name"] = entry.identity, entry.name
             self._shared.check(entry, fields["camera"], frame)
+            detector = setup.detectors[entry.name]
+            pixels = self._shared.cropping.pixels(entry, detector, frame) if frame.crop else frame.pixels
             start = perf_counter()
-            detection = setup.detectors[entry.name].detect(frame.pixels)
+            detection = detector.detect(pixels)
             fields["detect_ms"] = 1e3 * (perf_counter() - start)
             fields |= detection_fields(detection)
         except FrameError as error:
@@ -216,11 +234,17 @@ class FrameLoop:
     def _tick(self, now: float) -> None:
         shared = self._shared
         self._next_tick = now + 1e-3 * _TICK_MS
+        if self._collector:  # under overload too, when the loop never waits
+            self._collector.collect(now, self._last_answer)
         for inlet in shared.inlets:
             if reason := inlet.tend(now):
                 self._admit(inlet, Frame(reason=reason), now, 0)
             if inlet.problem:
                 shared.faults.report("link", f"no link to {inlet.endpoint}: {inlet.problem}")
+            if (camera := inlet.cropped_camera) is None:
+                inlet.request(frozenset())
+            else:
+                inlet.request(shared.cropping.requests(camera, shared.setup, shared.history.last))
         self._labeller.expire(min(inlet.emptied for inlet in shared.inlets))
         self._publish_notes()
         sockets = self._orders.bell, *(inlet.socket for inlet in shared.inlets), self._results

@@ -47,7 +47,9 @@ class History:
 
     def add(self, packed: bytes, now: float) -> memoryview:
         """Returns the result as it is kept."""
-        kept = self._shelf.keep(np.frombuffer(packed, np.uint8)).data
+        kept = memoryview(packed)
+        if len(packed) in _SHELVED_SIZES:
+            kept = self._shelf.keep(np.frombuffer(packed, np.uint8)).data
         self._results[self.last + 1] = now, kept
         self.last += 1
         self._bytes += len(packed) + _OVERHEAD
@@ -77,6 +79,9 @@ class History:
         return first, batch
 
 
+Setting = tuple[tuple[int, ...], tuple[int, int] | None, tuple[int, int] | None]
+
+
 class Seen(NamedTuple):
     """A frame that had pixels, with its result."""
 
@@ -87,12 +92,19 @@ class Seen(NamedTuple):
     result: memoryview
     size: int
 
+    @property
+    def setting(self) -> Setting:
+        """The camera's shape, binning and region. Only frames of one setting can be fitted together."""
+        return self.frame.shape, self.frame.binning, self.frame.region
+
 
 class RecentFrames:
-    """For previews, for trying a new calibration, and for refits."""
+    """For previews, for trying a new calibration, and for fits."""
 
     def __init__(self, limit: float) -> None:
         self._frames: deque[Seen] = deque()
+        self.full = False
+        """Whether the limit on bytes made it forget the last frame that it did."""
         self._limit, self._bytes, self._shelf = limit, 0, Shelf()
 
     def add(self, seen: Seen) -> None:
@@ -102,7 +114,16 @@ class RecentFrames:
         frames.append(seen)
         self._bytes += seen.size
         while len(frames) > MAX_RECENT_FRAMES or (self._bytes > self._limit and len(frames) > 1):
+            self.full = self._bytes > self._limit
             self._bytes -= frames.popleft().size
+
+    def __len__(self) -> int:
+        return len(self._frames)
+
+    def since(self, sequence: int) -> list[Seen]:
+        """Those after a result's sequence number, oldest first."""
+        frames = list(self._frames.copy())
+        return frames[bisect.bisect(frames, sequence, key=lambda seen: seen.sequence) :]
 
     def newest_first(self) -> list[Seen]:
         return list(self._frames.copy())[::-1]

@@ -5,6 +5,7 @@ from typing import Any
 from mikado.contract.wire.packing import Buffer, unpack
 from mikado.errors import MikadoError
 from mikado_server.service import requests
+from mikado_server.service.candidates import Candidate
 from mikado_server.service.setup import Entry
 from mikado_server.service.shared import Shared
 
@@ -24,6 +25,12 @@ def answer(shared: Shared, request: requests.Question) -> Reply:
             return _results(shared, request)
         case requests.Preview():
             return _preview(shared, request)
+        case requests.Report():
+            return report(shared.candidate(request.identity))
+
+
+def report(candidate: Candidate) -> Reply:
+    return candidate.fields(), [candidate.report, candidate.data]
 
 
 def _find(shared: Shared, wanted: str | None) -> Entry:
@@ -76,7 +83,6 @@ def _preview(shared: Shared, request: requests.Preview) -> Reply:
             and request.camera in (None, seen.camera)
             and request.image in (None, seen.image or 0)
         ):
-            pixels = seen.frame.pixels
-            assert pixels is not None
+            pixels = seen.frame.whole()
             return {"dtype": pixels.dtype.str, "shape": pixels.shape}, [seen.result, pixels.data]
     return {}, []

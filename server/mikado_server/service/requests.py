@@ -59,6 +59,11 @@ class Preview(Request):
     image: Sequence | None = None
 
 
+class Report(Request):
+    request = "report"
+    identity: Text | None = None
+
+
 class Resync(Request):
     request = "resync"
     shot: Shot | None = None
@@ -110,17 +115,33 @@ class Refit(_Change):
     frames: int | None = Field(None, gt=0, lt=2**31)
 
 
+class Learn(Request):
+    request = "learn"
+    frames: int | None = Field(None, gt=0, lt=2**31)
+    camera: Text | None = None
+    image: Index | None = None
+    lattice: bool | None = None
+    spacing: float | None = Field(None, gt=0)
+    gain: float | None = Field(None, gt=0)
+    roi: tuple[Index | None, Index | None, Index | None, Index | None] | None = None
+
+
+class Activate(_Change):
+    request = "activate"
+    identity: Annotated[Text, Field(min_length=1)]
+
+
 class SetMethod(_Change):
     request = "method"
     method: Method
     options: Options = Options()
 
 
-Question = Status | Describe | Fetch | Results | Preview
+Question = Status | Describe | Fetch | Results | Preview | Report
 Order = Resync | Announce | Annotate
-Change = Load | Switch | Remove | Refit | SetMethod
+Change = Load | Switch | Remove | Refit | Activate | SetMethod
 
-Known = Question | Order | Change
+Known = Question | Order | Change | Learn
 
 KINDS: dict[str, type[Known]] = {kind.request: kind for kind in get_args(Known)}
 

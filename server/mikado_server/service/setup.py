@@ -6,30 +6,44 @@ from typing import Any
 
 from mikado import Calibration, Detector, FrameError, MikadoError
 from mikado.contract.wire import Frame
+from mikado.contract.wire.crops import Box
 from mikado.contract.wire.results import grid_fields
+from mikado.model.window import room_to_move
 from mikado_server.service.config import Config
 
 RouteKey = tuple[str | None, int | None]  # camera and image; None stands for any
 DEFAULT: RouteKey = (None, None)
 
+_CURE = "Run `mikado calibrations learn` or press Calibrate in the monitor, or load one."
+# With no calibration yet, this one checks the method's options and loads the compiled kernels.
+_STAND_IN = {
+    "camera": {"shape": [32, 32], "offset": 0, "gain": 1, "read_noise": 1},
+    "lattice": {"origin": [8, 8], "vectors": [[8, 0], [0, 8]], "shape": [3, 3]},
+    "psf": {"kind": "gaussian", "hwhm": 1},
+    "signal": {"brightness": 300},
+}
+
 
 class Entry:
     """A calibration under its name."""
 
-    def __init__(self, name: str, calibration: Calibration, data: bytes | None = None) -> None:
+    def __init__(
+        self, name: str, calibration: Calibration, data: bytes | None = None, file: str | None = None
+    ) -> None:
         self.name, self.calibration, self.identity = name, calibration, calibration.identity
         self.data = data or calibration.to_bytes()
+        self.file = file  # where the service saved one that it learnt
         self.shape = calibration.camera.shape
+        self.refit_box = Box.of(room_to_move(calibration), self.shape)
         self.result_fields = grid_fields(calibration.cells, calibration.lattice_shape)
         self._binning, self._region = calibration.camera.binning, calibration.camera.region
 
     def check(self, frame: Frame) -> None:
         """Refuse a frame of another part of the sensor."""
-        assert frame.pixels is not None
         if frame.binning and self._binning and frame.binning != self._binning:
             what, found, wanted = "binning", frame.binning, self._binning
-        elif frame.pixels.shape != self.shape:
-            what, found, wanted = "shape", frame.pixels.shape, self.shape
+        elif frame.shape != self.shape:
+            what, found, wanted = "shape", frame.shape, self.shape
         elif frame.region and self._region and frame.region != self._region:
             what, found, wanted = "region", frame.region, self._region
         else:
@@ -54,13 +68,16 @@ class Setup:
     def from_config(cls, config: Config) -> "Setup":
         entries = {name: Entry(name, Calibration.load(path)) for name, path in config.calibrations.items()}
         routes = {(route.camera, route.image): route.calibration for route in config.routes}
-        return cls(entries, {DEFAULT: next(iter(entries))} | routes, config.method, config.options)
+        default = {DEFAULT: next(iter(entries))} if entries else {}
+        return cls(entries, default | routes, config.method, config.options)
 
     def new_detector(self, name: str) -> Detector:
         return Detector(self.entries[name].calibration, self.method, **self.options)
 
     def with_detectors(self, before: "Setup | None" = None) -> "Setup":
         """Ready for frames. A detector that `before` has for the same job is kept, with its tracking."""
+        if not self.entries:
+            Detector(Calibration.from_dict(_STAND_IN), self.method, **{"track": True} | self.options)
         kept = {}
         if before and (before.method, before.options) == (self.method, self.options):
             kept = {n: d for n, d in before.detectors.items() if before.entries[n] is self.entries.get(n)}
@@ -75,18 +92,32 @@ class Setup:
     def route(self, camera: str, image: int | None) -> Entry:
         """The calibration of the most specific route."""
         routes = self.routes
-        if len(routes) == 1:
+        if len(routes) == 1 and DEFAULT in routes:
             return self.entries[routes[DEFAULT]]
         if image is None and any(i is not None and c in (None, camera) for c, i in routes):
             raise FrameError(
                 "the frame has no image label, but its calibration depends on it. "
                 "Send `image`, or have the service count with --images-per-shot."
             )
+        if key := self.route_key(camera, image):
+            return self.entries[routes[key]]
+        raise FrameError(f"the service has no calibration{' for this camera' if routes else ''} yet. {_CURE}")
+
+    def route_key(self, camera: str, image: int | None) -> RouteKey | None:
         keys = (camera, image), (camera, None), (None, image), DEFAULT
-        return self.entries[next(routes[key] for key in keys if key in routes)]
+        return next((key for key in keys if key in self.routes), None)
+
+    def names_for(self, camera: str) -> set[str]:
+        """The calibrations that some image of that camera gets."""
+        keys = {self.route_key(camera, image) for _, image in (DEFAULT, *self.routes)}
+        return {self.routes[key] for key in keys if key}
 
     def named(self, name: str | None) -> Entry:
         """The calibration of that name, or the default one."""
+        if not self.entries:
+            raise MikadoError(f"the service has no calibration yet. {_CURE}")
+        if name is None and DEFAULT not in self.routes:
+            raise MikadoError(f"no calibration is the default. Name one of {list(self.entries)}.")
         if name is not None and name not in self.entries:
             raise MikadoError(f"no calibration is called {name!r}. Choose among {list(self.entries)}.")
         return self.entries[name or self.routes[DEFAULT]]
@@ -103,6 +134,7 @@ class Setup:
                     "sites": len(entry.calibration.sites),
                     "frame_shape": entry.shape,
                     "active": name in self.routes.values(),
+                    "file": entry.file,
                 }
                 for name, entry in self.entries.items()
             ],

@@ -9,15 +9,18 @@ from typing import Any
 from mikado.contract.wire import Frame
 from mikado.errors import MikadoError
 from mikado.recording import Recorder
+from mikado_server.service.candidates import Candidate, sendable
 from mikado_server.service.config import Config
+from mikado_server.service.cropping import Cropping
 from mikado_server.service.inlet import Inlet
 from mikado_server.service.logs import FaultLog
 from mikado_server.service.memory import History, RecentFrames
 from mikado_server.service.remembered import Remembered
-from mikado_server.service.setup import Entry, Setup
+from mikado_server.service.setup import DEFAULT, Entry, Setup
 from mikado_server.service.tally import Tally
 
 _RETIRED = 8  # replaced calibrations that can still be described and fetched
+_CANDIDATES = 4  # so that a newer fit does not take away the one whose report someone is reading
 _NOTE_BYTES = 16 * 2**20
 
 
@@ -40,7 +43,11 @@ class Shared:
         self.notes = History(_NOTE_BYTES)
         self.recent = RecentFrames(config.recent_mb * 2**20)
         self.inlets: list[Inlet] = []
+        self.cropping = Cropping(always_whole=bool(config.record_frames_mb))
         self.retired: deque[Entry] = deque(maxlen=_RETIRED)
+        self.candidates: deque[Candidate] = deque(maxlen=_CANDIDATES)
+        self.learning: dict[str, Any] | None = None  # while frames lack a calibration
+        self.fitting: dict[str, Any] | None = None  # while a candidate is being fitted
         self.changing: str | None = None
         self.changed_live = False
         self.state_alarm: str | None = None
@@ -75,12 +82,20 @@ class Shared:
         if camera is not None and camera not in known:
             raise MikadoError(f"no camera is called {camera!r}. Choose among {sorted(known)[:20]}.")
 
+    def candidate(self, identity: str | None) -> Candidate:
+        """The one whose identity starts so, or else the newest."""
+        for candidate in reversed(self.candidates.copy()):
+            if candidate.calibration.identity.startswith(identity or ""):
+                return candidate
+        which = f"no recent fit is called {identity!r}" if identity else "nothing was fitted since the start"
+        raise MikadoError(f"{which}. Run `mikado calibrations learn`.")
+
     @property
     def alarms(self) -> dict[str, str | None]:
         return {"recording": self.recorder.alarm if self.recorder else None, "state": self.state_alarm}
 
     def status(self) -> dict[str, Any]:
-        now, config, sequence = time.monotonic(), self.config, self.history.last
+        now, config, sequence, setup = time.monotonic(), self.config, self.history.last, self.setup
         return {
             "run": self.run,
             "sequence": sequence,
@@ -92,15 +107,19 @@ class Shared:
             "results": config.results,
             "budget_ms": config.budget_ms,
             "policy": config.policy,
+            "low_latency": config.low_latency,
             "queued": max(0, self.tally.counts["received"] - sequence),
             "cameras": [
                 {"name": i.name, "endpoint": i.endpoint, "connected": i.connected, "problem": i.problem}
                 for i in self.inlets
             ],
             "alarms": [alarm for alarm in self.alarms.values() if alarm],
-            "recording": config.record and str(config.record).encode(errors="replace").decode(),
+            "recording": config.record and sendable(config.record),
+            "learning": None if DEFAULT in setup.routes else self.learning,
+            "fitting": self.fitting,
+            "candidate": next((each.calibration.identity for each in reversed(self.candidates.copy())), None),
             "changing": self.changing,
             "changed_live": self.changed_live,
-            **self.setup.summary(),
+            **setup.summary(),
             **self.tally.summary(now),
         }

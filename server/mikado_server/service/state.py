@@ -1,7 +1,8 @@
 """Live changes, kept on disk so that a restart comes back with them.
 
 They belong to the calibrations, routes and method that the service was started with. Started with any
-others, it uses those, and sets the saved changes aside.
+others, it uses those, and sets the saved changes aside. A service that is given no calibration keeps those
+that it has learnt, whatever the method.
 """
 
 import logging
@@ -50,6 +51,7 @@ class SavedState:
             "launched": self._launched,
             "active": _outline(setup),
             "calibrations": {name: entry.data for name, entry in setup.entries.items()},
+            "files": {name: entry.file for name, entry in setup.entries.items()},
         }
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
@@ -80,11 +82,13 @@ class SavedState:
             content = msgpack.unpackb(self._path.read_bytes())
             if content["version"] != VERSION:
                 raise MikadoError(f"{self._path} was saved by a newer release. Upgrade mikado-atoms. {cure}")
+            active, files = content["active"], content.get("files", {})
             if content["launched"] != self._launched:
-                return None
-            active = content["active"]
+                if content["launched"]["identities"] or self._launched["identities"]:
+                    return None
+                active |= {key: self._launched[key] for key in ("method", "options")}
             entries = {
-                name: Entry(name, Calibration.from_bytes(data), data)
+                name: Entry(name, Calibration.from_bytes(data), data, files.get(name))
                 for name, data in content["calibrations"].items()
             }
             routes = {(camera, image): entries[name].name for camera, image, name in active["routes"]}

@@ -55,7 +55,7 @@ def watch_folder(
 ) -> None:
     """Send the frames that are saved under `folder`, each once, until `stop` is set or Ctrl-C.
 
-    The arguments are the options of `mikado camera folder`: see docs/integrations.md.
+    The arguments are the options of `mikado camera folder`: see docs/clients.md.
     """
     root = Path(folder).absolute()
     if not root.is_dir():

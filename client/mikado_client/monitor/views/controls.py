@@ -44,6 +44,12 @@ class Controls(QToolBar):
         spacer = QWidget()
         spacer.setSizePolicy(QSizePolicy.Policy.Expanding, QSizePolicy.Policy.Preferred)
         self.addWidget(spacer)
+        self.calibrate = QAction("Calibrate", self)  # in sight while frames lack a calibration
+        self.calibrate.setToolTip("Fit a calibration to the recent frames")
+        self.addAction(self.calibrate)
+        bold = self.font()
+        bold.setBold(True)
+        self.calibrate.setFont(bold)
         self.export, self.calibration = self._menu("Export"), self._menu("Calibration")
         self.light = self._action("Light theme", "Ctrl+T", "Switch between light and dark")
         self.light.setCheckable(True)

@@ -1,10 +1,10 @@
-"""The verdict and the main figures, large enough to read from across the room."""
+"""The diagnosis and the main figures, large enough to read from across the room."""
 
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QFrame, QHBoxLayout, QVBoxLayout, QWidget
 
 from mikado_client.monitor import wording
-from mikado_client.monitor.snapshot import Figures, Level, Verdict
+from mikado_client.monitor.snapshot import Diagnosis, Figures, Level
 from mikado_client.monitor.views.plot import plain_label
 from mikado_client.monitor.views.theme import THEMES, Theme, font
 
@@ -34,19 +34,19 @@ class Headline(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self._theme, self._level = THEMES["dark"], Level.IDLE
-        self.verdict = Figure()
-        self.verdict.caption.setWordWrap(True)
-        self.verdict.caption.setAlignment(Qt.AlignmentFlag.AlignTop)
+        self.diagnosis = Figure()
+        self.diagnosis.caption.setWordWrap(True)
+        self.diagnosis.caption.setAlignment(Qt.AlignmentFlag.AlignTop)
         self.atoms = Figure("Atoms in the latest frame")
         self.loading = Figure("The share of the sites that are filled")
         self.survival = Figure("The share of one image's atoms that are there in the next")
         self.fidelity = Figure("The share of the two fitted peaks on the right side of the threshold")
-        self.errors = Figure("The share of wrong sites that the detector's own probabilities foresee")
+        self.errors = Figure("The share of wrong sites that the detector's own probabilities predict")
         self.figures = self.atoms, self.loading, self.survival, self.fidelity, self.errors
         layout = QHBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(4)
-        for figure, share in zip((self.verdict, *self.figures), (40, 17, 16, 22, 23, 20), strict=True):
+        for figure, share in zip((self.diagnosis, *self.figures), (40, 17, 16, 22, 23, 20), strict=True):
             layout.addWidget(figure, share)
 
     def set_theme(self, theme: Theme) -> None:
@@ -55,23 +55,27 @@ class Headline(QWidget):
 
     def resizeEvent(self, event: object) -> None:
         large, small = min(80, max(20, self.width() // 40)), min(26, max(11, self.width() // 104))
-        for figure in (self.verdict, *self.figures):
-            figure.value.setFont(font(large * 4 // 5 if figure is self.verdict else large, bold=True))
+        for figure in (self.diagnosis, *self.figures):
+            figure.value.setFont(font(large * 4 // 5 if figure is self.diagnosis else large, bold=True))
             figure.caption.setFont(font(small))
-        self.verdict.caption.setFixedHeight(2 * self.verdict.caption.fontMetrics().lineSpacing() + 2)
+        self.diagnosis.caption.setFixedHeight(2 * self.diagnosis.caption.fontMetrics().lineSpacing() + 2)
         self.setFixedHeight(round(1.05 * large + 2.4 * small + 10))
 
-    def draw(self, verdict: Verdict, figures: Figures | None, atoms: int | None) -> None:
-        self.verdict.say(f"{_SIGNS[verdict.level]} {verdict.title}".strip(), wording.one_line(verdict.detail))
-        self.verdict.setToolTip(wording.tooltip(verdict.detail))
-        if verdict.level is not self._level:
-            self._level = verdict.level
+    def draw(self, diagnosis: Diagnosis, figures: Figures | None, atoms: int | None) -> None:
+        self.diagnosis.say(
+            f"{_SIGNS[diagnosis.level]} {diagnosis.title}".strip(), wording.one_line(diagnosis.detail)
+        )
+        self.diagnosis.setToolTip(wording.tooltip(diagnosis.detail))
+        if diagnosis.level is not self._level:
+            self._level = diagnosis.level
             self._colour()
         for figure in self.figures:
-            figure.setEnabled(figures is not None and not verdict.stale)
+            figure.setEnabled(figures is not None and not diagnosis.stale)
         if figures is None:
             for figure, name in zip(
-                self.figures, ("atoms", "loading", "survival", "fidelity", "errors foreseen"), strict=True
+                self.figures,
+                ("atoms", "loading", "survival", "fidelity", "predicted error rate"),
+                strict=True,
             ):
                 figure.say(wording.UNKNOWN, name)
             return
@@ -92,15 +96,15 @@ class Headline(QWidget):
         self.survival.say(survival, f"survival{wording.uncertainty(figures.survival)}{images}")
         if figures.peaks:
             # Where spots overlap, sites are misread in pairs that each still lie in a peak.
-            flattering = figures.foreseen_errors > max(1e-5, 3 * (1 - figures.peaks.fidelity))
+            flattering = figures.predicted_error_rate > max(1e-5, 3 * (1 - figures.peaks.fidelity))
             caption = "peaks' fidelity (optimistic)" if flattering else "fidelity from the peaks"
             self.fidelity.say(wording.fidelity(figures.peaks.fidelity), caption)
         else:
             self.fidelity.say(wording.UNKNOWN, "fidelity needs two peaks")
-        self.errors.say(wording.error_rate(figures.foreseen_errors), "errors foreseen")
+        self.errors.say(wording.error_rate(figures.predicted_error_rate), "predicted error rate")
 
     def _colour(self) -> None:
         background, text = self._theme.badge(self._level)
-        self.verdict.setStyleSheet(
+        self.diagnosis.setStyleSheet(
             f"QFrame {{ background: {background}; color: {text}; border-radius: 6px }}"
         )

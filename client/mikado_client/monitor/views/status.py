@@ -4,6 +4,7 @@ import time
 
 from PyQt6.QtWidgets import QLabel, QSizePolicy, QStatusBar
 
+from mikado_client.learning import describe_learning
 from mikado_client.monitor import wording
 from mikado_client.monitor.snapshot import Snapshot
 from mikado_client.monitor.views.plot import plain_label
@@ -64,6 +65,8 @@ class StatusStrip(QStatusBar):
             message = f"No frames to show: {fault}"
         elif status.get("alarms"):
             message = " ".join(status["alarms"])
+        elif connected and (learning := describe_learning(status, "press Calibrate")):
+            message, bad = learning, False
         elif status.get("changing") and connected:
             message, bad = f"Busy: {status['changing']}", False
         elif status.get("last_refusal"):

@@ -22,7 +22,7 @@ class Theme:
     bad: str
 
     def badge(self, level: Level) -> tuple[str, str]:
-        """The background and the text colour of a verdict."""
+        """The background and the text colour of a diagnosis."""
         return {
             Level.GOOD: ("#0072b2", "#ffffff"),
             Level.IDLE: (self.empty, "#000000"),

@@ -107,9 +107,9 @@ class TrendsView(QWidget):
         self.loading = TrendPlot("Loading (%)", 1, bounds=(0, 100))
         self.survival = TrendPlot("Survival (%)", 1, bounds=(0, 100))
         self.shift = TrendPlot("Shift (px)", 0.1, ("row", "column"), (-np.inf, np.inf))
-        self.misfit = TrendPlot("Misfit (χ² per pixel)", 0.2)
+        self.chi_square = TrendPlot("Reduced χ²", 0.2)
         self.latency = TrendPlot("Latency (ms)", 1)
-        self.plots = self.atoms, self.loading, self.survival, self.shift, self.misfit, self.latency
+        self.plots = self.atoms, self.loading, self.survival, self.shift, self.chi_square, self.latency
         layout = QHBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(0)
@@ -121,10 +121,10 @@ class TrendsView(QWidget):
             plot.set_theme(theme)
         self._plan()
 
-    def draw(self, details: Details, misfit_limit: float | None, budget_ms: float | None) -> None:
+    def draw(self, details: Details, chi_square_limit: float | None, budget_ms: float | None) -> None:
         """Redraws one plot a call, so that all six never hold up the window at once."""
         if details is not self.details and not self._to_draw:
-            self.details, self._limits = details, (misfit_limit, budget_ms)
+            self.details, self._limits = details, (chi_square_limit, budget_ms)
             self._plan()
         if self._to_draw:
             self._to_draw.popleft()()
@@ -134,8 +134,8 @@ class TrendsView(QWidget):
         if points is None or later is None:
             self._to_draw = deque(plot.clear for plot in self.plots)
             return
-        time, (misfit_limit, budget) = points.time, self._limits
-        misfits, latencies = (points.misfit, points.worst_misfit), (points.latency, points.worst_latency)
+        time, (chi_square_limit, budget) = points.time, self._limits
+        chi_squares, latencies = (points.misfit, points.worst_misfit), (points.latency, points.worst_latency)
         self._to_draw = deque(
             [
                 partial(self.atoms.plot, time, points.atoms, (points.fewest_atoms, points.most_atoms)),
@@ -145,12 +145,12 @@ class TrendsView(QWidget):
                 else partial(self.survival.clear, "needs two images\nin each shot"),
                 partial(self.shift.plot, time, points.shift),
                 partial(
-                    self.misfit.plot,
+                    self.chi_square.plot,
                     time,
                     points.misfit,
-                    misfits,
-                    misfit_limit,
-                    "- - limit" if misfit_limit else "",
+                    chi_squares,
+                    chi_square_limit,
+                    "- - limit" if chi_square_limit else "",
                 ),
                 partial(
                     self.latency.plot, time, points.latency, latencies, budget, "- - budget" if budget else ""

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 from mikado.contract import result as flags
 from mikado.contract.wire import DOUBTFUL_LABELS, Result
 from mikado.contract.wire.results import FAILED, OK, REFUSED, SKIPPED
+from mikado_client.learning import describe_learning
 from mikado_client.monitor import wording
-from mikado_client.monitor.snapshot import Figures, Level, Verdict
+from mikado_client.monitor.snapshot import Diagnosis, Figures, Level
 
 STALE_SECONDS = 3.0  # or three usual gaps between frames, if that is longer
 DOUBTFUL_ERRORS, BAD_ERRORS = 0.01, 0.1
@@ -69,28 +70,45 @@ class Pulse:
         return count > 0.2 * len(self.beats)
 
 
-def judge(status: dict[str, Any], results: Pulse, shown: tuple[Figures, Pulse] | None, now: float) -> Verdict:
+def diagnose(
+    status: dict[str, Any], results: Pulse, shown: tuple[Figures, Pulse] | None, now: float
+) -> Diagnosis:
     """For a service that is heard. `results` are all of them, and `shown` the source on screen."""
     stale = shown is not None and shown[1].is_stale(now)
+    if status.get("learning"):
+        return _on_learning(status, results, now)
     refused = [beat for beat in results.beats if beat.status in (REFUSED, FAILED)]
     if refused and (results.often(len(refused)) or shown is None):
-        return Verdict(Level.BAD, "Frames refused", refused[-1].reason, stale)
+        return Diagnosis(Level.BAD, "Frames refused", refused[-1].reason, stale)
     if shown is None:
-        return Verdict(Level.IDLE, "Waiting for frames", _why_no_frames(status, results, now))
+        return Diagnosis(Level.IDLE, "Waiting for frames", _why_no_frames(status, results, now))
     figures, pulse = shown
     if stale:
         title = f"Stale for {wording.duration(pulse.age(now))}"
         if results.age(now) < STALE_SECONDS:
-            return Verdict(
+            return Diagnosis(
                 Level.IDLE, title, "Other frames arrive, but none of this image is detected.", True
             )
-        return Verdict(Level.IDLE, title, _why_no_frames(status, results, now), True)
+        return Diagnosis(Level.IDLE, title, _why_no_frames(status, results, now), True)
     return (
         _on_flags(pulse)
         or _on_figures(figures, pulse)
         or _on_service(status, results)
-        or Verdict(Level.GOOD, "Detecting well", "Atoms load, and the calibration fits.")
+        or Diagnosis(Level.GOOD, "Detecting well", "Atoms load, and the calibration fits.")
     )
+
+
+def _on_learning(status: dict[str, Any], results: Pulse, now: float) -> Diagnosis:
+    learning, detail = status["learning"], describe_learning(status, "press Calibrate")
+    if status["fitting"] or status["changing"]:
+        return Diagnosis(
+            Level.IDLE, "Calibrating", detail if status["fitting"] else "Preparing the detector."
+        )
+    if learning["problem"]:
+        return Diagnosis(Level.BAD, "Not calibrated", detail)
+    if learning["camera"] is None:  # no frame with pixels has come
+        return Diagnosis(Level.IDLE, "No calibration yet", _why_no_frames(status, results, now))
+    return Diagnosis(Level.DOUBTFUL, "No calibration yet", detail)
 
 
 def _why_no_frames(status: dict[str, Any], results: Pulse, now: float) -> str:
@@ -103,44 +121,46 @@ def _why_no_frames(status: dict[str, Any], results: Pulse, now: float) -> str:
     return "The camera is connected, and has sent nothing new."
 
 
-def _on_flags(pulse: Pulse) -> Verdict | None:
+def _on_flags(pulse: Pulse) -> Diagnosis | None:
     for flag, (level, title, meaning) in _FLAGS.items():
         flagged = sum(flag in beat.flags for beat in pulse.beats)
         if pulse.often(flagged):
-            return Verdict(level, title, f"{flagged} of the last {len(pulse.beats)} frames: {meaning}")
+            return Diagnosis(level, title, f"{flagged} of the last {len(pulse.beats)} frames: {meaning}")
     return None
 
 
-def _on_figures(figures: Figures, pulse: Pulse) -> Verdict | None:
+def _on_figures(figures: Figures, pulse: Pulse) -> Diagnosis | None:
     site_count, atoms = len(figures.array), sum(beat.atoms for beat in pulse.beats)
     chances = len(pulse.beats) * site_count  # a single trap is often empty, so wait for ten
-    misread = min(0.05, max(1e-3, 2 * figures.foreseen_errors))  # what may read as filled in the dark
+    misread = min(0.05, max(1e-3, 2 * figures.predicted_error_rate))  # what may read as filled in the dark
     if chances >= 10 and atoms <= misread * chances:
         found = f"{wording.counted(atoms, 'atom')} in the last {wording.counted(len(pulse.beats), 'frame')}"
-        return Verdict(Level.BAD, "No atoms", f"{found}, which noise can explain." if atoms else f"{found}.")
+        return Diagnosis(
+            Level.BAD, "No atoms", f"{found}, which noise can explain." if atoms else f"{found}."
+        )
     if (readings := figures.frames * site_count) < _ENOUGH_READINGS:
-        return Verdict(Level.IDLE, "Collecting", "Too few frames to judge the detection.")
+        return Diagnosis(Level.IDLE, "Collecting", "Too few frames to judge the detection.")
     if figures.histogram.outside > 0.05 * readings:
-        return Verdict(Level.BAD, "Off the scale", "Brightnesses are far from the calibration's. Refit it.")
-    errors = max(figures.foreseen_errors, 1 - figures.peaks.fidelity if figures.peaks else 0)
+        return Diagnosis(Level.BAD, "Off the scale", "Brightnesses are far from the calibration's. Refit it.")
+    errors = max(figures.predicted_error_rate, 1 - figures.peaks.fidelity if figures.peaks else 0)
     if errors > DOUBTFUL_ERRORS:
         level = Level.BAD if errors > BAD_ERRORS else Level.DOUBTFUL
-        return Verdict(
+        return Diagnosis(
             level, "Peaks overlap", f"About {wording.error_rate(errors)} of the sites are misread."
         )
     rarer = min(float(figures.loading.value), 1 - float(figures.loading.value))
     if figures.peaks is None and rarer > max(0.05, 20 / readings):
-        return Verdict(Level.DOUBTFUL, "No two peaks", "Empty and filled sites are not told apart.")
+        return Diagnosis(Level.DOUBTFUL, "No two peaks", "Empty and filled sites are not told apart.")
     if (fit := figures.array.calibration.fit) and fit.doubts:
-        return Verdict(Level.DOUBTFUL, "Doubtful calibration", fit.doubts[0])
+        return Diagnosis(Level.DOUBTFUL, "Doubtful calibration", fit.doubts[0])
     return None
 
 
-def _on_service(status: dict[str, Any], results: Pulse) -> Verdict | None:
+def _on_service(status: dict[str, Any], results: Pulse) -> Diagnosis | None:
     if alarms := status.get("alarms"):
-        return Verdict(Level.BAD, "Alarm", str(alarms[0]))
+        return Diagnosis(Level.BAD, "Alarm", str(alarms[0]))
     behind = sum(beat.late or beat.status == SKIPPED for beat in results.beats)
     if results.often(behind):
         detail = f"{behind} of the last {len(results.beats)} frames were late or skipped."
-        return Verdict(Level.DOUBTFUL, "Falling behind", detail)
+        return Diagnosis(Level.DOUBTFUL, "Falling behind", detail)
     return None

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from concurrent.futures import Future
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QImage
@@ -11,22 +11,26 @@ from PyQt6.QtWidgets import QFileDialog, QMessageBox, QWidget
 
 from mikado.atomic import replacing
 from mikado.errors import MikadoError
+from mikado_client import Candidate, RequestRefused
 from mikado_client.monitor import wording
 from mikado_client.monitor.export import write_csv
 from mikado_client.monitor.link import Link, in_background
+from mikado_client.monitor.report_dialog import ReportDialog
 from mikado_client.monitor.snapshot import Table
 
 if TYPE_CHECKING:
     from mikado.analysis import Report
 
 _BUTTON = QMessageBox.StandardButton
+_Answer = TypeVar("_Answer")
+_Shown = tuple[Candidate, dict[str, Any], str]  # with the service's status, and why it was not activated
 
 
-class Errands:
+class MenuActions:
     def __init__(self, parent: QWidget, link: Link, announce: Callable[[str], None]) -> None:
         self.folder = str(Path.cwd())
         self._parent, self._link, self._announce = parent, link, announce
-        self._running: list[tuple[Future[object], str, str]] = []
+        self._running: list[tuple[Future[Any], str, str, Callable[[Any], None] | None]] = []
 
     def export_png(self, name: str, widget: QWidget) -> None:
         image = widget.grab().toImage()
@@ -68,20 +72,76 @@ class Errands:
             lambda: self._start(ask, "Refitting the calibration", "Refitted the calibration."),
         )
 
+    def calibrate(self, camera: str | None, image: int | None, replaces: bool) -> None:
+        """Fit the recent frames, use the result unless it is doubtful, and show its report."""
+
+        def fit() -> _Shown:
+            with self._link.connect() as control:
+                candidate = control.learn(camera=camera, image=image)
+                try:
+                    status = control.status() if candidate.warnings else control.activate(candidate)
+                except RequestRefused as refusal:
+                    return candidate, control.status(), f"The service says: {refusal}"
+                return candidate, status, ""
+
+        def start() -> None:
+            self._start(fit, "Calibrating", "The fit is done.", self._show)
+
+        if replaces:
+            self._confirm(
+                "Replace the calibration with a new fit to the recent frames?",
+                "The sites are found anew, so their numbers may change, for all of the service's clients. "
+                "Refit keeps them.",
+                start,
+            )
+        else:
+            start()
+
+    def show_report(self) -> None:
+        def fetch() -> _Shown:
+            with self._link.connect() as control:
+                return control.candidate(), control.status(), ""
+
+        self._start(fetch, "Fetching the report", "", self._show)
+
+    def _show(self, shown: _Shown) -> None:
+        candidate, status, remark = shown
+
+        def activate() -> None:
+            with self._link.connect() as control:
+                control.activate(candidate, force=bool(candidate.warnings))
+
+        used = [c for c in status["calibrations"] if c["identity"] == candidate.identity and c["active"]]
+        if used and used[0]["file"]:
+            remark = f"The service has saved it as {used[0]['file']}"
+        elif status["routes"] and not (used or remark):
+            remark = "Using it in place of another calibration may change the sites' numbers."
+        dialog = ReportDialog(self._parent, candidate, bool(used), remark)
+        dialog.accepted.connect(lambda: self._start(activate, "Activating the fit", "The fit is in use."))
+        dialog.open()
+
     def check(self) -> None:
-        """Report the errands that have ended."""
-        for errand in [each for each in self._running if each[0].done()]:
-            self._running.remove(errand)
-            job, doing, done = errand
+        """Report the actions that have ended."""
+        for action in [each for each in self._running if each[0].done()]:
+            self._running.remove(action)
+            job, doing, done, then = action
             if failure := job.exception():
                 self._announce(f"{doing} failed.")
                 self._box(QMessageBox.Icon.Warning, f"{doing} failed.", str(failure)).open()
             else:
                 self._announce(done)
+                if then:
+                    then(job.result())
 
-    def _start(self, work: Callable[[], object], doing: str, done: str) -> None:
+    def _start(
+        self,
+        work: Callable[[], _Answer],
+        doing: str,
+        done: str,
+        then: Callable[[_Answer], None] | None = None,
+    ) -> None:
         self._announce(f"{doing}…")
-        self._running.append((in_background(work), doing, done))
+        self._running.append((in_background(work), doing, done, then))
 
     def _export(self, name: str, suffix: str, write: Callable[[Path], None]) -> None:
         def save(path: Path) -> None:
