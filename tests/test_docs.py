@@ -1,16 +1,30 @@
-"""The manual's examples run, and its links and commands exist."""
+"""The manual's examples run, and the pages, commands and names that it mentions exist."""
 
+import inspect
+import json
 import re
 import shlex
+from importlib import import_module
 
 import numpy as np
 import pytest
 import typer
 
-from doc_examples import DOCS, python_blocks
+import tutorial
+from doc_examples import DOCS, code_blocks, python_blocks
 from mikado import Calibration, Simulator
 from mikado_server import cli
+from monitor_needs import need_qt
 
+ROOT = DOCS.parent
+SOURCE_FOLDERS = ".ci", ".github", "benchmarks", "client", "common", "deploy", "examples", "server", "tests"
+PACKAGES = (
+    "mikado",
+    "mikado.analysis",
+    "mikado_client",
+    "mikado_client.integrations",
+    "mikado_client.statistics",
+)
 PAGES = ["../README.md", *sorted(page.name for page in DOCS.glob("*.md"))]
 SCENE = """
 [camera]
@@ -47,20 +61,88 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
         exec(compile(block, page, "exec"), namespace)
 
 
-def test_the_typed_calibration_on_its_page_loads():
-    text = re.search(r"```toml\n(.*?)```", (DOCS / "calibration-file.md").read_text("utf-8"), re.S)[1]
-    assert len(Calibration.from_bytes(text.encode()).sites) == 2500
+def test_the_hand_written_calibration_loads():
+    assert len(Calibration.from_bytes(code_blocks("reference.md", "toml")[0].encode()).sites) == 2500
+
+
+@pytest.mark.slow
+def test_the_tutorial_finds_what_it_says(tmp_path):
+    need_qt()
+    printed = tutorial.follow(tmp_path)
+    calibration = Calibration.load(tmp_path / "cal.npz")
+    assert calibration.lattice_shape == (10, 10) and not calibration.fit.doubts
+    rates = json.loads((tmp_path / "rates.json").read_text("utf-8"))
+    assert rates["fidelity"]["value"] == pytest.approx(0.999, abs=0.0007)
+    assert rates["loss"]["value"] == pytest.approx(0.02, abs=0.002)
+    assert len(printed["python experiment.py"].splitlines()) == 200
+    fit = json.loads((tmp_path / "scan.json").read_text("utf-8"))["fit"]
+    for name, truth in {"centre": 0.35, "fwhm": 1.2, "amplitude": -0.8, "offset": 1}.items():
+        error = (fit[name]["high"] - fit[name]["low"]) / 2
+        assert abs(fit[name]["value"] - truth) < 3 * error < 0.15, name
+    shown = set(re.findall(r"images/tutorial-(.*png)", (DOCS / "tutorial.md").read_text("utf-8")))
+    assert shown == {"monitor.png", *(picture.name for picture in tmp_path.glob("*.png"))}
+
+
+def test_the_tutorial_quotes_its_script():
+    (quoted,) = python_blocks("tutorial.md", "the rest of experiment.py")
+    script = (tutorial.FILES / "experiment.py").read_text("utf-8")
+    assert [line for line in quoted.splitlines()[1:] if line not in script] == []
+
+
+@pytest.mark.parametrize("package", PACKAGES)
+def test_the_reference_lists_the_public_names_with_their_arguments(package):
+    section = (DOCS / "reference.md").read_text("utf-8").split(f"### `{package}`\n")[1].split("\n#")[0]
+    first_cells = " ".join(re.findall(r"^\| (`.*?) \|", section, re.M))
+    listed, module = dict(re.findall(r"`(\w+)(?:\((.*?)\))?`", first_cells)), import_module(package)
+    assert sorted(listed) == sorted(module.__all__)
+    for name, arguments in listed.items():
+        if arguments:
+            real = ", ".join(inspect.signature(getattr(module, name)).parameters)
+            assert re.fullmatch(arguments.replace("...", ".+"), real), name
+
+
+def leads_somewhere(path, anchor):
+    if not (anchor and path.exists()):
+        return path.exists()
+    prose = re.sub(r"^```.*?^```", "", path.read_text("utf-8"), flags=re.M | re.S)
+    titles = re.findall(r"^#+ (.*)", prose, re.M)
+    return anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
 
 
 @pytest.mark.parametrize("page", PAGES)
 def test_links_lead_somewhere(page):
     path = DOCS / page
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", path.read_text("utf-8")):
-        linked = path.parent / target if target else path
-        assert linked.exists(), target
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", linked.read_text("utf-8"), re.M)
-            assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in headings]
+        assert leads_somewhere(path.parent / target if target else path, anchor), f"{target}#{anchor}"
+
+
+def test_every_page_that_the_repository_names_exists():
+    """Messages and comments name a page with its folder, and tests and benchmarks in quotes."""
+    files = [*ROOT.glob("*"), *(path for folder in SOURCE_FOLDERS for path in (ROOT / folder).rglob("*"))]
+    named = [
+        (str(path.relative_to(ROOT)), page, anchor)
+        for path in files
+        if path.is_file() and "__pycache__" not in path.parts
+        for page, anchor in re.findall(
+            r"""(?:docs/|DOCS / "|_blocks\(")([\w-]+\.md)#?([\w-]*)""", path.read_text("utf-8", "replace")
+        )
+    ]
+    assert len(named) > len(PAGES)
+    assert [each for each in named if not leads_somewhere(DOCS / each[1], each[2])] == []
+
+
+def test_every_picture_is_shown():
+    text = "".join((DOCS / page).read_text("utf-8") for page in PAGES)
+    assert [path.name for path in DOCS.glob("images/*") if f"images/{path.name})" not in text] == []
+
+
+def test_the_benchmarks_tables_stand_once_and_on_one_page():
+    markers = {page: re.findall(r"<!-- (.*) -->", (DOCS / page).read_text("utf-8")) for page in PAGES}
+    figures = markers.pop("figures.md")
+    names, ends = figures[::2], figures[1::2]
+    assert ends == ["end"] * len(set(names)) and not any(markers.values())
+    scripts = "".join(path.read_text("utf-8") for path in ROOT.glob("benchmarks/*.py"))
+    assert set(re.findall(r'\bpublish\([^,]+, "([\w-]+)"', scripts)) <= set(names)
 
 
 @pytest.mark.parametrize("page", PAGES)
@@ -79,5 +161,5 @@ def test_commands_use_flags_that_exist(page):
 
 
 def test_the_readme_lists_every_page():
-    readme = (DOCS.parent / "README.md").read_text("utf-8")
+    readme = (ROOT / "README.md").read_text("utf-8")
     assert [page for page in PAGES[1:] if f"(docs/{page})" not in readme] == []
