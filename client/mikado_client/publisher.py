@@ -19,7 +19,7 @@ from mikado.arrays import Array
 from mikado.contract.wire import FRAMES_ENDPOINT, Label, pack
 from mikado.contract.wire.crops import CROP, Crop
 from mikado.contract.wire.endpoints import full_endpoint, is_local
-from mikado.contract.wire.frames import FRAME, EstimatedNumber, as_plane, checked_labels
+from mikado.contract.wire.frames import FRAME, EstimatedNumber, as_plane, checked_labels, frame_header
 from mikado.contract.wire.keys import Folder
 from mikado.contract.wire.packing import Buffer
 from mikado.errors import MikadoError
@@ -139,8 +139,8 @@ class FramePublisher(Closing):
             first = number if self._first is None else self._first
             array = as_plane(pixels)
             labels = {"frame": number, "shot": shot, "image": image, "first": first, "estimated": estimated}
-            header = checked_labels(labels, parameters)
-            header.update(self._labels, dtype=array.dtype.str, shape=array.shape, sent=time.time())
+            header = frame_header(array, labels, parameters)
+            header.update(self._labels, sent=time.time())
             if self._crops and (crop := self._crop_for(array)):
                 header["crop"], body = crop.boxes, self._within_bounds(crop.cut(array))
             elif copy or array.nbytes < zmq.COPY_THRESHOLD or not array.flags.c_contiguous:

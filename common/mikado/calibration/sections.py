@@ -54,3 +54,6 @@ class Fit(Section):
     shift_range: tuple[Number, Number] | None = Field(
         None, description="how far the shifts reached on each axis"
     )
+    centre_scatter: Number | None = Field(
+        None, gt=0, description="pixels rms by which the atoms' centre strayed among the sites, on each axis"
+    )

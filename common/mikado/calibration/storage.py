@@ -26,7 +26,7 @@ _SINCE_VERSION_2 = {
     "pixels": {"scatter"},
     "decision": {"filling"},
     "pixel_filter": {"filling", "likelihood_weight"},
-    "fit": {"warnings", "score", "shift_range"},
+    "fit": {"warnings", "score", "shift_range", "centre_scatter"},
 }
 _HEADER = "mikado_calibration"
 _MAX_ARRAYS = 64

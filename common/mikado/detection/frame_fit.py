@@ -10,6 +10,7 @@ from mikado.calibration import Calibration
 from mikado.contract import result
 from mikado.detection import bands, pixels, tracking
 from mikado.detection.canvas import Canvas, Phases
+from mikado.detection.cell_prior import CLEAR, CONTRADICTED, CellPrior
 from mikado.detection.evidence import no_frames_seen, recognize
 from mikado.detection.exposure import Exposure
 from mikado.detection.hot_pixels import HotPixels
@@ -95,6 +96,7 @@ class FrameFitter:
         self._scale = 1.0  # of this frame's atoms
         jumpy = track and drift_of(calibration, grid) >= JUMPING
         self._phase = PhaseReader(canvas, grid) if jumpy and grid else None
+        self._cell_prior, self._cell_is_clear = CellPrior.of(calibration), False  # in this frame
         self.misfit_limit = misfit_limit(canvas, self.solver.operators)
         self.hot_pixels = HotPixels(canvas)
         self.seen = no_frames_seen()
@@ -153,7 +155,7 @@ class FrameFitter:
     def cautions(self, belief: Belief, atoms: int, repeated: bool) -> tuple[str, ...]:
         """The flags that a frame may get however well it fits."""
         flags: tuple[str, ...] = ()
-        if self._track and atoms and self.tracker.is_ambiguous(belief):
+        if self._track and atoms and not self._cell_is_clear and self.tracker.is_ambiguous(belief):
             flags += (result.AMBIGUOUS_SHIFT,)
         if self._track and self.tracker.is_at_limit(belief):
             flags += (result.DRIFT_LIMIT,)
@@ -348,7 +350,7 @@ class FrameFitter:
         solver.conditional += np.divide(self._rest, solver.operators.diagonal, out=self._rest)
 
     def _locate(self, prior: Belief, attempt: Attempt) -> tuple[Belief, Attempt]:
-        tracker = self.tracker
+        tracker, self._cell_is_clear = self.tracker, False
         if attempt.labelling.atoms < tracker.constants.least_atoms:
             last = tracker.predict()
             return last, attempt if last[:2] == prior[:2] else self._attempt(last)
@@ -364,16 +366,25 @@ class FrameFitter:
             else:
                 attempt = self.attempt_at(attempt.used)
         if self._phase and tracker.is_ambiguous(belief):
-            # Only the edges of the array can tell the two nearest shifts apart.
-            others = self._phase.equivalents(np.array(belief[:2]))
-            others = others[np.square(others - belief[:2]).sum(1) > 1e-6]
-            rival = tracker.predict(others[np.square(others).sum(1).argmin()].tolist())
-            other = self._attempt(rival)
-            shorter = 1 if math.hypot(*rival[:2]) < math.hypot(*belief[:2]) else -1
-            if other.misfit < attempt.misfit * (1 + shorter * 3 / math.sqrt(self.canvas.pixel_count)):
-                return rival, other
-            attempt = self.attempt_at(attempt.used)
+            return self._choose_cell(self._phase.equivalents(np.array(belief[:2])), belief, attempt)
         return belief, attempt
+
+    def _choose_cell(self, equivalents: Array, belief: Belief, attempt: Attempt) -> tuple[Belief, Attempt]:
+        """Try the likeliest other shift that puts the lattice in the same places. The edges may tell."""
+        shifts = equivalents[np.square(equivalents - belief[:2]).sum(1).argsort()]
+        prior, occupied = self._cell_prior, attempt.labelling.estimate.occupied
+        costs = prior.costs(shifts, occupied) if prior else 1e-3 * np.hypot(*shifts.T)
+        second = 1 + int(costs[1:].argmin())
+        rival = self.tracker.predict(shifts[second].tolist())
+        other = self._attempt(rival)
+        if abs(math.log((other.misfit + 1e-9) / (attempt.misfit + 1e-9))) > 3 / math.sqrt(
+            self.canvas.pixel_count
+        ):
+            costs[second if other.misfit > attempt.misfit else 0] += CONTRADICTED
+        lowest, next_lowest = np.sort(costs)[:2]
+        wins = bool(costs[second] < costs[0])
+        self._cell_is_clear = bool(prior) and costs[second * wins] == lowest < next_lowest - CLEAR
+        return (rival, other) if wins else (belief, self.attempt_at(attempt.used))
 
     def _converge(self, prior: Belief, attempt: Attempt) -> tuple[Belief, Attempt]:
         constants = self.tracker.constants

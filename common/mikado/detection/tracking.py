@@ -20,7 +20,6 @@ _STEP = 0.25  # the relative step in brightness that is looked for
 _OFFSET_BOUND = 0.5  # of the offset that would look like an atom at every site
 _TYPED_DRIFT = 0.02  # pixels a frame
 _AMBIGUOUS = 0.42  # of the step to a neighbour
-_RANGE_MARGIN = 0.1  # pixels: about the error of a shift
 _STEADY_LIGHT = 0.03  # relative rms of the light level, where the calibration saw no flicker
 _SURPRISE = 20.0  # squared standard deviations, past which the array has jumped
 _FASTEST_FOLLOWING = 0.1  # of the way to a frame's own brightness or offset
@@ -94,8 +93,6 @@ class Tracker:
         self._neighbours = np.unique(
             (steps / np.square(steps).sum(1, keepdims=True)).round(3), axis=0
         ).tolist()
-        self._steps = np.r_[steps, -steps]
-        self._range = calibration.fit.shift_range if calibration.fit else None
         self.safe_shift = _AMBIGUOUS * float(np.hypot(*steps.T).min(initial=np.inf))
         self.most_offset = _OFFSET_BOUND * canvas.atom_offset
         self.calibrated = State(Belief(0.0, 0.0, self.constants.unsure), 1.0, 0.0, 1.0)
@@ -140,12 +137,6 @@ class Tracker:
         down, right, _ = belief
         if math.hypot(down, right) < self.safe_shift:
             return False
-        if self._range is not None:
-            # A shift like those of the calibration is clear, if those a step away are less like them.
-            shifts = np.r_[[[0, 0]], self._steps] + (down, right)
-            beyond = np.hypot(*(np.abs(shifts) - self._range).clip(0).T)
-            if beyond[0] + _RANGE_MARGIN < beyond[1:].min(initial=np.inf) and beyond[0] < 3 * _RANGE_MARGIN:
-                return False
         return any(abs(down * rows + right * columns) > _AMBIGUOUS for rows, columns in self._neighbours)
 
     def is_at_limit(self, belief: Belief) -> bool:

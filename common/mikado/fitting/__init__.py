@@ -3,7 +3,8 @@
 from numpy.typing import ArrayLike
 
 from mikado.calibration import Calibration
-from mikado.fitting.pipeline import Frames, fit
+from mikado.fitting.arguments import Frames
+from mikado.fitting.pipeline import fit
 from mikado.fitting.progress import Progress
 
 __all__ = ["calibrate"]

@@ -69,7 +69,9 @@ def cloud_outline(state: State, supported: Array, wide: bool) -> Array:
     beyond = beyond_hull(sites[supported], sites) / spacing
     inside = beyond < 0.3
     if inside.sum() > 9 and fades_out(sites[inside], atoms[inside]):
-        return np.asarray(beyond < settings.CLOUD_MARGIN)
+        # No single site of the outskirts is filled often enough to prove itself.
+        seen = supported | ((atoms > 0) & (beyond < settings.CLOUD_MARGIN) & state.many)
+        return np.asarray(beyond_hull(sites[seen], sites) / spacing < settings.CLOUD_MARGIN)
     if not state.many and (cells := grid_cells(sites[inside], state.pattern[inside])) is not None:
         # A few loadings leave a corner of a rectangular array empty.
         cells = np.rint(on_lattice(state.pattern, affine_fit(state.pattern[inside], cells)))

@@ -61,6 +61,15 @@ def _misfit_limit(misfits: Array) -> float:
     return max(usual + 5 * scatter + 0.5 * abs(usual - 1), 1.1 * float(np.quantile(misfits, 0.99)), 1.15)
 
 
+def _centre_scatter(state: State) -> float:
+    """Robust, since the fit may have put a few frames a whole cell off. One atom more or less is its floor."""
+    loadings = state.loadings[state.loadings.any(1)]
+    centres = loadings @ state.sites / loadings.sum(1, keepdims=True)
+    return max(
+        robust_deviation(centres - np.median(centres, 0)), state.spacing / np.sqrt(loadings.sum(1).mean())
+    )
+
+
 def _simulated(calibration: Calibration, filling: Array | float) -> tuple[Array, float]:
     """The scores of frames that the model makes, and the share of wrong labels."""
     simulator, detector = Simulator(calibration, filling=filling), Detector(calibration, track=False)
@@ -84,8 +93,10 @@ def try_out(calibration: Calibration, state: State, sample: Sample | Store, shif
         misfit_limit=1e9,
         error_rate=0,
         score="linear",
-        shift_range=(np.quantile(np.abs(shifts), 0.9, 0) / 0.9).tolist() if jumps and state.many else None,
     )
+    if jumps and state.many:
+        reach = np.quantile(np.abs(shifts), 0.9, 0) / 0.9
+        fit = fit.replace(shift_range=reach.tolist(), centre_scatter=_centre_scatter(state))
     scores = state.labels.scores / (state.brightness * state.levels[:, None])
     first = float(np.median(thresholds(state)))
     decision = fit_decision(scores.ravel(), first, "crowded" if state.crowded else "resolved").decision

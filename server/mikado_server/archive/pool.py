@@ -4,6 +4,7 @@ ProcessPoolExecutor shares one pipe among its workers, and waits for ever if one
 """
 
 import multiprocessing
+import os
 import signal
 import threading
 import traceback
@@ -13,6 +14,7 @@ from contextlib import contextmanager, suppress
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
+from mikado.detection import cores
 from mikado.errors import MikadoError
 
 T = TypeVar("T")
@@ -24,9 +26,10 @@ class Pool:
         self._processes, self._pipes = [], []
         self._idle: SimpleQueue[Any] = SimpleQueue()
         self._callers = ThreadPoolExecutor(count)
+        threads = max(cores.available() // count, 1)
         for _ in range(count):
             ours, theirs = context.Pipe()
-            process = context.Process(target=_serve, args=(theirs,), daemon=True)
+            process = context.Process(target=_serve, args=(theirs, threads), daemon=True)
             with theirs, _deaf_to_ctrl_c():
                 process.start()
             self._processes.append(process)
@@ -75,8 +78,9 @@ def _deaf_to_ctrl_c() -> Iterator[None]:
         signal.signal(signal.SIGINT, handler)
 
 
-def _serve(pipe: Any) -> None:
+def _serve(pipe: Any, threads: int) -> None:
     """Answer until the parent's end of the pipe closes, as it does even if the parent is killed."""
+    os.environ.setdefault("MIKADO_THREADS", str(threads))  # the workers share the cores
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     with suppress(EOFError, OSError):
         while True:

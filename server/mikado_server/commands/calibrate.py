@@ -11,6 +11,7 @@ import typer
 from mikado.atomic import check_writable, replacing
 from mikado.errors import FrameError, MikadoError
 from mikado_server.commands import frame_options
+from mikado_server.commands.progress import terminal_bar
 
 if TYPE_CHECKING:
     from mikado.calibration import Calibration
@@ -73,9 +74,6 @@ def calibrate(
     limit: frame_options.Limit = None,
 ) -> None:
     """Fit a calibration to frames of random loadings, and write a one-page report."""
-    from rich.console import Console
-    from rich.progress import Progress
-
     from mikado.calibration import Calibration
     from mikado.files import read_frames
     from mikado.files.labels import read_labels
@@ -96,9 +94,7 @@ def calibrate(
     listed = None if sites is None else read_sites(sites, sites_order)
     known = None if labels is None else read_labels(labels)
     older = None if like is None else Calibration.load(like)
-    console = Console(stderr=True)
-    console.quiet = not console.is_terminal  # an older Rich ends even a disabled bar with a blank line
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+    with terminal_bar() as bar:
         task = bar.add_task("", total=1)
         fitted = fit(
             frames,

@@ -11,6 +11,7 @@ from typer import Option
 
 from mikado.atomic import check_writable, replacing
 from mikado.errors import MikadoError
+from mikado_server.commands.progress import terminal_bar
 
 if TYPE_CHECKING:
     from mikado.calibration import Calibration
@@ -198,8 +199,6 @@ def _plot(
     seed: int,
 ) -> None:
     import numpy as np
-    from rich.console import Console
-    from rich.progress import Progress
 
     from mikado.planning import chart
     from mikado.planning.rates import Rate, error_rate
@@ -208,9 +207,7 @@ def _plot(
     closest = max(min(1.0, 0.9 * own[0]), 0.9 / system.psf.hwhm)
     spacings = np.geomspace(closest, max(3 * closest, 1.25 * own[0]), 6)
     photons = np.geomspace(own[1] / 10, own[1] * 10, 7)
-    console = Console(stderr=True)
-    console.quiet = not console.is_terminal  # an older Rich ends even a disabled bar with a blank line
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+    with terminal_bar() as progress:
         task = progress.add_task("Mapping", total=len(spacings) * len(photons) * len(methods))
 
         def measure(point: "Calibration", method: str) -> Rate:

@@ -34,9 +34,12 @@ class Entry:
         self.data = data or calibration.to_bytes()
         self.file = file  # where the service saved one that it learnt
         self.shape = calibration.camera.shape
-        self.refit_box = Box.of(room_to_move(calibration), self.shape)
         self.result_fields = grid_fields(calibration.cells, calibration.lattice_shape)
         self._binning, self._region = calibration.camera.binning, calibration.camera.region
+
+    @cached_property
+    def refit_box(self) -> Box:
+        return Box.of(room_to_move(self.calibration), self.shape)
 
     def check(self, frame: Frame) -> None:
         """Refuse a frame of another part of the sensor."""

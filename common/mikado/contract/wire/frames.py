@@ -134,8 +134,14 @@ def _without_numpy(value: Any) -> Any:
 def encode_frame(pixels: ArrayLike, *, parameters: object = None, **labels: Any) -> list[bytes]:
     """The parts of a frame message. The pixels are copied, in C order; labels that are None are left out."""
     array = as_plane(pixels)
-    header = {"dtype": array.dtype.str, "shape": array.shape, **checked_labels(labels, parameters)}
-    return [FRAME, pack(header), array.tobytes()]
+    return [FRAME, pack(frame_header(array, labels, parameters)), array.tobytes()]
+
+
+def frame_header(array: Array, labels: dict[str, Any], parameters: object = None) -> dict[str, Any]:
+    """Raises `FrameError`."""
+    header = checked_labels(labels, parameters)
+    header["dtype"], header["shape"] = array.dtype.str, array.shape
+    return header
 
 
 def as_plane(pixels: ArrayLike) -> Array:
@@ -208,7 +214,7 @@ def _read_native(frame: Frame, packed: Buffer, data: Buffer) -> None:
     else:
         dtype, shape = _read_layout(header)
         crop = Crop.checked(shape, header["crop"])
-        frame.pixels, frame.crop = _view(data, (crop.size,), dtype, "the crop"), crop
+        frame.pixels, frame.crop = _view(data, (crop.size,), dtype, header, "the crop"), crop
 
 
 def _read_foreign(frame: Frame, parts: Sequence[Buffer]) -> None:
@@ -257,7 +263,7 @@ def _plane(shape: Any) -> tuple[int, int] | None:
 def read_pixels(header: dict[str, Any], data: Buffer) -> Array:
     """View `data` as the header's dtype and shape."""
     dtype, shape = _read_layout(header)
-    return _view(data, shape, dtype)
+    return _view(data, shape, dtype, header)
 
 
 def _read_layout(header: dict[str, Any]) -> tuple[np.dtype[Any], tuple[int, int]]:
@@ -275,10 +281,12 @@ def _read_layout(header: dict[str, Any]) -> tuple[np.dtype[Any], tuple[int, int]
     return dtype, shape
 
 
-def _view(data: Buffer, shape: tuple[int, ...], dtype: np.dtype[Any], what: str = "") -> Array:
+def _view(
+    data: Buffer, shape: tuple[int, ...], dtype: np.dtype[Any], header: dict[str, Any], what: str = ""
+) -> Array:
     if len(data) != (length := math.prod(shape) * dtype.itemsize):
         raise ProtocolError(
-            f"the frame's length is {len(data):,} bytes, but {what or f'shape {list(shape)}'} of {dtype.str} "
-            f"needs {length:,}. Check the dtype, and send the pixels without padding."
+            f"the frame's length is {len(data):,} bytes, but {what or f'shape {list(shape)}'} of "
+            f"{header['dtype']} needs {length:,}. Check the dtype, and send the pixels without padding."
         )
     return np.ndarray(shape, dtype, data)

@@ -49,7 +49,8 @@ def fit_sensor(state: State, excess: float | None, gain: float | None, even_ligh
     centres, width = (edges[0][1:] + edges[0][:-1]) / 2, edges[0][1] - edges[0][0]
 
     def sensor(p: Array, factor: float) -> Sensor:
-        counts, total = gain or slope * np.exp(p[0]) / factor, floor * np.exp(p[1])
+        # Mikado knows a pixel only by its variance, which the dim pixels must not bend.
+        counts, total = gain or slope * np.exp(p[0] * (not state.crowded)) / factor, floor * np.exp(p[1])
         return Sensor(counts, factor, p[2] * total / (counts * factor), total)
 
     def cost(each: Sensor, counts: Array) -> float:
