@@ -155,15 +155,19 @@ def _check_residual(state: State, sample: Sample, given: bool, findings: Finding
             f"A few overlapping atoms seem to jump by {state.drift:.1f} px a frame, as if sites were missed."
         )
         findings.doubts.append(("hidden_sites", f"{text} Check the focus, or give --sites."))
-    elif not (given or state.on_lattice) and len(
-        hidden := np.r_[residual.hidden_sites, residual.absorbed_sites()]
-    ):
+    elif not (given or state.on_lattice) and len(hidden := _missed_places(residual)):
         findings.doubts.append((
             "hidden_sites",
             f"There is light at {len(hidden)} places close beside sites, such as "
             f"{(hidden[0] + sample.origin).round(1).tolist()}: overlapping sites may have been missed. "
             "Count them in the report, and if need be give --spacing or --sites.",
         ))  # fmt: skip
+
+
+def _missed_places(residual: Residual) -> Array:
+    """Where sites are often empty, one that was missed would show in the residual: the rest is stray light."""
+    full = residual.state.labels.filled.mean() > settings.EVEN_FILLING[1]
+    return np.r_[residual.hidden_sites, residual.absorbed_sites] if full else residual.hidden_sites
 
 
 def _check_filling(state: State, sample: Sample, given: bool, findings: Findings) -> None:

@@ -65,10 +65,11 @@ class Residual:
         as_labelled = frames * claimed * (shared - claimed / 2) / (products.var(0) + 1e-30)
         return -frames / 2 * np.log1p(-(correlation**2)), as_labelled
 
+    @property
     def absorbed_sites(self) -> Array:
-        """(m, 2) places beside nearly full, crowded sites where the baseline holds an atom's light."""
+        """(m, 2) places beside crowded sites where the baseline holds an atom's light."""
         state, hwhm = self.state, self.state.shape.hwhm
-        if not state.crowded or state.labels.filled.mean() < settings.EVEN_FILLING[1]:
+        if not state.crowded:
             return np.zeros((0, 2))
         light, atom = (
             ndimage.gaussian_filter(image, 0.5 * hwhm)
@@ -97,17 +98,18 @@ class Residual:
         shot = state.transfer.slope * (lit**2).sum() / ((lit * light.var(0)).sum() + 1e-30)
         return np.asarray(spots[strength > (_HIDDEN_SHARE + 0.5 * shot) * np.median(usual)])
 
-    def unexplained(self) -> float:
+    def unexplained(self, blur: float = _PHOTON_BLUR) -> float:
         """The share of the atoms' signal that is left in the residual.
 
         Both are products of diagonal neighbours, which no noise of single pixels, rows or columns reaches.
+        A camera that blurs photons does, and `blur` allows for that.
         """
         state, weights, stamp = self.state, self.state.weights, self.state.shape.stamp
         near = ndimage.maximum_filter(
             state.mean_light > 0.02 * state.mean_light.max(), 2 * state.shape.reach + 1
         )
         weights = weights[1:, 1:] * weights[:-1, :-1] * near[1:, 1:]
-        shared = _PHOTON_BLUR * state.transfer.slope * float((self.light.sum(0)[1:, 1:] * weights).sum())
+        shared = blur * state.transfer.slope * float((self.light.sum(0)[1:, 1:] * weights).sum())
         left, seen = (
             float((np.einsum("fij,fij->ij", each[:, 1:, 1:], each[:, :-1, :-1]) * weights).sum())
             for each in (self.rest, state.without_baseline(self.light.copy()))

@@ -1,14 +1,16 @@
 """Starts with no sites given: a lattice, spots, and overlapping sites. The likeliest outcome wins."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import chain
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.errors import CalibrationError
 from mikado.fitting import settings
-from mikado.fitting.outline import fades_out
+from mikado.fitting.outline import fades_out, vacancies
 from mikado.fitting.residual import Residual
 from mikado.fitting.rounds import Tick
 from mikado.fitting.selection import select_sites
@@ -30,8 +32,9 @@ def find_sites(scene: Scene, lattice: bool | None, spacing: float | None, tick: 
     scene.require_atoms()
     found = None if lattice is False else _lattice(scene, spacing)
     tick()
-    best, variance, least = None, None, np.inf
-    for state in _starts(scene, found, lattice, spacing):
+    best: State | None = None
+    variance, least = None, np.inf
+    for state in chain(_starts(scene, found, lattice, spacing), _completed(scene, lambda: best)):
         if not select_sites(state, tick):
             continue
         residual = Residual(state)
@@ -47,7 +50,7 @@ def find_sites(scene: Scene, lattice: bool | None, spacing: float | None, tick: 
 
 def _conclusive(state: State, residual: Residual, found: Found | None) -> bool:
     """Whether no other start need be tried."""
-    if residual.unexplained() > settings.UNEXPLAINED[0] / 3:
+    if residual.unexplained(blur=0) > settings.UNEXPLAINED[0] / 3:
         return False
     large = len(state.sites) > settings.LARGE_ARRAY
     if state.on_lattice:
@@ -92,6 +95,20 @@ def _starts(
     if free:
         hwhm = scene.survey.hwhm
         yield from _listed(scene, overlapping_sites(scene.moving, scene.steady, hwhm), hwhm)
+
+
+def _completed(scene: Scene, best: Callable[[], State | None]) -> Iterator[State]:
+    """The best overlapping sites so far, with the gaps in their pattern, and the atoms in their baseline.
+
+    It takes a new start, since the neighbours, the PSF and the baseline have all adapted to a missed site.
+    """
+    tried = None
+    while (state := best()) and state is not tried and state.crowded and not state.on_lattice:
+        tried, sites = state, state.sites
+        for places in vacancies(sites, state.size, evident=True), Residual(state).absorbed_sites:
+            sites = np.r_[sites, places[cKDTree(sites).query(places)[0] > state.shape.hwhm]]
+        if len(sites) > len(state.sites):
+            yield from _listed(scene, sites, scene.survey.hwhm)
 
 
 def _dense_cloud(scene: Scene, spacing: float | None) -> Iterator[State]:
