@@ -51,7 +51,7 @@ def running_demo(environment, until_line, *flags):
     ) as demo:
         try:
             assert any(until_line in line for line in iter(demo.stdout.readline, "")), demo.stderr.read()
-            yield demo, python_children(demo)
+            yield demo, until(lambda: python_children(demo))
         finally:
             demo.kill()
 
@@ -84,7 +84,7 @@ def test_the_demo_leaves_nothing_behind_when_stopped(desktop, tmp_path, stop, wh
         assert demo.communicate(timeout=PATIENCE)[1] == ""
         assert demo.returncode == (130 if stop is not kill else 1 if WINDOWS else -9)
     until(lambda: all(map(is_gone, children)))
-    assert not list((tmp_path / "tmp").iterdir())
+    until(lambda: not list((tmp_path / "tmp").iterdir()))
 
 
 @pytest.mark.slow

@@ -13,6 +13,13 @@ import psutil
 
 COMPILING = "compiling"  # a file of this name appears in the demo's folder once Numba compiles a kernel
 _USERS_SERVICE = ("MIKADO_RESULTS", "MIKADO_CONTROL", "MIKADO_KEYS")
+_SWEEPER = """
+import os, shutil, sys, time
+end = time.monotonic() + 30
+while os.path.exists(sys.argv[1]) and time.monotonic() < end:
+    time.sleep(0.2)
+    shutil.rmtree(sys.argv[1], ignore_errors=True)
+"""
 
 
 class Child:
@@ -59,6 +66,10 @@ def _end_with(demo_id: int, folder: Path) -> None:
     try:
         _kill_descendants(psutil.Process())
         shutil.rmtree(folder, ignore_errors=True)
+        if folder.exists():  # Windows deletes no open file, so that has to wait until the others have ended
+            nowhere = subprocess.DEVNULL
+            sweeper = [sys.executable, "-I", "-S", "-c", _SWEEPER, str(folder)]
+            subprocess.Popen(sweeper, stdin=nowhere, stdout=nowhere, stderr=nowhere)
     finally:
         os._exit(1)
 
