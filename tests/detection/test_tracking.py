@@ -107,3 +107,31 @@ def test_a_wrong_brightness_among_crowded_sites_is_flagged_or_with_tracking_put_
     assert "poor_fit" in Detector(calibration).detect(frame.pixels).flags
     result = Detector(calibration, track=True).detect(frame.pixels)
     assert not result.flags and np.mean(result.occupied != frame.occupied) < 0.005
+
+
+def cloud_on_a_jumping_lattice(centre_scatter):
+    """A calibration whose shifts reached 1 px, and a function that fills a disc moved by so many pixels."""
+    typed = lattice(24, 2.7, degrees=30)
+
+    def disc(moved=(0, 0)):
+        return np.hypot(*(typed.sites - typed.sites.mean(0) - moved).T) < 18
+
+    fit = {"frames": 40, "drift": 0.6, "filling": 0.9 * disc(), "misfit_limit": 1.3, "error_rate": 0}
+    return typed.replace(fit=fit | {"shift_range": (1, 1), "centre_scatter": centre_scatter}), disc
+
+
+@pytest.mark.parametrize("shift", [(1.05, 1.0), (-1.0, 1.1), (-1.1, -0.9)])
+def test_a_steady_cloud_tells_the_cell_where_the_shortest_shift_does_not(shift):
+    calibration, disc = cloud_on_a_jumping_lattice(0.35)
+    frame = Simulator(calibration).frame(disc() & (np.random.default_rng(0).random(576) < 0.9), shift)
+    result = Detector(calibration).detect(frame.pixels)
+    assert result.shift == pytest.approx(shift, abs=0.25)
+    assert (result.occupied != frame.occupied).sum() <= 2 and not result.flags
+
+
+@pytest.mark.parametrize(("centre_scatter", "moved"), [(3.0, (0, 0)), (0.35, (-5, 6))])
+def test_a_cloud_that_wanders_or_has_been_moved_leaves_the_cell_ambiguous(centre_scatter, moved):
+    calibration, disc = cloud_on_a_jumping_lattice(centre_scatter)
+    filled = disc(moved) & (np.random.default_rng(0).random(576) < 0.9)
+    frame = Simulator(calibration).frame(filled, (1.05, 1.0))
+    assert Detector(calibration).detect(frame.pixels).flags == ("ambiguous_shift",)

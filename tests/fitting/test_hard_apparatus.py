@@ -16,7 +16,7 @@ def try_apparatus(monkeypatch):
     return importlib.import_module("apparatus").try_apparatus
 
 
-@pytest.mark.parametrize("seed", [0, 1, 86, 236, 239, 477, 520])
+@pytest.mark.parametrize("seed", [0, 1, 86, 236, 239, 477, 520, 1091, 1183])
 @pytest.mark.slow
 def test_the_study_of_random_apparatus_finds_every_site(seed, try_apparatus):
     outcome = try_apparatus(seed)
@@ -52,7 +52,13 @@ def test_a_nearly_full_cloud_with_a_jumping_phase_is_followed():
     pattern = grid(24, 24, 2.8, 30)
     filling = 0.95 / (1 + np.exp((np.hypot(*(pattern - pattern.mean(0)).T) - 25) / 1.2))
     lab = Lab(pattern, hwhm=1.9, brightness=400, filling=filling, jitter=0.4)
-    detector = Detector(calibrate(lab.shots(40)[0]))
+    loadings, seen_filled = lab.shots(40)
+    detector = Detector(calibration := calibrate(loadings))
+    assert calibration.camera.gain == pytest.approx(lab.gain, rel=0.05)
+    assert 0.1 < calibration.fit.centre_scatter < 0.6
+    # Any site beside an atom that was seen may hold one later.
+    beside = cKDTree(lab.sites[seen_filled.any(0)]).query(lab.sites)[0] < 3
+    assert cKDTree(calibration.sites).query(lab.sites[beside])[0].max() < 0.5
     frames, filled = Lab(pattern, hwhm=1.9, brightness=400, filling=filling).shots(10, 1, (0.7, -0.5))
     for frame, atoms in zip(frames, filled, strict=True):
         found = detector.detect(frame)

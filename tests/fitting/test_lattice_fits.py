@@ -23,7 +23,7 @@ def test_an_unresolved_lattice_is_found_without_a_hint(seed):
     calibration = calibrate(lab.shots(30, seed)[0])
     assert sorted(calibration.lattice.shape) == [16, 18]
     assert lab.furthest(calibration) < 0.1
-    assert calibration.camera.gain == pytest.approx(lab.gain, rel=0.15)
+    assert calibration.camera.gain == pytest.approx(lab.gain, rel=0.08)
     assert calibration.fit.doubts == ()
     assert lab.wrong(Detector(calibration), 10) < 0.003
 

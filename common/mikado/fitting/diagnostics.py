@@ -165,7 +165,7 @@ def _check_residual(state: State, sample: Sample, given: bool, findings: Finding
 
 
 def _missed_places(residual: Residual) -> Array:
-    """Where sites are often empty, one that was missed would show in the residual: the rest is stray light."""
+    """Where sites are often empty, a missed one shows in the residual, and the baseline is stray light."""
     full = residual.state.labels.filled.mean() > settings.EVEN_FILLING[1]
     return np.r_[residual.hidden_sites, residual.absorbed_sites] if full else residual.hidden_sites
 

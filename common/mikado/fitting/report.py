@@ -123,9 +123,10 @@ def _mean_and_residual(mean_axes: Axes, residual_axes: Axes, fitted: Fitted, win
     numbered = np.arange(len(sites))
     if len(sites) > _MOST_NUMBERS:
         corners = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) @ sites.T
-        numbered = np.unique(
-            [0, len(sites) - 1, *corners.argmax(1), *np.linspace(0, len(sites), 12)[1:-1].astype(int)]
-        )
+        wanted = [0, len(sites) - 1, *corners.argmax(1), *np.linspace(0, len(sites), 12)[1:-1].astype(int)]
+        # Of two numbers that would overlap, the earlier in this list stays.
+        apart = (np.abs(sites[wanted, None] - sites[wanted]) / max(window.shape) > (0.04, 0.13)).any(-1)
+        numbered = np.compress(~np.tril(~apart, -1).any(1), wanted)
         mean_axes.plot(*sites[numbered].T[::-1], ".", color="yellow", markersize=5)
     for number in numbered:
         mean_axes.annotate(

@@ -39,8 +39,7 @@ def select_sites(state: State, tick: Tick) -> bool:
             kept = cloud_outline(state, kept, wide=left == _PASSES)
         if not kept.any():
             return False
-        # Where most sites were false, they have bent the PSF, and its errors would pass for more sites.
-        proposing = left and not state.on_lattice and kept.mean() >= 0.5
+        proposing = left and not state.on_lattice and kept.mean() >= settings.SOUND_START
         new = proposals(state, residual, kept) if proposing else np.zeros((0, 2))
         new = new[cKDTree(tried).query(new)[0] > 0.5 * state.shape.hwhm]
         tried = np.r_[tried, new]

@@ -62,7 +62,7 @@ def _misfit_limit(misfits: Array) -> float:
 
 
 def _centre_scatter(state: State) -> float:
-    """Robust, since the fit may have put a few frames a whole cell off. One atom more or less is its floor."""
+    """Robust, since a few frames may have been fitted a cell off. Chance in the loading gives its floor."""
     loadings = state.loadings[state.loadings.any(1)]
     centres = loadings @ state.sites / loadings.sum(1, keepdims=True)
     return max(

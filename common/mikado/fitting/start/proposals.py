@@ -1,7 +1,6 @@
 """Starts with no sites given: a lattice, spots, and overlapping sites. The likeliest outcome wins."""
 
-from collections.abc import Callable, Iterator
-from itertools import chain
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import ndimage
@@ -32,9 +31,13 @@ def find_sites(scene: Scene, lattice: bool | None, spacing: float | None, tick: 
     scene.require_atoms()
     found = None if lattice is False else _lattice(scene, spacing)
     tick()
-    best: State | None = None
-    variance, least = None, np.inf
-    for state in chain(_starts(scene, found, lattice, spacing), _completed(scene, lambda: best)):
+    best, variance, least, starts = None, None, np.inf, _starts(scene, found, lattice, spacing)
+    completed = None
+    while True:
+        if (state := next(starts, None)) is None and best is not completed:
+            completed, state = best, best and _completed(scene, best)
+        if state is None:
+            break
         if not select_sites(state, tick):
             continue
         residual = Residual(state)
@@ -97,18 +100,17 @@ def _starts(
         yield from _listed(scene, overlapping_sites(scene.moving, scene.steady, hwhm), hwhm)
 
 
-def _completed(scene: Scene, best: Callable[[], State | None]) -> Iterator[State]:
-    """The best overlapping sites so far, with the gaps in their pattern, and the atoms in their baseline.
+def _completed(scene: Scene, best: State) -> State | None:
+    """Overlapping sites with the gaps in their pattern, and with the atoms in their baseline, if any.
 
     It takes a new start, since the neighbours, the PSF and the baseline have all adapted to a missed site.
     """
-    tried = None
-    while (state := best()) and state is not tried and state.crowded and not state.on_lattice:
-        tried, sites = state, state.sites
-        for places in vacancies(sites, state.size, evident=True), Residual(state).absorbed_sites:
-            sites = np.r_[sites, places[cKDTree(sites).query(places)[0] > state.shape.hwhm]]
-        if len(sites) > len(state.sites):
-            yield from _listed(scene, sites, scene.survey.hwhm)
+    if best.on_lattice or not best.crowded:
+        return None
+    sites = best.sites
+    for places in vacancies(sites, best.size, evident=True), Residual(best).absorbed_sites:
+        sites = np.r_[sites, places[cKDTree(sites).query(places)[0] > best.shape.hwhm]]
+    return next(_listed(scene, sites, scene.survey.hwhm)) if len(sites) > len(best.sites) else None
 
 
 def _dense_cloud(scene: Scene, spacing: float | None) -> Iterator[State]:
