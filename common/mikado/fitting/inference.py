@@ -31,11 +31,9 @@ def excess_variance(deviations: Array, variances: Array) -> float:
 
 def supported_variance(deviations: Array, variances: Array) -> float:
     """As `excess_variance`, but 0 unless held-out values bear it out."""
-    excess, held, noise = (
-        excess_variance(deviations[FITTED], variances[FITTED]),
-        deviations[HELD_OUT],
-        variances[HELD_OUT],
-    )
+    excess = excess_variance(deviations[FITTED], variances[FITTED])
+    held = deviations[HELD_OUT]
+    noise = variances[HELD_OUT]
     ratio = 0.5 * (held**2 / noise * excess / (excess + noise) - np.log1p(excess / noise)).sum()
     return excess_variance(deviations, variances) if ratio > needed() else 0.0
 

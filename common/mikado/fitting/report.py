@@ -140,10 +140,8 @@ def _mean_and_residual(mean_axes: Axes, residual_axes: Axes, fitted: Fitted, win
         )
     # The background map takes up the mean residual, so a missed site shows only in how the residual varies.
     light = state.light(state.labels.amounts)
-    rest, variance = (
-        state.residual(light),
-        camera.variance(light + state.stray_light, state.floor, state.transfer.slope),
-    )
+    rest = state.residual(light)
+    variance = camera.variance(light + state.stray_light, state.floor, state.transfer.slope)
     rest = (rest / np.sqrt(variance)).clip(-8, 8)
     together = (rest[:, 1:, 1:] * rest[:, :-1, :-1]).mean(0)
     together = _in_window(np.pad(together, ((0, 1), (0, 1))), fitted, window) / fitted.sample.unit

@@ -114,10 +114,8 @@ def _likelihood_ratios(by_node: Array, signal: Signal, most_loss: float) -> tupl
     Only amplitudes well between the peaks count. Those near a peak stand for the model's own errors.
     """
     amplitudes, chances = amplitude_nodes(signal.replace(loss=0.5))
-    whole, ratios = (
-        np.arange(len(chances)) < len(amplitude_nodes(signal.replace(loss=0.0))[0]),
-        by_node[:, :, 2],
-    )
+    whole = np.arange(len(chances)) < len(amplitude_nodes(signal.replace(loss=0.0))[0])
+    ratios = by_node[:, :, 2]
     middle = ~whole & (np.abs(amplitudes - 0.5) < 0.25)
     groups = middle, whole, ~whole & (amplitudes < 0.25), ~whole & (amplitudes > 0.75)
     logs = [

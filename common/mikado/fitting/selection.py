@@ -70,10 +70,8 @@ def supported(state: State, residual: Residual) -> Array:
     proven, full = (evidence > anywhere) & ~filled.all(0), filled.mean(0) > settings.FULL
     peers = local_mean(state.sites, state.brightness, proven * atoms + 1e-30, 2 * state.smoothness)
     alike = proven.any() & (np.abs(state.brightness / peers - 1) < settings.LIKE_ITS_PEERS)
-    steady, varies = (
-        full & (alike | state.has_dark),
-        state.on_lattice & ~full & (evidence > needed(len(atoms))),
-    )
+    steady = full & (alike | state.has_dark)
+    varies = state.on_lattice & ~full & (evidence > needed(len(atoms)))
     if state.crowded and state.on_lattice:
         # The wings of an array's rim look like a few dim atoms beside it.
         usual = local_mean(state.sites, atoms, atoms + 1e-9, state.smoothness)

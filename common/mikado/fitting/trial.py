@@ -118,10 +118,8 @@ def try_out(calibration: Calibration, state: State, sample: Sample | Store, shif
         between = [np.abs(each - FINAL_THRESHOLD) < 0.1 for each in (scores, simulated)]
         chance = settings.AS_MODELLED * between[1].mean() + 1 / simulated.size
         modelled = count_ratio(between[0].sum(), scores.size, chance) < needed()
-        errors, fit = (
-            predicted if modelled else max(errors, predicted),
-            fit.replace(score="mikado") if modelled else fit,
-        )
+        errors = predicted if modelled else max(errors, predicted)
+        fit = fit.replace(score="mikado") if modelled else fit
         calibration = calibration.replace(decision=decision.replace(threshold=FINAL_THRESHOLD))
     fit = fit.replace(filling=filling, misfit_limit=_misfit_limit(misfits), error_rate=min(errors, 1))
     return Trial(calibration.replace(fit=fit), numbers, scores, example, crowded, valley)

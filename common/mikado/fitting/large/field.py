@@ -75,10 +75,8 @@ class Field:
     def __init__(self, store: Store, dark: Dark | None, meter: Meter) -> None:
         self.store, self.dark, self.meter, room = store, dark, meter, room_for(store.size.prod() / 2)
         self.few = some_frames(np.arange(len(store.times)), room // 2, min(max(room, 2), _FEW_FRAMES))
-        self.scene, self.mean = (
-            self._scene(np.s_[0 : store.size[0], 0 : store.size[1]], self.few),
-            store.mean(),
-        )
+        self.scene = self._scene(np.s_[0 : store.size[0], 0 : store.size[1]], self.few)
+        self.mean = store.mean()
 
     def _scene(self, part: Box, numbers: Array | None = None) -> Scene:
         dark = self.dark and Dark(
@@ -145,10 +143,8 @@ class Field:
     ) -> tuple[Plan | None, Psf]:  # fmt: skip
         """Sets what the tiles share. Returns the sites to fit, unless each tile has to find its own."""
         self.meter.stage("Fitting the first tile", 0.2)
-        steady, tick = (
-            despiked((self.mean - (self.dark.offset if self.dark else 0))[None])[0],
-            self.meter.tick,
-        )
+        steady = despiked((self.mean - (self.dark.offset if self.dark else 0))[None])[0]
+        tick = self.meter.tick
         box = pilot_box(self.store, steady, plan and plan.sites)
         scene, origin = self._scene(box), self.scene.sample.origin
         corner = scene.sample.origin - origin
@@ -194,10 +190,8 @@ class Field:
             sites, beside = plan.sites, (0.0, 0.0)
             if plan.cells is not None:
                 nearest = min(self.anchors, key=lambda each: np.hypot(*(each.centre - tile.centre)))
-                sites, beside = (
-                    on_lattice(plan.cells, nearest.affine) if plan.kinds is None else sites,
-                    nearest.beside,
-                )
+                sites = on_lattice(plan.cells, nearest.affine) if plan.kinds is None else sites
+                beside = nearest.beside
             numbers = np.flatnonzero(within(sites, tile.box, hwhm))
             state = tile_fit.follow(scene, shared, plan.chosen(numbers, sites[numbers] - tile.origin), beside)
             real = np.asarray(state.labels.filled.any(0))

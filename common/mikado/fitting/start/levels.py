@@ -29,10 +29,8 @@ def start_by_site(state: State, moving: Array, brightness: Array | None = None) 
     state.brightness = np.where(varied, gaps, steady).clip(1e-6 * np.abs(gaps).max() + 1e-30)
     if varied.any():  # these show how much of their light the surroundings hold
         height += np.median((filling * gaps - height)[varied])
-    by_height, usual = (
-        (height / state.brightness).clip(0, 1),
-        np.median(filling[varied] if varied.any() else 0),
-    )
+    by_height = (height / state.brightness).clip(0, 1)
+    usual = np.median(filling[varied] if varied.any() else 0)
     # A dim peak's tail can pass for a second level. Sites load alike, which settles an unclear split.
     varied &= (gaps > settings.CLEAR_LEVELS * scatter) | (np.abs(filling - usual) < np.abs(by_height - usual))
     filling = np.where(varied, filling, by_height)

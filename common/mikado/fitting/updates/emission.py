@@ -59,10 +59,8 @@ def update_levels(state: State, rest: Array, light: Array) -> None:
         )
         state.scatter, weight = scatter / np.float32(scale), weight / scale**2
         rest += (state.levels - 1)[:, None, None] * (scatter - state.scatter)
-        raw, precision = (
-            (raw * precision + (1 + scale * change) * weight) / (precision + weight),
-            precision + weight,
-        )
+        raw = (raw * precision + (1 + scale * change) * weight) / (precision + weight)
+        precision = precision + weight
         unit += state.scatter
     raw = raw / np.average(raw, weights=precision) - 1
     excess = supported_variance(raw, 1 / precision)
@@ -80,11 +78,9 @@ def update_levels(state: State, rest: Array, light: Array) -> None:
 
 def update_brightness(state: State, rest: Array, projected: Array) -> None:
     """Least squares for each site, drawn towards its neighbours of the same kind. `rest` follows."""
-    counts, diagonal, lit = (
-        state.information(state.shape.stamp),
-        state.gram.diagonal(),
-        state.expected / state.brightness,
-    )
+    counts = state.information(state.shape.stamp)
+    diagonal = state.gram.diagonal()
+    lit = state.expected / state.brightness
     step = (lit * projected).sum(0) / (counts * diagonal)
     raw = state.brightness + step.clip(-0.5 * state.brightness, state.brightness)
     variance = (state.amplitude_noise + (state.spread * state.brightness) ** 2) / counts

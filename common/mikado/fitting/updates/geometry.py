@@ -115,10 +115,8 @@ def near_pattern(state: State, pattern: Array, raw: Array, variance: Array, coun
 def _distortion(pattern: Array, deviations: Array, weights: Array, hwhm: float) -> Array:
     """A cubic polynomial. Every other site is held out, so that one frame is enough for the test."""
     u, v = ((pattern - pattern.mean(0)) / pattern.std(0).clip(1e-9)).T
-    design, root = (
-        np.stack([u**i * v**j for i in range(4) for j in range(4 - i)], 1),
-        np.sqrt(weights)[:, None],
-    )
+    design = np.stack([u**i * v**j for i in range(4) for j in range(4 - i)], 1)
+    root = np.sqrt(weights)[:, None]
 
     def fitted(sites: slice) -> Array:
         return np.asarray(design @ np.linalg.lstsq((design * root)[sites], (deviations * root)[sites])[0])

@@ -43,20 +43,16 @@ def _regress(state: State, frames: slice) -> Array:
     """(1 + modes, k, k) from the pixels and the labels, by conjugate gradients under a Gaussian prior."""
     shape, matrix, weights, bits = state.shape, state.matrix(), state.weights, state.bits
     expected, shifts, size = state.expected[frames], state.shifts[frames], len(shape.knots)
-    site_variant, mixing = (
-        matrix.table.spots[:, 2] >> 2 * bits,
-        np.c_[np.ones(len(state.sites)), state.mixing],
-    )
+    site_variant = matrix.table.spots[:, 2] >> 2 * bits
+    mixing = np.c_[np.ones(len(state.sites)), state.mixing]
     members = np.eye(site_variant.max() + 1)[site_variant]
     centres = members.T @ mixing / members.sum(0)[:, None]
     noise = float(np.average(state.site_noise, weights=state.labels.filled.sum(0)))
     freedoms = [_MEAN_FREEDOM] + [_KIND_FREEDOM] * int(state.kinds.max())
     freedoms += [_FIELD_FREEDOM] * (mixing.shape[1] - len(freedoms))
     priors = {freedom: shape.prior(*freedom) for freedom in set(freedoms)}
-    precisions, means = (
-        noise * np.array([priors[each][1] for each in freedoms]),
-        np.zeros((len(freedoms), size**2)),
-    )
+    precisions = noise * np.array([priors[each][1] for each in freedoms])
+    means = np.zeros((len(freedoms), size**2))
     means[0] = priors[_MEAN_FREEDOM][0]
 
     # The preconditioner takes the atoms as apart, and the modes as independent.
