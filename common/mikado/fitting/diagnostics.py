@@ -155,7 +155,7 @@ def _check_residual(state: State, sample: Sample, given: bool, findings: Finding
             f"A few overlapping atoms seem to jump by {state.drift:.1f} px a frame, as if sites were missed."
         )
         findings.doubts.append(("hidden_sites", f"{text} Check the focus, or give --sites."))
-    elif not (given or state.on_lattice) and len(hidden := _missed_places(residual)):
+    elif not (given or state.on_large_lattice) and len(hidden := _missed_places(residual)):
         findings.doubts.append((
             "hidden_sites",
             f"There is light at {len(hidden)} places close beside sites, such as "
@@ -166,7 +166,7 @@ def _check_residual(state: State, sample: Sample, given: bool, findings: Finding
 
 def _missed_places(residual: Residual) -> Array:
     """Where sites are often empty, a missed one shows in the residual, and the baseline is stray light."""
-    full = residual.state.labels.filled.mean() > settings.EVEN_FILLING[1]
+    full = residual.state.crowded and residual.state.mostly_full
     return np.r_[residual.hidden_sites, residual.absorbed_sites] if full else residual.hidden_sites
 
 
@@ -203,9 +203,9 @@ def check_trial(trial: Trial, state: State, findings: Findings) -> None:
     # Among mostly empty sites, a low error rate can still be a large share of the atoms.
     rarer = float(np.clip(fit.filling.mean(), 0.02, max(1 - fit.filling.mean(), settings.EVEN_FILLING[0])))
     share = fit.error_rate / rarer
-    # A large lattice is evidence by itself, where a few places lie on one by chance.
-    evident = state.on_lattice and len(state.sites) > settings.LARGE_ARRAY
-    merged = trial.valley < settings.VALLEY[1] and share > settings.ERRORS_PER_RARER and not evident
+    merged = (
+        trial.valley < settings.VALLEY[1] and share > settings.ERRORS_PER_RARER and not state.on_large_lattice
+    )
     if fit.error_rate > settings.HOPELESS_ERROR_RATE or (merged and state.known is None):
         raise CalibrationError(
             "empty and filled sites cannot be told apart: the frames are badly defocused or too dim, or the "

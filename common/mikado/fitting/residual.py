@@ -8,6 +8,7 @@ from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.fitting import settings
+from mikado.fitting.inference import needed
 from mikado.fitting.passes import gaussian_line, separable
 from mikado.fitting.start.spots import find_spots, shared_variance, summits
 from mikado.fitting.start.survey import some_frames
@@ -67,16 +68,18 @@ class Residual:
 
     @property
     def absorbed_sites(self) -> Array:
-        """(m, 2) places beside crowded sites where the baseline holds an atom's light."""
+        """(m, 2) places where the baseline holds the light of a trap that may have been missed."""
         state, hwhm = self.state, self.state.shape.hwhm
-        if not state.crowded:
-            return np.zeros((0, 2))
+        if not (state.crowded or state.mostly_full):
+            return np.zeros((0, 2))  # such a trap would stand out in the residual
         light, atom = (
             ndimage.gaussian_filter(image, 0.5 * hwhm)
             for image in (state.baseline - np.median(state.baseline), state.typical * state.shape.stamp)
         )
         spots = summits(light, light > settings.SURE_AMPLITUDE / 2 * atom.max(), hwhm)
-        return np.asarray(spots[cKDTree(state.sites).query(spots)[0] < 2.5 * state.spacing])
+        if state.crowded:  # the neighbours have taken up an unknown part of it
+            return np.asarray(spots[cKDTree(state.sites).query(spots)[0] < 2.5 * state.spacing])
+        return np.asarray(spots[np.abs(state.bumps(spots) / state.typical - 1) < settings.LIKE_ITS_PEERS])
 
     @cached_property
     def hidden_sites(self) -> Array:
@@ -133,7 +136,9 @@ class Residual:
         filling = (filled.sum(0) + filled.mean()) / (len(filled) + 1)
         labels = np.where(filled, amplitudes, 0) - np.log(np.where(filled, filling, 1 - filling).clip(1e-9))
         places = (2 + 6 * (not state.rigid)) * filled.any(0).sum()
-        return float(pixels.sum(dtype=float) + labels.sum() + places + self._cost_of_levels(weights))
+        # A masked pixel costs what a sound one does, and its place: a missed atom can pass for hot pixels.
+        masked = state.masked.sum() * (len(filled) / 2 + needed(state.masked.size))
+        return float(pixels.sum(dtype=float) + labels.sum() + places + masked + self._cost_of_levels(weights))
 
     def _cost_of_levels(self, weights: Array) -> float:
         """Each frame's light level is a free number. With scattered light it could play a missing atom."""

@@ -109,6 +109,15 @@ class State:
         return self.spacing < CROWDED_SPACING * self.shape.hwhm
 
     @property
+    def mostly_full(self) -> bool:
+        return bool(self.labels.filled.mean() > settings.EVEN_FILLING[1])
+
+    @property
+    def on_large_lattice(self) -> bool:
+        """That is evidence by itself, where a few places lie on some lattice by chance."""
+        return self.on_lattice and len(self.sites) > settings.LARGE_ARRAY
+
+    @property
     def smoothness(self) -> float:
         """Pixels over which the background and the brightness are taken to vary."""
         return max(2.5 * self.spacing, 5 * self.shape.hwhm)

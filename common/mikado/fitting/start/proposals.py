@@ -32,9 +32,9 @@ def find_sites(scene: Scene, lattice: bool | None, spacing: float | None, tick: 
     found = None if lattice is False else _lattice(scene, spacing)
     tick()
     best, variance, least, starts = None, None, np.inf, _starts(scene, found, lattice, spacing)
-    completed = None
+    completed, free = None, scene.many and not lattice
     while True:
-        if (state := next(starts, None)) is None and best is not completed:
+        if (state := next(starts, None)) is None and free and best is not completed:
             completed, state = best, best and _completed(scene, best)
         if state is None:
             break
@@ -45,7 +45,7 @@ def find_sites(scene: Scene, lattice: bool | None, spacing: float | None, tick: 
         if (cost := residual.cost(variance)) < least:
             best, least = state, cost
             if _conclusive(state, residual, found):
-                break
+                starts = iter(())
     if best is None:
         raise CalibrationError(_why_no_sites(scene, lattice))
     return best
@@ -101,16 +101,17 @@ def _starts(
 
 
 def _completed(scene: Scene, best: State) -> State | None:
-    """Overlapping sites with the gaps in their pattern, and with the atoms in their baseline, if any.
+    """The sites with the atoms in their baseline, and the gaps in a crowded pattern, if there are any.
 
     It takes a new start, since the neighbours, the PSF and the baseline have all adapted to a missed site.
     """
-    if best.on_lattice or not best.crowded:
+    if best.on_large_lattice:
         return None
-    sites = best.sites
-    for places in vacancies(sites, best.size, evident=True), Residual(best).absorbed_sites:
+    sites, gaps = best.sites, [vacancies(best.sites, best.size, evident=True)] * best.crowded
+    for places in *gaps, Residual(best).absorbed_sites:
         sites = np.r_[sites, places[cKDTree(sites).query(places)[0] > best.shape.hwhm]]
-    return next(_listed(scene, sites, scene.survey.hwhm)) if len(sites) > len(best.sites) else None
+    hwhm = scene.survey.hwhm if best.crowded else best.shape.hwhm  # a missed neighbour widens the PSF
+    return next(_listed(scene, sites, hwhm)) if len(sites) > len(best.sites) else None
 
 
 def _dense_cloud(scene: Scene, spacing: float | None) -> Iterator[State]:
