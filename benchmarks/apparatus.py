@@ -1,6 +1,6 @@
 """Calibrate random apparatus with no labels and no hints, and count how often every site comes out right.
 
-    python benchmarks/apparatus.py [--count 300] [--first 0] [--jobs 1] [--write]
+    python benchmarks/apparatus.py [--count 300] [--first 0] [--filling P] [--jobs 1] [--write]
 
 Each seed draws a geometry, its crowding, the photons, a camera, flaws and a filling. The informed detector is
 the product's own with the true calibration. Apparatus on which it gets over 2 % wrong are drawn again.
@@ -9,6 +9,7 @@ the product's own with the true calibration. Apparatus on which it gets over 2 %
 import argparse
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from typing import NamedTuple
 
@@ -64,7 +65,7 @@ def pattern(geometry, rng):
     return cells * [1, rng.choice([1, 1.3])]
 
 
-def draw(rng):
+def draw(rng, filling=None):
     """A true calibration, its filling, its geometry, whether it is crowded, and a description."""
     geometry, camera, crowded = rng.choice(GEOMETRIES), rng.choice(list(CAMERAS)), rng.random() < 0.4
     hwhm = rng.uniform(1.3, 2) if crowded else rng.uniform(0.9, 1.8)
@@ -86,7 +87,8 @@ def draw(rng):
     for section, values in map(FLAWS.get, flaws):
         sections[section] |= values
     sections["signal"]["site_brightness"] = photons * rng.normal(1, rng.uniform(0, 0.1), len(sites))
-    filling = rng.choice([0.2, 0.5, 0.5, 0.6, 0.9])
+    drawn = rng.choice([0.2, 0.5, 0.5, 0.6, 0.9])
+    filling = filling or drawn
     words = f"{len(sites)} sites, a/r {spacing / hwhm:.1f}, {photons:.0f} e-, {camera}, {filling}, {flaws}"
     return Calibration.from_dict(sections), filling, str(geometry), bool(crowded), words
 
@@ -96,12 +98,12 @@ def wrong_labels(calibration, shots, nearest=slice(None)):
     return int(sum((detector.detect(shot.pixels).occupied[nearest] != shot.occupied).sum() for shot in shots))
 
 
-def try_apparatus(seed):
+def try_apparatus(seed, filling=None):
     rng = np.random.default_rng(seed)
     with scratch():
         while True:
-            truth, filling, geometry, crowded, words = draw(rng)
-            camera = Simulator(truth, seed, filling=filling)
+            truth, loading, geometry, crowded, words = draw(rng, filling)
+            camera = Simulator(truth, seed, filling=loading)
             shots = [camera.frame() for _ in range(min(SCORED_READINGS // len(truth.sites), 300))]
             if (informed := wrong_labels(truth, shots)) < HOPELESS * len(shots) * len(truth.sites):
                 break
@@ -133,10 +135,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     for name, default in ("--count", 300), ("--first", 0), ("--jobs", 1):
         parser.add_argument(name, type=int, default=default)
+    parser.add_argument("--filling", type=float, help="in place of a random one; 0.9 is the hardest")
     parser.add_argument("--write", action="store_true")
     arguments, outcomes = parser.parse_args(), []
     with ProcessPoolExecutor(arguments.jobs, get_context("spawn")) as pool:
-        for outcome in pool.map(try_apparatus, range(arguments.first, arguments.first + arguments.count)):
+        seeds = range(arguments.first, arguments.first + arguments.count)
+        for outcome in pool.map(partial(try_apparatus, filling=arguments.filling), seeds):
             print(*outcome, flush=True)
             outcomes.append(outcome)
     titles = ["Sites", "Apparatus", "Right", "Right but doubted", "Wrong with a warning", "Refused"]

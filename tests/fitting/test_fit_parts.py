@@ -10,6 +10,7 @@ from mikado.fitting.diagnostics import ambiguous_sites
 from mikado.fitting.pipeline import fit
 from mikado.fitting.rounds import fit_round
 from mikado.fitting.shape import Shape
+from mikado.fitting.smoothing import cost_of_structure
 from mikado.model.lattice import reduced
 from mikado.model.matrix import MeasurementMatrix, padded
 from mikado.model.numbering import grid_cells, numbering
@@ -118,3 +119,11 @@ def test_a_site_whose_light_the_baseline_took_up_is_freed(filling, taken_up):
     for _ in range(3):
         fit_round(state)
     assert np.array_equal(state.labels.filled, filled)
+
+
+def test_structure_in_a_map_costs_more_than_noise_and_more_the_stronger_it_is():
+    noise = np.random.default_rng(0).normal(0, 2, (60, 80))
+    spot = np.exp2(-np.square(np.indices((60, 80)) - 25.3).sum(0) / 4)
+    plain, faint, bright = (cost_of_structure(noise + height * spot, 4.0) for height in (0, 20, 100))
+    assert plain == pytest.approx(noise.size / 2, rel=0.05)
+    assert plain + 50 < faint < bright - 200

@@ -24,6 +24,12 @@ def test_the_study_of_random_apparatus_finds_every_site(seed, try_apparatus):
     assert outcome.errors <= 1.5 * outcome.informed + 5
 
 
+@pytest.mark.parametrize("seed", [5003, 5031])
+@pytest.mark.slow
+def test_the_baseline_does_not_keep_traps_that_are_seldom_empty(seed, try_apparatus):
+    assert try_apparatus(seed, filling=0.9).verdict == "right"
+
+
 def test_a_sorted_array_gives_a_calibration_for_random_loadings():
     calibration = calibrate(Lab(grid(6, 6, 7), brightness=70, filling=0.99).shots(150)[0])
     assert (len(calibration.sites), calibration.fit.warnings) == (36, ())

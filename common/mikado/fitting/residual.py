@@ -10,6 +10,7 @@ from mikado.arrays import Array
 from mikado.fitting import settings
 from mikado.fitting.inference import needed
 from mikado.fitting.passes import gaussian_line, separable
+from mikado.fitting.smoothing import cost_of_structure
 from mikado.fitting.start.spots import find_spots, shared_variance, summits
 from mikado.fitting.start.survey import some_frames
 from mikado.fitting.state import State
@@ -138,7 +139,14 @@ class Residual:
         places = (2 + 6 * (not state.rigid)) * filled.any(0).sum()
         # A masked pixel costs what a sound one does, and its place: a missed atom can pass for hot pixels.
         masked = state.masked.sum() * (len(filled) / 2 + needed(state.masked.size))
-        return float(pixels.sum(dtype=float) + labels.sum() + places + masked + self._cost_of_levels(weights))
+        hidden = labels.sum() + self._cost_of_levels(weights) + self._cost_of_baseline(variance)
+        return float(pixels.sum(dtype=float) + places + masked + hidden)
+
+    def _cost_of_baseline(self, variance: Array) -> float:
+        """Its structure is not free, or atoms that are seldom dark would be as well off in it as on sites."""
+        if not self.state.many:
+            return 0.0
+        return cost_of_structure(self.state.baseline + self.rest.mean(0), variance.mean() / len(self.rest))
 
     def _cost_of_levels(self, weights: Array) -> float:
         """Each frame's light level is a free number. With scattered light it could play a missing atom."""

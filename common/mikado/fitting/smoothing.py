@@ -45,6 +45,13 @@ def wiener_filter(image: Array, noise: float, length: float) -> Array:
     return np.asarray(np.maximum(1 - 1 / local, low_pass(image.shape, length)))
 
 
+def cost_of_structure(image: Array, noise: float) -> float:
+    """Minus the log evidence of a map, as a Gaussian field whose spectrum is the map's own, smoothed."""
+    power = fft.dctn(image - np.median(image), norm="ortho").astype(float) ** 2 / max(noise, 1e-30)
+    spectrum = ndimage.uniform_filter(power, 5).clip(1)
+    return float(np.sum(np.log(spectrum) + power / spectrum) / 2)
+
+
 def denoised(mean: Array, error: Array | float, length: float) -> Array:
     """A mean image less its noise, of which `error` is the standard deviation."""
     hot = outliers(mean, error)

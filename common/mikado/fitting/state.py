@@ -185,13 +185,9 @@ class State:
 
     def bumps(self, places: Array) -> Array:
         """(m,) the counts of the atoms that would curve the baseline as it is curved at these places."""
-        if not len(places):
-            return np.zeros(0)
-        images = self.baseline, self.matrix_at(places).render(np.ones(len(places)))
-        curved = (ndimage.gaussian_laplace(image, self.shape.hwhm) for image in images)
-        return np.asarray(
-            np.divide(*(ndimage.map_coordinates(each, places.T, mode="nearest") for each in curved))
-        )
+        baseline = ndimage.gaussian_laplace(self.baseline, self.shape.hwhm)
+        atom = ndimage.gaussian_laplace(self.shape.stamp, self.shape.hwhm, mode="constant")
+        return np.asarray(ndimage.map_coordinates(baseline, places.T, mode="nearest") / atom.min())
 
     def light(self, amounts: Array | None = None) -> Array:
         """(frames, rows, columns) the image of these amplitudes, or of the expected ones."""

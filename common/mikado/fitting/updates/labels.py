@@ -76,8 +76,9 @@ def _level_under_constant_sites(state: State) -> None:
     """Where a label never changes, no frame parts the atom from the baseline: that is taken to be smooth."""
     filled = state.labels.filled
     places = state.sites[(filled == filled[0]).all(0)]
-    if state.many and filled.any() and len(places) and not state.crowded:
+    if state.many and filled.any() and len(places):
         bumps = state.bumps(places) / state.typical
         # Stray light makes bumps too, so only one like an atom counts. A dip is never light.
-        bumps *= (bumps < -settings.LIKE_ITS_PEERS) | (np.abs(bumps - 1) < settings.LIKE_ITS_PEERS)
+        dips = (bumps < -settings.LIKE_ITS_PEERS) & (not state.crowded)  # there a neighbour's bump makes one
+        bumps *= dips | (np.abs(bumps - 1) < settings.LIKE_ITS_PEERS)
         state.baseline = state.baseline - state.matrix_at(places).render(bumps * state.typical)
