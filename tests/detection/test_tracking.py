@@ -135,3 +135,14 @@ def test_a_cloud_that_wanders_or_has_been_moved_leaves_the_cell_ambiguous(centre
     filled = disc(moved) & (np.random.default_rng(0).random(576) < 0.9)
     frame = Simulator(calibration).frame(filled, (1.05, 1.0))
     assert Detector(calibration).detect(frame.pixels).flags == ("ambiguous_shift",)
+
+
+def test_the_odds_of_an_unusual_filling_do_not_pass_for_light():
+    calibration, thresholds = lattice(20, 3.0, brightness=90), []
+    for filling in 0.1, 0.9:
+        detector = Detector(calibration, track=True)
+        followed = [
+            detector.detect(shot.pixels).threshold for shot in shots(calibration, 150, filling=filling)
+        ]
+        thresholds.append(np.mean(followed[75:]))
+    assert thresholds[0] == pytest.approx(thresholds[1], rel=0.015)

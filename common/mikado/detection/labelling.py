@@ -78,7 +78,8 @@ class Labeller:
         solver, operators = self._solver, self._solver.operators
         np.greater(solver.constrained, 0, out=occupied)
         solver.margins(scale, probability)
-        brightness[:], self.lit[:] = solver.conditional, solver.constrained
+        np.subtract(solver.conditional, solver.lean, out=brightness)
+        self.lit[:] = solver.constrained
         _unconstrain(solver.constrained, operators.freedom, self._by_margin, brightness, probability)
         self.temper(brightness, scale, occupied, probability)
         return Labelling(estimate, *_tally(occupied, brightness, operators.mean))

@@ -83,7 +83,9 @@ class FastSolver:
         """The solution: 0 at empty sites, and near μ at filled ones."""
         self.conditional = np.zeros(count, np.float32)
         """What the frame asks of each site, with its neighbours held at the solution."""
-        self._pull, self._members = np.zeros(count, np.float32), regions.Members.of(operators.regions)
+        self.lean = np.zeros(count, np.float32)
+        """The part of `conditional` that is not light, but the odds of the filling around a site."""
+        self._members = regions.Members.of(operators.regions)
 
     def solve(self, shift: Phases, scale: float, observe: Observer | None = None) -> None:
         """Run the steps for atoms `scale` times as bright as calibrated."""
@@ -119,7 +121,7 @@ class FastSolver:
         sweeps.read_out(layout, slots, self.constrained, self.conditional)
         self.canvas.render(shift, self.constrained)
         pixels.reweight(planes, self._softening)
-        self.canvas.project(shift, planes.work, self._pull)
+        self.canvas.project(shift, planes.work, self.lean)
         where = self.operators.regions
         odds = regions.log_odds(self._members, self.constrained / (scale * self.operators.mean))
-        sweeps.correct(layout, slots, self._pull, where, odds, self._softening, planes.excess)
+        sweeps.correct(layout, slots, self.lean, where, odds, self._softening, planes.excess)

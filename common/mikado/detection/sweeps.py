@@ -137,7 +137,7 @@ def correct(
 ) -> None:
     """Change b so that the solution feels `pull` = Mᵀ Σn⁻¹ (y - M x), the gradient under the paper's weights.
 
-    `odds` is the log odds of the filling in each region.
+    `odds` is the log odds of the filling in each region. `pull` becomes the brightness that those add.
     """
     for site in range(len(pull)):
         slot = couplings.slots[site]
@@ -152,6 +152,9 @@ def correct(
             prior = noise * load(slots.gain, at) / (load(slots.mean, at) + 1e-10)
             store(slots.data, at, light + (noise + softening) * load(slots.target, at) + prior)
             store(slots.noise, at, noise)
+            store(slots.gain, at, prior / load(slots.diagonal, at))
+    for site in range(len(pull)):
+        pull[site] = slots.gain[couplings.slots[site]]
 
 
 @in_place
