@@ -48,6 +48,7 @@ class Lab:
             "utf-8",
         )
         self.board, self.files = parties.open_board(folder / "board"), (folder / "a.npz", folder / "b.npz")
+        stack.callback(parties.close_board, self.board)
         self.board[FAST], self.pair = fast, parties.WIDE_PAIR if fast else parties.NARROW_PAIR
         for calibration, file in zip(self.pair, self.files, strict=True):
             calibration.save(file)

@@ -52,6 +52,13 @@ def open_board(path):
         return memoryview(mmap.mmap(file.fileno(), 0)).cast("q")
 
 
+def close_board(board):
+    """Windows deletes no file that is still mapped."""
+    mapping = board.obj
+    board.release()
+    mapping.close()
+
+
 def is_spoilt(index):
     return index % 997 in (500, 900)
 

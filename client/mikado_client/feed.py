@@ -49,7 +49,7 @@ class Feed:
         """While the subscriber is being made, whatever it first hears is its starting point."""
         self._control = control and full_endpoint(control)
         self._keys, self._inbox = keys, inbox
-        self._created = self._connected = time.monotonic()
+        self._created = self._connected = time.perf_counter()
         self._run: str | None = None
         self._last = 0  # the last sequence number that was delivered or given up
         self._notes = 0  # and how many notes
@@ -84,11 +84,11 @@ class Feed:
 
     def start_anew(self) -> None:
         """Stay unsettled until the service has said how far it is. Of a run not yet heard, skip the past."""
-        self._created, self._may_be_behind = time.monotonic(), True
+        self._created, self._may_be_behind = time.perf_counter(), True
 
     def sync(self) -> int:
         """Ask how far the service is. Once `synced` reaches the number returned, no note is missing."""
-        self._syncs, self._sync_sent = self._syncs + 1, time.monotonic()
+        self._syncs, self._sync_sent = self._syncs + 1, time.perf_counter()
         topic = self._sync_topic + self._syncs.to_bytes(8, "big")
         self._socket.subscribe(topic)
         self._socket.unsubscribe(topic)
@@ -96,7 +96,7 @@ class Feed:
 
     def pump(self, one: bool = False) -> None:
         """Take in what has arrived, or only the next message."""
-        socket, now, read = self._socket, time.monotonic(), 0
+        socket, now, read = self._socket, time.perf_counter(), 0
         while len(self._waiting) < self._depth and not (one and read) and is_readable(socket):
             parts = [socket.recv(copy=False)]
             while parts[-1].more:

@@ -61,7 +61,7 @@ class Reader(Closing):
     @property
     def alive(self) -> bool:
         """Whether a call has heard from the service in the last `silence` seconds."""
-        return self._feed.heard is not None and time.monotonic() - self._feed.heard < self._silence
+        return self._feed.heard is not None and time.perf_counter() - self._feed.heard < self._silence
 
     def close(self) -> None:
         self._feed.close()

@@ -8,6 +8,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import psutil
 import pytest
 
 from mikado import Detector
@@ -109,7 +110,7 @@ def test_a_pool_survives_ctrl_c_a_dead_worker_and_kill_and_gives_the_same_bytes(
         with started(*MIKADO, *archive.command, "--workers", "2", **OWN_CONSOLE) as process:
             until(lambda: len(finished_blocks()) > before, PATIENCE)  # noqa: B023
             children = python_children(process)
-            pool = [child for child in children if "--multiprocessing-fork" in child.cmdline()]
+            pool = [child for child in children if is_worker(child)]
             assert len(pool) == 2
             if blow == "Ctrl-C":
                 press_ctrl_c(process)
@@ -123,6 +124,11 @@ def test_a_pool_survives_ctrl_c_a_dead_worker_and_kill_and_gives_the_same_bytes(
     ended = mikado(*archive.command, "--workers", 2, check=True)
     assert "from an earlier run" in ended.stdout
     assert Path("out.npz").read_bytes() == archive.expected
+
+
+def is_worker(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return "--multiprocessing-fork" in process.cmdline()
 
 
 @contextlib.contextmanager

@@ -173,7 +173,7 @@ def test_ordered_skips_only_the_oldest_frames_that_do_not_fit():
 def test_history_is_bounded_and_says_where_it_starts():
     history = History(13_000)
     for number in range(1, 101):
-        history.add(bytes([number]) * 800, time.monotonic() - (1000 if number <= 95 else 0))
+        history.add(bytes([number]) * 800, time.perf_counter() - (1000 if number <= 95 else 0))
     first, batch = history.after(3)
     assert (first, [result[0] for result in batch]) == (91, list(range(91, 101)))
     assert (history.older_than(500), history.after(100)) == (95, (101, []))
@@ -185,7 +185,7 @@ def test_a_repeating_fault_is_logged_once_and_then_counted(caplog):
         for number in range(1000):
             faults.report("same", "again")
             faults.report("varied", f"fault {number}")
-        faults.summarize(time.monotonic() + 61)
+        faults.summarize(time.perf_counter() + 61)
     assert len(caplog.messages) == 6 and "999 more" in caplog.text and "997 more" in caplog.text
 
 

@@ -34,7 +34,10 @@ def lab(tmp_path_factory):
     folder = tmp_path_factory.mktemp("labels")
     (folder / "cal.toml").write_text(TOML.replace("binning = [1, 1]\nregion = [8, 16]\n", ""), "utf-8")
     flags = "--images-per-shot", 2, "--shot-pause", 0, "--record", folder / "results.sqlite"
-    with Service(folder / "cal.toml", *flags) as service:
+    # The monotonic clock of Windows, whose ticks must not hide the order of events.
+    coarse = "import time; time.monotonic = lambda now=time.monotonic: now() * 64 // 1 / 64"
+    (folder / "sitecustomize.py").write_text(coarse, "utf-8")
+    with Service(folder / "cal.toml", *flags, env={"PYTHONPATH": str(folder)}) as service:
         service.folder = folder
         yield service
 

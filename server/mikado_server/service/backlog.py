@@ -14,7 +14,7 @@ _OVERHEAD = 10_000
 class Job:
     frame: Frame
     fields: dict[str, Any]  # of its result, so far
-    arrived: float  # on the monotonic clock
+    arrived: float  # by `perf_counter`
     size: int  # bytes
     turn: int = 0  # counts its camera's shots
 

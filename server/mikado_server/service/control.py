@@ -82,8 +82,8 @@ class ControlThread(threading.Thread):
             return self._order(request)
         reply = answer(self._shared, request)
         if isinstance(request, requests.Preview) and reply[1]:
-            time.sleep(max(0.0, self._next_preview - time.monotonic()))
-            self._next_preview = time.monotonic() + _PREVIEW_INTERVAL
+            time.sleep(max(0.0, self._next_preview - time.perf_counter()))
+            self._next_preview = time.perf_counter() + _PREVIEW_INTERVAL
         return reply
 
     def _order(self, order: requests.Order) -> Reply:

@@ -19,12 +19,12 @@ Withdraw = Callable[[int, int, str], None]  # the first and the last sequence nu
 
 class Resync(NamedTuple):
     shot: Label | None
-    time: float  # on the monotonic clock
+    time: float  # by `perf_counter`
     clock: float  # seconds since 1970
 
 
 class Arrival(NamedTuple):
-    """How a frame reached the service. Times are on the monotonic clock."""
+    """How a frame reached the service. Times are by `perf_counter`."""
 
     sequence: int  # of its result
     time: float

@@ -74,8 +74,8 @@ class Cropping:
         try:
             if cropped:
                 time.sleep(_ON_ITS_WAY)
-                last, end = received(), time.monotonic() + _LONGEST_WAIT
-                while answered() < last and time.monotonic() < end:
+                last, end = received(), time.perf_counter() + _LONGEST_WAIT
+                while answered() < last and time.perf_counter() < end:
                     time.sleep(0.01)
             yield
             self._whole_until = 0

@@ -43,7 +43,7 @@ class _Watched:
             guard.protect(self.socket)
         wanted = _SHAKEN | _REFUSED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED
         self._monitor: Socket = self.socket.get_monitor_socket(
-            wanted, f"inproc://watch-{time.monotonic_ns()}-{id(self)}"
+            wanted, f"inproc://watch-{time.perf_counter_ns()}-{id(self)}"
         )
         self.up_since: float | None = None
         self.broke_at: float | None = None  # while libzmq has not said that it will reconnect
@@ -90,7 +90,7 @@ class Inlet:
     ) -> None:
         self.name, self.endpoint, self.local = name, endpoint, is_local(endpoint)
         self.problem: str | None = None
-        self.emptied = time.monotonic()
+        self.emptied = time.perf_counter()
         """When the socket was last found empty: whatever it holds came later."""
         self.cropped_camera: str | None = None
         """The camera of the last frame, if its publisher offered to crop."""
@@ -128,7 +128,7 @@ class Inlet:
         try:
             part = receive(_NOBLOCK, copy=False)
         except zmq.Again:
-            self.emptied = time.monotonic()
+            self.emptied = time.perf_counter()
             return None
         parts = [part.buffer]
         while part.more:

@@ -68,7 +68,7 @@ class FaultLog:
     def report(self, kind: str, text: str, *, trace: bool = False) -> None:
         """`kind` is one of a fixed few. `trace` adds the exception that is being handled."""
         with self._lock:
-            period = self._periods.setdefault(kind, _Period(time.monotonic()))
+            period = self._periods.setdefault(kind, _Period(time.perf_counter()))
             if text in period.logged or len(period.logged) >= _DISTINCT:
                 period.held, period.last = period.held + 1, text
                 return

@@ -3,7 +3,7 @@
 import time
 from collections import deque
 from functools import partial
-from time import monotonic, perf_counter
+from time import perf_counter
 from typing import Any
 
 import msgpack
@@ -48,18 +48,18 @@ class FrameLoop:
         self._syncs: deque[bytes] = deque(maxlen=_MAX_SYNCS)  # topics that wait for the notes before them
         self._pack = msgpack.Packer().pack
         self._next_tick = self._next_heartbeat = self._last_answer = 0.0
-        self._collector = Collector(monotonic()) if config.low_latency else None
+        self._collector = Collector(perf_counter()) if config.low_latency else None
         self._watched: list[tuple[Socket, int]] = []
 
     def run(self) -> None:
         """Serve until `stopping` is set."""
         backlog, inlets = self._backlog, self._shared.inlets
         while not self.stopping:
-            start = monotonic()
+            start = perf_counter()
             if start >= self._next_tick:
                 self._tick(start)
             ready = zmq.zmq_poll(self._watched, 0) if backlog.jobs else self._wait(start)
-            now = monotonic()
+            now = perf_counter()
             just_came = not backlog.jobs and _AT_ONCE < now - start < 1.5e-3 * _TICK_MS
             for inlet in inlets:
                 if just_came:
@@ -85,10 +85,10 @@ class FrameLoop:
         for order, outcome in self._orders.take():
             # The sequencer waits for the reply, so whatever has come by now is from before its request.
             for inlet in self._shared.inlets:
-                self._drain(inlet, monotonic(), only_one=False)
-                inlet.linked(monotonic())
+                self._drain(inlet, perf_counter(), only_one=False)
+                inlet.linked(perf_counter())
             try:
-                carry_out(order, self._labeller, monotonic())
+                carry_out(order, self._labeller, perf_counter())
             except Exception as error:
                 outcome.set_exception(error)
             else:
@@ -101,7 +101,7 @@ class FrameLoop:
             self._admit(inlet, decode_frame(parts), arrived, sum(map(len, parts)))
             while backlog.overfull:
                 self._answer(*backlog.pop())
-            if only_one or monotonic() - now > _LONGEST_DRAIN:
+            if only_one or perf_counter() - now > _LONGEST_DRAIN:
                 break
 
     def _admit(self, inlet: Inlet, frame: Frame, arrived: float, size: int) -> None:
@@ -130,8 +130,8 @@ class FrameLoop:
         if frame.tag is not None:
             fields["tag"] = frame.tag
         if frame.sent is not None and inlet.local:  # the camera's clock is ours
-            arrived = monotonic() - max(0.0, time.time() - frame.sent)
-        now = monotonic()
+            arrived = perf_counter() - max(0.0, time.time() - frame.sent)
+        now = perf_counter()
         linked = inlet.linked(now) if self._counts_images else now
         self._labeller.label(frame, fields, inlet.name, now, linked, inlet.local)
         self._backlog.add(Job(frame, fields, arrived, size))
@@ -147,7 +147,7 @@ class FrameLoop:
             fields["status"], fields["reason"] = SKIPPED, skip
         else:
             self._detect(frame, fields)
-        shared, now = self._shared, monotonic()
+        shared, now = self._shared, perf_counter()
         fields["sequence"] = sequence = shared.history.last + 1
         if shared.notes.last:
             fields["notes"] = shared.notes.last
@@ -178,7 +178,7 @@ class FrameLoop:
             place = {"run": shared.run, "sequence": shared.history.last, "notes": shared.notes.last}
             note = notes.popleft() | place
             packed = pack(note)
-            shared.notes.add(packed, monotonic())
+            shared.notes.add(packed, perf_counter())
             self._results.send_multipart([NOTE, packed])
             if note["kind"] == DOUBT:
                 shared.faults.report("withdrawn", f"withdrew labels of {note['camera']!r}: {note['reason']}.")

@@ -60,7 +60,7 @@ class History:
 
     def older_than(self, seconds: float) -> int:
         """The sequence number of the last result that is known to be that old, or 0."""
-        start, stop, moment = self.first, self.last + 1, time.monotonic() - seconds
+        start, stop, moment = self.first, self.last + 1, time.perf_counter() - seconds
         count = bisect.bisect(range(start, stop), moment, key=lambda n: self._results.get(n, (0.0,))[0])
         return start + count - 1 if count else 0
 

@@ -52,7 +52,7 @@ class Shared:
         self.changed_live = False
         self.state_alarm: str | None = None
         self.last_heartbeat = 0.0  # seconds since 1970
-        self._started, self._version = time.monotonic(), version("mikado-atoms")
+        self._started, self._version = time.perf_counter(), version("mikado-atoms")
         self.activate(setup)
 
     def activate(self, setup: Setup) -> None:
@@ -95,7 +95,7 @@ class Shared:
         return {"recording": self.recorder.alarm if self.recorder else None, "state": self.state_alarm}
 
     def status(self) -> dict[str, Any]:
-        now, config, sequence, setup = time.monotonic(), self.config, self.history.last, self.setup
+        now, config, sequence, setup = time.perf_counter(), self.config, self.history.last, self.setup
         return {
             "run": self.run,
             "sequence": sequence,
