@@ -26,7 +26,7 @@ import zmq
 from soak_labels import soak_labels
 from soak_parties import BURST, FAST, GARBAGE, LIMIT, OVERSIZE, READY, SEEN, SENT, STALL
 
-from processes import PATIENCE, Service, free_endpoint, interpreter, kill, until
+from processes import PATIENCE, Service, free_endpoint, interpreter, is_free, kill, until
 from proxy import Proxy
 
 MUST_BE_ZERO = "unaccounted", "twice", "misnamed", "out_of_order", "answers_to_nothing"
@@ -113,6 +113,7 @@ class Lab:
     def kill_camera(self):
         self.kill("camera")
         self.ends.append(self.board[SENT])
+        until(lambda: is_free(self.arguments["camera"][0]))  # Wine frees a port a moment after its process
         self.start("camera")
 
     def kill_consumer(self):

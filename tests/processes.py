@@ -34,14 +34,19 @@ assert kernel.GenerateConsoleCtrlEvent(0, 0), ctypes.WinError()
 _handed_out = set()
 
 
+def is_free(endpoint):
+    with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", int(endpoint.rpartition(":")[2]))):
+        return True
+    return False
+
+
 def free_endpoint():
     """Below the range that outgoing connections draw from, so that it stays free across a restart."""
     while True:
         port = random.SystemRandom().randrange(12_000, 32_000)
-        if port not in _handed_out:
-            with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
-                _handed_out.add(port)
-                return f"tcp://127.0.0.1:{port}"
+        if port not in _handed_out and is_free(endpoint := f"tcp://127.0.0.1:{port}"):
+            _handed_out.add(port)
+            return endpoint
 
 
 def mikado(*arguments, **options):

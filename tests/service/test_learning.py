@@ -156,8 +156,8 @@ def test_a_fit_that_hangs_holds_no_frame_up_and_ends_with_the_service(ending):
         assert [result.status for result in lab.take(FRAMES)] == ["refused"] * len(FRAMES)
         assert lab.status("fitting")["frames"] == len(FRAMES)
         for fitter in fitters:
-            with contextlib.suppress(psutil.NoSuchProcess):  # on Windows, a console's host is among them
-                fitter.resume()
+            # Anew, since Wine changes a young process's start time, and psutil takes it for another.
+            psutil.Process(fitter.pid).resume()
         getattr(lab.service, ending)()
         until(lambda: not any(map(is_alive, fitters)))
 
