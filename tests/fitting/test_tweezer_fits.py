@@ -183,3 +183,9 @@ def test_dim_atoms_that_pass_for_holes_do_not_raise_the_background():
     detector, (frames, filled) = Detector(calibrate(lab.shots(200)[0]), track=False), lab.shots(200, seed=1)
     brightness = np.array([detector.detect(frame).brightness for frame in frames])
     assert abs(brightness[~filled].mean()) < 0.008 * brightness[filled].mean()
+
+
+@pytest.mark.slow
+def test_a_real_camera_that_blurs_photons_gets_no_site_split_in_two(real_data):
+    calibration = calibrate(np.load(real_data / "tweezers-emccd.npz")["frames"][:300])
+    assert (len(calibration.sites), calibration.fit.warnings) == (100, ())

@@ -53,7 +53,10 @@ def find_sites(scene: Scene, lattice: bool | None, spacing: float | None, tick: 
 
 def _conclusive(state: State, residual: Residual, found: Found | None) -> bool:
     """Whether no other start need be tried."""
-    if residual.unexplained(blur=0) > settings.UNEXPLAINED[0] / 3:
+    # Traps that are seldom empty vary so little that the allowance for blurred photons can hide most of them.
+    # Elsewhere it has to stay: more starts would fit that blur by splitting a site.
+    left = residual.unexplained(blur=0) if state.mostly_full else residual.unexplained()
+    if left > settings.UNEXPLAINED[0] / 3:
         return False
     large = len(state.sites) > settings.LARGE_ARRAY
     if state.on_lattice:
