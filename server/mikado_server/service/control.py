@@ -69,6 +69,8 @@ class ControlThread(threading.Thread):
 
     def _dispatch(self, envelope: list[Buffer], body: list[Buffer]) -> Reply | None:
         request = requests.parse(body[0])
+        with self._shared.publishing:
+            pass  # whoever has seen a result must find it counted, and its frame among the recent ones
         if isinstance(request, requests.Change | requests.Learn):
             if self._change:
                 raise MikadoError(

@@ -155,16 +155,15 @@ class FrameLoop:
         fields["total_ms"] = total = 1e3 * (now - job.arrived)
         fields["late"] = total > self._budget_ms
         packed = self._pack(fields)
-        # Before it is sent: whoever has seen a result must find it counted, and fetchable.
-        kept = shared.history.add(packed, now)
-        self._results.send(RESULT, _MORE)
-        self._results.send(packed)
-
-        shared.tally.count(fields, now)
+        kept = shared.history.add(packed, now)  # before it is sent, so that it can be fetched
+        with shared.publishing:
+            self._results.send(RESULT, _MORE)
+            self._results.send(packed)
+            shared.tally.count(fields, now)
+            if frame.pixels is not None:
+                size = job.size + len(packed)
+                shared.recent.add(Seen(sequence, fields["camera"], fields["image"], frame, kept, size))
         self._last_answer = now
-        if frame.pixels is not None:
-            size = job.size + len(packed)
-            shared.recent.add(Seen(sequence, fields["camera"], fields["image"], frame, kept, size))
         if shared.recorder:
             shared.recorder.add(packed, None if frame.crop else frame.pixels)
         if self._labeller.notes:

@@ -1,6 +1,7 @@
 """What the service's threads share, and the status that describes it."""
 
 import secrets
+import threading
 import time
 from collections import deque
 from importlib.metadata import version
@@ -42,6 +43,8 @@ class Shared:
         self.history = History(config.history_mb * 2**20)
         self.notes = History(_NOTE_BYTES)
         self.recent = RecentFrames(config.recent_mb * 2**20)
+        self.publishing = threading.Lock()
+        """Held from a result's send until it is counted and its frame is kept."""
         self.inlets: list[Inlet] = []
         self.cropping = Cropping(always_whole=bool(config.record_frames_mb))
         self.retired: deque[Entry] = deque(maxlen=_RETIRED)
