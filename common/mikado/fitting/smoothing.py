@@ -32,9 +32,13 @@ def outliers(image: Array, error: Array | float) -> Array:
     return np.asarray(np.where(np.abs(excess) > limit, excess, 0), np.float32)
 
 
+def _power_over_noise(image: Array, noise: float) -> Array:
+    return np.asarray(fft.dctn(image - np.median(image), norm="ortho").astype(float) ** 2 / max(noise, 1e-30))
+
+
 def wiener_filter(image: Array, noise: float, length: float) -> Array:
     """Keeps each band of frequencies as far as its power passes the test against the variance `noise`."""
-    power = fft.dctn(image - np.median(image), norm="ortho").astype(float) ** 2 / max(noise, 1e-30)
+    power = _power_over_noise(image, noise)
     bands = (3 * np.log2(1 + 2 * np.pi * length * _frequencies(image.shape))).astype(int) + 2
     bands[0], bands[:, 0] = 0, 1  # patterns of columns, and of rows
     sizes = np.bincount(bands.ravel()).clip(1)
@@ -47,7 +51,7 @@ def wiener_filter(image: Array, noise: float, length: float) -> Array:
 
 def cost_of_structure(image: Array, noise: float) -> float:
     """Minus the log evidence of a map, as a Gaussian field whose spectrum is the map's own, smoothed."""
-    power = fft.dctn(image - np.median(image), norm="ortho").astype(float) ** 2 / max(noise, 1e-30)
+    power = _power_over_noise(image, noise)
     spectrum = ndimage.uniform_filter(power, 5).clip(1)
     return float(np.sum(np.log(spectrum) + power / spectrum) / 2)
 

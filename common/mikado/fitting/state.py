@@ -185,6 +185,8 @@ class State:
 
     def bumps(self, places: Array) -> Array:
         """(m,) the counts of the atoms that would curve the baseline as it is curved at these places."""
+        if not len(places):
+            return np.zeros(0)
         baseline = ndimage.gaussian_laplace(self.baseline, self.shape.hwhm)
         atom = ndimage.gaussian_laplace(self.shape.stamp, self.shape.hwhm, mode="constant")
         return np.asarray(ndimage.map_coordinates(baseline, places.T, mode="nearest") / atom.min())
