@@ -19,6 +19,7 @@ _SETTLING_SWEEPS, _FUSING_PASSES = 5, 4
 _TEMPERATURE = 1.15  # a site has more rivals than its cheapest one
 _NOISE_POOL = 65_536
 _ROUNDS_A_PROBLEM = 3  # these share their weights, and the numbers that their noise is made of
+_CLOSE_RIVAL = 6.0  # nats. After the first of those rounds, only the sites around such a rival are searched.
 
 
 class Search:
@@ -51,11 +52,12 @@ class Search:
             if number % _ROUNDS_A_PROBLEM == 0:
                 problem, deviation = self._linearize(fit, best, mean)
                 noises = self._noises(fit, deviation, mean, random)
+                searched = np.ones(len(mean), bool)
             on_data, on_atoms = noises = _varied(noises, number % _ROUNDS_A_PROBLEM)
             np.add(on_data, problem.data[:, None], out=runs.noisy)
             np.add(on_atoms, 1, out=runs.centre)
-            runs.x[:] = 0.25 + 0.5 * best[:, None]
-            search_kernels.explore(problem, runs, order, self._live, _STEPS, _SWEEPS)
+            runs.x[:] = np.where(searched, 0.25 + 0.5 * best, best)[:, None]
+            search_kernels.explore(problem, runs, order[searched[order]], self._live, _STEPS, _SWEEPS)
             runs.x[:, 0] = best
             search_kernels.settle(problem, runs, order, _SETTLING_SWEEPS)
             for _ in range(_FUSING_PASSES):
@@ -63,7 +65,8 @@ class Search:
                     break
                 search_kernels.settle(problem, runs, order, _SETTLING_SWEEPS)
             np.minimum(gaps, new_gaps, out=gaps)
-            best = runs.x[:, 0].copy()
+            best, contested = runs.x[:, 0].copy(), gaps < _CLOSE_RIVAL
+            searched = contested | (self._neighbours @ contested > 0)
         occupied, freedom = best > 0, self._operators.freedom
         score = best + (runs.conditional[:, 0] / problem.diagonal - best) / freedom
         alone = _single_flip_gaps(problem, score, occupied, freedom)
