@@ -16,7 +16,7 @@ def try_apparatus(monkeypatch):
     return importlib.import_module("apparatus").try_apparatus
 
 
-@pytest.mark.parametrize("seed", [0, 1, 86, 236, 239, 477, 520, 1091, 1183, 2167, 2180])
+@pytest.mark.parametrize("seed", [0, 1, 86, 236, 239, 477, 520, 1091, 1183, 2167, 2180, 3093])
 @pytest.mark.slow
 def test_the_study_of_random_apparatus_finds_every_site(seed, try_apparatus):
     outcome = try_apparatus(seed)
@@ -24,10 +24,14 @@ def test_the_study_of_random_apparatus_finds_every_site(seed, try_apparatus):
     assert outcome.errors <= 1.5 * outcome.informed + 5
 
 
-@pytest.mark.parametrize("seed", [5003, 5031])
+@pytest.mark.parametrize(
+    ("seed", "filling"),
+    [(5003, 0.9), (5031, 0.9), (5038, 0.9), (3174, None), (3195, None), (3044, None)],
+    ids=["among others", "wider than the others", "many", "in a gap", "at a corner", "two taken for one"],
+)
 @pytest.mark.slow
-def test_the_baseline_does_not_keep_traps_that_are_seldom_empty(seed, try_apparatus):
-    assert try_apparatus(seed, filling=0.9).verdict == "right"
+def test_the_baseline_does_not_keep_traps_that_are_seldom_empty(seed, filling, try_apparatus):
+    assert try_apparatus(seed, filling).verdict == "right"
 
 
 def test_a_sorted_array_gives_a_calibration_for_random_loadings():

@@ -1,5 +1,6 @@
 """What the model leaves unexplained, and how often noise alone looks like an atom."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +21,8 @@ _WARINESS = 2.0  # times the atoms' light: beside an atom, its shot noise would 
 _PHOTON_BLUR = 0.3  # the share of a photon that an intensifier, or charge that spreads, may give a neighbour
 _HIDDEN_SHARE = 0.15  # of a site's variance; the PSF's errors leave less
 _HIDDEN_PIXELS = 2_000_000
+_READINGS_A_VARIANCE = 50  # where the frames are fewer, neighbouring pixels share one
+_LEAST_VARIANCE = 0.03  # of the frames' own: a photon counter's dark pixels have none
 
 
 class Residual:
@@ -80,15 +83,21 @@ class Residual:
         spots = summits(light, light > settings.SURE_AMPLITUDE / 2 * atom.max(), hwhm)
         if state.crowded:  # the neighbours have taken up an unknown part of it
             return np.asarray(spots[cKDTree(state.sites).query(spots)[0] < 2.5 * state.spacing])
-        return np.asarray(spots[np.abs(state.bumps(spots) / state.typical - 1) < settings.LIKE_ITS_PEERS])
+        # Stray light makes spots too. A trap is like the others, or is empty now and then.
+        alike = np.abs(state.bumps(spots) / state.typical - 1) < settings.LIKE_ITS_PEERS
+        return np.asarray(spots[alike | (cKDTree(self._varying[1]).query(spots)[0] < hwhm)])
+
+    @cached_property
+    def _varying(self) -> tuple[Array, Array]:
+        """Some frames of the residual less their mean, and the spots whose pixels vary together in them."""
+        rest = some_frames(self.rest, _HIDDEN_PIXELS, 100)
+        return (rest := rest - rest.mean(0)), find_spots(rest, self.state.shape.hwhm)
 
     @cached_property
     def hidden_sites(self) -> Array:
         """(m, 2) places that are lost in a site's light, but whose pixels vary together in the residual."""
         state, hwhm = self.state, self.state.shape.hwhm
-        rest, light = (some_frames(each, _HIDDEN_PIXELS, 100) for each in (self.rest, self.light))
-        rest = rest - rest.mean(0)
-        spots = find_spots(rest, hwhm)
+        (rest, spots), light = self._varying, some_frames(self.light, _HIDDEN_PIXELS, 100)
         away = cKDTree(state.sites).query(spots)[0] / hwhm
         spots = spots[(away > settings.SAME_SITE) & (away < 3.5)]
         if not len(spots):
@@ -121,14 +130,21 @@ class Residual:
         least = 0.05 * float((state.expected**2).sum() * (stamp[1:, 1:] * stamp[:-1, :-1]).sum())
         return max(left - shared, 0) / max(seen + max(left, 0), least, 1e-30)
 
-    def cost(self, variance: Array) -> float:
-        """Minus the log evidence of the whole fit, by which starts are compared under one `variance`."""
-        state, filled = self.state, self.state.labels.filled
+    def cost(self) -> float:
+        """Minus the log evidence of the whole fit, by which starts are compared.
+
+        Each pixel's variance is that of its own residual, since a wrong fit has a wrong noise model too.
+        """
+        state, filled, frames = self.state, self.state.labels.filled, len(self.rest)
         # One fit may have offsets that another found negligible, so all are taken out.
-        rest, weights = self.rest - self.rest.mean(0) * state.many, ~state.masked / variance + 1e-30
+        rest, weights = self.rest - self.rest.mean(0) * state.many, ~state.masked / state.variance + 1e-30
         for axis in 1, 2:
             rest -= (rest * weights).sum(axis, keepdims=True) / weights.sum(axis - 1, keepdims=True)
-        pixels = np.einsum("fij,fij,ij->f", rest, rest, weights) / 2
+        squares = np.einsum("fij,fij->ij", rest, rest, dtype=float) / frames
+        # A masked pixel costs what a sound one does, and its place: a missed atom can pass for hot pixels.
+        squares[state.masked] = ndimage.median_filter(squares, 5)[state.masked]
+        squares = ndimage.uniform_filter(squares, math.ceil((_READINGS_A_VARIANCE / frames) ** 0.5))
+        pixels = frames / 2 * np.log(squares + _LEAST_VARIANCE * state.roughness).sum()
         freedom, spread = state.amplitude_noise / state.brightness**2, max(state.spread, 0.05)
         misses = state.labels.amounts / (state.brightness * state.levels[:, None]) - 1
         amplitudes = (
@@ -137,16 +153,17 @@ class Residual:
         filling = (filled.sum(0) + filled.mean()) / (len(filled) + 1)
         labels = np.where(filled, amplitudes, 0) - np.log(np.where(filled, filling, 1 - filling).clip(1e-9))
         places = (2 + 6 * (not state.rigid)) * filled.any(0).sum()
-        # A masked pixel costs what a sound one does, and its place: a missed atom can pass for hot pixels.
-        masked = state.masked.sum() * (len(filled) / 2 + needed(state.masked.size))
-        hidden = labels.sum() + self._cost_of_levels(weights) + self._cost_of_baseline(variance)
-        return float(pixels.sum(dtype=float) + places + masked + hidden)
+        masked = state.masked.sum() * needed(state.masked.size)
+        hidden = labels.sum() + self._cost_of_levels(weights) + self._cost_of_baseline()
+        return float(pixels + places + masked + hidden)
 
-    def _cost_of_baseline(self, variance: Array) -> float:
+    def _cost_of_baseline(self) -> float:
         """Its structure is not free, or atoms that are seldom dark would be as well off in it as on sites."""
         if not self.state.many:
             return 0.0
-        return cost_of_structure(self.state.baseline + self.rest.mean(0), variance.mean() / len(self.rest))
+        return cost_of_structure(
+            self.state.baseline + self.rest.mean(0), self.state.roughness / len(self.rest)
+        )
 
     def _cost_of_levels(self, weights: Array) -> float:
         """Each frame's light level is a free number. With scattered light it could play a missing atom."""

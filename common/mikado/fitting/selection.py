@@ -143,14 +143,6 @@ def proposals(state: State, residual: Residual, kept: Array) -> Array:
         found.append(
             summits((residual.counts * above).sum(0), evidence > needed(residual.places), 1.5 * hwhm)
         )
-    # A trap that is always filled hides in the baseline.
-    static = gaps[np.abs(state.bumps(gaps) / state.typical - 1) < settings.LIKE_ITS_PEERS]
-    if len(static):
-        state.baseline = state.baseline - state.matrix_at(static).render(np.full(len(static), state.typical))
-    for places, apart in [
-        (static, 1),
-        *((each, 1.5) for each in found),
-        (residual.hidden_sites, settings.SAME_SITE),
-    ]:
-        known = np.r_[known, places[cKDTree(known).query(places)[0] > apart * hwhm]]
+    for places in found:
+        known = np.r_[known, places[cKDTree(known).query(places)[0] > 1.5 * hwhm]]
     return np.asarray(known[kept.sum() :])

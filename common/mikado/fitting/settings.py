@@ -23,8 +23,6 @@ SURE_AMPLITUDE = 0.6
 """The share of a site's brightness from which a frame counts as evidence of an atom there."""
 SURE_HOLE = 0.2
 """The share below which it counts as evidence of none."""
-CLEAR_LEVELS = 4.0
-"""Standard deviations between two levels of a site's light. Halving a single peak gives up to 3.3."""
 DIMMEST_SITE = 0.2, 0.45
 """Of the usual brightness. Below, errors of the PSF pass for atoms, and on a crowded lattice even light."""
 FAINTEST_SPOT = 0.15

@@ -7,6 +7,8 @@ from mikado.arrays import Array
 from mikado.fitting.inference import needed
 from mikado.fitting.start.survey import robust_deviation
 
+_SPECTRUM_SIDE = 5  # frequencies: the mean of so many squared is good to a third
+
 
 def _frequencies(shape: tuple[int, ...]) -> Array:
     return np.asarray(np.hypot(np.arange(shape[0])[:, None] / shape[0], np.arange(shape[1]) / shape[1]) / 2)
@@ -52,7 +54,7 @@ def wiener_filter(image: Array, noise: float, length: float) -> Array:
 def cost_of_structure(image: Array, noise: float) -> float:
     """Minus the log evidence of a map, as a Gaussian field whose spectrum is the map's own, smoothed."""
     power = _power_over_noise(image, noise)
-    spectrum = ndimage.uniform_filter(power, 5).clip(1)
+    spectrum = ndimage.uniform_filter(power, _SPECTRUM_SIDE).clip(1)
     return float(np.sum(np.log(spectrum) + power / spectrum) / 2)
 
 

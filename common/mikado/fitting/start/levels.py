@@ -4,7 +4,6 @@ import numpy as np
 from scipy import ndimage
 
 from mikado.arrays import Array
-from mikado.fitting import settings
 from mikado.fitting.inference import two_levels
 from mikado.fitting.smoothing import smooth
 from mikado.fitting.start.survey import despiked, mixed_difference, quiet_weights, some_frames
@@ -27,13 +26,7 @@ def start_by_site(state: State, moving: Array, brightness: Array | None = None) 
     # With no site that varies, each is taken as always filled.
     steady = brightness if varied.any() or not state.has_dark else np.maximum(height, brightness / 2)
     state.brightness = np.where(varied, gaps, steady).clip(1e-6 * np.abs(gaps).max() + 1e-30)
-    if varied.any():  # these show how much of their light the surroundings hold
-        height += np.median((filling * gaps - height)[varied])
-    by_height = (height / state.brightness).clip(0, 1)
-    usual = np.median(filling[varied] if varied.any() else 0)
-    # A dim peak's tail can pass for a second level. Sites load alike, which settles an unclear split.
-    varied &= (gaps > settings.CLEAR_LEVELS * scatter) | (np.abs(filling - usual) < np.abs(by_height - usual))
-    filling = np.where(varied, filling, by_height)
+    filling = np.where(varied, filling, (height / state.brightness).clip(0, 1))
     state.baseline = mean - state.matrix().render(filling * state.brightness)
 
 

@@ -4,17 +4,17 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.errors import CalibrationError
 from mikado.fitting import settings
-from mikado.fitting.outline import fades_out, vacancies
+from mikado.fitting.outline import fades_out
 from mikado.fitting.residual import Residual
 from mikado.fitting.rounds import Tick
 from mikado.fitting.selection import select_sites
 from mikado.fitting.shape import Shape
 from mikado.fitting.start import spots
+from mikado.fitting.start.completion import completed
 from mikado.fitting.start.lattice_search import Found, cells_over_light, find_lattice, locate
 from mikado.fitting.start.levels import start_by_site, start_on_lattice
 from mikado.fitting.start.overlapping import overlapping_sites
@@ -31,28 +31,28 @@ def find_sites(scene: Scene, lattice: bool | None, spacing: float | None, tick: 
     scene.require_atoms()
     found = None if lattice is False else _lattice(scene, spacing)
     tick()
-    best, variance, least, starts = None, None, np.inf, _starts(scene, found, lattice, spacing)
-    completed, free = None, scene.many and not lattice
-    while True:
-        if (state := next(starts, None)) is None and free and best is not completed:
-            completed, state = best, best and _completed(scene, best)
-        if state is None:
-            break
-        if not select_sites(state, tick):
-            continue
-        residual = Residual(state)
-        variance = state.variance if variance is None else variance
-        if (cost := residual.cost(variance)) < least:
+    best, least = None, np.inf
+    for state in _starts(scene, found, lattice, spacing):
+        if (cost := _fitted_cost(state, tick)) < least:
             best, least = state, cost
-            if _conclusive(state, residual, found):
-                starts = iter(())
+            if _conclusive(state, found):
+                break
     if best is None:
         raise CalibrationError(_why_no_sites(scene, lattice))
+    while scene.many and not lattice and (fuller := completed(scene, best)):
+        if not (cost := _fitted_cost(fuller, tick)) < least:
+            break
+        best, least = fuller, cost
     return best
 
 
-def _conclusive(state: State, residual: Residual, found: Found | None) -> bool:
+def _fitted_cost(state: State, tick: Tick) -> float:
+    return Residual(state).cost() if select_sites(state, tick) else np.inf
+
+
+def _conclusive(state: State, found: Found | None) -> bool:
     """Whether no other start need be tried."""
+    residual = Residual(state)
     # Traps that are seldom empty vary so little that the allowance for blurred photons can hide most of them.
     # Elsewhere it has to stay: more starts would fit that blur by splitting a site.
     left = residual.unexplained(blur=0) if state.mostly_full else residual.unexplained()
@@ -101,20 +101,6 @@ def _starts(
     if free:
         hwhm = scene.survey.hwhm
         yield from _listed(scene, overlapping_sites(scene.moving, scene.steady, hwhm), hwhm)
-
-
-def _completed(scene: Scene, best: State) -> State | None:
-    """The sites with the atoms in their baseline, and the gaps in a crowded pattern, if there are any.
-
-    It takes a new start, since the neighbours, the PSF and the baseline have all adapted to a missed site.
-    """
-    if best.on_large_lattice:
-        return None
-    sites, gaps = best.sites, [vacancies(best.sites, best.size, evident=True)] * best.crowded
-    for places in *gaps, Residual(best).absorbed_sites:
-        sites = np.r_[sites, places[cKDTree(sites).query(places)[0] > best.shape.hwhm]]
-    hwhm = scene.survey.hwhm if best.crowded else best.shape.hwhm  # a missed neighbour widens the PSF
-    return next(_listed(scene, sites, hwhm)) if len(sites) > len(best.sites) else None
 
 
 def _dense_cloud(scene: Scene, spacing: float | None) -> Iterator[State]:

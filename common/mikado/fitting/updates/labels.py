@@ -6,7 +6,6 @@ from scipy import special
 from mikado.arrays import Array
 from mikado.detection.solver import solve_stack
 from mikado.fitting import settings
-from mikado.fitting.inference import two_levels
 from mikado.fitting.state import Labels, State
 from mikado.model.lattice import Grid
 
@@ -30,7 +29,7 @@ def update_labels(state: State) -> None:
         max(state.spread, _LEAST_SPREAD), 0.5,
     )  # fmt: skip
     scores -= lean
-    filled = _split_anew(state, scores, amounts > 0) if state.known is None else state.known
+    filled = amounts > 0 if state.known is None else state.known
     # Only a crowded site's amplitude needs the prior: the others can follow their light.
     amounts = np.where(amounts > 0, amounts, state.brightness) if state.crowded else scores.clip(0)
     state.labels = Labels(filled, (amounts * filled).astype(np.float32), scores)
@@ -53,23 +52,6 @@ def thresholds(state: State) -> Array:
     apart = 2 / (empty + np.sqrt(empty**2 + rise))
     root = (apart / 2 - odds / apart).clip(0)
     return np.asarray((empty * root + rise * root**2 / 4).clip(settings.SURE_HOLE, 0.7))
-
-
-def _split_anew(state: State, scores: Array, filled: Array) -> Array:
-    """Where a site's series has two clear levels, they label it, whatever the baseline has taken up."""
-    if not (state.many and filled.any()):
-        return filled
-    gap, share, scatter = two_levels(scores)
-    lower = scores.mean(0) - share * gap
-    seen = np.minimum(share, 1 - share) * len(scores) >= 3
-    clear = (
-        seen
-        & (gap > settings.CLEAR_LEVELS * scatter)
-        & (np.abs(gap / state.typical - 1) < settings.LIKE_ITS_PEERS)
-    )
-    astray = clear & ((np.abs(lower) > 0.3 * gap) | (np.abs(state.brightness / gap.clip(1e-30) - 1) > 0.5))
-    state.brightness = np.where(astray, gap, state.brightness)
-    return np.where(astray, scores > lower + gap / 2, filled)
 
 
 def _level_under_constant_sites(state: State) -> None:
