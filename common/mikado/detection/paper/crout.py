@@ -79,8 +79,10 @@ def solve(starts: Array, columns: Array, values: Array, inverse_pivots: Array, x
         for entry in range(starts[k], starts[k + 1]):
             x[columns[entry]] -= values[entry] * known
     for k in range(len(inverse_pivots) - 1, -1, -1):
-        total = x[k] * inverse_pivots[k]
-        for entry in range(starts[k], starts[k + 1]):
+        # The farthest columns first, so that a row can begin before the one below it has ended.
+        total, entry = x[k] * inverse_pivots[k], np.uint64(starts[k + 1])
+        while entry > starts[k]:
+            entry -= np.uint64(1)
             total -= values[entry] * x[columns[entry]]
         x[k] = total
 
