@@ -59,6 +59,7 @@ class Solution(NamedTuple):
     attempt: Attempt
     scale: float
     fits: bool
+    clear_cell: bool  # the cloud's place has told which cell of the lattice the shift belongs to
     flags: list[str]
     mended: Array  # flat indices of the pixels that were left out
     readings: Array  # their light before that
@@ -96,7 +97,7 @@ class FrameFitter:
         self._scale = 1.0  # of this frame's atoms
         jumpy = track and drift_of(calibration, grid) >= JUMPING
         self._phase = PhaseReader(canvas, grid) if jumpy and grid else None
-        self._cell_prior, self._cell_is_clear = CellPrior.of(calibration), False  # in this frame
+        self._cell_prior = CellPrior.of(calibration)
         self.misfit_limit = misfit_limit(canvas, self.solver.operators)
         self.hot_pixels = HotPixels(canvas)
         self.seen = no_frames_seen()
@@ -138,7 +139,7 @@ class FrameFitter:
                 solution = self._recover(frame, solution, doubted)
             if independent and self.hot_pixels.observe(solution.mended, solution.readings):
                 solution = self._solve(frame, solution.state)
-        _, belief, attempt, scale, fits, flags, _, _ = solution
+        _, belief, attempt, scale, fits, clear_cell, flags, _, _ = solution
         estimate, atoms, level = attempt.labelling
         changes = {"hot_pixels": float(len(self.hot_pixels.places))} if result.HOT_PIXEL in flags else {}
         if not fits:
@@ -147,15 +148,17 @@ class FrameFitter:
             flags += result.POOR_FIT, result.FLIPPED
         elif self._track:
             tracker.follow(belief, atoms, level, attempt.residual)
-        cautions = (*flags, *self.cautions(belief, atoms, repeated))
+        cautions = (*flags, *self.cautions(belief, atoms, repeated, clear_cell))
         return FrameFit(
             estimate, attempt.used, belief[:2], scale, attempt.misfit, cautions, changes, independent
         )
 
-    def cautions(self, belief: Belief, atoms: int, repeated: bool) -> tuple[str, ...]:
+    def cautions(
+        self, belief: Belief, atoms: int, repeated: bool, clear_cell: bool = False
+    ) -> tuple[str, ...]:
         """The flags that a frame may get however well it fits."""
         flags: tuple[str, ...] = ()
-        if self._track and atoms and not self._cell_is_clear and self.tracker.is_ambiguous(belief):
+        if self._track and atoms and not clear_cell and self.tracker.is_ambiguous(belief):
             flags += (result.AMBIGUOUS_SHIFT,)
         if self._track and self.tracker.is_at_limit(belief):
             flags += (result.DRIFT_LIMIT,)
@@ -203,9 +206,9 @@ class FrameFitter:
             attempt = self._attempt(prior)
             if saturated is not None:
                 saturated = np.setdiff1d(saturated, mended)
-        belief = prior
+        belief, clear_cell = prior, False
         if self._track:
-            belief, attempt = self._locate(prior, attempt)
+            belief, attempt, clear_cell = self._locate(prior, attempt)
             attempt = attempt if canvas.calibration.signal.flicker else self._rescale(attempt)
         attempt = self._expose(attempt, _SCALE_ROUNDS)
         if saturated is not None:
@@ -215,7 +218,7 @@ class FrameFitter:
         ):
             flags.append(result.COSMIC_RAY)
         fits = attempt.misfit <= self.misfit_limit and not self._brightness_error(attempt, _POOR_BEYOND)
-        return Solution(state, belief, attempt, self._scale, fits, flags, mended, readings)
+        return Solution(state, belief, attempt, self._scale, fits, clear_cell, flags, mended, readings)
 
     def _is_harmful(self, spikes: Array, readings: Array, used: Phases) -> bool:
         """Whether spikes stand out from the final model too, and could have passed for an atom.
@@ -349,11 +352,12 @@ class FrameFitter:
         canvas.project(used, canvas.planes.work, self._rest)
         solver.conditional += np.divide(self._rest, solver.operators.diagonal, out=self._rest)
 
-    def _locate(self, prior: Belief, attempt: Attempt) -> tuple[Belief, Attempt]:
-        tracker, self._cell_is_clear = self.tracker, False
+    def _locate(self, prior: Belief, attempt: Attempt) -> tuple[Belief, Attempt, bool]:
+        """The frame's shift, its solution there, and `Solution.clear_cell`."""
+        tracker = self.tracker
         if attempt.labelling.atoms < tracker.constants.least_atoms:
             last = tracker.predict()
-            return last, attempt if last[:2] == prior[:2] else self._attempt(last)
+            return last, attempt if last[:2] == prior[:2] else self._attempt(last), False
         belief, attempt = self._converge(prior, attempt)
         if self._phase and self.solver.crowded and self._phase.is_dense():
             starts = [
@@ -367,9 +371,11 @@ class FrameFitter:
                 attempt = self.attempt_at(attempt.used)
         if self._phase and tracker.is_ambiguous(belief):
             return self._choose_cell(self._phase.equivalents(np.array(belief[:2])), belief, attempt)
-        return belief, attempt
+        return belief, attempt, False
 
-    def _choose_cell(self, equivalents: Array, belief: Belief, attempt: Attempt) -> tuple[Belief, Attempt]:
+    def _choose_cell(
+        self, equivalents: Array, belief: Belief, attempt: Attempt
+    ) -> tuple[Belief, Attempt, bool]:
         """Try the likeliest other shift that puts the lattice in the same places. The edges may tell."""
         shifts = equivalents[np.square(equivalents - belief[:2]).sum(1).argsort()]
         prior, occupied = self._cell_prior, attempt.labelling.estimate.occupied
@@ -383,8 +389,8 @@ class FrameFitter:
             costs[second if other.misfit > attempt.misfit else 0] += CONTRADICTED
         lowest, next_lowest = np.sort(costs)[:2]
         wins = bool(costs[second] < costs[0])
-        self._cell_is_clear = bool(prior) and costs[second * wins] == lowest < next_lowest - CLEAR
-        return (rival, other) if wins else (belief, self.attempt_at(attempt.used))
+        clear = bool(prior) and costs[second * wins] == lowest < next_lowest - CLEAR
+        return (rival, other, clear) if wins else (belief, self.attempt_at(attempt.used), clear)
 
     def _converge(self, prior: Belief, attempt: Attempt) -> tuple[Belief, Attempt]:
         constants = self.tracker.constants

@@ -145,7 +145,7 @@ def _check_residual(state: State, sample: Sample, given: bool, findings: Finding
             f"{rest:.0%} of the atoms' signal is left in the residual. Sites may be missing, or some atoms "
             "out of focus: look at the residual in the report.",
         ))  # fmt: skip
-    elif state.crowded and not (given or state.on_lattice) and state.spread > settings.HIDING_SPREAD:
+    elif state.crowded and not (given or state.on_lattice) and _own_spread(state) > settings.HIDING_SPREAD:
         text = (
             f"The sites overlap, and the atoms' light varies by {state.spread:.0%}, as if some were missed."
         )
@@ -162,6 +162,15 @@ def _check_residual(state: State, sample: Sample, given: bool, findings: Finding
             f"{(hidden[0] + sample.origin).round(1).tolist()}: overlapping sites may have been missed. "
             "Count them in the report, and if need be give --spacing or --sites.",
         ))  # fmt: skip
+
+
+def _own_spread(state: State) -> float:
+    """Less what the atoms of a frame share: among a few, the spread includes the flicker."""
+    filled = state.labels.filled
+    misses = (state.labels.scores / (state.brightness * state.levels[:, None]) - 1) * filled
+    pairs = filled.sum(1) @ (filled.sum(1) - 1)
+    shared = (np.square(misses.sum(1)).sum() - np.square(misses).sum()) / (pairs + len(filled) / 10)
+    return float(np.sqrt(state.spread**2 - np.clip(shared, 0, state.spread**2)))
 
 
 def _missed_places(residual: Residual) -> Array:

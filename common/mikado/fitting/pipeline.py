@@ -171,5 +171,5 @@ def _numbered(state: State, tick: Tick) -> tuple[State, Array | None]:
     state.keep(order := numbering(state.sites, cells))
     cells = None if cells is None else cells[order]
     state.pattern = cells if cells is not None and np.ptp(cells, axis=0).all() else state.pattern
-    settle(state, 4, tick)
+    settle(state, settings.MOST_ROUNDS, tick)
     return state, cells

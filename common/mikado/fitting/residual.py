@@ -74,17 +74,17 @@ class Residual:
     def absorbed_sites(self) -> Array:
         """(m, 2) places where the baseline holds the light of a trap that may have been missed."""
         state, hwhm = self.state, self.state.shape.hwhm
-        if not (state.crowded or state.mostly_full):
-            return np.zeros((0, 2))  # such a trap would stand out in the residual
         light, atom = (
             ndimage.gaussian_filter(image, 0.5 * hwhm)
             for image in (state.baseline - np.median(state.baseline), state.typical * state.shape.stamp)
         )
-        spots = summits(light, light > settings.SURE_AMPLITUDE / 2 * atom.max(), hwhm)
+        # A trap leaves its mean light there. Among crowded sites, the PSF's errors leave as much as a few atoms.
+        filling = 1 if state.crowded else max(state.labels.filled.mean(), settings.EVEN_FILLING[0])
+        spots = summits(light, light > settings.SURE_AMPLITUDE / 2 * filling * atom.max(), hwhm)
         if state.crowded:  # the neighbours have taken up an unknown part of it
             return np.asarray(spots[cKDTree(state.sites).query(spots)[0] < 2.5 * state.spacing])
-        # Stray light makes spots too. A trap is like the others, or is empty now and then.
-        alike = np.abs(state.bumps(spots) / state.typical - 1) < settings.LIKE_ITS_PEERS
+        # Stray light makes spots too. A trap is empty now and then, or like the others of a full array.
+        alike = state.mostly_full & (np.abs(state.bumps(spots) / state.typical - 1) < settings.LIKE_ITS_PEERS)
         return np.asarray(spots[alike | (cKDTree(self._varying[1]).query(spots)[0] < hwhm)])
 
     @cached_property
@@ -140,7 +140,7 @@ class Residual:
         rest, weights = self.rest - self.rest.mean(0) * state.many, ~state.masked / state.variance + 1e-30
         for axis in 1, 2:
             rest -= (rest * weights).sum(axis, keepdims=True) / weights.sum(axis - 1, keepdims=True)
-        squares = np.einsum("fij,fij->ij", rest, rest, dtype=float) / frames
+        squares = _innovations(rest, state.transfer.slope * state.mean_light / state.variance, weights)
         # A masked pixel costs what a sound one does, and its place: a missed atom can pass for hot pixels.
         squares[state.masked] = ndimage.median_filter(squares, 5)[state.masked]
         squares = ndimage.uniform_filter(squares, math.ceil((_READINGS_A_VARIANCE / frames) ** 0.5))
@@ -176,3 +176,16 @@ class Residual:
             precision += np.sum(weights * (state.scatter - np.average(state.scatter, weights=weights)) ** 2)
         surprise = ((state.levels - 1) / state.flicker) ** 2
         return float(np.sum(surprise + np.log1p(state.flicker**2 * precision)) / 2)
+
+
+def _innovations(rest: Array, shot_share: Array, weights: Array) -> Array:
+    """Each pixel's mean square, less what its neighbours above and to the left predict.
+
+    A camera that blurs photons makes neighbours share their shot noise, which more sites would else fit.
+    """
+    padded = np.pad(rest, ((0, 0), (1, 0), (1, 0)))
+    pixels = rest, padded[:, :-1, 1:], padded[:, 1:, :-1], padded[:, :-1, :-1]
+    moments = np.array([[np.einsum("fij,fij->ij", a, b) for b in pixels] for a in pixels], float) / len(rest)
+    own, shared, among = moments[0, 0], moments[0, 1:] * shot_share, moments[1:, 1:] * shot_share**2
+    blur = np.linalg.lstsq(np.tensordot(among, weights), np.tensordot(shared, weights))[0]
+    return np.asarray(own - np.tensordot(blur, 2 * shared - np.tensordot(blur, among, 1), 1))

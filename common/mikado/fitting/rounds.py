@@ -50,8 +50,11 @@ def refit_baseline(state: State) -> None:
 def settle(state: State, most: int, tick: Tick, *, least: int = 1, reshape: bool = True) -> None:
     """Run rounds until the labels and the brightness stop changing."""
     for done in range(1, most + 1):
-        before = np.median(state.brightness)
-        changed = fit_round(state, reshape)
+        brightness, atoms = np.median(state.brightness), state.labels.filled.sum(0)
+        changed = max(fit_round(state, reshape), abs(np.median(state.brightness) / brightness - 1))
         tick()
-        if done >= least and max(changed, abs(np.median(state.brightness) / before - 1)) < settings.SETTLED:
+        # A few sites that are still on their way are lost in a large array's total.
+        gained = np.abs(state.labels.filled.sum(0) - atoms).max()
+        still = gained <= max(settings.SITE_SETTLED * len(state.images), 2)
+        if done >= least and changed < settings.SETTLED and still:
             return

@@ -99,18 +99,17 @@ def supported(state: State, residual: Residual) -> Array:
 
 def _one_level(relative: Array, filled: Array, noise: Array) -> Array:
     """(n,) the log-likelihood ratio of one broad Gaussian to two peaks as wide as the `noise` makes them."""
-    peaks, filling = [], filled.mean(0).clip(1e-3, 1 - 1e-3)
+    filling, misses = filled.mean(0).clip(1e-3, 1 - 1e-3), relative - filled
+    relative, peaks = relative - misses.mean(0), []  # the baseline beneath a site may not have settled
     for centre, side, share in (0, ~filled, 1 - filling), (1, filled, filling):
         misses = np.square(relative - centre)
         excess = ((misses * side).sum(0) / side.sum(0).clip(1) - noise)[side.sum(0) > 2]
         width = np.sqrt((noise + (np.median(excess) if len(excess) else 0.01)).clip(0.05**2))
-        # Real peaks have tails.
-        peaks += [
-            np.log(share * part / (k * width)) - misses / (k * width) ** 2 / 2
-            for part, k in ((0.9, 1), (0.1, 3))
-        ]
-    broad = -len(relative) * np.log(relative.var(0).clip(0.05) * np.e) / 2
-    return np.asarray(broad - np.logaddexp(special.logsumexp(peaks, 0), -8).sum(0))
+        peaks.append([np.log(share / (k * width)) - misses / (k * width) ** 2 / 2 for k in (1, 3)])
+    core, tails = special.logsumexp(peaks, 0)
+    # Real peaks may have tails.
+    two = [np.logaddexp(core, -8), np.logaddexp(np.logaddexp(core + np.log(0.9), tails + np.log(0.1)), -8)]
+    return np.asarray(-len(relative) * np.log(relative.var(0).clip(0.05) * np.e) / 2 - np.sum(two, 1).max(0))
 
 
 def distinct(state: State, kept: Array) -> Array:

@@ -65,6 +65,10 @@ NOISY_PIXEL = 25.0
 # When to stop.
 SETTLED = 0.005
 """The share of the labels, and of the brightness, that may still change in the last round."""
+SITE_SETTLED = 0.03
+"""The share of the frames by which any one site's count of atoms may still change."""
+MOST_ROUNDS = 16
+"""Once the sites are fixed. A site under bright stray light takes about ten to find its baseline."""
 LARGE_ARRAY = 50
 """Sites from which a lattice that explains the frames is no coincidence. Fewer fit on many a fine one."""
 ATOMS_SEEN = 7.0

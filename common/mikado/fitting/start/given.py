@@ -64,7 +64,7 @@ def follow_sites(
     else:
         state = _follow_spots(scene, sites, shape, like)
     # The labels can look settled at once, while single sites and the PSF's wings are not.
-    settle(state, 8, tick, least=5)
+    settle(state, settings.MOST_ROUNDS, tick, least=5)
     compare_with_given(state, sites, scene.sample.origin, like, findings)
     if grid and (state.on_lattice or like is None or like.lattice):
         state.pattern = cells

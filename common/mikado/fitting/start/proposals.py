@@ -40,7 +40,9 @@ def find_sites(scene: Scene, lattice: bool | None, spacing: float | None, tick: 
     if best is None:
         raise CalibrationError(_why_no_sites(scene, lattice))
     while scene.many and not lattice and (fuller := completed(scene, best)):
-        if not (cost := _fitted_cost(fuller, tick)) < least:
+        cost = _fitted_cost(fuller, tick)
+        # Resolved sites have each passed the test. Crowded ones can stand in for each other.
+        if cost == np.inf or (cost >= least if fuller.crowded else len(fuller.sites) <= len(best.sites)):
             break
         best, least = fuller, cost
     return best
