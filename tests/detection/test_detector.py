@@ -80,6 +80,14 @@ def test_refined_makes_fewer_errors_on_crowded_sites_and_repeats_itself():
     assert (first.probability == again.probability).all()
 
 
+def test_refined_allows_for_an_atom_s_own_shot_noise():
+    chain = lattice(spacing=2.8, brightness=70, read_noise=0.15, excess_noise=2)
+    chain = chain.replace(lattice=chain.lattice.replace(shape=(1, 24)))
+    detector, frames = Detector(chain, "refined", effort=1), shots(chain, 1000, filling=0.5)
+    wrong = np.array([detector.detect(each.pixels).occupied.astype(int) - each.occupied for each in frames])
+    assert 0.6 < (wrong < 0).sum() / (wrong > 0).sum() < 1.6
+
+
 def test_refined_makes_use_of_the_noise_of_an_em_register():
     calibration = tweezers(brightness=18, read_noise=0.05, excess_noise=2)
     calibration = calibration.replace(signal=calibration.signal.replace(background=0.04))

@@ -26,8 +26,16 @@ def test_the_study_of_random_apparatus_finds_every_site(seed, try_apparatus):
 
 @pytest.mark.parametrize(
     ("seed", "filling"),
-    [(5003, 0.9), (5031, 0.9), (5038, 0.9), (3174, None), (3195, None), (3044, None)],
-    ids=["among others", "wider than the others", "many", "in a gap", "at a corner", "two taken for one"],
+    [(5003, 0.9), (5031, 0.9), (5038, 0.9), (3174, None), (3195, None), (3044, None), (6043, None)],
+    ids=[
+        "among others",
+        "wider than the others",
+        "many",
+        "in a gap",
+        "at a corner",
+        "two taken for one",
+        "in a ring",
+    ],
 )
 @pytest.mark.slow
 def test_the_baseline_does_not_keep_traps_that_are_seldom_empty(seed, filling, try_apparatus):

@@ -11,10 +11,6 @@ from mikado.detection.decider import Decider
 from mikado.detection.frame_fit import FrameFit, FrameFitter
 from mikado.detection.likelihood import Likelihood
 from mikado.detection.search import Search
-from mikado.model.lattice import axis_of_line
-
-# Among fewer, or in a line, the search finds little, and suffers more from a fit's errors than mikado.
-_FEWEST_TO_SEARCH = 50
 
 Method = Callable[[FrameFit], Estimate]
 
@@ -29,9 +25,7 @@ def second_opinion(
 ) -> Method | None:
     """The method's own estimate, or None where the fast solver's is the answer."""
     if method == "refined" and fitter.solver.crowded:
-        calibration = fitter.canvas.calibration
-        small = len(calibration.sites) < _FEWEST_TO_SEARCH or axis_of_line(calibration.sites) is not None
-        return None if small and calibration.fit else Search(fitter, effort, threshold)
+        return Search(fitter, effort, threshold)
     if method in ("mikado", "refined") and not exact:
         # A threshold is a share of the brightness, so the user who gives one asks for the linear score.
         return None if fitter.solver.crowded or threshold else _best_score(fitter, method)

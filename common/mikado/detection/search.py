@@ -96,9 +96,10 @@ class Search:
         search_kernels.fill_rows(
             upper, pattern["source"], pattern["starts"], pattern["others"], mean, best, values, data
         )
-        lean = self._local_odds(best > 0)
+        filled, contrast = best > 0, operators.freedom * diagonal
+        lean = self._local_odds(filled) + _skew_odds(contrast[filled], mean[filled], planes.excess)
         # The first term is the Occam factor of a filled site's free brightness.
-        cost = 0.5 * np.log1p(operators.freedom * diagonal * operators.variance) - lean
+        cost = 0.5 * np.log1p(contrast * operators.variance) - lean
         rows = pattern["starts"], pattern["others"], values, pattern["touching"]
         return search_kernels.Problem(*rows, diagonal, data, cost, 1 / operators.variance), np.sqrt(
             planes.work
@@ -154,6 +155,16 @@ class Search:
             "upper_starts": upper_starts,
             "upper": upper_others,
         }
+
+
+def _skew_odds(contrast: Array, mean: Array, excess: float) -> float:
+    """Log odds for an atom that fixed weights leave out, since it brings its own shot noise.
+
+    The Poisson ratio's next term is `contrast`, an atom's squared signal to noise, times the relative rise of
+    the variance under it, over 12. All sites get the usual atom's, or moving one would seem to gain.
+    """
+    rise = np.minimum(4 / 3 * excess * contrast / mean, 1)  # for a Gaussian spot; beyond 1 the series fails
+    return float(np.median(contrast * rise / 12)) if len(mean) else 0.0
 
 
 def _varied(noises: Array, turn: int) -> Array:

@@ -9,6 +9,8 @@ from mikado.fitting.state import State
 from mikado.model.lattice import affine_fit, on_lattice, site_spacing
 from mikado.model.numbering import grid_cells
 
+_IRREGULAR = 0.15  # of the spacing, in the distance to a site's nearest neighbour
+
 
 def beyond_hull(points: Array, places: Array) -> Array:
     """How far each place lies outside the convex hull of the points: negative inside."""
@@ -35,14 +37,19 @@ def vacancies(sites: Array, shape: tuple[int, ...], evident: bool = False) -> Ar
     if len(sites) < 4:
         return np.zeros((0, 2))
     spacing, tree, cells = site_spacing(sites), cKDTree(sites), grid_cells(sites)
+    regular = np.abs(tree.query(sites, [2])[0][:, 0] / spacing - 1) < _IRREGULAR
+    if cells is None and regular.mean() > 0.8:  # a few strays must not hide the grid
+        cells, on_grid = grid_cells(sites[regular]), sites[regular]
+    else:
+        on_grid = sites
     if cells is None or not np.ptp(cells, axis=0).all():
         pairs = tree.query_pairs(2.15 * spacing, output_type="ndarray")
         low, high = np.quantile(tree.query(sites, [2])[0], [0.25, 0.75])
         places = sites[pairs[: 0 if evident and high > 1.15 * low else None]].mean(1)
     else:
-        affine, every = affine_fit(cells, sites), np.indices(cells.max(0) + 1).reshape(2, -1).T
+        affine, every = affine_fit(cells, on_grid), np.indices(cells.max(0) + 1).reshape(2, -1).T
         places = on_lattice(every, affine)
-        places += (sites - on_lattice(cells, affine))[tree.query(places, 4)[1]].mean(1)
+        places += (on_grid - on_lattice(cells, affine))[cKDTree(on_grid).query(places, 4)[1]].mean(1)
     places = places[
         (tree.query(places)[0] > 0.75 * spacing) & ((places > 0) & (places < np.array(shape) - 1)).all(1)
     ]

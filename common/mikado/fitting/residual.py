@@ -1,6 +1,5 @@
 """What the model leaves unexplained, and how often noise alone looks like an atom."""
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -9,9 +8,7 @@ from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.fitting import settings
-from mikado.fitting.inference import needed
 from mikado.fitting.passes import gaussian_line, separable
-from mikado.fitting.smoothing import cost_of_structure
 from mikado.fitting.start.spots import find_spots, shared_variance, summits
 from mikado.fitting.start.survey import some_frames
 from mikado.fitting.state import State
@@ -21,8 +18,6 @@ _WARINESS = 2.0  # times the atoms' light: beside an atom, its shot noise would 
 _PHOTON_BLUR = 0.3  # the share of a photon that an intensifier, or charge that spreads, may give a neighbour
 _HIDDEN_SHARE = 0.15  # of a site's variance; the PSF's errors leave less
 _HIDDEN_PIXELS = 2_000_000
-_READINGS_A_VARIANCE = 50  # where the frames are fewer, neighbouring pixels share one
-_LEAST_VARIANCE = 0.03  # of the frames' own: a photon counter's dark pixels have none
 
 
 class Residual:
@@ -81,6 +76,8 @@ class Residual:
         # A trap leaves its mean light there. Among crowded sites, the PSF's errors leave as much as a few atoms.
         filling = 1 if state.crowded else max(state.labels.filled.mean(), settings.EVEN_FILLING[0])
         spots = summits(light, light > settings.SURE_AMPLITUDE / 2 * filling * atom.max(), hwhm)
+        if not len(spots):
+            return spots
         if state.crowded:  # the neighbours have taken up an unknown part of it
             return np.asarray(spots[cKDTree(state.sites).query(spots)[0] < 2.5 * state.spacing])
         # Stray light makes spots too. A trap is empty now and then, or like the others of a full array.
@@ -106,10 +103,11 @@ class Residual:
             ndimage.map_coordinates(shared_variance(images, hwhm)[0], places.T, order=1)
             for images, places in ((rest, spots), (light - light.mean(0), state.sites))
         )
-        # A camera that blurs photons turns shot noise into such spots.
+        # A camera that blurs photons turns shot noise into such spots, and the fewer the frames, the more.
         lit = light.mean(0)
         shot = state.transfer.slope * (lit**2).sum() / ((lit * light.var(0)).sum() + 1e-30)
-        return np.asarray(spots[strength > (_HIDDEN_SHARE + 0.5 * shot) * np.median(usual)])
+        chance = shot * (0.5 + 3 * np.sqrt(2 / len(rest)))
+        return np.asarray(spots[strength > (_HIDDEN_SHARE + chance) * np.median(usual)])
 
     def unexplained(self, blur: float = _PHOTON_BLUR) -> float:
         """The share of the atoms' signal that is left in the residual.
@@ -129,63 +127,3 @@ class Residual:
         )
         least = 0.05 * float((state.expected**2).sum() * (stamp[1:, 1:] * stamp[:-1, :-1]).sum())
         return max(left - shared, 0) / max(seen + max(left, 0), least, 1e-30)
-
-    def cost(self) -> float:
-        """Minus the log evidence of the whole fit, by which starts are compared.
-
-        Each pixel's variance is that of its own residual, since a wrong fit has a wrong noise model too.
-        """
-        state, filled, frames = self.state, self.state.labels.filled, len(self.rest)
-        # One fit may have offsets that another found negligible, so all are taken out.
-        rest, weights = self.rest - self.rest.mean(0) * state.many, ~state.masked / state.variance + 1e-30
-        for axis in 1, 2:
-            rest -= (rest * weights).sum(axis, keepdims=True) / weights.sum(axis - 1, keepdims=True)
-        squares = _innovations(rest, state.transfer.slope * state.mean_light / state.variance, weights)
-        # A masked pixel costs what a sound one does, and its place: a missed atom can pass for hot pixels.
-        squares[state.masked] = ndimage.median_filter(squares, 5)[state.masked]
-        squares = ndimage.uniform_filter(squares, math.ceil((_READINGS_A_VARIANCE / frames) ** 0.5))
-        pixels = frames / 2 * np.log(squares + _LEAST_VARIANCE * state.roughness).sum()
-        freedom, spread = state.amplitude_noise / state.brightness**2, max(state.spread, 0.05)
-        misses = state.labels.amounts / (state.brightness * state.levels[:, None]) - 1
-        amplitudes = (
-            misses**2 / (spread**2 + freedom * (not state.crowded)) + np.log1p(spread**2 / freedom)
-        ) / 2
-        filling = (filled.sum(0) + filled.mean()) / (len(filled) + 1)
-        labels = np.where(filled, amplitudes, 0) - np.log(np.where(filled, filling, 1 - filling).clip(1e-9))
-        places = (2 + 6 * (not state.rigid)) * filled.any(0).sum()
-        masked = state.masked.sum() * needed(state.masked.size)
-        hidden = labels.sum() + self._cost_of_levels(weights) + self._cost_of_baseline()
-        return float(pixels + places + masked + hidden)
-
-    def _cost_of_baseline(self) -> float:
-        """Its structure is not free, or atoms that are seldom dark would be as well off in it as on sites."""
-        if not self.state.many:
-            return 0.0
-        return cost_of_structure(
-            self.state.baseline + self.rest.mean(0), self.state.roughness / len(self.rest)
-        )
-
-    def _cost_of_levels(self, weights: Array) -> float:
-        """Each frame's light level is a free number. With scattered light it could play a missing atom."""
-        state = self.state
-        if not state.flicker:
-            return 0.0
-        own = max(state.spread, 0.05) ** 2 + state.amplitude_noise / state.brightness**2
-        precision = state.labels.filled @ (1 / own)
-        if state.scatter is not None:
-            precision += np.sum(weights * (state.scatter - np.average(state.scatter, weights=weights)) ** 2)
-        surprise = ((state.levels - 1) / state.flicker) ** 2
-        return float(np.sum(surprise + np.log1p(state.flicker**2 * precision)) / 2)
-
-
-def _innovations(rest: Array, shot_share: Array, weights: Array) -> Array:
-    """Each pixel's mean square, less what its neighbours above and to the left predict.
-
-    A camera that blurs photons makes neighbours share their shot noise, which more sites would else fit.
-    """
-    padded = np.pad(rest, ((0, 0), (1, 0), (1, 0)))
-    pixels = rest, padded[:, :-1, 1:], padded[:, 1:, :-1], padded[:, :-1, :-1]
-    moments = np.array([[np.einsum("fij,fij->ij", a, b) for b in pixels] for a in pixels], float) / len(rest)
-    own, shared, among = moments[0, 0], moments[0, 1:] * shot_share, moments[1:, 1:] * shot_share**2
-    blur = np.linalg.lstsq(np.tensordot(among, weights), np.tensordot(shared, weights))[0]
-    return np.asarray(own - np.tensordot(blur, 2 * shared - np.tensordot(blur, among, 1), 1))

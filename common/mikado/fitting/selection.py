@@ -60,10 +60,7 @@ def supported(state: State, residual: Residual) -> Array:
     atoms = (relative > settings.SURE_AMPLITUDE).sum(0)
     if not state.many:
         return np.asarray(atoms > 0)
-    level = settings.SURE_AMPLITUDE * state.brightness
-    chance = np.maximum(special.ndtr(-level / np.sqrt(state.amplitude_noise)), residual.rate(level))
-    chance += settings.CROSSTALK * overlaps(state.gram).power(2) @ state.expected.mean(0) / state.brightness
-    evidence = count_ratio(atoms, frames, chance.clip(0, 0.5))
+    evidence = count_ratio(atoms, frames, _false_atoms(state, residual))
 
     # A site that is hardly ever empty could be a reflection, unless it is just like those that were.
     anywhere, real = needed(residual.places), state.in_view
@@ -79,15 +76,16 @@ def supported(state: State, residual: Residual) -> Array:
         real &= alike | (dim & (dim.any() and residual.chessboard_ratios()[1] > -needed()))
     else:
         shared, as_labelled = residual.chessboard_ratios()
-        broad = _one_level(relative, filled, state.amplitude_noise / state.brightness**2) * (
-            not state.crowded
-        )
-        real &= steady | ((as_labelled > -needed()) & (broad < needed(len(atoms))))
+        real &= steady | (as_labelled > -needed())
         like_most = np.abs(state.brightness / state.typical - 1) < settings.LIKE_ITS_PEERS
         varies |= (evidence > anywhere) & (shared > np.where(like_most, needed(), anywhere))
     sorted_array = state.has_dark or np.average(full, weights=atoms * proven + 1e-9) > 0.3
     passed = real & (varies | (steady & sorted_array))
-    # A place that the pattern predicts is one try of a few, where any other is one of all in the frame.
+    if not state.crowded:
+        passed &= steady | (
+            _one_level(relative, filled, state.amplitude_noise / state.brightness**2) < needed(len(atoms))
+        )
+    # A place that the pattern predicts is one try of a few, and no likely place for stray light.
     if len(gaps := vacancies(state.sites[passed], state.size)):
         predicted = cKDTree(gaps).query(state.sites)[0] < state.shape.hwhm
         passed |= predicted & real & (evidence > needed(len(gaps))) & (steady | ~full)
@@ -95,6 +93,22 @@ def supported(state: State, residual: Residual) -> Array:
             alive = (atoms > usual / 3) | (count_ratio(frames - atoms, frames, 1 - usual / frames) < needed())
             passed |= predicted & real & (atoms > 0) & alive
     return np.asarray(passed)
+
+
+def _false_atoms(state: State, residual: Residual) -> Array:
+    """(n,) the chance in each frame that a place with no trap would seem to hold an atom."""
+    level, noise, overlap = (
+        settings.SURE_AMPLITUDE * state.brightness,
+        state.amplitude_noise,
+        overlaps(state.gram),
+    )
+    if not state.crowded and (empty := ~state.labels.filled).any():
+        # The empty sites show what noise the camera's model lacks. A close neighbour's light adds its own.
+        seen = np.mean((state.labels.scores**2 / noise)[empty])
+        noise = noise * max(seen, 1) / (1 - overlap.max(1).toarray().ravel()).clip(0.1) ** 2
+    crosstalk = settings.CROSSTALK * overlap.power(2) @ state.expected.mean(0) / state.brightness
+    chance = np.maximum(special.ndtr(-level / np.sqrt(noise)), residual.rate(level)) + crosstalk
+    return np.asarray(chance.clip(0, 0.5))
 
 
 def _one_level(relative: Array, filled: Array, noise: Array) -> Array:
@@ -142,6 +156,12 @@ def proposals(state: State, residual: Residual, kept: Array) -> Array:
         found.append(
             summits((residual.counts * above).sum(0), evidence > needed(residual.places), 1.5 * hwhm)
         )
+    if state.many and not state.crowded:  # crowded sites need a new start for these
+        absorbed = residual.absorbed_sites
+        absorbed = absorbed[cKDTree(known).query(absorbed)[0] > CROWDED_SPACING * hwhm]
+        known, light = np.r_[known, absorbed], state.typical * np.median(state.labels.filled[:, kept].mean(0))
+        if len(absorbed):
+            state.baseline = state.baseline - state.matrix_at(absorbed).render(np.full(len(absorbed), light))
     for places in found:
         known = np.r_[known, places[cKDTree(known).query(places)[0] > 1.5 * hwhm]]
     return np.asarray(known[kept.sum() :])

@@ -70,8 +70,6 @@ class State:
         self.modes = np.zeros((0, *self.shape.values.shape))  # a site's PSF is the shape plus mixing @ modes
         self.mixing, self.kinds = np.zeros((count, 0)), np.zeros(count, int)
         rough = mixed_difference(some_frames(self.images, NOISE_PIXELS))
-        self.roughness = float(rough.var())
-        """The variance of a pixel, on average, by the frames alone."""
         self.transfer = Transfer(float(max(robust_deviation(rough), 0.3 * rough.std()) ** 2), 0.0, np.inf)
         self.floor = self.usual_floor = np.full(self.size, self.transfer.floor, np.float32)
         self.masked = np.zeros(self.size, bool)

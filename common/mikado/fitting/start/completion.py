@@ -13,8 +13,6 @@ from mikado.fitting.start.scene import Scene
 from mikado.fitting.state import State
 from mikado.model.lattice import affine_fit, on_lattice
 
-_ANGLES = np.arange(12) * np.pi / 12
-
 
 def completed(scene: Scene, fit: State) -> State | None:
     """A start with more sites, which all load and shine alike. None if no place suggests itself."""
@@ -31,19 +29,21 @@ def completed(scene: Scene, fit: State) -> State | None:
 
 def _more_sites(fit: State) -> Array:
     """With the atoms in the baseline, and the gaps in a crowded pattern."""
-    sites, hwhm = fit.sites, fit.shape.hwhm
-    gaps, absorbed = vacancies(sites, fit.size, evident=True), Residual(fit).absorbed_sites
+    sites, hwhm, residual = fit.sites, fit.shape.hwhm, Residual(fit)
+    gaps, absorbed = vacancies(sites, fit.size, evident=True), residual.absorbed_sites
     if fit.on_large_lattice:  # its dark gaps have had their trial
         return np.concatenate([sites, gaps[cKDTree(absorbed).query(gaps)[0] < hwhm]])
     for places in (gaps, absorbed) if fit.crowded else (absorbed,):
         sites = np.r_[sites, places[cKDTree(sites).query(places)[0] > hwhm]]
     if fit.crowded and len(absorbed) and len(sites) == len(fit.sites):
-        return _split(sites, absorbed[0], fit.spacing)
+        return _split(residual, absorbed[0])
     return sites
 
 
-def _split(sites: Array, place: Array, spacing: float) -> Array:
-    """With two sites for the one nearest to `place`, along the line in which they have the most room."""
-    nearest, halves = cKDTree(sites).query(place)[1], spacing / 2 * np.c_[np.cos(_ANGLES), np.sin(_ANGLES)]
-    pairs, others = sites[nearest] + np.stack([halves, -halves], 1), np.delete(sites, nearest, 0)
-    return np.concatenate([others, pairs[cKDTree(others).query(pairs)[0].min(1).argmax()]])
+def _split(residual: Residual, place: Array) -> Array:
+    """The sites, with two for the one nearest to `place`, along the line in which its light wanders."""
+    fit = residual.state
+    nearest = cKDTree(fit.sites).query(place)[1]
+    pulls = [fit.project(residual.rest, slope)[:, nearest] for slope in ((1, 0), (0, 1))]
+    half = fit.spacing / 2 * np.linalg.eigh(np.cov(pulls))[1][:, -1]
+    return np.concatenate([np.delete(fit.sites, nearest, 0), fit.sites[nearest] + [half, -half]])

@@ -15,6 +15,7 @@ from mikado.fitting.selection import select_sites
 from mikado.fitting.shape import Shape
 from mikado.fitting.start import spots
 from mikado.fitting.start.completion import completed
+from mikado.fitting.start.evidence import cost_of_fit
 from mikado.fitting.start.lattice_search import Found, cells_over_light, find_lattice, locate
 from mikado.fitting.start.levels import start_by_site, start_on_lattice
 from mikado.fitting.start.overlapping import overlapping_sites
@@ -40,16 +41,14 @@ def find_sites(scene: Scene, lattice: bool | None, spacing: float | None, tick: 
     if best is None:
         raise CalibrationError(_why_no_sites(scene, lattice))
     while scene.many and not lattice and (fuller := completed(scene, best)):
-        cost = _fitted_cost(fuller, tick)
-        # Resolved sites have each passed the test. Crowded ones can stand in for each other.
-        if cost == np.inf or (cost >= least if fuller.crowded else len(fuller.sites) <= len(best.sites)):
+        if (cost := _fitted_cost(fuller, tick)) >= least:
             break
         best, least = fuller, cost
     return best
 
 
 def _fitted_cost(state: State, tick: Tick) -> float:
-    return Residual(state).cost() if select_sites(state, tick) else np.inf
+    return cost_of_fit(state) if select_sites(state, tick) else np.inf
 
 
 def _conclusive(state: State, found: Found | None) -> bool:

@@ -10,7 +10,7 @@ from mikado.fitting.state import Labels, State
 from mikado.model.lattice import Grid
 
 _WEAKEST_COUPLING = 5e-4
-_LEAST_SPREAD = 0.1  # a model that is still being fitted is no better than this
+LEAST_SPREAD = 0.1  # a model that is still being fitted is no better than this
 _CROWDED_NOISE = 3  # times the conditional variance, since the neighbours' labels are unsure too
 
 
@@ -26,7 +26,7 @@ def update_labels(state: State) -> None:
     )
     amounts, scores = solve_stack(
         gram, grid, data + lean * gram.diagonal(), state.brightness, state.site_noise, state.levels,
-        max(state.spread, _LEAST_SPREAD), 0.5,
+        max(state.spread, LEAST_SPREAD), 0.5,
     )  # fmt: skip
     scores -= lean
     filled = amounts > 0 if state.known is None else state.known
@@ -47,7 +47,7 @@ def thresholds(state: State) -> Array:
         wariness = np.where(odds > 0, _CROWDED_NOISE, 1)
         return np.asarray(0.5 - (wariness * odds * noise).clip(-0.2, 0.15))
     rise = state.shot_noise / state.gram.diagonal() ** 2 / state.brightness
-    empty = np.sqrt((noise - rise * filled.mean(0)).clip(0) + _LEAST_SPREAD**2)
+    empty = np.sqrt((noise - rise * filled.mean(0)).clip(0) + LEAST_SPREAD**2)
     rise += state.spread**2
     apart = 2 / (empty + np.sqrt(empty**2 + rise))
     root = (apart / 2 - odds / apart).clip(0)
