@@ -31,7 +31,7 @@ from processes import PATIENCE, Service, free_endpoint, interpreter
 BOUND = 3.0
 TURNS = 20  # the routes take turns, so that a busy spell slows them alike
 WARM_UP = 3  # frames of each turn that are not counted
-RELAYED = "bare relay"
+RELAYED, DETECTED = "bare relay", "relay that detects"
 RELAY = """
 import sys, zmq
 source, sink = zmq.Context.instance().socket(zmq.SUB), zmq.Context.instance().socket(zmq.PUB)
@@ -40,6 +40,20 @@ source.subscribe(b"")
 source.connect(sys.argv[1])
 while True:
     sink.send_multipart(source.recv_multipart())
+"""
+# The least that a service could do: no checks, labels, history or control socket.
+DETECTOR = """
+import sys, msgpack, numpy, zmq
+from mikado import Calibration, Detector
+source, sink = zmq.Context.instance().socket(zmq.SUB), zmq.Context.instance().socket(zmq.PUB)
+sink.bind(sys.argv[2])
+detector = Detector(Calibration.load(sys.argv[3]))
+source.subscribe(b"")
+source.connect(sys.argv[1])
+while True:
+    topic, header, pixels = source.recv(), msgpack.unpackb(source.recv()), source.recv()
+    found = detector.detect(numpy.ndarray(header["shape"], header["dtype"], pixels))
+    sink.send_multipart([topic, msgpack.packb(header | {"occupied": found.occupied.tobytes()})])
 """
 SCENE = {
     "camera": {"shape": [100, 100], "offset": 100, "gain": 1, "read_noise": 1},
@@ -79,7 +93,19 @@ def client_route(service, copy=True, crop=False, low_latency=False):
     return trip
 
 
-SMALL_ROUTES = {"plain sockets": None, "`mikado_client`": {}, "low-latency mode": {"low_latency": True}}
+def script_route(stack, script, *arguments):
+    ends = free_endpoint(), free_endpoint()
+    process = stack.enter_context(subprocess.Popen([sys.executable, "-c", script, *ends, *arguments]))
+    stack.callback(process.kill)
+    return bare_route(stack, *ends, b"frame")
+
+
+SMALL_ROUTES = {
+    DETECTED: None,
+    "plain sockets": None,
+    "`mikado_client`": {},
+    "low-latency mode": {"low_latency": True},
+}
 
 
 def measure(count, calibration=None, routes=SMALL_ROUTES):
@@ -90,11 +116,11 @@ def measure(count, calibration=None, routes=SMALL_ROUTES):
     with contextlib.ExitStack() as stack:
         path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "cal.npz")
         calibration.save(path)
-        ends = free_endpoint(), free_endpoint()
-        relay = stack.enter_context(subprocess.Popen([sys.executable, "-c", RELAY, *ends]))
-        stack.callback(relay.kill)
-        trips, spinning = {RELAYED: bare_route(stack, *ends, b"frame")}, {}
+        trips, spinning = {RELAYED: script_route(stack, RELAY)}, {}
         for name, options in routes.items():
+            if name == DETECTED:
+                trips[name] = script_route(stack, DETECTOR, path)
+                continue
             spins = bool(options and options.get("low_latency"))
             service = stack.enter_context(Service(path, *["--low-latency"] * spins))
             bare = service.frames, service.results, b"result"
@@ -167,7 +193,7 @@ def main():
     for name, each in times.items():
         median, slow = np.quantile(each, [0.5, 0.99])
         print(
-            f"{name:<18}median {median:.3f} ms, 99 % {slow:.3f} ms, {ratios[name]:.2f} x the relay; "
+            f"{name:<20}median {median:.3f} ms, 99 % {slow:.3f} ms, {ratios[name]:.2f} x the relay; "
             f"detection {np.median(detections[name]):.3f} ms"
         )
     return int(max(ratios.values()) > BOUND)

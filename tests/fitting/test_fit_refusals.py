@@ -37,7 +37,7 @@ def test_clipping_below_the_types_maximum_is_seen():
 @pytest.mark.slow
 def test_a_gas_without_sites_is_refused():
     lab = Lab(np.random.default_rng(0).uniform(0, 40, (1500, 2)), filling=0.012)
-    with pytest.raises(MikadoError, match=r"no sites can be told apart|unexplained"):
+    with pytest.raises(MikadoError, match=r"(can|cannot) be told apart|unexplained"):
         calibrate(lab.shots(40)[0])
 
 

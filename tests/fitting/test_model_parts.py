@@ -139,6 +139,16 @@ def test_stored_calibrations_of_version_2_load_and_detect():
     assert errors(Detector(calibration), truth) < 0.01 * 150 * 36
 
 
+def test_a_stored_lattice_of_version_2_keeps_how_it_jumps():
+    calibration = Calibration.load(Path(__file__).parents[1] / "fixtures" / "calibration-v2-jumping.npz")
+    assert calibration.identity == "90ecc917d608c4cc"
+    assert calibration.fit.centre_scatter == pytest.approx(0.781, abs=1e-3)
+    assert calibration.fit.shift_range == pytest.approx((0.693, 0.630), abs=1e-3)
+    assert (
+        Lab(grid(10, 10, 3, 10), hwhm=2, brightness=400, jitter=0.4).wrong(Detector(calibration), 20) < 0.01
+    )
+
+
 @pytest.mark.parametrize(
     ("parts", "cause"),
     [

@@ -30,6 +30,7 @@ _MENDING_ROUNDS = 4
 _OFFSET_ROUNDS = 6
 _OFFSET_STEP, _OFFSET_SETTLED = 0.1, 0.01  # of the offset that would look like an atom at every site
 _CLEAR = 4.0  # standard deviations
+_UNUSUAL_DOUBT = 3.0  # times the wrong labels that the fit predicts for a frame
 _HARMFUL_SPIKE = 0.4  # of an atom: about the threshold
 _NOWHERE = np.zeros(0, int)
 
@@ -97,6 +98,8 @@ class FrameFitter:
         self._scale = 1.0  # of this frame's atoms
         jumpy = track and drift_of(calibration, grid) >= JUMPING
         self._phase = PhaseReader(canvas, grid) if jumpy and grid else None
+        predicted = calibration.fit.error_rate * len(calibration.sites) if calibration.fit else math.inf
+        self._most_doubt = _UNUSUAL_DOUBT * (predicted + 0.5)
         self._cell_prior = CellPrior.of(calibration)
         self.misfit_limit = misfit_limit(canvas, self.solver.operators)
         self.hot_pixels = HotPixels(canvas)
@@ -359,13 +362,20 @@ class FrameFitter:
             last = tracker.predict()
             return last, attempt if last[:2] == prior[:2] else self._attempt(last), False
         belief, attempt = self._converge(prior, attempt)
-        if self._phase and self.solver.crowded and self._phase.is_dense():
+        # Few holes, or few sites, can put the phase half a cell off.
+        if (
+            self._phase
+            and self.solver.crowded
+            and (self._phase.is_dense() or attempt.doubt > self._most_doubt)
+        ):
             starts = [
                 self._phase.equivalents(belief[:2] + step)[0].tolist() for step in self._phase.half_cells
             ]
-            rival = min(map(tracker.predict, starts), key=lambda each: self._attempt(each).doubt)
+            rival = min(
+                map(tracker.predict, [*starts, (0.0, 0.0)]), key=lambda each: self._attempt(each).doubt
+            )
             rival, other = self._converge(rival, self._attempt(rival))
-            if other.doubt < attempt.doubt / 2:
+            if other.doubt < attempt.doubt / 2 or self._compare(other, attempt) < 0:
                 belief, attempt = rival, other
             else:
                 attempt = self.attempt_at(attempt.used)
@@ -383,14 +393,18 @@ class FrameFitter:
         second = 1 + int(costs[1:].argmin())
         rival = self.tracker.predict(shifts[second].tolist())
         other = self._attempt(rival)
-        if abs(math.log((other.misfit + 1e-9) / (attempt.misfit + 1e-9))) > 3 / math.sqrt(
-            self.canvas.pixel_count
-        ):
-            costs[second if other.misfit > attempt.misfit else 0] += CONTRADICTED
+        if worse := self._compare(other, attempt):
+            costs[second if worse > 0 else 0] += CONTRADICTED
         lowest, next_lowest = np.sort(costs)[:2]
         wins = bool(costs[second] < costs[0])
         clear = bool(prior) and costs[second * wins] == lowest < next_lowest - CLEAR
         return (rival, other, clear) if wins else (belief, self.attempt_at(attempt.used), clear)
+
+    def _compare(self, attempt: Attempt, other: Attempt) -> int:
+        """1 if `attempt` fits the pixels clearly worse than the other, -1 if clearly better, or else 0."""
+        excess = math.log((attempt.misfit + 1e-9) / (other.misfit + 1e-9))
+        clear = 3 / math.sqrt(self.canvas.pixel_count)
+        return (excess > clear) - (excess < -clear)
 
     def _converge(self, prior: Belief, attempt: Attempt) -> tuple[Belief, Attempt]:
         constants = self.tracker.constants

@@ -10,6 +10,7 @@ from mikado.model.lattice import affine_fit, on_lattice, site_spacing
 from mikado.model.numbering import grid_cells
 
 _IRREGULAR = 0.15  # of the spacing, in the distance to a site's nearest neighbour
+_LEAST_REGULAR = 0.6  # of the sites: each stray may spoil a neighbour's distance too
 
 
 def beyond_hull(points: Array, places: Array) -> Array:
@@ -29,6 +30,30 @@ def fades_out(sites: Array, atoms: Array) -> bool:
     )
 
 
+def _grid_places(sites: Array) -> Array | None:
+    """Every place of the two-dimensional grid that most of the sites form, with its bends."""
+    if len(sites) < 4:
+        return None
+    if (cells := grid_cells(sites)) is None:  # a few strays must not hide the grid
+        regular = np.abs(cKDTree(sites).query(sites, [2])[0][:, 0] / site_spacing(sites) - 1) < _IRREGULAR
+        if regular.sum() > max(_LEAST_REGULAR * len(sites), 8):
+            cells = grid_cells(sites := sites[regular])
+    if cells is None or not np.ptp(cells, axis=0).all():
+        return None
+    affine = affine_fit(cells, sites)
+    places = on_lattice(np.indices(cells.max(0) + 1).reshape(2, -1).T, affine)
+    return np.asarray(
+        places + (sites - on_lattice(cells, affine))[cKDTree(sites).query(places, 4)[1]].mean(1)
+    )
+
+
+def off_grid(sites: Array, places: Array) -> Array:
+    """(m,) which places lie off the grid of the sites. None do if there is no grid."""
+    if (grid := _grid_places(sites)) is None:
+        return np.zeros(len(places), bool)
+    return np.asarray(cKDTree(grid).query(places)[0] > 2 * _IRREGULAR * site_spacing(sites))
+
+
 def vacancies(sites: Array, shape: tuple[int, ...], evident: bool = False) -> Array:
     """Places in the grid, or gaps in a line or ring, where no site is known.
 
@@ -36,26 +61,17 @@ def vacancies(sites: Array, shape: tuple[int, ...], evident: bool = False) -> Ar
     """
     if len(sites) < 4:
         return np.zeros((0, 2))
-    spacing, tree, cells = site_spacing(sites), cKDTree(sites), grid_cells(sites)
-    regular = np.abs(tree.query(sites, [2])[0][:, 0] / spacing - 1) < _IRREGULAR
-    if cells is None and regular.mean() > 0.8:  # a few strays must not hide the grid
-        cells, on_grid = grid_cells(sites[regular]), sites[regular]
-    else:
-        on_grid = sites
-    if cells is None or not np.ptp(cells, axis=0).all():
+    spacing, tree = site_spacing(sites), cKDTree(sites)
+    if (places := _grid_places(sites)) is None:
         pairs = tree.query_pairs(2.15 * spacing, output_type="ndarray")
         low, high = np.quantile(tree.query(sites, [2])[0], [0.25, 0.75])
         places = sites[pairs[: 0 if evident and high > 1.15 * low else None]].mean(1)
-    else:
-        affine, every = affine_fit(cells, on_grid), np.indices(cells.max(0) + 1).reshape(2, -1).T
-        places = on_lattice(every, affine)
-        places += (on_grid - on_lattice(cells, affine))[cKDTree(on_grid).query(places, 4)[1]].mean(1)
     places = places[
         (tree.query(places)[0] > 0.75 * spacing) & ((places > 0) & (places < np.array(shape) - 1)).all(1)
     ]
     repeats = [later for _, later in cKDTree(places).query_pairs(0.5 * spacing)]
     places = np.delete(places, repeats, 0)
-    return np.asarray(places[:0] if evident and len(places) > 0.2 * len(sites) else places)
+    return np.asarray(places[:0] if evident and len(places) > settings.EVIDENT_GAPS * len(sites) else places)
 
 
 def cloud_outline(state: State, supported: Array, wide: bool) -> Array:

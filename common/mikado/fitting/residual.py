@@ -73,7 +73,7 @@ class Residual:
             ndimage.gaussian_filter(image, 0.5 * hwhm)
             for image in (state.baseline - np.median(state.baseline), state.typical * state.shape.stamp)
         )
-        # A trap leaves its mean light there. Among crowded sites, the PSF's errors leave as much as a few atoms.
+        # A trap leaves its mean light there. Among crowded sites, the PSF's errors can leave as much.
         filling = 1 if state.crowded else max(state.labels.filled.mean(), settings.EVEN_FILLING[0])
         spots = summits(light, light > settings.SURE_AMPLITUDE / 2 * filling * atom.max(), hwhm)
         if not len(spots):
@@ -106,7 +106,7 @@ class Residual:
         # A camera that blurs photons turns shot noise into such spots, and the fewer the frames, the more.
         lit = light.mean(0)
         shot = state.transfer.slope * (lit**2).sum() / ((lit * light.var(0)).sum() + 1e-30)
-        chance = shot * (0.5 + 3 * np.sqrt(2 / len(rest)))
+        chance = shot * max(0.5, 6 / np.sqrt(len(rest)))
         return np.asarray(spots[strength > (_HIDDEN_SHARE + chance) * np.median(usual)])
 
     def unexplained(self, blur: float = _PHOTON_BLUR) -> float:

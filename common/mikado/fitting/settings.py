@@ -37,8 +37,12 @@ LIKE_ITS_PEERS = 0.35
 """How far a spot that never goes dark may be from the other sites' brightness, and count as an atom."""
 FULL = 0.8
 """The filling above which a site may have too few holes to show that it is a trap."""
+SOME_HOLES = 3.0
+"""Nats for holes at a full site that its pattern or its peers speak for. Noise gives them once in 100."""
 SOUND_START = 0.5
 """The share of the sites that must pass before more are proposed. False ones bend the PSF into spots."""
+EVIDENT_GAPS = 0.2
+"""Gaps for each site, up to which they are missing from a pattern. A honeycomb has one for every two."""
 CLOUD_MARGIN = 2.5
 """Spacings of lattice kept around a cloud, whose outskirts differ from shot to shot."""
 CLOUD_RIM = 0.45

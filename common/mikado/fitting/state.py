@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from mikado.arrays import Array
 from mikado.fitting import passes, settings
 from mikado.fitting.shape import Shape
-from mikado.fitting.smoothing import filtered, low_pass, outliers
+from mikado.fitting.smoothing import filtered, local_mean, low_pass, outliers
 from mikado.fitting.start.survey import mixed_difference, robust_deviation, some_frames
 from mikado.model import camera
 from mikado.model.lattice import site_spacing
@@ -252,9 +252,16 @@ class State:
             Labels(*(each[:, chosen] for each in self.labels)),
         )
 
+    def brightness_at(self, places: Array) -> Array:
+        """(m,) that of the atoms around these places."""
+        brightness, atoms = (
+            np.pad(each, (len(places), 0)) for each in (self.brightness, self.loadings.sum(0))
+        )
+        return local_mean(np.r_[places, self.sites], brightness, atoms + 1e-9, self.spacing)[: len(places)]
+
     def add(self, sites: Array) -> None:
-        """New sites, which start like the usual one."""
-        self.brightness = np.r_[self.brightness, np.full(len(sites), self.typical)]
+        """New sites, which start like those around them."""
+        self.brightness = np.r_[self.brightness, self.brightness_at(sites)]
         self.site_noise = np.r_[self.site_noise, np.full(len(sites), np.median(self.site_noise))]
         self.mixing, self.kinds = (
             np.pad(self.mixing, ((0, len(sites)), (0, 0))),

@@ -84,6 +84,8 @@ def _simulated(calibration: Calibration, filling: Array | float) -> tuple[Array,
 def try_out(calibration: Calibration, state: State, sample: Sample | Store, shifts: Array) -> Trial:
     # A few frames cannot show that a lattice's phase is steady.
     jumps = state.on_lattice and (state.drift > JUMPING / 2 or not state.many)
+    # A start from listed sites can find a jumping lattice too.
+    jumps |= state.rigid and len(state.sites) > settings.LARGE_ARRAY and state.drift >= JUMPING
     # Following the shifts that a few atoms seem to have would cost more than it saves.
     least = settings.LEAST_DRIFT * np.clip(state.labels.filled.sum(1).mean() / settings.ATOMS[0], 0.2, 1)
     fit = Fit(

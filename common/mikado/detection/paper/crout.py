@@ -80,10 +80,10 @@ def solve(starts: Array, columns: Array, values: Array, inverse_pivots: Array, x
             x[columns[entry]] -= values[entry] * known
     for k in range(len(inverse_pivots) - 1, -1, -1):
         # The farthest columns first, so that a row can begin before the one below it has ended.
-        total, entry = x[k] * inverse_pivots[k], np.uint64(starts[k + 1])
-        while entry > starts[k]:
-            entry -= np.uint64(1)
-            total -= values[entry] * x[columns[entry]]
+        total, far = x[k] * inverse_pivots[k], np.uint64(starts[k + 1])
+        while far > starts[k]:
+            far -= np.uint64(1)
+            total -= values[far] * x[columns[far]]
         x[k] = total
 
 

@@ -21,9 +21,9 @@ from mikado.fitting.large.tiling import Tile, in_threads, tiles_over, within
 from mikado.fitting.outline import cloud_outline
 from mikado.fitting.progress import Meter
 from mikado.fitting.residual import Residual
+from mikado.fitting.rivals import supported
 from mikado.fitting.rounds import settle
 from mikado.fitting.sample import Box, room_for
-from mikado.fitting.selection import supported
 from mikado.fitting.shape import full_reach
 from mikado.fitting.start.given import check_labels, compare_with_given, follow_sites, refuse_steady
 from mikado.fitting.start.proposals import find_sites

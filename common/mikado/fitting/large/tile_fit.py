@@ -3,16 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.fitting import settings
 from mikado.fitting.large.tiling import within
 from mikado.fitting.outline import vacancies
 from mikado.fitting.residual import Residual
+from mikado.fitting.rivals import distinct, supported
 from mikado.fitting.rounds import fit_round
 from mikado.fitting.sample import Box
-from mikado.fitting.selection import distinct, proposals, supported
+from mikado.fitting.selection import proposals
 from mikado.fitting.shape import Shape
 from mikado.fitting.start.levels import start_by_site, start_on_lattice
 from mikado.fitting.start.scene import Scene
@@ -61,8 +61,8 @@ def search(scene: Scene, shared: Shared, core: Box) -> State:
         # Where the sites lie apart and leave no gap, the search for spots has seen all that there is.
         gaps = vacancies(state.sites[kept], state.size)
         if left and kept.any() and (shared.pilot.crowded or within(gaps, core).any()):
-            new = proposals(state, residual, kept)
-            new = new[within(new, core, 2 * hwhm) & (cKDTree(tried).query(new)[0] > 0.5 * hwhm)]
+            new = proposals(state, residual, kept, tried)
+            new = new[within(new, core, 2 * hwhm)]
         del residual
         if not kept.any():
             return follow(scene, shared, Plan(tried[:0]))

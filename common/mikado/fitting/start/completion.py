@@ -1,40 +1,60 @@
 """A fit that has missed a few sites, as the start of another.
 
-Adding them in place would not do: the neighbours, the baseline and the labels have all adapted to the lack.
+Where sites overlap or form a lattice, adding them in place would not do: the neighbours, the baseline and
+the labels have all adapted to the lack.
 """
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
-from mikado.fitting.outline import vacancies
+from mikado.fitting import settings
+from mikado.fitting.outline import fades_out, vacancies
 from mikado.fitting.residual import Residual
 from mikado.fitting.start.scene import Scene
 from mikado.fitting.state import State
 from mikado.model.lattice import affine_fit, on_lattice
+from mikado.model.numbering import grid_cells
 
 
 def completed(scene: Scene, fit: State) -> State | None:
     """A start with more sites, which all load and shine alike. None if no place suggests itself."""
-    if len(sites := _more_sites(fit)) == len(fit.sites):
+    sites, cells = fit.sites, None
+    if fit.on_large_lattice:
+        sites, cells = _whole_grid(fit)
+    elif fit.crowded or fit.on_lattice:
+        sites = _more_sites(fit)
+    if len(sites) == len(fit.sites):
         return None
-    state = scene.state(fit.shape, sites, None, fit.shifts)
-    if fit.on_large_lattice and fit.pattern is not None:
-        state.pattern = np.rint(on_lattice(sites, affine_fit(fit.sites, fit.pattern))).astype(int)
-        state.on_lattice = True
+    state = scene.state(fit.shape, sites, cells, fit.shifts)
+    state.on_lattice = cells is not None
     state.brightness, filling = np.full(len(sites), fit.typical), np.median(fit.labels.filled.mean(0))
     state.baseline = state.images.mean(0) - state.matrix().render(filling * state.brightness)
     return state
 
 
+def _whole_grid(fit: State) -> tuple[Array, Array | None]:
+    """Sites and cells of the array that is mostly there, each at its own place: some slide into the gaps."""
+    cells = grid_cells(fit.sites, fit.pattern)
+    if cells is None or fades_out(fit.sites, fit.loadings.sum(0)):
+        return fit.sites, None
+    # A few false sites beside the rim make no row.
+    lines = [np.flatnonzero((count := np.bincount(axis)) > count.max() / 4) for axis in cells.T]
+    first, last = np.array([(each[0], each[-1]) for each in lines]).T
+    every = np.indices(last - first + 1).reshape(2, -1).T + first
+    sites = on_lattice(every, affine_fit(cells, fit.sites))
+    seen = ((sites > -0.5) & (sites < np.subtract(fit.size, 0.5))).all(1)
+    inside = ((cells >= first) & (cells <= last)).all(1).sum()
+    evident = len(cells) < seen.sum() <= (1 + settings.EVIDENT_GAPS) * inside
+    return (sites[seen], every[seen]) if evident else (fit.sites, None)
+
+
 def _more_sites(fit: State) -> Array:
-    """With the atoms in the baseline, and the gaps in a crowded pattern."""
-    sites, hwhm, residual = fit.sites, fit.shape.hwhm, Residual(fit)
-    gaps, absorbed = vacancies(sites, fit.size, evident=True), residual.absorbed_sites
-    if fit.on_large_lattice:  # its dark gaps have had their trial
-        return np.concatenate([sites, gaps[cKDTree(absorbed).query(gaps)[0] < hwhm]])
-    for places in (gaps, absorbed) if fit.crowded else (absorbed,):
-        sites = np.r_[sites, places[cKDTree(sites).query(places)[0] > hwhm]]
+    """With the gaps in the pattern, and the atoms in the baseline."""
+    sites, residual = fit.sites, Residual(fit)
+    absorbed = residual.absorbed_sites
+    for places in vacancies(sites, fit.size, evident=True), absorbed:
+        sites = np.r_[sites, places[cKDTree(sites).query(places)[0] > fit.shape.hwhm]]
     if fit.crowded and len(absorbed) and len(sites) == len(fit.sites):
         return _split(residual, absorbed[0])
     return sites

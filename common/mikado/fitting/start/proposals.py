@@ -41,9 +41,11 @@ def find_sites(scene: Scene, lattice: bool | None, spacing: float | None, tick: 
     if best is None:
         raise CalibrationError(_why_no_sites(scene, lattice))
     while scene.many and not lattice and (fuller := completed(scene, best)):
-        if (cost := _fitted_cost(fuller, tick)) >= least:
+        cost, gained = _fitted_cost(fuller, tick), len(fuller.sites) > len(best.sites)
+        if cost < least:
+            best, least = fuller, cost
+        if not (best is fuller and gained):
             break
-        best, least = fuller, cost
     return best
 
 
