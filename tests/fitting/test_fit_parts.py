@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from lab_frames import Lab, grid
 from mikado.fitting import sample
 from mikado.fitting.decision import fit_decision
 from mikado.fitting.diagnostics import ambiguous_sites
+from mikado.fitting.outline import strays, vacancies
 from mikado.fitting.pipeline import fit
 from mikado.fitting.rounds import fit_round
 from mikado.fitting.shape import Shape
@@ -127,3 +128,17 @@ def test_structure_in_a_map_costs_more_than_noise_and_more_the_stronger_it_is():
     plain, faint, bright = (cost_of_structure(noise + height * spot, 4.0) for height in (0, 20, 100))
     assert plain == pytest.approx(noise.size / 2, rel=0.05)
     assert plain + 50 < faint < bright - 200
+
+
+@given(st.lists(st.tuples(st.integers(0, 40), st.integers(0, 40)), min_size=4, max_size=9, unique=True))
+@example([(35, 0), (19, 26), (18, 36), (38, 33), (18, 35)])
+def test_scattered_sites_have_cells_of_their_own_or_none(sites):
+    cells = grid_cells(np.array(sites, float))
+    assert cells is None or len(np.unique(cells, axis=0)) == len(sites)
+
+
+def test_a_stray_site_does_not_hide_the_gaps_of_a_grid():
+    whole = grid(6, 6, 7) + 10
+    sites = np.r_[np.delete(whole, 14, 0), whole[[30]] + [2.2, 2.9]]
+    assert vacancies(sites, (80, 80), evident=True) == pytest.approx(whole[[14]], abs=0.01)
+    assert np.flatnonzero(strays(sites, np.ones(36, bool), np.zeros(36, bool))).tolist() == [35]

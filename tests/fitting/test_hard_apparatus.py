@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import ndimage
 from scipy.spatial import cKDTree
 
 from lab_frames import Lab, grid
@@ -46,6 +47,25 @@ def test_a_sorted_array_gives_a_calibration_for_random_loadings():
     calibration = calibrate(Lab(grid(6, 6, 7), brightness=70, filling=0.99).shots(150)[0])
     assert (len(calibration.sites), calibration.fit.warnings) == (36, ())
     assert Lab(grid(6, 6, 7), brightness=70).wrong(Detector(calibration)) < 0.003
+
+
+def test_a_target_zone_that_is_never_empty_keeps_its_sites_beside_a_reservoir():
+    pattern = np.r_[grid(6, 6, 7), grid(3, 3, 10) + np.array([5, 50])]
+    lab = Lab(pattern, filling=np.r_[np.full(36, 0.85), np.ones(9)])
+    calibration = calibrate(lab.shots(60)[0])
+    assert len(calibration.sites) == 45
+    assert cKDTree(calibration.sites).query(lab.sites)[0].max() < 0.3
+
+
+@pytest.mark.parametrize("filling", [0.55, 0.9])
+@pytest.mark.slow
+def test_speckle_as_bright_as_the_atoms_neither_adds_sites_nor_hides_any(filling):
+    lab, rng = Lab(grid(8, 8, 7), hwhm=1.2, brightness=70, filling=filling), np.random.default_rng(0)
+    speckle = ndimage.gaussian_filter(rng.normal(size=lab.shape), 3) ** 2
+    frames = lab.shots(200)[0] + lab.gain * rng.poisson(2.5 * speckle / speckle.mean(), (200, *lab.shape))
+    calibration = calibrate(frames)
+    assert calibration.sites == pytest.approx(lab.sites, abs=0.3)
+    assert calibration.fit.warnings == ()
 
 
 def test_ions_that_are_always_bright_need_dark_frames():

@@ -371,9 +371,7 @@ class FrameFitter:
             starts = [
                 self._phase.equivalents(belief[:2] + step)[0].tolist() for step in self._phase.half_cells
             ]
-            rival = min(
-                map(tracker.predict, [*starts, (0.0, 0.0)]), key=lambda each: self._attempt(each).doubt
-            )
+            rival = min(map(tracker.predict, starts), key=lambda each: self._attempt(each).doubt)
             rival, other = self._converge(rival, self._attempt(rival))
             if other.doubt < attempt.doubt / 2 or self._compare(other, attempt) < 0:
                 belief, attempt = rival, other

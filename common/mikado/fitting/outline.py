@@ -47,11 +47,17 @@ def _grid_places(sites: Array) -> Array | None:
     )
 
 
-def off_grid(sites: Array, places: Array) -> Array:
-    """(m,) which places lie off the grid of the sites. None do if there is no grid."""
-    if (grid := _grid_places(sites)) is None:
-        return np.zeros(len(places), bool)
-    return np.asarray(cKDTree(grid).query(places)[0] > 2 * _IRREGULAR * site_spacing(sites))
+def strays(sites: Array, counted: Array, sure: Array) -> Array:
+    """(n,) which sites lie off the grid that the `counted` ones form.
+
+    None do where that grid is not all of the array: the rest form one too, or several of them are `sure`.
+    """
+    if (grid := _grid_places(sites[counted])) is None:
+        return np.zeros(len(sites), bool)
+    off = cKDTree(grid).query(sites)[0] > 2 * _IRREGULAR * site_spacing(sites[counted])
+    others = sites[off & counted]
+    zone = (off & sure).sum() > 2 or (len(others) > 3 and grid_cells(others) is not None)
+    return np.asarray(off & (not zone))
 
 
 def vacancies(sites: Array, shape: tuple[int, ...], evident: bool = False) -> Array:

@@ -7,7 +7,7 @@ from scipy.spatial import cKDTree
 from mikado.arrays import Array
 from mikado.fitting import settings
 from mikado.fitting.inference import count_ratio, needed
-from mikado.fitting.outline import off_grid, vacancies
+from mikado.fitting.outline import strays, vacancies
 from mikado.fitting.residual import Residual
 from mikado.fitting.smoothing import local_mean
 from mikado.fitting.state import State
@@ -44,8 +44,8 @@ def supported(state: State, residual: Residual) -> Array:
     passed = real & (varies | (steady & sorted_array))
     if not state.crowded and passed.any():
         # Stray light makes spots with one level. Off an evident grid, the burden of proof is the site's.
-        stray = off_grid(state.sites[passed], state.sites)
         broad = _one_level(relative, filled, state.amplitude_noise / state.brightness**2)
+        stray = strays(state.sites, passed, passed & varies & (broad < -anywhere))
         two_levels = varies & (broad < np.where(stray, 0, needed(len(atoms))))
         # Where the others show their holes clearly, so does a trap that is like them.
         holes_show = full.any() and np.median(np.minimum((~filled).sum(0), shared / 2)[full]) > anywhere
@@ -54,12 +54,8 @@ def supported(state: State, residual: Residual) -> Array:
     # A place that the pattern predicts is one try of a few, and no likely place for stray light.
     if len(gaps := vacancies(state.sites[passed], state.size)):
         predicted = cKDTree(gaps).query(state.sites)[0] < state.shape.hwhm
-        passed |= (
-            predicted
-            & real
-            & (evidence > needed(len(gaps)))
-            & (steady | ~full | (shared > settings.SOME_HOLES))
-        )
+        no_reflection = steady | ~full | (shared > settings.SOME_HOLES)
+        passed |= predicted & real & (evidence > needed(len(gaps))) & no_reflection
         if state.crowded and state.on_lattice:  # there it is a dead trap that needs the evidence
             alive = (atoms > usual / 3) | (count_ratio(frames - atoms, frames, 1 - usual / frames) < needed())
             passed |= predicted & real & (atoms > 0) & alive

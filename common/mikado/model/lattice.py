@@ -95,6 +95,8 @@ def find_cells(sites: Array) -> Array | None:
     vectors = np.array([first, across[np.hypot(*across.T).argmin()]])
     for _ in range(3):
         vectors = np.array([steps[np.hypot(*(steps - v).T) < 0.25 * apart].mean(0) for v in vectors])
+    if abs(np.linalg.det(vectors)) < 0.1 * apart**2:  # among scattered sites, both can drift to one step
+        return None
     # Walking from neighbour to neighbour lets the grid bend.
     pairs = tree.query_pairs(2.3 * np.hypot(*vectors.T).max(), output_type="ndarray").astype(np.int32)
     lengths = np.hypot(*(sites[pairs[:, 0]] - sites[pairs[:, 1]]).T)
