@@ -22,6 +22,10 @@ def supported(state: State, residual: Residual) -> Array:
     if not state.many:
         return np.asarray(atoms > 0)
     shared, as_labelled = residual.chessboard_ratios()
+    if not (state.has_dark or state.on_large_lattice or state.follows) and (shared - 0.5).sum() < needed():
+        return np.zeros(
+            len(atoms), bool
+        )  # no light comes and goes: these labels fit the noise of steady spots
     evidence = count_ratio(atoms, frames, _false_atoms(state, residual, shared))
 
     # A site that is hardly ever empty could be a reflection, unless it is just like those that were.
