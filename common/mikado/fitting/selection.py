@@ -38,22 +38,23 @@ def select_sites(state: State, tick: Tick) -> bool:
         if not kept.any():
             return False
         proposing = left and not state.on_lattice and kept.mean() >= settings.SOUND_START
-        new = proposals(state, residual, kept, tried) if proposing else np.zeros((0, 2))
+        new, held = proposals(state, residual, kept, tried) if proposing else (tried[:0], np.zeros(0))
         tried = np.r_[tried, new]
         del residual
         if kept.all() and not len(new) and not (state.on_lattice and left == _PASSES):
             break
         state.keep(kept)
         if len(new):
-            state.add(new)
+            state.add(new, held)
         settle(state, 8 if state.crowded else 3, tick, least=3 if len(new) or kept.mean() < 0.9 else 1)
     return True
 
 
-def proposals(state: State, residual: Residual, kept: Array, tried: Array) -> Array:
-    """(m, 2) new places worth a trial: gaps in the pattern, and where the residual or baseline holds atoms.
+def proposals(state: State, residual: Residual, kept: Array, tried: Array) -> tuple[Array, Array]:
+    """(m, 2) new places worth a trial, and (m,) the share of an atom that the baseline holds at each.
 
-    Those of the baseline are taken out of it. Among crowded sites that needs a new start.
+    They are gaps in the pattern, and where the residual or the baseline holds atoms. Among crowded sites,
+    those of the baseline need a new start.
     """
     hwhm, frames, known = state.shape.hwhm, len(state.images), state.sites[kept]
     gaps, found = vacancies(known, state.size), []
@@ -70,15 +71,13 @@ def proposals(state: State, residual: Residual, kept: Array, tried: Array) -> Ar
         clear = cKDTree(known).query(places)[0] > apart * hwhm
         return np.asarray(places[clear & (cKDTree(tried).query(places)[0] > 0.5 * hwhm)])
 
+    share = np.median(state.labels.filled[:, kept].mean(0))
     if state.many and not state.crowded:
-        share = np.median(state.labels.filled[:, kept].mean(0))
         evident = vacancies(known, state.size, evident=True)
         lit = evident[state.bumps(evident) > settings.DIMMEST_SITE[0] * share * state.typical]
         for places in lit, residual.absorbed_sites:
             known = np.r_[known, untried(places, 1.5)]
-        if len(absorbed := known[kept.sum() :]):
-            light = share * state.brightness_at(absorbed)
-            state.baseline = state.baseline - state.matrix_at(absorbed).render(light)
+    absorbed = len(known)
     for places in found:
         known = np.r_[known, untried(places, 1.5)]
-    return np.asarray(known[kept.sum() :])
+    return known[kept.sum() :], share * (np.arange(kept.sum(), len(known)) < absorbed)

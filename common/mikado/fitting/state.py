@@ -252,16 +252,12 @@ class State:
             Labels(*(each[:, chosen] for each in self.labels)),
         )
 
-    def brightness_at(self, places: Array) -> Array:
-        """(m,) that of the atoms around these places."""
-        brightness, atoms = (
-            np.pad(each, (len(places), 0)) for each in (self.brightness, self.loadings.sum(0))
-        )
-        return local_mean(np.r_[places, self.sites], brightness, atoms + 1e-9, self.spacing)[: len(places)]
-
-    def add(self, sites: Array) -> None:
-        """New sites, which start like those around them."""
-        self.brightness = np.r_[self.brightness, self.brightness_at(sites)]
+    def add(self, sites: Array, held: Array) -> None:
+        """New sites, as bright as those around them. The baseline gives up the share of an atom it `held`."""
+        known, atoms = (np.pad(each, (len(sites), 0)) for each in (self.brightness, self.loadings.sum(0)))
+        brightness = local_mean(np.r_[sites, self.sites], known, atoms + 1e-9, self.spacing)[: len(sites)]
+        self.baseline = self.baseline - self.matrix_at(sites).render(held * brightness)
+        self.brightness = np.r_[self.brightness, brightness]
         self.site_noise = np.r_[self.site_noise, np.full(len(sites), np.median(self.site_noise))]
         self.mixing, self.kinds = (
             np.pad(self.mixing, ((0, len(sites)), (0, 0))),

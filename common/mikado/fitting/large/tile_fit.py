@@ -56,13 +56,13 @@ def search(scene: Scene, shared: Shared, core: Box) -> State:
     for left in range(_PASSES, -1, -1):
         if not state.labels.filled.any():
             break
-        residual, new = Residual(state), tried[:0]
+        residual, new, held = Residual(state), tried[:0], np.zeros(0)
         kept = distinct(state, supported(state, residual)) | ~within(state.sites, core, 2 * hwhm)
         # Where the sites lie apart and leave no gap, the search for spots has seen all that there is.
         gaps = vacancies(state.sites[kept], state.size)
         if left and kept.any() and (shared.pilot.crowded or within(gaps, core).any()):
-            new = proposals(state, residual, kept, tried)
-            new = new[within(new, core, 2 * hwhm)]
+            new, held = proposals(state, residual, kept, tried)
+            new, held = new[own := within(new, core, 2 * hwhm)], held[own]
         del residual
         if not kept.any():
             return follow(scene, shared, Plan(tried[:0]))
@@ -70,7 +70,7 @@ def search(scene: Scene, shared: Shared, core: Box) -> State:
             break
         state.keep(kept)
         if len(new):
-            state.add(new)
+            state.add(new, held)
         tried = np.r_[tried, new]
         _converge(state)
     return state
