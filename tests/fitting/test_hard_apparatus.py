@@ -17,7 +17,7 @@ def try_apparatus(monkeypatch):
     return importlib.import_module("apparatus").try_apparatus
 
 
-@pytest.mark.parametrize("seed", [0, 1, 86, 236, 239, 477, 520, 1091, 1183, 2167, 2180, 3093])
+@pytest.mark.parametrize("seed", [0, 1, 86, 236, 239, 477, 520, 1091, 1183, 2167, 2180, 3093, 7079])
 @pytest.mark.slow
 def test_the_study_of_random_apparatus_finds_every_site(seed, try_apparatus):
     outcome = try_apparatus(seed)

@@ -15,7 +15,7 @@ _CROWDED_NOISE = 3  # times the conditional variance, since the neighbours' labe
 
 
 def update_labels(state: State) -> None:
-    _level_under_constant_sites(state)
+    _free_from_baseline(state)
     state.gram = gram = state.matrix().gram(state.weights, _WEAKEST_COUPLING)
     before = state.labels.amounts
     # Going through the residual corrects for each frame's shift and for its pixels left out.
@@ -54,13 +54,20 @@ def thresholds(state: State) -> Array:
     return np.asarray((empty * root + rise * root**2 / 4).clip(settings.SURE_HOLE, 0.7))
 
 
-def _level_under_constant_sites(state: State) -> None:
-    """Where a label never changes, no frame parts the atom from the baseline: that is taken to be smooth."""
-    filled = state.labels.filled
-    places = state.sites[(filled == filled[0]).all(0)]
-    if state.many and filled.any() and len(places):
-        bumps = state.bumps(places) / state.typical
-        # Stray light makes bumps too, so only one like an atom counts. A dip is never light.
+def _free_from_baseline(state: State) -> None:
+    """Where a site's labels hardly part its atom from the baseline, that is taken to be smooth.
+
+    Those are sites whose label never changes, and sites that seem mostly empty in a full array.
+    """
+    filling = state.labels.filled.mean(0)
+    constant, lacking = np.isin(filling, (0, 1)), np.median(filling) - filling
+    unsure = constant | ((lacking > filling) & (state.mostly_full and not state.crowded))
+    if state.many and filling.any() and unsure.any():
+        bumps, hidden = (
+            state.bumps(state.sites[unsure]) / state.typical,
+            np.where(constant, 1, lacking)[unsure],
+        )
+        # Stray light makes bumps too, so only one like those atoms counts. A dip is never light.
         dips = (bumps < -settings.LIKE_ITS_PEERS) & (not state.crowded)  # there a neighbour's bump makes one
-        bumps *= dips | (np.abs(bumps - 1) < settings.LIKE_ITS_PEERS)
-        state.baseline = state.baseline - state.matrix_at(places).render(bumps * state.typical)
+        bumps *= dips | (np.abs(bumps - hidden) < settings.LIKE_ITS_PEERS)
+        state.baseline = state.baseline - state.matrix_at(state.sites[unsure]).render(bumps * state.typical)
