@@ -139,5 +139,5 @@ def reliability(frames: int) -> tuple[str, Figure]:
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, "accuracy", [patterns, wrong_model, reliability], frames=30)
+    run_studies(__doc__, [patterns, wrong_model, reliability], frames=30)
     sys.exit("The fast solver falls short: " + "; ".join(shortfalls) if shortfalls else 0)

@@ -215,4 +215,4 @@ def _rate_with(system: Calibration, method: str, frames: int, photons: float) ->
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, "paper-studies", [histograms, error_map, run_time, sequence, erbium], frames=50)
+    run_studies(__doc__, [histograms, error_map, run_time, sequence, erbium], frames=50)
