@@ -167,7 +167,7 @@ def _check_residual(state: State, sample: Sample, given: bool, findings: Finding
 def _own_spread(state: State) -> float:
     """Less what the atoms of a frame share: among a few, the spread includes the flicker."""
     filled = state.labels.filled
-    misses = (state.labels.scores / (state.brightness * state.levels[:, None]) - 1) * filled
+    misses = (state.relative_scores - 1) * filled
     pairs = filled.sum(1) @ (filled.sum(1) - 1)
     shared = (np.square(misses.sum(1)).sum() - np.square(misses).sum()) / (pairs + len(filled) / 10)
     return float(np.sqrt(state.spread**2 - np.clip(shared, 0, state.spread**2)))

@@ -17,7 +17,7 @@ from mikado.model.matrix import CROWDED_SPACING, overlaps
 def supported(state: State, residual: Residual) -> Array:
     """(n,) whether "a trap" beats each rival: noise, a static spot, a blinking pixel and flickering light."""
     frames, filled = len(state.images), state.labels.filled
-    relative = state.labels.scores / (state.brightness * state.levels[:, None])
+    relative = state.relative_scores
     atoms = (relative > settings.SURE_AMPLITUDE).sum(0)
     if not state.many:
         return np.asarray(atoms > 0)

@@ -128,6 +128,11 @@ class State:
         return np.asarray(self.labels.filled * self.brightness * self.levels[:, None], np.float32)
 
     @property
+    def relative_scores(self) -> Array:
+        """(frames, n) conditional amplitudes, in atoms of that site and frame."""
+        return np.asarray(self.labels.scores / (self.brightness * self.levels[:, None]))
+
+    @property
     def typical(self) -> float:
         """The brightness of a usual atom."""
         return float(np.average(self.brightness, weights=self.expected.sum(0) + 1e-30))

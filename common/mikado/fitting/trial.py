@@ -99,7 +99,7 @@ def try_out(calibration: Calibration, state: State, sample: Sample | Store, shif
     if jumps and state.many:
         reach = np.quantile(np.abs(shifts), 0.9, 0) / 0.9
         fit = fit.replace(shift_range=reach.tolist(), centre_scatter=_centre_scatter(state))
-    scores = state.labels.scores / (state.brightness * state.levels[:, None])
+    scores = state.relative_scores
     first = float(np.median(thresholds(state)))
     decision = fit_decision(scores.ravel(), first, "crowded" if state.crowded else "resolved").decision
     calibration = calibration.replace(fit=fit, decision=decision)
