@@ -21,9 +21,9 @@ from doc_tables import FIGURES, publish, table
 
 from mikado import Calibration, Simulator
 from mikado.analysis import fidelity, open_results, scan
-from mikado.analysis.curves import lorentzian
 from mikado.analysis.notation import with_error
 from mikado.analysis.report import figure_of
+from mikado.analysis.scans.curves import lorentzian
 from mikado.contract.wire import pack
 from mikado.recording import schema
 

@@ -14,7 +14,7 @@ from doc_examples import python_blocks
 from lab_scene import small_array
 from mikado import Calibration, Detector, Simulator
 from mikado.analysis import fidelity, open_results, scan
-from mikado.analysis.curves import lorentzian
+from mikado.analysis.scans.curves import lorentzian
 from mikado_server import cli
 from processes import MIKADO, PATIENCE, Service
 

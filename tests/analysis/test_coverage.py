@@ -5,8 +5,8 @@ import pytest
 
 from analysis_scenes import covers, dataset, histories, misread
 from mikado.analysis import bit_strings, correlation, fidelity, radial_profile, scan
-from mikado.analysis.curves import lorentzian
-from mikado.analysis.error_rates import measure
+from mikado.analysis.error_rates.measurement import measure
+from mikado.analysis.scans.curves import lorentzian
 from mikado.analysis.shares import share
 
 

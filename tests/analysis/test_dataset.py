@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from analysis_scenes import save_arrays, write_detections
 from mikado import MikadoError
 from mikado.analysis import open_results, scan
-from mikado.analysis.parameter_table import read_parameter_table
+from mikado.analysis.data.parameter_table import read_parameter_table
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 ATOMS = np.random.default_rng(0).random((6, 2, 5)) < 0.6

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from analysis_scenes import dataset
 from mikado import MikadoError
 from mikado.analysis import bit_strings, correlation, radial_profile
-from mikado.analysis.geometry import infer_cells
+from mikado.analysis.data.geometry import infer_cells
 
 
 def test_bit_strings_follow_the_order_of_the_sites_and_skip_masked_shots():

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from analysis_scenes import dataset, histories, misread
 from mikado import MikadoError
 from mikado.analysis import fidelity, scan
-from mikado.analysis.curves import CURVES
 from mikado.analysis.notation import with_error
+from mikado.analysis.scans.curves import CURVES
 
 RNG = np.random.default_rng(0)
 X, Y = np.tile([1.0, 2.0, 3.0], 200), np.repeat(["a", "b"], 300).astype(object)

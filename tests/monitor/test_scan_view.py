@@ -9,7 +9,7 @@ from analysis_scenes import dataset
 from lab_scene import header, small_array
 from mikado import Calibration, Simulator
 from mikado.analysis import fidelity, scan
-from mikado.analysis.curves import lorentzian
+from mikado.analysis.scans.curves import lorentzian
 from mikado.contract.wire import Result
 from mikado_client import Notice
 from mikado_client.monitor import analyses, shot_log

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mikado.analysis.dataset import labelled
-from mikado.analysis.error_rates import measure
+from mikado.analysis.data.dataset import labelled
+from mikado.analysis.data.shots import group_shots
+from mikado.analysis.data.sources.headers import tabulate
+from mikado.analysis.data.sources.results import Readings, Results
+from mikado.analysis.error_rates.measurement import measure
 from mikado.analysis.notation import with_error
 from mikado.analysis.report import figure_of
-from mikado.analysis.scans import scan
-from mikado.analysis.shots import group_shots
-from mikado.analysis.sources.headers import tabulate
-from mikado.analysis.sources.results import Readings, Results
+from mikado.analysis.scans.scan import scan
 from mikado.arrays import Array
 from mikado.calibration import Calibration
 from mikado.errors import MikadoError

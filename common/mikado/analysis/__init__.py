@@ -7,22 +7,22 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from mikado.analysis.dataset import open_results
-    from mikado.analysis.error_rates import fidelity
-    from mikado.analysis.many_body import bit_strings, correlation, radial_profile
+    from mikado.analysis.data.dataset import open_results
+    from mikado.analysis.error_rates.measurement import fidelity
+    from mikado.analysis.many_body.statistics import bit_strings, correlation, radial_profile
     from mikado.analysis.report import Report
-    from mikado.analysis.scans import scan
+    from mikado.analysis.scans.scan import scan
 
 __all__ = ["Report", "bit_strings", "correlation", "fidelity", "open_results", "radial_profile", "scan"]
 
 _HOMES = {
     "Report": "report",
-    "bit_strings": "many_body",
-    "correlation": "many_body",
-    "fidelity": "error_rates",
-    "open_results": "dataset",
-    "radial_profile": "many_body",
-    "scan": "scans",
+    "bit_strings": "many_body.statistics",
+    "correlation": "many_body.statistics",
+    "fidelity": "error_rates.measurement",
+    "open_results": "data.dataset",
+    "radial_profile": "many_body.statistics",
+    "scan": "scans.scan",
 }
 
 

@@ -12,14 +12,14 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mikado.analysis import geometry
+from mikado.analysis.counting.selection import positions
+from mikado.analysis.data import geometry
 from mikado.analysis.notation import with_error
 from mikado.analysis.report import figure_of
-from mikado.analysis.selection import positions
 from mikado.arrays import Array
 
 if TYPE_CHECKING:
-    from mikado.analysis.scan_fits import Fits
+    from mikado.analysis.scans.fits import Fits
 
 _MOST_CURVES = 8  # more become an image
 _MOST_STRINGS, _MOST_DIGITS = 32, 40

@@ -119,7 +119,7 @@ def open_shots(
     import numpy as np
 
     from mikado.analysis import open_results
-    from mikado.analysis.scans import parameter
+    from mikado.analysis.scans.scan import parameter
 
     data = open_results(results, parameters, camera=camera, calibration=calibration, accept=accept or ())
     for name, wanted in pairs("--where", where):

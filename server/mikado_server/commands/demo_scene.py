@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mikado import Calibration, Simulator
-from mikado.analysis.curves import lorentzian
+from mikado.analysis.scans.curves import lorentzian
 from mikado.arrays import Array
 from mikado.simulation import SimulatedFrame
 from mikado_client import FramePublisher

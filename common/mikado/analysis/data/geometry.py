@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from mikado.analysis.registration import grid_vectors
+from mikado.analysis.counting.registration import grid_vectors
 from mikado.arrays import Array
 
 _LARGEST_STRAY = 0.3  # of a spacing, from a site to its place in the grid or to its twin

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mikado.analysis import geometry
-from mikado.analysis.lazy import Atoms, SiteValues
-from mikado.analysis.parameters import shot_parameters
-from mikado.analysis.shots import OK, STATUSES, group_shots, statuses
-from mikado.analysis.sources import read_results
-from mikado.analysis.sources.results import QUANTITIES, Readings, Results
+from mikado.analysis.data import geometry
+from mikado.analysis.data.lazy import Atoms, SiteValues
+from mikado.analysis.data.parameters import shot_parameters
+from mikado.analysis.data.shots import OK, STATUSES, group_shots, statuses
+from mikado.analysis.data.sources import read_results
+from mikado.analysis.data.sources.results import QUANTITIES, Readings, Results
 from mikado.arrays import Array
 from mikado.calibration import Calibration
 from mikado.errors import MikadoError

@@ -6,14 +6,14 @@ import zipfile
 import zlib
 from pathlib import Path
 
-from mikado.analysis.sources.results import Results, not_results
+from mikado.analysis.data.sources.results import Results, not_results
 from mikado.errors import MikadoError
 from mikado.recording import is_recording
 
 
 def read_results(path: Path) -> Results:
     """The file's kind is told by its content."""
-    from mikado.analysis.sources import arrays, recordings, text
+    from mikado.analysis.data.sources import arrays, recordings, text
 
     try:
         if is_recording(path):  # first: closing it as a plain file would drop other readers' locks

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mikado.analysis.sources.arrays import NEWEST
-from mikado.analysis.sources.results import Occupancies, Readings, Results, check_version, not_results
+from mikado.analysis.data.sources.arrays import NEWEST
+from mikado.analysis.data.sources.results import Occupancies, Readings, Results, check_version, not_results
 from mikado.errors import MikadoError
 from mikado.text import encoding_of
 

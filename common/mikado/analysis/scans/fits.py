@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from mikado.analysis.curve_fit import CurveModel, Fitted, ModelLike
 from mikado.analysis.notation import with_error
-from mikado.analysis.points import Points
 from mikado.analysis.report import Report, printed, records, variables
+from mikado.analysis.scans.curve_fit import CurveModel, Fitted, ModelLike
+from mikado.analysis.scans.points import Points
 from mikado.arrays import Array
 from mikado.errors import MikadoError
 

@@ -7,7 +7,7 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from mikado.analysis.sources.results import Readings
+from mikado.analysis.data.sources.results import Readings
 from mikado.arrays import Array
 
 _VALUES_AT_ONCE = 2**22

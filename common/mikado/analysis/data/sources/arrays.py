@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from mikado.analysis.sources.results import (
+from mikado.analysis.data.sources.results import (
     QUANTITIES,
     Readings,
     Results,

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mikado.analysis import labscript
-from mikado.analysis.parameter_table import base_name, read_parameter_table
-from mikado.analysis.shots import Shots
-from mikado.analysis.sources.results import Results
+from mikado.analysis.data import labscript
+from mikado.analysis.data.parameter_table import base_name, read_parameter_table
+from mikado.analysis.data.shots import Shots
+from mikado.analysis.data.sources.results import Results
 from mikado.arrays import Array
 from mikado.errors import MikadoError
 

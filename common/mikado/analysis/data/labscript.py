@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mikado.analysis.parameter_table import base_name
+from mikado.analysis.data.parameter_table import base_name
 from mikado.errors import MikadoError
 
 _SUFFIXES = ".h5", ".hdf5"

@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 from scipy import fft
 
-from mikado.analysis import geometry
-from mikado.analysis.counting import Counter, group_matrix
-from mikado.analysis.registration import grid_vectors
-from mikado.analysis.repeats import MASKED
+from mikado.analysis.counting.counter import Counter, group_matrix
+from mikado.analysis.counting.registration import grid_vectors
+from mikado.analysis.counting.selection import Selection, Sites, SitesByImage, cells, positions, site_places
+from mikado.analysis.data import geometry
+from mikado.analysis.error_rates.repeats import MASKED
 from mikado.analysis.report import Report, records, variables
-from mikado.analysis.selection import Selection, Sites, SitesByImage, cells, positions, site_places
 from mikado.analysis.shares import SHOTS, ratio, share, shot_share, widening
 from mikado.arrays import Array
 from mikado.errors import MikadoError

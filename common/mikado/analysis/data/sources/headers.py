@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mikado.analysis.sources.results import COLUMNS
+from mikado.analysis.data.sources.results import COLUMNS
 
 Published = tuple[dict[str, Any], float, int]  # a header, its time, and its place for `Readings.read` or -1
 

@@ -7,7 +7,7 @@ import itertools
 
 import numpy as np
 
-from mikado.analysis.repeats import MASKED
+from mikado.analysis.error_rates.repeats import MASKED
 from mikado.arrays import Array
 
 STILL = 0.1  # of a step: an array that never moves further within a shot is left as it is

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mikado.analysis.selection import Block
+from mikado.analysis.counting.selection import Block
 from mikado.analysis.shares import TERMS, shot_terms
 from mikado.arrays import Array
 

@@ -9,8 +9,8 @@ import lmfit
 import numpy as np
 from scipy import stats
 
-from mikado.analysis.curves import CURVES, starts
-from mikado.analysis.points import Points
+from mikado.analysis.scans.curves import CURVES, starts
+from mikado.analysis.scans.points import Points
 from mikado.analysis.shares import dispersion
 from mikado.arrays import Array
 from mikado.errors import MikadoError

@@ -8,10 +8,16 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
+from mikado.analysis.counting.selection import (
+    Selection,
+    image_places,
+    shot_slices,
+    site_coordinates,
+    site_places,
+)
+from mikado.analysis.error_rates.repeats import FIGURES, MASKED, MOST_DEVIANCE, Rates, Repeats
 from mikado.analysis.notation import with_error
-from mikado.analysis.repeats import FIGURES, MASKED, MOST_DEVIANCE, Rates, Repeats
 from mikado.analysis.report import Report, figure_of, records, variables
-from mikado.analysis.selection import Selection, image_places, shot_slices, site_coordinates, site_places
 from mikado.analysis.shares import SUCCESSES, TERMS, TRIALS, Share, ratio, shot_share, shot_terms
 from mikado.arrays import Array
 from mikado.errors import MikadoError

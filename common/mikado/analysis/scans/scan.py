@@ -9,14 +9,14 @@ import pandas as pd
 import xarray as xr
 from scipy import sparse
 
-from mikado.analysis.correction import Correction, SurvivalCounts
-from mikado.analysis.counting import Counter, group_matrix
-from mikado.analysis.dataset import RENAMED
-from mikado.analysis.points import Bias, Points, settings
-from mikado.analysis.rates_file import RatesLike
-from mikado.analysis.repeats import MASKED
+from mikado.analysis.counting.counter import Counter, group_matrix
+from mikado.analysis.counting.selection import Selection, Sites, SitesByImage, site_coordinates, site_places
+from mikado.analysis.data.dataset import RENAMED
+from mikado.analysis.error_rates.rates_file import RatesLike
+from mikado.analysis.error_rates.repeats import MASKED
 from mikado.analysis.report import Report, records, variables
-from mikado.analysis.selection import Selection, Sites, SitesByImage, site_coordinates, site_places
+from mikado.analysis.scans.correction import Correction, SurvivalCounts
+from mikado.analysis.scans.points import Bias, Points, settings
 from mikado.analysis.shares import SHOTS, SUCCESSES, TRIALS, ratio
 from mikado.arrays import Array
 from mikado.errors import MikadoError
@@ -24,8 +24,8 @@ from mikado.errors import MikadoError
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from mikado.analysis.curve_fit import ModelLike
-    from mikado.analysis.scan_fits import Fits
+    from mikado.analysis.scans.curve_fit import ModelLike
+    from mikado.analysis.scans.fits import Fits
 
 MAX_POINTS = 1_000_000  # settings times groups
 _MOST_STEPS = 100
@@ -108,7 +108,7 @@ def scan(
     shape += [members.shape[1]] * bool(coordinates)
     fitter = None
     if fit is not None:
-        from mikado.analysis.scan_fits import Fitter
+        from mikado.analysis.scans.fits import Fitter
 
         fitter = Fitter(fit, start, fixed, axes, shape)
     elif start or fixed:

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from mikado.analysis import geometry
-from mikado.analysis.error_rates import calibrations_of
-from mikado.analysis.points import Bias
-from mikado.analysis.rates_file import Errors, Figure, RatesFile, RatesLike, read_rates
-from mikado.analysis.selection import positions
+from mikado.analysis.counting.selection import positions
+from mikado.analysis.data import geometry
+from mikado.analysis.error_rates.measurement import calibrations_of
+from mikado.analysis.error_rates.rates_file import Errors, Figure, RatesFile, RatesLike, read_rates
+from mikado.analysis.scans.points import Bias
 from mikado.analysis.shares import SUCCESSES, TRIALS, ratio
 from mikado.arrays import Array
 from mikado.errors import MikadoError

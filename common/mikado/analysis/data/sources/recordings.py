@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mikado.analysis.sources.headers import Published, tabulate
-from mikado.analysis.sources.results import Occupancies, Readings, Results, not_results
+from mikado.analysis.data.sources.headers import Published, tabulate
+from mikado.analysis.data.sources.results import Occupancies, Readings, Results, not_results
 from mikado.arrays import Array
 from mikado.calibration import Calibration
 from mikado.contract.wire import Result

@@ -1,0 +1,1 @@
+"""What `fidelity` measures. A package of that name would hide the function."""

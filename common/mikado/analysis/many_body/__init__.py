@@ -1,0 +1,1 @@
+"""What many-body work asks of one image of each shot."""

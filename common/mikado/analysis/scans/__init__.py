@@ -1,0 +1,1 @@
+"""Shares of atoms against the parameters of the shots, corrected and fitted."""
