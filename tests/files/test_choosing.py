@@ -9,7 +9,7 @@ from PIL import Image
 
 from mikado import FrameError, read_frames
 from mikado.contract.wire.packing import pack
-from mikado.files.ordering import counting_up
+from mikado.files.names import counting_up
 from mikado.recording import Recorder
 from processes import until
 

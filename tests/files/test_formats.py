@@ -321,7 +321,7 @@ def test_a_large_stack_is_never_held_whole(tmp_path, name):
 
 
 def test_a_compressed_stack_can_be_read_in_any_order(tmp_path):
-    from mikado.files.formats import FrameFile
+    from mikado.files.formats.registry import FrameFile
     from mikado.files.stack import Choice
 
     rng = np.random.default_rng(2)
@@ -336,7 +336,7 @@ def test_a_compressed_stack_can_be_read_in_any_order(tmp_path):
 def test_no_format_library_is_imported_before_a_file_needs_it(tmp_path):
     np.save(tmp_path / "a.npy", STACK)
     script = (
-        "import sys, mikado.files.table, mikado.files.spreadsheet, mikado_server.commands.detect;"
+        "import sys, mikado.files.tables.table, mikado.spreadsheet, mikado_server.commands.detect;"
         "list(mikado.files.read_frames('a.npy'));"
         "print(*{'h5py', 'astropy', 'scipy', 'tifffile', 'PIL', 'numba'} & set(sys.modules))"
     )

@@ -16,7 +16,7 @@ from PIL import Image
 
 from mikado import FrameError, read_frames
 from mikado.contract.wire.packing import pack
-from mikado.files.ordering import counting_up, natural_order
+from mikado.files.names import counting_up, natural_order
 from mikado.files.remarks import remark_once
 from mikado.recording import Recorder, is_recording
 

@@ -11,8 +11,8 @@ from hypothesis.extra.numpy import arrays
 
 from mikado import FrameError, read_frames
 from mikado.files.remarks import remark_once
-from mikado.files.spreadsheet import as_text
-from mikado.files.table import read_table
+from mikado.files.tables.table import read_table
+from mikado.spreadsheet import as_text
 
 FRAME = np.random.default_rng(0).normal(900, 700, (9, 6)).round(2)
 CLEAN = "".join(",".join(map(str, row)) + "\n" for row in FRAME.tolist())

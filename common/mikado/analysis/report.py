@@ -15,7 +15,7 @@ import xarray as xr
 from mikado.analysis.notation import with_error
 from mikado.atomic import replacing
 from mikado.errors import MikadoError
-from mikado.files.spreadsheet import as_text
+from mikado.spreadsheet import as_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

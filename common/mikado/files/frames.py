@@ -10,13 +10,13 @@ from typing import NamedTuple, overload
 
 from mikado.arrays import Array
 from mikado.errors import FrameError
-from mikado.files.bystanders import sort_out
-from mikado.files.formats import FrameFile, is_text
-from mikado.files.ordering import series_of
-from mikado.files.paths import Paths, find_files
+from mikado.files.discovery.bystanders import sort_out
+from mikado.files.discovery.paths import Paths, find_files
+from mikado.files.discovery.survey import Run, arrange, survey
+from mikado.files.formats.registry import FrameFile, is_text
+from mikado.files.names import series_of
 from mikado.files.remarks import remark
 from mikado.files.stack import Choice, Contents, FrameAxis, Shot, Source
-from mikado.files.survey import Run, arrange, survey
 
 
 class LabelledFrame(NamedTuple):

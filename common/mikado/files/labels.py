@@ -6,7 +6,7 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.errors import CalibrationError
-from mikado.files.table import MAX_TEXT_BYTES, read_table
+from mikado.files.tables.table import MAX_TEXT_BYTES, read_table
 from mikado.settings import read_limited
 
 

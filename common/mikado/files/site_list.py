@@ -14,9 +14,9 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.errors import CalibrationError, FrameError
-from mikado.files.notation import find_decimal_mark, is_absent, is_summary, is_unit, number_in
 from mikado.files.remarks import remark
-from mikado.files.table import text_lines, without_comment
+from mikado.files.tables.notation import find_decimal_mark, is_absent, is_summary, is_unit, number_in
+from mikado.files.tables.table import text_lines, without_comment
 from mikado.limits import MAX_TOML_BYTES
 from mikado.settings import read_limited
 

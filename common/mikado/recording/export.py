@@ -14,9 +14,9 @@ from mikado.calibration import Calibration
 from mikado.contract.wire import Result
 from mikado.contract.wire.parameters import Value
 from mikado.errors import MikadoError
-from mikado.files.hdf5_writing import new_hdf5
-from mikado.files.spreadsheet import as_text
+from mikado.hdf5_writing import new_hdf5
 from mikado.recording.reader import RecordedResult, Recording
+from mikado.spreadsheet import as_text
 
 VERSION = 2  # adds parameters. An export with none keeps to version 1, for the programs that read that
 Quantity = Literal["occupied", "brightness", "probability"]

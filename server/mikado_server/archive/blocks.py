@@ -12,9 +12,9 @@ from importlib.metadata import version
 from itertools import accumulate
 from typing import Any, NamedTuple
 
+from mikado.files.discovery.survey import Run
 from mikado.files.frames import cut
 from mikado.files.stack import Choice
-from mikado.files.survey import Run
 
 WARM_UP = 64  # frames; the tracker has forgotten what came before them
 _LONGEST = 1024  # frames

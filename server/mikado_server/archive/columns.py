@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mikado.arrays import Array
-from mikado.files.hdf5_writing import new_hdf5
+from mikado.hdf5_writing import new_hdf5
 
 HDF5 = ".h5", ".hdf5"
 

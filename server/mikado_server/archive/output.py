@@ -17,8 +17,8 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.atomic import replacing
-from mikado.files.spreadsheet import as_text
 from mikado.files.stack import Contents
+from mikado.spreadsheet import as_text
 from mikado_server.archive.blocks import Job
 from mikado_server.archive.columns import HDF5, Column, write_columns
 from mikado_server.archive.store import Store

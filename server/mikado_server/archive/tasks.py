@@ -10,10 +10,10 @@ from threadpoolctl import threadpool_limits
 
 from mikado import Calibration, Detection, Detector, FrameError, MikadoError
 from mikado.arrays import Array
-from mikado.files.formats import FrameFile
+from mikado.files.discovery.survey import Run, survey
+from mikado.files.formats.registry import FrameFile
 from mikado.files.frames import labels_of
 from mikado.files.stack import Choice, Contents, Shot, Source
-from mikado.files.survey import Run, survey
 from mikado_server.archive.blocks import Block, Job
 
 Rows = dict[str, Array]

@@ -48,7 +48,7 @@ def detect(
 ) -> None:
     """Detect the atoms in files of frames. After an interruption, the same command goes on from there."""
     from mikado import Calibration
-    from mikado.files.paths import find_files
+    from mikado.files.discovery.paths import find_files
     from mikado.files.stack import Choice, Source
     from mikado_server.archive.blocks import Job
     from mikado_server.archive.cluster import Cluster

@@ -20,10 +20,10 @@ from typing import TYPE_CHECKING
 from mikado.contract.wire.frames import EstimatedNumber
 from mikado.errors import FrameError, MikadoError
 from mikado.files import LabelledFrame, read_frames
-from mikado.files.formats import FORMATS, is_frame_file
-from mikado.files.ordering import natural_order, series_of
+from mikado.files.discovery.survey import survey
+from mikado.files.formats.registry import FORMATS, is_frame_file
+from mikado.files.names import natural_order, series_of
 from mikado.files.stack import Choice, FrameAxis, Source
-from mikado.files.survey import survey
 from mikado_client.integrations.folder.ledger import Ledger, Stamp, ledger_path
 from mikado_client.integrations.folder.names import Names
 from mikado_client.integrations.folder.writers import is_being_written

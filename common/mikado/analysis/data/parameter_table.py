@@ -12,7 +12,7 @@ import pandas as pd
 
 from mikado.arrays import Array
 from mikado.errors import FrameError, MikadoError
-from mikado.files.notation import find_decimal_mark, is_absent, is_unit, number_in
+from mikado.files.tables.notation import find_decimal_mark, is_absent, is_unit, number_in
 from mikado.settings import read_limited
 from mikado.text import decode_text
 

@@ -15,8 +15,8 @@ from PIL import TiffImagePlugin
 
 from mikado.arrays import Array
 from mikado.errors import FrameError
-from mikado.files.containers import Stored, stack_of
-from mikado.files.npy import RawArray, check_length
+from mikado.files.formats.containers import Stored, stack_of
+from mikado.files.formats.npy import RawArray, check_length
 from mikado.files.stack import Choice, Stack, check_shape, without_colour
 
 # tifffile logs what it finds wrong. The checks below raise instead, so the log would say it twice.

@@ -9,8 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from mikado.files.containers import choose, join, refuse_own, stack_of
-from mikado.files.npy import stored_array
+from mikado.files.formats.containers import choose, join, refuse_own, stack_of
+from mikado.files.formats.npy import stored_array
 from mikado.files.stack import Choice, Stack
 
 _CHUNK = 2**16

@@ -10,7 +10,7 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.errors import FrameError
-from mikado.files.containers import Stored, stack_of
+from mikado.files.formats.containers import Stored, stack_of
 from mikado.files.stack import Choice, Stack
 
 _SLAB_BYTES = 64 * 2**20

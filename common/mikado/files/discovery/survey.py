@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mikado.errors import FrameError
-from mikado.files.bystanders import check_shots
-from mikado.files.formats import FrameFile, blaming
+from mikado.files.blame import blaming
+from mikado.files.discovery.bystanders import check_shots
+from mikado.files.formats.registry import FrameFile
 from mikado.files.stack import Choice, Contents, NotFrames, OwnFile, Source
 
 _GENERAL_FORMATS = {"npy", "npz", "hdf5", "matlab", "ascii"}  # in which labs also keep their tables

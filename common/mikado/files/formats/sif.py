@@ -14,8 +14,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from mikado.files.containers import Stored, stack_of
-from mikado.files.npy import RawArray, check_length
+from mikado.files.formats.containers import Stored, stack_of
+from mikado.files.formats.npy import RawArray, check_length
 from mikado.files.stack import Choice, Stack
 
 _SIGNATURE = b"Andor Technology Multi-Channel File\n"

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mikado.files.containers import Stored, choose, join, stack_of
+from mikado.files.formats.containers import Stored, choose, join, stack_of
 from mikado.files.stack import Choice, FrameAxis, Stack
 
 _NUMERIC = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
@@ -41,7 +41,7 @@ def _dtype(kind: str) -> np.dtype[Any]:
 
 @contextmanager
 def _version_7_3(path: Path) -> Iterator[list[Stored]]:
-    from mikado.files.hdf5 import datasets, open_file
+    from mikado.files.formats.hdf5 import datasets, open_file
 
     def turned(array: Stored) -> Stored:
         kind = np.bytes_(file[array.name].attrs.get("MATLAB_class", "double")).decode()

@@ -11,8 +11,10 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.errors import FrameError
-from mikado.files.formats import blaming
-from mikado.files.notation import (
+from mikado.files.blame import blaming
+from mikado.files.remarks import remark_once
+from mikado.files.stack import NotFrames
+from mikado.files.tables.notation import (
     SPREADSHEET_ERROR,
     find_decimal_mark,
     find_separator,
@@ -23,8 +25,6 @@ from mikado.files.notation import (
     respell,
     split_cells,
 )
-from mikado.files.remarks import remark_once
-from mikado.files.stack import NotFrames
 from mikado.text import decode_text
 
 MAX_TEXT_BYTES = 128 * 2**20

@@ -13,7 +13,7 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.errors import FrameError
-from mikado.files.ordering import natural_order, whole_numbers
+from mikado.files.names import natural_order, whole_numbers
 from mikado.files.remarks import remark_once
 from mikado.files.stack import Choice, FrameAxis, NotFrames, OwnFile, Stack
 

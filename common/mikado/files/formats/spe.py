@@ -14,8 +14,8 @@ from xml.etree import ElementTree
 import numpy as np
 
 from mikado.arrays import Array
-from mikado.files.containers import Stored, choose, stack_of
-from mikado.files.npy import RawArray, check_length
+from mikado.files.formats.containers import Stored, choose, stack_of
+from mikado.files.formats.npy import RawArray, check_length
 from mikado.files.stack import Choice, Stack
 
 _HEADER_BYTES = 4100

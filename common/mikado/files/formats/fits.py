@@ -9,7 +9,7 @@ import numpy as np
 from astropy.io import fits
 
 from mikado.errors import FrameError
-from mikado.files.containers import Stored, choose, join, stack_of
+from mikado.files.formats.containers import Stored, choose, join, stack_of
 from mikado.files.stack import Choice, Stack
 
 # FITS images hold only real numbers. Which type they come as, an older astropy tells only on reading.

@@ -1,18 +1,18 @@
-"""The table of formats, and the one place where their libraries' errors become ours.
+"""The table of formats, and a file of frames in any of them.
 
 A format is a module with a context manager `open_stack(path, choice)` that yields a `Stack`.
 """
 
 import os
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 
 from mikado.arrays import Array
-from mikado.errors import FrameError, MikadoError
+from mikado.errors import FrameError
+from mikado.files.blame import blaming
 from mikado.files.stack import Choice, NotFrames, Stack, check_shape
 
 _SUFFIXES = {
@@ -41,28 +41,6 @@ def is_text(path: str) -> bool:
     return FORMATS.get(os.path.splitext(path)[1].lower()) == "ascii"
 
 
-@contextmanager
-def blaming(name: str) -> Iterator[None]:
-    """Turn whatever goes wrong while reading a file into a `FrameError` that names it."""
-    try:
-        yield
-    except FrameError as error:
-        raise type(error)(f"{name} {error}") from error
-    except MikadoError as error:
-        raise FrameError(str(error)) from error
-    except ImportError as error:
-        raise FrameError(f"{name} needs a library that is missing ({error}). Install it.") from error
-    except (FileNotFoundError, PermissionError) as error:
-        reason = os.strerror(error.errno) if error.errno else error
-        raise FrameError(f"{name} cannot be opened: {reason}. Check its name and permissions.") from error
-    # Given damaged bytes, the formats' libraries raise nearly every kind of exception.
-    except Exception as error:
-        cause = " ".join(str(error).split())[:120] or type(error).__name__
-        raise FrameError(
-            f"{name} is damaged, or not what its name says ({cause}). Copy or save it again."
-        ) from error
-
-
 class FrameFile:
     """One open file, whose frames come out as fresh arrays in C order and native byte order."""
 
@@ -77,7 +55,7 @@ class FrameFile:
                 notes = path.lower().endswith(".txt")
                 raise (NotFrames if notes else FrameError)("is empty. Copy or save it again.")
             self.format = module
-            opening = import_module(f"mikado.files.{module}").open_stack(Path(path), choice)
+            opening = import_module(f"mikado.files.formats.{module}").open_stack(Path(path), choice)
             self.stack: Stack = self._resources.enter_context(opening)
 
     def read(self, index: int) -> Array:

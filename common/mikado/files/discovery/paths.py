@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterable, Iterator
 
 from mikado.errors import FrameError
-from mikado.files.formats import FORMATS, is_frame_file
-from mikado.files.ordering import counting_up, natural_order
+from mikado.files.formats.registry import FORMATS, is_frame_file
+from mikado.files.names import counting_up, natural_order
 from mikado.files.remarks import remark
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]

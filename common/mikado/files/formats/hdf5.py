@@ -12,9 +12,9 @@ import h5py
 
 from mikado.arrays import Array
 from mikado.errors import FrameError
-from mikado.files.containers import Stored, choose, join, refuse_own, stack_of
-from mikado.files.hdf5_written import Written
-from mikado.files.ordering import series_of
+from mikado.files.formats.containers import Stored, choose, join, refuse_own, stack_of
+from mikado.files.formats.hdf5_written import Written
+from mikado.files.names import series_of
 from mikado.files.stack import Choice, Stack
 
 # A chunk often spans many frames: with the default cache, each frame would unpack it again.

@@ -7,8 +7,8 @@ from itertools import pairwise
 from pathlib import PurePath
 
 from mikado.errors import FrameError
-from mikado.files.formats import is_text
-from mikado.files.ordering import series_of, whole_numbers
+from mikado.files.formats.registry import is_text
+from mikado.files.names import series_of, whole_numbers
 from mikado.files.remarks import remark
 from mikado.files.stack import Contents
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.errors import FrameError
-from mikado.files.containers import refuse_own
+from mikado.files.formats.containers import refuse_own
 from mikado.files.remarks import remark_once
 from mikado.files.stack import Choice, NotFrames, Stack
-from mikado.files.table import read_sheet
+from mikado.files.tables.table import read_sheet
 
 _FEWEST = 3  # rows or columns of a frame: fewer could count up by chance
 _SURE = 8  # so many pixels rise in even steps by chance less than once in a million frames
