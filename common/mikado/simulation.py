@@ -1,7 +1,7 @@
 """Seeded frames with their truth, from any calibration."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,23 +16,41 @@ from mikado.model.window import Window
 __all__ = ["SimulatedFrame", "Simulator"]
 
 
-class SimulatedFrame(NamedTuple):
-    """A frame and what it shows."""
-
+class _Unpacked(NamedTuple):
     pixels: Array  # float32 counts, shaped like the camera
     occupied: Array  # (n,) bool, at the start of the exposure
     brightness: Array  # (n,) photoelectrons that each site sent, before shot noise
     shift: Array  # (2,) pixels: the atoms lie at sites + shift
 
 
+class SimulatedFrame(_Unpacked):
+    """A frame and what it shows. It unpacks to `pixels`, `occupied`, `brightness` and `shift`."""
+
+    def __new__(
+        cls, pixels: Array, occupied: Array, brightness: Array, shift: Array, occupation: Array | None = None
+    ) -> Self:
+        frame = super().__new__(cls, pixels, occupied, brightness, shift)
+        vars(frame)["_atoms"] = 1 if occupation is None else occupation
+        return frame
+
+    @property
+    def occupation(self) -> Array:
+        """(n,) uint8 atoms at each site, at the start of the exposure."""
+        return np.where(self.occupied, np.maximum(vars(self).get("_atoms", 1), 1), 0).astype(np.uint8)
+
+    def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
+        return type(self)(**self._asdict() | {"occupation": self.occupation} | changes)
+
+
 class Simulator:
     """A camera that looks at randomly loaded sites. The same seed and calls give the same frames.
 
-    filling: the chance that a site is loaded, as one number or one per site.
+    filling: the chance that a site is loaded, as one number or one per site. How many atoms it then
+        holds is drawn from the calibration's `occupation`.
     jitter: pixels rms, along each axis, that the whole array is displaced in each shot.
     loss: the chance that an atom is lost between two images of a shot.
     exposure_loss: the chance that an atom is lost during an image, having sent only part of its light.
-        If 0, the calibration's `signal.loss`.
+        The atoms of one site leave together. If 0, the calibration's `signal.loss`.
     """
 
     def __init__(
@@ -65,17 +83,17 @@ class Simulator:
         moved = self._displace() if shift is None else np.array(shift, float)
         if moved.shape != (2,) or not np.isfinite(moved).all():
             raise MikadoError(f"shift = {shift!r:.40} should be two numbers: rows and columns, in pixels.")
-        return self._expose(filled, moved)[0]
+        return self._expose(self._count(filled), moved)[0]
 
     def shot(self, images: int = 1) -> list[SimulatedFrame]:
         """Successive images of one loading. They share their shift, and atoms only ever leave."""
         if images < 1:
             raise MikadoError(f"images = {images} leaves the shot empty. Ask for 1 or more.")
-        filled, shift, frames = self._load(), self._displace(), list[SimulatedFrame]()
+        atoms, shift, frames = self._count(self._load()), self._displace(), list[SimulatedFrame]()
         for _ in range(images):
             if frames:
-                filled = filled & (self._rng.random(len(filled)) >= self._loss)
-            frame, filled = self._expose(filled, shift.copy())
+                atoms = self._survivors(atoms)
+            frame, atoms = self._expose(atoms, shift.copy())
             frames.append(frame)
         return frames
 
@@ -89,20 +107,31 @@ class Simulator:
     def _load(self) -> Array:
         return self._rng.random(len(self._filling)) < self._filling
 
+    def _count(self, filled: Array) -> Array:
+        """(n,) uint8 atoms at each site."""
+        several = self.calibration.occupation
+        return several.draw(filled, self._rng) if several else filled.astype(np.uint8)
+
+    def _survivors(self, atoms: Array) -> Array:
+        """Those that are left for the next image."""
+        if self.calibration.occupation:
+            return self._rng.binomial(atoms, 1 - self._loss).astype(np.uint8)
+        return np.asarray(atoms * (self._rng.random(len(atoms)) >= self._loss))
+
     def _displace(self) -> Array:
         return self._rng.normal(0, self._jitter, 2) if self._jitter else np.zeros(2)
 
-    def _expose(self, filled: Array, shift: Array) -> tuple[SimulatedFrame, Array]:
+    def _expose(self, atoms: Array, shift: Array) -> tuple[SimulatedFrame, Array]:
         """The frame, and the atoms that outlast it."""
         signal = self.calibration.signal
         amplitudes, stays = emission.draw_amplitudes(
-            signal.spread, self._exposure_loss, len(filled), self._rng
+            signal.spread, self._exposure_loss, len(atoms), self._rng
         )
         level = emission.draw_level(signal, self._rng)
-        brightness = level * filled * amplitudes * self.calibration.site_brightness
+        brightness = level * atoms * amplitudes * self.calibration.site_brightness
         light = self._matrix(shift).render(brightness).astype(float) + self._window.background
         light += (level - 1) * self._window.scatter
-        return SimulatedFrame(self._read_out(light), filled, brightness, shift), filled & stays
+        return SimulatedFrame(self._read_out(light), atoms > 0, brightness, shift, atoms), atoms * stays
 
     def _matrix(self, shift: Array) -> MeasurementMatrix:
         if shift.any():
@@ -112,7 +141,7 @@ class Simulator:
 
     def _read_out(self, light: Array) -> Array:
         sensor, window = self.calibration.camera, self._window
-        electrons = camera.draw(light, window.read_noise, sensor.excess_noise, self._rng)
+        electrons = _readings(light, window, sensor.excess_noise, self._rng)
         rows, columns = sensor.shape
         common = (sensor.row_noise, (rows, 1)), (sensor.column_noise, (columns,)), (sensor.offset_noise, ())
         for deviation, shape in common:
@@ -124,20 +153,30 @@ class Simulator:
         return np.asarray(counts, np.float32)
 
 
+def _readings(light: Array, window: Window, excess: float, rng: np.random.Generator) -> Array:
+    """Random readings of the window's pixels, in photoelectrons. The charge spreads before it is read."""
+    if window.charge is None:
+        return camera.draw(light, window.read_noise, excess, rng)
+    electrons = window.charge.spread(camera.draw(light, 0.0, excess, rng))
+    return np.asarray(electrons + window.read_noise * rng.standard_normal(light.shape))
+
+
 def monte_carlo(
     calibration: Calibration, window: Window, matrix: MeasurementMatrix, filling: Array | float, frames: int
 ) -> Iterator[tuple[Array, Array]]:
     """Seeded images y - k of a window, with their occupancies, on which an estimator measures itself.
 
     The shot's light level and common offsets are left out, since the detector removes them first.
+    For the same reason the charge is put back.
     """
     rng, mean, signal = np.random.default_rng(0), calibration.site_brightness, calibration.signal
     # Ranks give the filling exactly, so that even a handful of sites shows both states.
     ranks = rng.permutation(frames * len(mean)).reshape(frames, -1)
     for occupied in ranks < filling * ranks.size:
         amplitudes = emission.draw_amplitudes(signal.spread, signal.loss, len(mean), rng)[0]
-        light = matrix.render(occupied * amplitudes * mean) + window.background
-        yield (
-            camera.draw(light, window.read_noise, calibration.camera.excess_noise, rng) - window.background,
-            occupied,
-        )
+        atoms = calibration.occupation.draw(occupied, rng) if calibration.occupation else occupied
+        light = matrix.render(atoms * amplitudes * mean) + window.background
+        electrons = _readings(light, window, calibration.camera.excess_noise, rng)
+        if window.charge:
+            electrons = window.charge.put_back(electrons)
+        yield electrons - window.background, occupied

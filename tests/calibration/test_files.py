@@ -51,7 +51,7 @@ def test_files_saved_by_notepad_read_the_same(encoding, line_end):
         ("[psf]", "[sites]\npositions = [[5, 5]]\n[psf]", "give the sites once"),
         ("[psf]", "[sites]\npositions = [[5, 5], [5, 5]]\n[psf]", r"lists \[5.0, 5.0\] more than once"),
         ("[psf]", "[sites]\npositions = [[5, 5], [6]]\n[psf]", "sites.positions = .* rows of equal length"),
-        ("version = 1", "version = 3", "version = 3.*Upgrade"),
+        ("version = 1", "version = 4", "version = 4.*Upgrade"),
     ],
 )
 def test_a_mistake_is_explained_with_its_key_value_and_cure(right, wrong, message):
@@ -133,7 +133,7 @@ def test_pickles_and_impossible_shapes_are_refused(dtype, shape):
 
 def test_a_newer_npz_and_other_files_are_named_for_what_they_are(tmp_path):
     with pytest.raises(CalibrationError, match="Upgrade"):
-        Calibration.from_bytes(storage.encode(json.dumps({"version": 3}), {}))
+        Calibration.from_bytes(storage.encode(json.dumps({"version": 4}), {}))
     np.savez(tmp_path / "frames.npz", frames=np.zeros((2, 3, 3)))
     with pytest.raises(CalibrationError, match="not a calibration"):
         Calibration.load(tmp_path / "frames.npz")

@@ -15,8 +15,8 @@ from mikado.limits import MAX_CALIBRATION_BYTES
 from mikado.model.fields import Section
 from mikado.settings import parse_toml
 
-VERSION = 2
-# A calibration that uses none of these is stored as version 1, which every release reads.
+VERSION = 3
+# A calibration is stored as the oldest version that has all its keys, so that older releases can read it.
 _SINCE_VERSION_2 = {
     "camera": {"minimum", "row_noise", "column_noise", "offset_noise", "column_read_noise"},
     "lattice": {"distortion"},
@@ -28,6 +28,7 @@ _SINCE_VERSION_2 = {
     "pixel_filter": {"filling", "likelihood_weight"},
     "fit": {"warnings", "score", "shift_range", "centre_scatter"},
 }
+_SECTIONS_SINCE_VERSION_3 = {"charge", "occupation"}
 _HEADER = "mikado_calibration"
 _MAX_ARRAYS = 64
 
@@ -41,6 +42,8 @@ def flatten(calibration: Section, defaults: bool = True) -> tuple[str, dict[str,
         if section is None:
             continue
         header[title] = {}
+        if defaults and title in _SECTIONS_SINCE_VERSION_3:
+            header["version"] = 3
         for key, field in type(section).model_fields.items():
             value = getattr(section, key)
             unset = not isinstance(value, np.ndarray) and value == field.default
@@ -48,7 +51,7 @@ def flatten(calibration: Section, defaults: bool = True) -> tuple[str, dict[str,
             if value is None or (unset and (newer or not defaults)):
                 continue
             if newer and defaults:
-                header["version"] = 2
+                header["version"] = max(header["version"], 2)
             if isinstance(value, np.ndarray):
                 arrays[f"{title}.{key}"] = value
             else:
@@ -68,10 +71,10 @@ def decode(data: bytes, source: str) -> dict[str, Any]:
     zipped = data.startswith(b"PK")
     sections = _decode_npz(data, source) if zipped else parse_toml(data, source, CalibrationError)
     version = sections.pop("version", VERSION)
-    if version not in (1, VERSION):
+    if version not in range(1, VERSION + 1):
         newer = isinstance(version, int) and version > VERSION
         raise CalibrationError(
-            f"{source}: version = {version!r:.20}, but this release reads versions 1 and {VERSION}. "
+            f"{source}: version = {version!r:.20}, but this release reads versions 1 to {VERSION}. "
             + ("Upgrade mikado-atoms." if newer else f"Write version = {VERSION}.")
         )
     return sections

@@ -41,6 +41,14 @@ def _parts(calibration: Calibration) -> str:
     parts = [text.format(size) for text, size in sizes.items() if size]
     if camera.minimum is not None:
         parts.append(f"clipping at {camera.minimum:g} counts")
+    if (charge := calibration.charge) and charge.trail:
+        side = "next" if charge.trail > 0 else "previous"
+        parts.append(f"{abs(charge.trail):.1%} of the charge trailing into the {side} pixel")
+    if charge and charge.blur:
+        parts.append(f"{charge.blur:.1%} of the charge blurred into each neighbour")
+    if occupation := calibration.occupation:
+        shares = ", ".join(f"{chance:.1%}" for chance in occupation.chances)
+        parts.append(f"1 to {len(occupation.chances)} atoms in a filled site ({shares})")
     if kinds:
         counts = np.bincount(kinds.site_kind, minlength=len(kinds.hwhm))
         each = (

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from mikado.arrays import Array
 
 METHODS = ("mikado", "refined", "prior", "posterior", "deconvolution", "binning")
@@ -41,6 +43,22 @@ _CHANGES = {
 EMPTY, FILLED, UNKNOWN = 0, 1, 2
 
 
+class _Occupation:
+    """The field `Detection.occupation`. It follows `occupied`, and is only made when read if none is given."""
+
+    def __get__(self, detection: Detection | None, _: type | None = None) -> Array:
+        if detection is None:
+            return None  # type: ignore[return-value]  # the dataclass asks for the default
+        counted: Array | None = vars(detection).get("occupation")
+        return np.asarray(detection.occupied, np.uint8) if counted is None else counted
+
+    def __set__(self, detection: Detection, counted: Array | None) -> None:
+        # `dataclasses.replace` hands the old numbers over beside a new `occupied`.
+        if counted is not None and np.max(counted, initial=0) > 1:
+            atoms = np.where(detection.occupied, np.maximum(counted, 1), 0)
+            vars(detection)["occupation"] = atoms.astype(np.uint8)
+
+
 @dataclass(frozen=True, eq=False)
 class Detection:
     """One frame's answer. Its arrays are the caller's to keep."""
@@ -61,6 +79,8 @@ class Detection:
     """Reasons for caution, listed in docs/detection.md. Empty when all is well."""
     changes: dict[str, float] = field(default_factory=dict)
     """What differs from the calibration and by how much, whether it is followed or flagged."""
+    occupation: _Occupation = _Occupation()
+    """(n,) uint8 atoms at each site. Over 1 only at resolved sites of a calibration with [occupation]."""
 
     @property
     def reduced_chi_square(self) -> float:

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mikado.arrays import Array
-from mikado.cache import scratch
 from mikado.calibration import Calibration
+from mikado.calibration.sections import Fit
 from mikado.errors import CalibrationError
 from mikado.fitting import diagnostics, settings
 from mikado.fitting.arguments import (
@@ -27,13 +27,14 @@ from mikado.fitting.large.store import Store
 from mikado.fitting.progress import Meter, Metered, Progress
 from mikado.fitting.rounds import Tick, settle
 from mikado.fitting.sample import Box, Sample, first_frame, take_sample
-from mikado.fitting.scores import with_best_score
 from mikado.fitting.selection import select_parts
 from mikado.fitting.start.given import follow_sites, sites_of_labels
 from mikado.fitting.start.proposals import find_sites
 from mikado.fitting.start.scene import Scene
+from mikado.fitting.start.survey import robust_deviation
 from mikado.fitting.state import State
 from mikado.fitting.trial import Trial, try_out
+from mikado.model.motion import JUMPING
 from mikado.model.numbering import grid_cells, numbering
 from mikado.model.psf import Psf
 from mikado.model.window import room_to_move
@@ -112,19 +113,47 @@ def fit(
 
     meter.advance(1)
     meter.stage("Setting the threshold", 1.0)
-    with scratch():
-        trial = try_out(draft, state, source, shifts)
-        diagnostics.check_trial(trial, state, findings)
-        meter.advance(0.5)
-        calibration = (
-            trial.calibration if trial.crowded else with_best_score(trial.calibration, source, known)
-        )
+    draft = draft.replace(fit=_first_fit(state, source, shifts))
+    unlit = None if darks is None else take_sample(darks, sample.box, "dark frame", shrink=False)
+    trial = try_out(draft, source, known, unlit)
+    diagnostics.check_trial(trial, state, findings)
+    calibration = trial.calibration
     if sample.total > len(source.times) + len(sample.left_out):
         findings.notes.append(f"A random {len(source.times)} of the {sample.total} frames were fitted.")
     assert calibration.fit is not None
     meter.finish()
     calibration = calibration.replace(fit=calibration.fit.replace(**findings.as_fields()))
     return Fitted(calibration, source, mean, sample, state, trial)
+
+
+def _first_fit(state: State, sample: Sample | Store, shifts: Array) -> Fit:
+    """The filling, and how the array moves. The trial finds the rest."""
+    # A few frames cannot show that a lattice's phase is steady.
+    jumps = state.on_lattice and (state.drift > JUMPING / 2 or not state.many)
+    # A start from listed sites can find a jumping lattice too.
+    jumps |= state.rigid and len(state.sites) > settings.LARGE_ARRAY and state.drift >= JUMPING
+    # Following the shifts that a few atoms seem to have would cost more than it saves.
+    least = settings.LEAST_DRIFT * np.clip(state.labels.filled.sum(1).mean() / settings.ATOMS[0], 0.2, 1)
+    fit = Fit(
+        frames=len(sample.times),
+        drift=max(state.drift, JUMPING) if jumps else np.clip(state.drift, least, 0.95 * JUMPING),
+        filling=state.loadings.mean(0),
+        misfit_limit=1e9,
+        error_rate=0,
+    )
+    if jumps and state.many:
+        reach = np.quantile(np.abs(shifts), 0.9, 0) / 0.9
+        fit = fit.replace(shift_range=reach.tolist(), centre_scatter=_centre_scatter(state))
+    return fit
+
+
+def _centre_scatter(state: State) -> float:
+    """Robust, since a few frames may have been fitted a cell off. Chance in the loading gives its floor."""
+    loadings = state.loadings[state.loadings.any(1)]
+    centres = loadings @ state.sites / loadings.sum(1, keepdims=True)
+    return max(
+        robust_deviation(centres - np.median(centres, 0)), state.spacing / np.sqrt(loadings.sum(1).mean())
+    )
 
 
 def _fit_whole(sample: Sample, darks: Frames | None, hints: Hints, findings: Findings, meter: Meter) -> Model:

@@ -4,7 +4,7 @@ Without labels, each candidate decides on half of the pixels, as on a chessboard
 judged by the light on the other half, which it has not seen. With labels, it is judged on held-out frames.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import optimize, special
@@ -19,13 +19,20 @@ from mikado.detection.monte_carlo import logistic_line
 from mikado.fitting import settings
 from mikado.fitting.decision import fit_decision
 from mikado.fitting.inference import FITTED, HELD_OUT, needed
-from mikado.fitting.large.store import Store
-from mikado.fitting.sample import Sample
 from mikado.model import stamp_table
 from mikado.model.emission import Signal, amplitude_nodes
 
 _MOST_READINGS = 120_000
 _FEWEST_OF_EACH = 500  # empty and filled sites, for the filter's thirty weights
+
+
+class WholeFrames(Protocol):
+    @property
+    def times(self) -> Array:
+        """(frames,) each frame's number among all that were given."""
+
+    def whole_frame(self, number: int) -> Array:
+        """The frame at this place in `times`, in counts and of the camera's shape."""
 
 
 class Readings(NamedTuple):
@@ -43,7 +50,7 @@ class Candidate(NamedTuple):
     learnt: PixelFilter | None = None
 
 
-def with_best_score(calibration: Calibration, sample: Sample | Store, labels: Array | None) -> Calibration:
+def with_best_score(calibration: Calibration, sample: WholeFrames, labels: Array | None) -> Calibration:
     fit, decision, signal = calibration.fit, calibration.decision, calibration.signal
     assert fit and decision and decision.filling
     if fit.error_rate < settings.NEGLIGIBLE_ERRORS:
@@ -83,7 +90,7 @@ def with_best_score(calibration: Calibration, sample: Sample | Store, labels: Ar
     )
 
 
-def _read(calibration: Calibration, sample: Sample | Store) -> tuple[Readings, Array]:
+def _read(calibration: Calibration, sample: WholeFrames) -> tuple[Readings, Array]:
     fitter = FrameFitter(calibration, None, None, track=True)
     canvas, knots = fitter.canvas, pixel_filter.choose_knots(fitter)
     features, likelihood = pixel_filter.Features(fitter, knots), Likelihood(fitter)

@@ -9,14 +9,6 @@ LEAST_MULTIPLICATION = 0.02
 """Nats a pixel that an EM register has to gain. Noisy pixels and the model's errors make smaller tails."""
 LEAST_VARIATION = 0.003
 """Nats an atom that a varying PSF has to gain. They come from the corners, and so do the errors."""
-NEGLIGIBLE_ERRORS = 3e-5
-"""Below this error rate, no score is worth more time than the linear one takes."""
-BETTER_SCORE = 2.0
-"""Standard errors by which a score has to beat the linear one. Near equals cost little either way."""
-FILTER_LEEWAY = 1.1
-"""The learnt filter's predicted errors over the linear score's, up to which it is kept: they run high."""
-AS_MODELLED = 1.5
-"""Times the model's share of scores between the peaks, up to which it is trusted on crowded sites."""
 
 # Sites.
 SURE_AMPLITUDE = 0.6
@@ -125,9 +117,21 @@ LABELS_AGREE = 0.3
 """The least correlation between given labels and a site's light. Labels of other frames have none."""
 PSF_EVIDENCE = 4000
 """The atoms' summed squared signal-to-noise ratio that a measured PSF needs."""
-LEAST_LOSS = 0.006
-"""A smaller share of atoms between the peaks is as well explained by the peaks' own tails."""
 LEAST_DRIFT = 0.02
 """Pixels rms a frame that tracking allows: an array that has rested so far may yet move."""
+
+# The decision.
+NEGLIGIBLE_ERRORS = 3e-5
+"""Below this error rate, no score is worth more time than the linear one takes."""
+BETTER_SCORE = 2.0
+"""Standard errors by which a score has to beat the linear one. Near equals cost little either way."""
+FILTER_LEEWAY = 1.1
+"""The learnt filter's predicted errors over the linear score's, up to which it is kept: they run high."""
+AS_MODELLED = 1.5
+"""Times the model's share of scores between the peaks, up to which it is trusted on crowded sites."""
+LEAST_LOSS = 0.006
+"""A smaller share of atoms between the peaks is as well explained by the peaks' own tails."""
 EVEN_FILLING = 0.3, 0.7
 """The range of fillings at which the odds are set, so that a fit on sorted arrays serves random ones."""
+FEWEST_HOLES = 50
+"""Empty sites in all frames. Fewer do not show the shape of the empty peak, so dark frames have to."""

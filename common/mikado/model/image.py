@@ -9,9 +9,11 @@ from pydantic import Field, ValidationError, model_validator
 from mikado.arrays import Array
 from mikado.limits import MAX_PSF_REACH
 from mikado.model.camera import Camera
+from mikado.model.charge import Charge
 from mikado.model.emission import Signal
 from mikado.model.fields import Count, Image, Indices, Section, Whole
 from mikado.model.geometry import Lattice, SiteList, field_points
+from mikado.model.occupation import Occupation
 from mikado.model.psf import Kinds, Optics, Psf
 
 
@@ -45,6 +47,8 @@ class ImageModel(Section):
     signal: Signal = Field(description="a [signal] section with brightness")
     pixels: Pixels | None = None
     kinds: Kinds | None = None
+    charge: Charge | None = None
+    occupation: Occupation | None = None
 
     @property
     def _layout(self) -> Lattice | SiteList:

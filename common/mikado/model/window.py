@@ -6,6 +6,7 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.model import camera
+from mikado.model.charge import Charge
 from mikado.model.image import ImageModel
 from mikado.model.lattice import site_spacing
 
@@ -22,9 +23,10 @@ class Window:
     offset: Array  # counts
     background: Array  # photoelectrons at a light level of 1
     scatter: Array  # the part of the background that follows the level
-    read_noise: Array  # photoelectrons
+    read_noise: Array  # photoelectrons, of the camera's own readings
     floor: Array  # variance with no atoms, in photoelectrons²: background shot noise and read noise
     usable: Array  # False at masked pixels
+    charge: Charge | None = None  # `floor` and `photoelectrons` hold once it is put back
 
     @classmethod
     def around(cls, model: ImageModel, margin: int = 0) -> "Window":
@@ -59,13 +61,14 @@ class Window:
         read_noise = mapped("read_noise", sensor.read_noise if by_column is None else by_column[slices[1]])
         scatter = mapped("scatter", signal.scatter)
         background = mapped("background", signal.background) + scatter
-        floor = camera.variance(background, read_noise**2, sensor.excess_noise).clip(MIN_VARIANCE)
+        read_variance = read_noise**2 * (model.charge.noise_gain if model.charge else 1)
+        floor = camera.variance(background, read_variance, sensor.excess_noise).clip(MIN_VARIANCE)
         usable = np.ones(stop - start, bool)
         if pixels and pixels.masked is not None:
             inside = ((pixels.masked >= start) & (pixels.masked < stop)).all(1)
             usable[tuple((pixels.masked[inside] - start).T)] = False
         offset = mapped("offset", sensor.offset)
-        return cls(slices, sensor.gain, offset, background, scatter, read_noise, floor, usable)
+        return cls(slices, sensor.gain, offset, background, scatter, read_noise, floor, usable, model.charge)
 
     @property
     def origin(self) -> Array:
@@ -75,9 +78,17 @@ class Window:
     def shape(self) -> tuple[int, int]:
         return self.usable.shape[0], self.usable.shape[1]
 
+    @property
+    def restored_read_noise(self) -> Array:
+        """The read noise of a pixel whose charge has been put back."""
+        return self.read_noise * self.charge.noise_gain**0.5 if self.charge else self.read_noise
+
     def photoelectrons(self, frame: Array) -> Array:
         """The atoms' light in a whole frame of counts: the paper's y - k."""
-        return np.asarray((frame[self.slices].astype(float) - self.offset) / self.gain - self.background)
+        electrons = (frame[self.slices].astype(float) - self.offset) / self.gain
+        if self.charge:
+            electrons = self.charge.put_back(electrons)
+        return np.asarray(electrons - self.background)
 
 
 def room_to_move(model: ImageModel) -> tuple[slice, slice]:
