@@ -38,7 +38,7 @@ class SimulatedFrame(_Unpacked):
         """(n,) uint8 atoms at each site, at the start of the exposure."""
         return np.where(self.occupied, np.maximum(vars(self).get("_atoms", 1), 1), 0).astype(np.uint8)
 
-    def _replace(self, **changes: Any) -> Self:  # type: ignore[override]
+    def _replace(self, **changes: Any) -> Self:
         return type(self)(**self._asdict() | {"occupation": self.occupation} | changes)
 
 

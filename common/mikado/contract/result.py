@@ -44,7 +44,7 @@ EMPTY, FILLED, UNKNOWN = 0, 1, 2
 
 
 class _Occupation:
-    """The field `Detection.occupation`. It follows `occupied`, and is only made when read if none is given."""
+    """The field `Detection.occupation`. It follows `occupied`, and is made when read if none is given."""
 
     def __get__(self, detection: Detection | None, _: type | None = None) -> Array:
         if detection is None:
