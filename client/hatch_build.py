@@ -13,7 +13,7 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 _CLIENT = "mikado_client/*.py", "mikado_client/py.typed"
 _INTEGRATIONS = [f"mikado_client/integrations/{name}.py" for name in ("__init__", "artiq", "cameras")]
-_LIBRARY = [f"mikado/{name}.py" for name in ("__init__", "arrays", "errors", "limits", "text")]
+_LIBRARY = [f"mikado/{name}.py" for name in ("__init__", "arrays", "errors", "limits")]
 _CONTRACT = "mikado/contract/**/*.py", "mikado/py.typed"
 
 

@@ -15,9 +15,6 @@ from mikado.errors import MikadoError
 from mikado.limits import MAX_TOML_BYTES
 from mikado.text import decode_text
 
-# Word processors and web pages put these in place of the plain characters.
-_INVISIBLE = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u200b": None, "\u2212": "-"})
-
 
 def read_limited(path: str | os.PathLike[str], limit: int, error: type[MikadoError] = MikadoError) -> bytes:
     """The bytes of a file that may hold at most `limit` of them."""
@@ -35,10 +32,7 @@ def parse_toml(data: bytes, source: str, error: type[MikadoError] = MikadoError)
         raise error(f"{source} is larger than the {MAX_TOML_BYTES >> 20} MiB allowed for TOML.")
     text = decode_text(data)
     try:
-        try:
-            return tomllib.loads(text)
-        except tomllib.TOMLDecodeError:
-            return tomllib.loads(text.translate(_INVISIBLE))
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as cause:
         number = re.search(r"line (\d+)", str(cause))
         line = text.split("\n")[int(number[1]) - 1].strip()[:80] if number else ""

@@ -1,30 +1,23 @@
-"""Text as editors and spreadsheets save it: with a byte-order mark, in UTF-16 or a code page."""
+"""From bytes to text, for every file that a person may have typed or a spreadsheet saved."""
 
-import codecs
+import re
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+# Word processors and web pages put these in place of the plain characters, or between them.
+_PLAIN = str.maketrans(
+    {"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2212": "-", "\u200b": None, "\ufeff": None, "\x1a": None}
 )
-
-
-def encoding_of(start: bytes) -> str:
-    """The encoding that the first bytes of a mostly ASCII file give away."""
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    head = start[:64]
-    if head[1::2].count(0) > len(head) // 4:
-        return "utf-16-le"
-    if head[::2].count(0) > len(head) // 4:
-        return "utf-16-be"
-    return "utf-8"
+# A single NUL is padding. A run of them stays, since it shows a file that is damaged or not text.
+_PADDING = re.compile(r"\0(?<!\0\0)(?!\0)")
 
 
 def decode_text(data: bytes) -> str:
-    """Decode with Unix line ends. Bytes of an unknown code page become U+FFFD: they are not guessed."""
-    text = data.decode(encoding_of(data), errors="replace").lstrip("\ufeff").rstrip("\x1a")
+    """The text with Unix line ends, and with plain spaces and minus signs.
+
+    A byte-order mark decides the encoding. Without one it is UTF-8 or, if it cannot be, Windows-1252.
+    Detectors that go by statistics are no use here: a table has too few letters, and they make 痠 of µm.
+    """
+    from bs4 import UnicodeDammit  # only now, since most commands read no text
+
+    text = UnicodeDammit(data, user_encodings=["utf-8", "windows-1252"]).unicode_markup or ""
+    text = _PADDING.sub("", text).translate(_PLAIN)
     return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -11,6 +11,8 @@ from hypothesis.extra.numpy import arrays
 
 from mikado import FrameError, read_frames
 from mikado.files.remarks import remark_once
+from mikado.files.tables.grid import grid_of
+from mikado.files.tables.kind import Kind
 from mikado.files.tables.table import read_table
 from mikado.spreadsheet import as_text
 
@@ -29,6 +31,10 @@ def saved(tmp_path_factory):
         return folder / name
 
     return save
+
+
+def numbers(path):
+    return grid_of(read_table(path, Kind("rows"))).values
 
 
 def spelt(cell, separator):
@@ -73,15 +79,13 @@ def test_any_table_reads_back_in_any_notation(saved, hundredths, marks, encoding
     (separator, decimal), values = marks, hundredths / 100
     names = tuple("abcde"[: values.shape[1]])
     rows = [names, *([f"{value:.2f}".replace(".", decimal) for value in row] for row in values)]
-    table = read_table(saved(newline.join(map(separator.join, rows)).encode(encoding)))
-    assert np.array_equal(table.values, values)
-    assert table.names == names
+    assert np.array_equal(numbers(saved(newline.join(map(separator.join, rows)).encode(encoding))), values)
 
 
 @given(st.text(' \t\n,;."#-e019ax'))
 def test_any_text_gives_a_table_or_an_explanation(saved, text):
     try:
-        assert read_table(saved(text)).values.ndim == 2
+        assert numbers(saved(text)).ndim == 2
     except FrameError as error:
         assert "damaged" not in str(error)
 
@@ -97,8 +101,8 @@ def test_a_spoilt_row_is_named_and_never_dropped_as_a_title_or_comment(saved, li
 
 def test_a_comma_that_may_mark_thousands_is_not_guessed(saved):
     with pytest.raises(FrameError, match=r"1,012, which may mean 1\.012 or 1012"):
-        read_table(saved("950\t1,012\n987\t1,130\n"))
-    assert read_table(saved("22,100;9,125\n")).values.tolist() == [[22.1, 9.125]]
+        numbers(saved("950\t1,012\n987\t1,130\n"))
+    assert numbers(saved("22,100;9,125\n")).tolist() == [[22.1, 9.125]]
 
 
 @pytest.mark.parametrize("separator", ["\t", " ", ";"])
@@ -143,15 +147,15 @@ def test_a_test_pattern_keeps_its_first_row_and_column(saved):
 
 
 def test_among_named_rows_the_cell_at_fault_is_blamed_and_a_remark_may_be_a_number(saved):
-    assert read_table(saved("A,1,2,dim\nB,3,4,7\nC,5,6,ok\n")).values.tolist() == [[1, 2], [3, 4], [5, 6]]
+    assert numbers(saved("A,1,2,dim\nB,3,4,7\nC,5,6,ok\n")).tolist() == [[1, 2], [3, 4], [5, 6]]
     for cell in "n/a", "about 3", "":
         with pytest.raises(FrameError, match=f"{cell!r} on line 2"):
-            read_table(saved(f"A,1,2,3\nB,4,{cell},6\nC,7,8,9\n"))
+            numbers(saved(f"A,1,2,3\nB,4,{cell},6\nC,7,8,9\n"))
 
 
 def test_a_total_below_named_rows_is_no_row(saved):
     text = "".join(f"row {chr(65 + k)},{line}\n" for k, line in enumerate(LINES))
-    assert np.array_equal(read_table(saved(f"{text}Total,{LINES[0]}")).values, FRAME)
+    assert np.array_equal(numbers(saved(f"{text}Total,{LINES[0]}")), FRAME)
 
 
 @pytest.mark.parametrize("line", [1, 9])
@@ -181,9 +185,8 @@ def test_an_asc_file_may_number_its_rows_from_the_edge_of_its_region(saved):
         "name,x,y,note\nA1,22.5,30,dim\nA2,28,31,\n",
     ],
 )
-def test_a_table_gives_the_names_of_its_columns_of_numbers(saved, text):
-    table = read_table(saved(text))
-    assert (table.values.tolist(), table.names) == ([[22.5, 30], [28, 31]], ("x", "y"))
+def test_a_table_gives_only_its_columns_of_numbers(saved, text):
+    assert numbers(saved(text)).tolist() == [[22.5, 30], [28, 31]]
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Union
 
 from mikado.errors import MikadoError
-from mikado.text import decode_text
 
 SERVICE_PUBLIC, SERVICE_SECRET = "service.key", "service.key_secret"
 CLIENT_SECRET, CLIENTS = "client.key_secret", "clients"
@@ -30,9 +29,11 @@ def read_key(path: Path, kind: str = "public") -> bytes:
     )
     try:
         with path.open("rb") as file:
-            text = decode_text(file.read(_MAX_BYTES))
+            data = file.read(_MAX_BYTES)
     except OSError as error:
         raise MikadoError(f"cannot read {path}: {error.strerror}. {cure}") from None
+    # A key is printable ASCII, so dropping every other byte undoes whatever encoding an editor saved it in.
+    text = re.sub(rb"[^ -~\t\r\n]", b"", data).decode().replace("\r", "\n")
     match = re.search(rf'^\s*{kind}-key\s*=\s*"({_Z85})"', text, re.MULTILINE)
     if not match:
         raise MikadoError(f"{path} holds no {kind} key. {cure}")

@@ -11,8 +11,12 @@ from mikado.errors import FrameError
 from mikado.files.formats.containers import refuse_own
 from mikado.files.remarks import remark_once
 from mikado.files.stack import Choice, NotFrames, Stack
-from mikado.files.tables.table import read_sheet
+from mikado.files.tables.grid import grid_of
+from mikado.files.tables.kind import Kind
+from mikado.files.tables.table import read_table
+from mikado.text import decode_text
 
+_PIXELS = Kind("rows of pixels", largest=2**32, camera_counts=True)
 _FEWEST = 3  # rows or columns of a frame: fewer could count up by chance
 _SURE = 8  # so many pixels rise in even steps by chance less than once in a million frames
 
@@ -20,22 +24,33 @@ _SURE = 8  # so many pixels rise in even steps by chance less than once in a mil
 @contextmanager
 def open_stack(path: Path, choice: Choice) -> Iterator[Stack]:
     with path.open("rb") as file:
-        refuse_own(file.readline(200).decode("utf-8-sig", "replace").split(","))
-    (values, _), breaks, intruder = read_sheet(path, counts=True)
+        refuse_own(decode_text(file.readline(200)).split(","))
+    table = read_table(path, _PIXELS)
+    if not table.rows:
+        raise NotFrames("holds no table of numbers. Save one row of pixels on each line.")
+    _check_size(len(table.rows), len(table.columns.numbers))
+    values, breaks, stray_title = grid_of(table)
     if _heads_the_columns(values, path):
         values, breaks = values[1:], [row - 1 for row in breaks if row > 1]
-    if min(values.shape) < _FEWEST:
-        rows, columns = values.shape
-        raise NotFrames(f"holds {rows} x {columns} numbers, too few for a frame. Save one row on each line.")
+    _check_size(*values.shape)
     height = _numbered_height(values, path)
     if height:
         values = values[:, 1:]
     elif breaks and breaks[0] >= _FEWEST and [*breaks, len(values)] == _multiples(breaks[0], len(values)):
         height = breaks[0]
-    if intruder and height in (0, len(values)):
-        raise FrameError(intruder)
+    if stray_title and height in (0, len(values)):
+        raise stray_title
     frames = values.reshape(-1, height or len(values), values.shape[1])
     yield Stack(len(frames), frames.shape[1:], frames.__getitem__)
+
+
+def _check_size(rows: int, columns: int) -> None:
+    """Settings and logs have numbers in them too."""
+    if min(rows, columns) < _FEWEST:
+        raise NotFrames(
+            f"holds no table of numbers large enough for a frame, only {rows} x {columns}. "
+            "Save one row of pixels on each line."
+        )
 
 
 def _multiples(step: int, last: int) -> list[int]:

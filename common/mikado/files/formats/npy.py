@@ -80,6 +80,22 @@ def stored_array(name: str, stream: Any, length: int) -> Stored:
     return Stored(name, shape, dtype, (lambda at: raw.take(at[::-1]).T) if fortran else raw.take)
 
 
+def is_npy(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(len(np.lib.format.MAGIC_PREFIX)) == np.lib.format.MAGIC_PREFIX
+
+
+def read_npy(path: Path, max_bytes: int) -> Array:
+    """The whole of a small array, such as a list of sites."""
+    if path.stat().st_size > max_bytes:
+        raise FrameError(f"is over the limit of {max_bytes >> 20} MiB. Is it the right file?")
+    try:
+        # Mapped, so that a header that claims more than the file holds allocates nothing.
+        return np.array(np.load(path, "r", allow_pickle=False))
+    except (ValueError, EOFError) as cause:
+        raise FrameError(f"cannot be read ({cause!s:.80}). Save it as plain numbers.") from cause
+
+
 @contextmanager
 def open_stack(path: Path, choice: Choice) -> Iterator[Stack]:
     with path.open("rb") as stream:

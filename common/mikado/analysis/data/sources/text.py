@@ -1,6 +1,7 @@
 """Results in CSV, as `mikado detect` and `mikado export` write them. They hold no positions."""
 
 import csv
+import json
 import re
 from collections import defaultdict
 from datetime import datetime
@@ -13,7 +14,6 @@ import pandas as pd
 from mikado.analysis.data.sources.arrays import NEWEST
 from mikado.analysis.data.sources.results import Occupancies, Readings, Results, check_version, not_results
 from mikado.errors import MikadoError
-from mikado.text import encoding_of
 
 _PARAMETER = "parameter:"
 _TEXTS = "status", "flags", "calibration", "camera", "run", "file"
@@ -23,7 +23,7 @@ _WHOLE = re.compile(r"-?\d+|'-?[1-9]\d{15,18}")  # long numbers are written as t
 
 def read(path: Path) -> Results:
     with path.open("rb") as raw:
-        encoding = encoding_of(raw.read(64))
+        encoding = json.detect_encoding(raw.read(4))  # we write Unicode, and too much to decode at once
     with path.open(newline="", encoding=encoding, errors="replace") as file:
         lines = csv.reader(file)
         header = next(lines, [])

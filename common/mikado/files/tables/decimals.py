@@ -1,0 +1,72 @@
+"""Whether a table's decimal mark is the point or the comma. Where nothing tells, it is refused."""
+
+import re
+import statistics
+from collections.abc import Iterable
+
+from mikado.errors import FrameError
+from mikado.files.tables.kind import Kind
+from mikado.files.tables.notation import number_in
+
+# The only numbers that have a value with either mark, and not the same one.
+_TWO_READINGS = re.compile(r"'?[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_USUAL_COUNTS = 10_000  # most pixels of a frame are darker than this
+
+
+def mark_shown_by(cell: str) -> str | None:
+    """The decimal mark, if this number can be read with only one: 0.25, 1,5, 1.234,5 or 1,234,567."""
+    if ("." not in cell and "," not in cell) or _TWO_READINGS.fullmatch(cell):
+        return None
+    return next((mark for mark in ".," if number_in(cell, mark) is not None), None)
+
+
+def find_decimal_mark(quantities: Iterable[list[str]], separator: str, kind: Kind) -> str:
+    """`quantities` has the cells of each column, or of each set of columns that share a meaning."""
+    shown: set[str | None] = set()
+    doubtful = []
+    for cells in quantities:
+        distinct = {cell for cell in cells if "." in cell or "," in cell}
+        shown.update(map(mark_shown_by, distinct))
+        if any(map(_TWO_READINGS.fullmatch, distinct)):
+            doubtful.append(cells)
+    shown.discard(None)
+    if len(shown) == 1:
+        return "," if "," in shown else "."
+    marks = {cell[-4] for cells in doubtful for cell in filter(_TWO_READINGS.fullmatch, cells)}
+    contradictory = len(shown) > 1 or len(marks) > 1
+    for cells in doubtful:
+        marked = list(filter(_TWO_READINGS.fullmatch, cells))
+        if contradictory or _may_be_thousands(marked, cells, separator, kind):
+            raise _refusal(min(marked, key=lambda cell: (len(cell), cell)))
+    return marks.pop() if marks else "."
+
+
+def _may_be_thousands(marked: list[str], cells: list[str], separator: str, kind: Kind) -> bool:
+    """For a quantity in which every mark has three digits after it."""
+    mark = marked[0][-4]
+    as_thousands = [int(re.sub(r"\D", "", cell)) for cell in marked]
+    bare = [int(digits) for cell in cells if (digits := cell.lstrip("+-")).isdecimal() and len(digits) < 20]
+    if max(as_thousands) >= kind.largest:
+        return False
+    comma_separated_points = (separator, mark) == (",", ".")
+    if kind.camera_counts:
+        usual = statistics.median(as_thousands + bare) < _USUAL_COUNTS
+        return usual and (bool(bare) or not comma_separated_points)
+    if comma_separated_points or max(bare, default=0) >= 1000:
+        return False
+    # Decimals are written to a fixed length, as 2.000 and 2.250, or trimmed, as 2 and 2.125.
+    neither_fixed_nor_trimmed = bool(bare) and any(cell.endswith("0") for cell in marked)
+    runs_through_a_thousand = max(bare, default=0) >= 100 and min(as_thousands) < 10_000
+    if neither_fixed_nor_trimmed or runs_through_a_thousand:
+        return True
+    if separator == ";":  # a spreadsheet takes it where the comma is the decimal mark
+        return mark == "." or max(as_thousands) < 10_000
+    return mark == ","
+
+
+def _refusal(cell: str) -> FrameError:
+    mark = cell[-4]
+    return FrameError(
+        f"has {cell}, which may mean {cell.replace(mark, '.')} or {cell.replace(mark, '')}. "
+        "Save it with no thousands separator, or with more or fewer than three decimals."
+    )
