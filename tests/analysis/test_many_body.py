@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from analysis_scenes import dataset
 from mikado import MikadoError
 from mikado.analysis import bit_strings, correlation, radial_profile
-from mikado.analysis.data.geometry import infer_cells
+from mikado.model.numbering import grid_cells
 
 
 def test_bit_strings_follow_the_order_of_the_sites_and_skip_masked_shots():
@@ -59,11 +59,11 @@ def test_a_grid_is_found_in_positions_alone(turn, angle, stretch, seed):
     rng, angles = np.random.default_rng(seed), turn + np.radians([0, angle])
     vectors = 4 * np.column_stack([np.cos(angles), np.sin(angles)]) * [[1], [stretch]]
     positions = rng.permutation(np.indices((12, 9)).reshape(2, -1).T)[5:] @ vectors
-    cells = np.column_stack([infer_cells(positions + rng.normal(0, 0.05, positions.shape)), np.ones(103)])
+    cells = np.column_stack([grid_cells(positions + rng.normal(0, 0.05, positions.shape)), np.ones(103)])
     basis = np.linalg.lstsq(cells, positions, rcond=None)[0]
     assert cells @ basis == pytest.approx(positions, abs=1e-6)
     assert abs(np.linalg.det(basis[:2])) == pytest.approx(abs(np.linalg.det(vectors)))
 
 
 def test_scattered_sites_have_no_grid():
-    assert infer_cells(np.random.default_rng(0).uniform(0, 100, (40, 2))) is None
+    assert grid_cells(np.random.default_rng(0).uniform(0, 100, (40, 2))) is None

@@ -17,6 +17,7 @@ from mikado.analysis.error_rates.measurement import measure
 from mikado.analysis.notation import with_error
 from mikado.analysis.report import figure_of
 from mikado.analysis.scans.scan import scan
+from mikado.analysis.settings import Settings
 from mikado.arrays import Array
 from mikado.calibration import Calibration
 from mikado.errors import MikadoError
@@ -71,7 +72,7 @@ def latest_scan(data: xr.Dataset) -> xr.Dataset:
 
 def scan_view(data: xr.Dataset, choice: Choice, cut_short: bool) -> Analysis:
     wanted, images = choice.scan, _images(data)
-    counts = {name: data[name].to_series().nunique() for name in data.attrs["parameters"]}
+    counts = {name: _settings(data[name].values) for name in data.attrs["parameters"]}
     names = [name for name, count in counts.items() if count and (name != "scan" or count > 1)]
     base = Analysis(Panel.SCAN, tuple(names), images)
     if not names:
@@ -158,6 +159,11 @@ def _images(data: xr.Dataset) -> tuple[int, ...]:
 
 def _sites(data: xr.Dataset, choice: Choice) -> tuple[int, ...] | None:
     return choice.sites if choice.sites and max(choice.sites) < data.sizes["site"] else None
+
+
+def _settings(values: Array) -> int:
+    """How many different ones there are."""
+    return len(Settings(values).values if values.dtype.kind == "f" else pd.factorize(values)[1])
 
 
 def _scanned(data: xr.Dataset, settings: dict[str, int]) -> str:

@@ -13,7 +13,9 @@ def with_error(figure: Iterable[SupportsFloat], sign: str = "+-") -> str:
     below, above = value - low, high - value
     if not math.isfinite(value):
         return "unknown"
-    if not math.isfinite(below + above) or below + above <= 0:
+    if below + above <= 0:  # a held value, as it was typed
+        return f"{value:.15g}"
+    if not math.isfinite(below + above):
         return f"{value:.7g}"
     decimals = 1 - math.floor(math.log10((below + above) / 2))
     exponent = 3 * math.floor(math.log10(max(abs(value), above, below)) / 3) if not -3 <= decimals <= 6 else 0

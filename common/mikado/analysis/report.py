@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from mikado.analysis.notation import with_error
+from mikado.analysis.settings import names_of
 from mikado.atomic import replacing
 from mikado.errors import MikadoError
 from mikado.spreadsheet import as_text
@@ -69,7 +70,7 @@ class Report:
                 self.plot().savefig(scratch, dpi=130)
 
     def __str__(self) -> str:
-        return printed(self.table())
+        return printed(self.table(), settings=self.data.dims)
 
     def _content(self) -> dict[str, Any]:
         return {"points": records(self.table())}
@@ -123,17 +124,18 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def printed(table: pd.DataFrame) -> str:
+def printed(table: pd.DataFrame, settings: Iterable[Hashable]) -> str:
+    """`settings` are the columns that tell the rows apart."""
+
     def cell(value: Any) -> str:
         if isinstance(value, dict):
             return with_error(value.values())
-        return (
-            f"{value:.15g}"
-            if isinstance(value, float) and abs(value) > 1e4
-            else (f"{value:.7g}" if isinstance(value, float) else str(value))
-        )
+        return f"{value:.7g}" if isinstance(value, float) else str(value)
 
-    rows = [{name: cell(value) for name, value in row.items()} for row in records(table[:_ROWS_PRINTED])]
+    shown = table[:_ROWS_PRINTED].copy()
+    for name in settings:
+        shown[name] = names_of(table[name].to_numpy())[:_ROWS_PRINTED]
+    rows = [{name: cell(value) for name, value in row.items()} for row in records(shown)]
     more = len(table) - _ROWS_PRINTED
     text = pd.DataFrame(rows).to_string(index=False)
     return f"{text}\nand {more:,} more rows: save them as CSV or JSON." if more > 0 else text

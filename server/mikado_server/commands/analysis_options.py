@@ -1,8 +1,10 @@
 """What the commands that analyse results share: their options, opening the file, and telling the outcome."""
 
 import json
+import operator
 import re
 from collections.abc import Sequence
+from functools import reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -116,24 +118,18 @@ def open_shots(
     calibration: str | None,
     accept: Sequence[str] | None,
 ) -> "xr.Dataset":
-    import numpy as np
-
     from mikado.analysis import open_results
-    from mikado.analysis.scans.scan import parameter
+    from mikado.analysis.data.choosing import shots_with
 
     data = open_results(results, parameters, camera=camera, calibration=calibration, accept=accept or ())
-    for name, wanted in pairs("--where", where):
-        values = parameter(data, name)
-        if values.dtype.kind in "fi":
-            low, high = (number("--where", end) for end in (wanted.split("..", 1) * 2)[:2])
-            rounding = 1e-15 * max(abs(low), abs(high)) if np.isfinite([low, high]).all() else 0
-            chosen = (values >= low - rounding) & (values <= high + rounding)
-        else:
-            chosen = values.astype(str) == wanted
-        if not chosen.any():
-            raise MikadoError(f"no shot has {name} = {wanted}. The first has {values[0]}. Check --where.")
-        data = data.isel(shot=chosen)
-    return data
+    # Each is looked up among all the shots, so that their order makes no difference.
+    conditions = [shots_with(data, name, wanted) for name, wanted in pairs("--where", where)]
+    if not conditions:
+        return data
+    chosen = reduce(operator.and_, conditions)
+    if not chosen.any():
+        raise MikadoError(f"no shot has {' and '.join(where or ())} at once. Leave out a --where.")
+    return data.isel(shot=chosen)
 
 
 def tell(report: "Report", outputs: Sequence[Path] | None, as_json: bool) -> None:

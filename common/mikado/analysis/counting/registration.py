@@ -1,4 +1,4 @@
-"""Numbers the sites of a shot's images alike where a lattice has moved between them. NumPy only.
+"""Numbers the sites of a shot's images alike where a lattice has moved between them.
 
 A detector tells a lattice's shift only up to whole steps, so an atom can change its number and stay put.
 """
@@ -7,7 +7,8 @@ import itertools
 
 import numpy as np
 
-from mikado.analysis.error_rates.repeats import MASKED
+from mikado.analysis.counting.readings import MASKED
+from mikado.analysis.data.geometry import grid_vectors
 from mikado.arrays import Array
 
 STILL = 0.1  # of a step: an array that never moves further within a shot is left as it is
@@ -58,8 +59,3 @@ class Registration:
             sites, shots = self._site_at[tuple(places.T)], (steps == step).all(1)
             moved[shots] = np.where(sites < 0, MASKED, readings[shots][:, sites])
         return moved
-
-
-def grid_vectors(positions: Array, cells: Array) -> Array:
-    """(2, 2) the step in pixels along each index of the grid. That across a chain is zero."""
-    return np.asarray(np.linalg.lstsq(cells - cells.mean(0), positions - positions.mean(0), rcond=None)[0])

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from mikado.analysis.counting.readings import MASKED
 from mikado.analysis.counting.registration import STILL, Registration
 from mikado.analysis.data.shots import DISTRUSTED, OK, STATUSES
-from mikado.analysis.error_rates.repeats import MASKED
 from mikado.arrays import Array
 from mikado.errors import MikadoError
 

@@ -14,11 +14,12 @@ from mikado.analysis.data import geometry
 from mikado.analysis.data.lazy import Atoms, SiteValues
 from mikado.analysis.data.parameters import shot_parameters
 from mikado.analysis.data.shots import OK, STATUSES, group_shots, statuses
-from mikado.analysis.data.sources import read_results
+from mikado.analysis.data.sources.reading import read_results
 from mikado.analysis.data.sources.results import QUANTITIES, Readings, Results
 from mikado.arrays import Array
 from mikado.calibration import Calibration
 from mikado.errors import MikadoError
+from mikado.model.numbering import grid_cells
 
 RENAMED = "parameter_"  # goes before a parameter's name where the data set uses that itself
 _OWN_NAMES = {
@@ -180,7 +181,7 @@ def _site_coordinates(sites: Readings) -> dict[str, Any]:
     coordinates: dict[str, Any] = {"site": np.arange(sites.sites)}
     if sites.positions is not None:
         coordinates |= {"row": ("site", sites.positions[:, 0]), "column": ("site", sites.positions[:, 1])}
-        cells = geometry.infer_cells(sites.positions) if sites.cells is None else sites.cells
+        cells = grid_cells(sites.positions) if sites.cells is None else sites.cells
         if cells is not None:
             coordinates |= {"i": ("site", cells[:, 0]), "j": ("site", cells[:, 1])}
     return coordinates

@@ -11,6 +11,7 @@ from mikado.analysis.data import labscript
 from mikado.analysis.data.parameter_table import base_name, read_parameter_table
 from mikado.analysis.data.shots import Shots
 from mikado.analysis.data.sources.results import Results
+from mikado.analysis.settings import Settings
 from mikado.arrays import Array
 from mikado.errors import MikadoError
 
@@ -40,8 +41,8 @@ def shot_parameters(
     for name in table:
         values = _typed(table[name].reset_index(drop=True).reindex(places))
         sent = found.setdefault(str(name), values)
-        both = ~pd.isna(values) & ~pd.isna(sent)
-        if (differ := np.flatnonzero(both & (values != sent))).size:
+        ours, theirs = _setting_places(np.concatenate([sent, values])).reshape(2, -1)
+        if (differ := np.flatnonzero((ours >= 0) & (theirs >= 0) & (ours != theirs))).size:
             raise MikadoError(
                 f"shot {shots.labels[differ[0]]} was sent with {name} = {sent[differ[0]]}, but {given} has "
                 f"{values[differ[0]]}. Check that it is this run's table, or rename that column."
@@ -57,6 +58,11 @@ def _typed(values: "pd.Series[Any]") -> Array:
     return np.asarray(values.to_numpy(object, na_value=None))
 
 
+def _setting_places(values: Array) -> Array:
+    """A number for each value that those of the same setting share, and -1 where it is absent."""
+    return Settings(values).places if values.dtype.kind == "f" else np.asarray(pd.factorize(values)[0])
+
+
 def _sent(results: Results, shots: Shots) -> tuple[dict[str, Array], list[str]]:
     """Those that travelled with the results. A value that a shot's images disagree on is dropped."""
     found, warnings = {}, []
@@ -67,7 +73,8 @@ def _sent(results: Results, shots: Shots) -> tuple[dict[str, Array], list[str]]:
             continue
         chosen = np.full(len(shots.labels), -1)
         np.maximum.at(chosen, shots.of_row, codes)
-        torn = np.unique(shots.of_row[(codes >= 0) & (codes != chosen[shots.of_row])])
+        setting = np.append(_setting_places(_typed(pd.Series(values))), -1)
+        torn = np.unique(shots.of_row[(codes >= 0) & (setting[codes] != setting[chosen[shots.of_row]])])
         chosen[torn] = -1
         found[str(name)] = _typed(pd.Series(values).reindex(chosen))
         if len(torn):

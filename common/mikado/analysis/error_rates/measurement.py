@@ -8,6 +8,8 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
+from mikado.analysis.counting.pooling import pooling
+from mikado.analysis.counting.readings import MASKED
 from mikado.analysis.counting.selection import (
     Selection,
     image_places,
@@ -15,7 +17,7 @@ from mikado.analysis.counting.selection import (
     site_coordinates,
     site_places,
 )
-from mikado.analysis.error_rates.repeats import FIGURES, MASKED, MOST_DEVIANCE, Rates, Repeats
+from mikado.analysis.error_rates.repeats import FIGURES, MOST_DEVIANCE, Rates, Repeats
 from mikado.analysis.notation import with_error
 from mikado.analysis.report import Report, figure_of, records, variables
 from mikado.analysis.shares import SUCCESSES, TERMS, TRIALS, Share, ratio, shot_share, shot_terms
@@ -47,7 +49,7 @@ class Fidelity(Report):
         return table[list(dict.fromkeys([*sites, *overall]))]
 
     def plot(self) -> "Figure":
-        from mikado.analysis.plots import draw_fidelity
+        from mikado.analysis.error_rates.plots import draw_fidelity
 
         return draw_fidelity(self.data, self._rest["predicted"])
 
@@ -122,7 +124,7 @@ def measure(data: xr.Dataset, images: Sequence[int] | None, hopping: bool | None
         | variables(["step"], {"vanished": shot_share(steps[0]), "appeared": shot_share(steps[1])}),
         {**site_coordinates(data, places), "step": images[1:]},
     )
-    warnings = selection.warnings() + _doubts(overall, repeats, hops, steps[0])
+    warnings = selection.warnings() + pooling(data) + _doubts(overall, repeats, hops, steps[0])
     sample = _sample(data, images)
     rest = {
         "shots": repeats.shots,

@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mikado.analysis.counting.readings import MASKED
 from mikado.analysis.shares import Share, ratio, score_interval, widening
 from mikado.arrays import Array
 
-MASKED = -1  # a reading is 1, 0 or this
 FIGURES = "false_positive", "false_negative", "loss", "hopping", "error_rate", "filling"
 MOST_DEVIANCE = 30.0  # past which the patterns refute the model: it leaves at most 3 degrees of freedom
 

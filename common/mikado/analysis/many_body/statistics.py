@@ -8,10 +8,10 @@ import xarray as xr
 from scipy import fft
 
 from mikado.analysis.counting.counter import Counter, group_matrix
-from mikado.analysis.counting.registration import grid_vectors
+from mikado.analysis.counting.pooling import pooling
+from mikado.analysis.counting.readings import MASKED
 from mikado.analysis.counting.selection import Selection, Sites, SitesByImage, cells, positions, site_places
 from mikado.analysis.data import geometry
-from mikado.analysis.error_rates.repeats import MASKED
 from mikado.analysis.report import Report, records, variables
 from mikado.analysis.shares import SHOTS, ratio, share, shot_share, widening
 from mikado.arrays import Array
@@ -32,7 +32,7 @@ class _ManyBody(Report):
         self._kind = kind
 
     def plot(self) -> "Figure":
-        from mikado.analysis import plots
+        from mikado.analysis.many_body import plots
 
         drawn: Figure = getattr(plots, f"draw_{self._kind}")(self.data)
         return drawn
@@ -68,7 +68,7 @@ def bit_strings(
         {"bits": np.array([string.decode() for string in strings], object)},
         {"sites": data["site"].values[places].tolist(), "shots": counts.total()},
     )
-    return _ManyBody("bit_strings", dataset, selection.warnings())
+    return _ManyBody("bit_strings", dataset, selection.warnings() + pooling(data))
 
 
 def correlation(
@@ -111,7 +111,7 @@ def correlation(
 
     value, others = connected([]), np.array([connected([part]) for part in np.flatnonzero(parts).tolist()])
     error = np.sqrt(others.var(0) * (len(others) - 1) * widening(1, len(others) - 1))
-    vectors, dims = grid_vectors(where, grid), ["di", "dj"]
+    vectors, dims = geometry.grid_vectors(where, grid), ["di", "dj"]
     steps = np.stack(np.meshgrid(*pairs.steps, indexing="ij"), -1) @ vectors / geometry.spacing(where)
     dataset = xr.Dataset(
         {
@@ -121,7 +121,7 @@ def correlation(
         {**dict(zip(dims, pairs.steps, strict=True)), "distance": (dims, np.linalg.norm(steps, axis=-1))},
         {"shots": int(parts.sum()), "vectors": vectors.tolist()},
     )
-    return _ManyBody("correlation", dataset, selection.warnings())
+    return _ManyBody("correlation", dataset, selection.warnings() + pooling(data))
 
 
 def radial_profile(
@@ -160,7 +160,7 @@ def radial_profile(
         {"radius": np.bincount(ring, radii) / sizes},
         {"shots": shots, "centre": np.asarray(centre, float).tolist()},
     )
-    return _ManyBody("radial_profile", dataset, selection.warnings())
+    return _ManyBody("radial_profile", dataset, selection.warnings() + pooling(data))
 
 
 _NO_POSITIONS = "these results do not say where the sites are. Give their calibration with --calibration."

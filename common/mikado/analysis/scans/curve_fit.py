@@ -1,174 +1,122 @@
-"""Fits one curve to shares of atoms with lmfit, and says when the fit is bad."""
+"""Fits one curve to shares of atoms: finds the minimum, gives its intervals, and has it judged."""
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import NamedTuple
 
-import lmfit
 import numpy as np
-from scipy import stats
 
-from mikado.analysis.scans.curves import CURVES, starts
+from mikado.analysis.scans.least_squares import Residuals, Solution, solve
+from mikado.analysis.scans.models import Model, Problem
+from mikado.analysis.scans.other_minima import other_minima
 from mikado.analysis.scans.points import Points
-from mikado.analysis.shares import dispersion
+from mikado.analysis.scans.verdict import ABOUT_AS_WELL, Verdict
 from mikado.arrays import Array
-from mikado.errors import MikadoError
 
-ModelLike: TypeAlias = str | Callable[..., Any] | lmfit.Model
-
-_UNLIKELY = 1e-3  # the chance below which a fit counts as refuted, or a feature as real
 _REWEIGHTINGS = 3
-_MOST_EVALUATIONS = 1000
+_HOPELESS = 4  # times the chi-square that could compete: adapting to the final weights never gains so much
+_SHORT_STEP = 1e-3  # of a standard deviation
+
+Figure = tuple[float, float, float]  # value, low and high
 
 
 class Fitted(NamedTuple):
-    figures: dict[str, tuple[float, float, float]]
+    figures: dict[str, Figure]
     reduced_chi_square: float
     problems: tuple[str, ...]
     curve: Callable[[Array], Array] | None
 
 
-class CurveModel:
-    """A curve by its name, a function of x and its parameters, or a model of lmfit's."""
-
-    def __init__(
-        self,
-        model: ModelLike,
-        start: Mapping[str, float] | None = None,
-        fixed: Mapping[str, float] | None = None,
-    ) -> None:
-        if isinstance(model, str) and model not in CURVES:
-            raise MikadoError(f"there is no curve {model!r}. Choose one of {', '.join(CURVES)}, or your own.")
-        self._curve = CURVES[model] if isinstance(model, str) else None
-        function: Any = self._curve.function if self._curve else model
-        try:
-            self._model = function if isinstance(function, lmfit.Model) else lmfit.Model(function)
-        except (TypeError, ValueError, AttributeError, IndexError) as cause:
-            raise MikadoError(
-                f"cannot fit {model!r:.60}: {cause}. Give a function f(x, a=1.0, ...)."
-            ) from cause
-        self.name = getattr(self._model.func, "__name__", "model")
-        self.names = list(self._model.make_params())
-        self._fixed = dict(fixed or {})
-        self._given = {**(start or {}), **self._fixed}
-        if unknown := set(self._given) - set(self.names):
-            raise MikadoError(f"{self.name} has no parameter {min(unknown)}. It has {', '.join(self.names)}.")
-
-    def fit(self, x: Array, points: Points) -> Fitted:
-        """`x` is sorted. Weights come from the curve itself, which makes this a binomial likelihood fit."""
-        known = np.isfinite(points.values)
-        x, points, free = x[known], points.at((known,)), len(self.names) - len(self._fixed)
-        if not self._curve:
-            free = sum(
-                each.vary and name not in self._fixed for name, each in self._model.make_params().items()
-            )
-        if len(x) <= max(free, 2):
-            return self._failed(f"{len(x)} points are too few for {free} parameters")
-        # Derivatives are taken with relative steps, which suit a centre of about the scan's span.
-        origin = x[0] - np.ptp(x) if self._curve and "centre" in self.names else 0.0
+def fit_curve(model: Model, x: Array, points: Points) -> Fitted:
+    """`x` is sorted. Weights come from the curve itself, which makes this a binomial likelihood fit."""
+    known = np.isfinite(points.values)
+    x, points = x[known], points.at((known,))
+    if len(x) <= max(len(model.free), 2):
+        return _failed(model, f"{len(x)} points are too few for {len(model.free)} parameters")
+    # The search strays to values at which a curve overflows, and then turns back.
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         y = points.values
         errors = points.errors(y)
-        tried = [self._solve(x - origin, y, errors, each) for each in self._starts(x, origin, y, errors)]
-        result = min(filter(None, tried), key=lambda each: each.chisqr, default=None)
+        problem = model.on(x, y, errors)
+        minima = _minima(problem, x, y, errors)
+        if not minima:
+            return _failed(model, "the fit ran into values that are not finite. Give other starting values")
+        fit, *others = minima
         for _ in range(_REWEIGHTINGS):
-            if result is not None:
-                errors = points.errors(result.best_fit)
-                result = self._solve(x - origin, y, errors, result.params)
-        if result is None:
-            return self._failed("the fit ran into values that are not finite. Give other starting values")
-        moved = [self._solve(x - origin, y + shift, errors, result.params) for shift in points.bias.shifts]
-        figures = {}
-        for name, each in result.params.items():
-            shared = sum((other.params[name].value - each.value) ** 2 for other in moved if other)
-            own = each.stderr if result.errorbars and each.stderr is not None else math.nan
-            error = math.sqrt(own**2 * max(result.redchi, 1) + shared)
-            figures[name] = each.value + origin * (name == "centre"), error
-        figures = self._conventional(figures)
-        problems = self._problems(result, figures, x, points)
+            errors = points.errors(problem.curve(x, fit.values))
+            residuals = _residuals(problem, x, y, errors)
+            fit = solve(residuals, problem.tidied(fit.values), problem.limits)
+        hopeless = _HOPELESS * (fit.chi_square + ABOUT_AS_WELL)
+        others = [each for each in others if np.sum(residuals(each.values) ** 2) < hopeless]
+        others = [solve(residuals, problem.tidied(each.values), problem.plausible) for each in others]
+        verdict = Verdict(problem, x, points, errors, fit)
+        # (parameters, sources) how far the values move for one deviation of each point and uncertain rate
+        scatter = fit.response * math.sqrt(verdict.excess_scatter)
+        moves = np.hstack([scatter, fit.response @ (points.bias.shifts / errors).T])
         return Fitted(
-            {name: (value, value - error, value + error) for name, (value, error) in figures.items()},
-            float(result.redchi),
-            tuple(problems),
-            lambda at: np.asarray(self._model.eval(result.params, **self._at(at - origin))),
+            _figures(problem, fit.values, moves),
+            verdict.reduced_chi_square,
+            tuple(verdict.problems(others)),
+            lambda at: problem.curve(at, fit.values),
         )
 
-    def _failed(self, problem: str) -> Fitted:
-        return Fitted(dict.fromkeys(self.names, (math.nan,) * 3), math.nan, (problem,), None)
 
-    def _at(self, x: Array) -> dict[str, Array]:
-        return {self._model.independent_vars[0]: x}
+def _failed(model: Model, problem: str) -> Fitted:
+    return Fitted(dict.fromkeys(model.names, (math.nan,) * 3), math.nan, (problem,), None)
 
-    def _starts(self, x: Array, origin: float, y: Array, errors: Array) -> list[Any]:
-        given = {name: value - origin * (name == "centre") for name, value in self._given.items()}
-        if self._curve:
-            found = [
-                self._model.make_params(**each) for each in starts(self._curve, x - origin, y, errors, given)
-            ]
-        else:
-            try:
-                found = [self._model.guess(y, x=x)]
-            except NotImplementedError:
-                found = [self._model.make_params()]
-        for parameters in found:
-            for name, value in given.items():
-                parameters[name].set(value=value, vary=name not in self._fixed)
-            if not self._curve and (
-                unset := [n for n, each in parameters.items() if not np.isfinite(each.value)]
-            ):
-                raise MikadoError(
-                    f"{unset[0]} has no starting value. Give it a default, or --start {unset[0]}=1."
-                )
-        return found
 
-    def _solve(self, x: Array, y: Array, errors: Array, parameters: Any) -> Any:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            try:
-                return self._model.fit(
-                    y, parameters, 1 / errors, scale_covar=False, max_nfev=_MOST_EVALUATIONS, **self._at(x)
-                )
-            except Exception as cause:
-                if isinstance(cause, ValueError) and "NaN" in str(cause):
-                    return None
-                if self._curve:
-                    raise
-                raise MikadoError(f"the model {self.name} failed with {cause!r:.200}. Mend it.") from cause
+def _residuals(problem: Problem, x: Array, y: Array, errors: Array) -> Residuals:
+    return lambda values: (problem.curve(x, values) - y) / errors
 
-    def _conventional(self, figures: dict[str, tuple[float, float]]) -> dict[str, tuple[float, float]]:
-        """Of the values that give the same curve, those with positive widths and a phase within ±π."""
-        values = {name: value for name, (value, _) in figures.items()}
-        if self._curve:
-            values |= {name: abs(values[name]) for name in self._curve.even}
-            if "phase" in values and not {"phase", "amplitude"} & set(self._fixed):
-                phase = values["phase"] * np.sign(values["frequency"]) + math.pi * (values["amplitude"] < 0)
-                values |= {name: abs(values[name]) for name in ("frequency", "amplitude")}
-                values["phase"] = math.remainder(phase, 2 * math.pi)
-        return {name: (values[name], error) for name, (_, error) in figures.items()}
 
-    def _problems(self, result: Any, figures: dict[str, Any], x: Array, points: Points) -> list[str]:
-        found = []
-        if not result.success:
-            found.append("the fit did not converge")
-        elif not result.errorbars or not all(math.isfinite(error) for _, error in figures.values()):
-            found.append("the points do not determine all of the parameters. Fix one")
-        # The errors are themselves measured, on this many shots.
-        measured = dispersion(points.sums)[1].sum() or 1e9
-        if stats.f.sf(result.redchi, result.nfree, measured) < _UNLIKELY:
-            found.append(f"the curve misses the points: reduced chi-square is {result.redchi:.1f}")
-        if self._curve is None:
-            return found
-        y = points.values
-        flat = np.full(len(y), np.average(y, weights=points.errors(np.full(len(y), y.mean())) ** -2.0))
-        gain = np.sum(((y - flat) ** 2 - (y - result.best_fit) ** 2) / points.errors(flat) ** 2)
-        # Noise has as many places to make a feature as there are points.
-        if gain / max(result.redchi, 1) < stats.chi2.isf(_UNLIKELY / len(x), 2):
-            return [*found, "the curve is no better than a constant"]
-        value, error = figures[self._curve.scale]
-        if error > abs(value) / 2:
-            found.append(
-                f"the points do not determine {self._curve.scale}. Scan wider or finer, or fix a parameter"
-            )
-        if "centre" in figures and not x[0] <= figures["centre"][0] <= x[-1]:
-            found.append("the centre lies outside the scan")
-        return found
+def _minima(problem: Problem, x: Array, y: Array, errors: Array) -> list[Solution]:
+    """The answer first: the minimum that the user's start leads to, or else the lowest."""
+    residuals, guided = _residuals(problem, x, y, errors), problem.guided_start
+    if guided is not None and not np.isfinite(residuals(guided)).all():
+        return []
+    starts = [each for each in problem.surveyed_starts if np.isfinite(residuals(each)).all()]
+    minima = sorted((solve(residuals, each, problem.plausible) for each in starts), key=_chi_square)
+    if guided is not None:
+        minima.insert(0, solve(residuals, guided, problem.limits))
+    if minima and (guided is not None or not problem.survey_is_complete):
+        curve = problem.curve(x, minima[0].values)
+        variation = float(np.linalg.norm((curve - np.average(curve, weights=errors**-2.0)) / errors))
+        minima += other_minima(residuals, minima[0], problem.plausible, variation)
+    if minima and guided is None:
+        # Beyond the survey lie aliases, which fit just as well, so only a clear gain leads there.
+        lowest = min(minima, key=_chi_square)
+        if lowest.chi_square < minima[0].chi_square - ABOUT_AS_WELL:
+            minima.sort(key=_chi_square)
+    return minima
+
+
+def _chi_square(solution: Solution) -> float:
+    return solution.chi_square
+
+
+def _figures(problem: Problem, values: Array, moves: Array) -> dict[str, Figure]:
+    """Each reported parameter with its interval."""
+    deviations, figures = np.linalg.norm(moves, axis=1), {}
+    steps = np.maximum(_SHORT_STEP * np.nan_to_num(deviations), np.spacing(np.abs(values)))
+    steps = (values + steps) - values  # what is left of them after rounding
+    stepped = [problem.reported(values + step) for step in np.diag(steps)]
+    for name, value in problem.reported(values).items():
+        slopes = np.array([each[name] - value for each in stepped]) / steps
+        ends = [value]
+        if slopes.any():
+            # The ends are those of the fit's own error ellipse, which keeps them right for a parameter
+            # that is far from linear, such as an amplitude that is carried back to x = 0.
+            effects = slopes @ moves
+            furthest = moves @ (effects / np.linalg.norm(effects))
+            ends += [problem.reported(values + sign * furthest)[name] for sign in (-1, 1)]
+        elif name in problem.free:  # carried so far that it underflows
+            value, ends = math.nan, [math.nan]
+        figure = np.array([value, np.min(ends), np.max(ends)])
+        if name == problem.angle:
+            whole_turns = 2 * math.pi * np.round(value / (2 * math.pi))
+            figure = figure.clip(value - math.pi, value + math.pi) - whole_turns
+        value, low, high = np.where(np.isfinite(figure), figure, np.nan).tolist()
+        figures[name] = value, low, high
+    return figures

@@ -1,16 +1,19 @@
-"""The curves that a scan can be fitted with, and their starting values. NumPy only."""
+"""The curves that a scan can be fitted with, and the shapes to start them from. NumPy only."""
 
-import itertools
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+import inspect
+import math
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mikado.arrays import Array
 
-_STARTS = 3
-_MOST_POINTS = 400  # on which the starts are sought
-_MOST_CENTRES, _MOST_FREQUENCIES = 120, 1200
+Values = dict[str, Any]  # of parameters by name: numbers, or arrays that broadcast
+
+_MOST_CENTRES = 120
+_STEPS_A_FRINGE = 6
+_MOST_FREQUENCIES_TIMES_POINTS = 4_000_000
 
 
 def lorentzian(x: Array, centre: float, fwhm: float, amplitude: float, offset: float) -> Array:
@@ -43,31 +46,57 @@ def exponential(x: Array, lifetime: float, amplitude: float, offset: float) -> A
 
 class Curve(NamedTuple):
     function: Callable[..., Array]
-    shapes: Callable[[Array], dict[str, Iterable[float]]]
+    shapes: Callable[[Array], Values]
     """For sorted x, the values to try for each parameter but amplitude and offset."""
     scale: str
     """The parameter that is meaningless unless the data determine it."""
-    even: tuple[str, ...] = ()  # parameters whose sign makes no difference
+    even: tuple[str, ...] = ()
+    """The parameters whose sign makes no difference."""
+    at_origin: Mapping[str, Callable[[Values, float], Any]] = {}
+    """The parameters that describe the curve at x = 0, each with its value at another x."""
+    plausible: Mapping[str, tuple[float, float]] = {}
+    """Where to look for solutions. The one that is found may then leave these limits."""
+
+    @property
+    def names(self) -> list[str]:
+        return list(inspect.signature(self.function).parameters)[1:]
+
+    def moved(self, values: Values, distance: float, names: Collection[str]) -> Values:
+        """The values, with those of `names` referred to an origin that lies `distance` further on."""
+        return values | {name: at(values, distance) for name, at in self.at_origin.items() if name in names}
+
+    def tidied(self, values: Values, held: Collection[str]) -> Values:
+        """The same curve with positive widths, frequency and amplitude, as far as those are not held."""
+        values = values | {name: abs(values[name]) for name in self.even if name not in held}
+        if "phase" in values and "phase" not in held:
+            if values["frequency"] < 0 and "frequency" not in held:
+                values |= {"frequency": -values["frequency"], "phase": -values["phase"]}
+            if values["amplitude"] < 0 and "amplitude" not in held:
+                values |= {"amplitude": -values["amplitude"], "phase": values["phase"] + math.pi}
+        return values
 
 
-def _line(x: Array, width: str) -> dict[str, Iterable[float]]:
+def _line(x: Array, width: str) -> Values:
+    """Far reference shots must not thin out the widths: there are three to each factor of ten."""
     centres = np.quantile(x, np.linspace(0, 1, min(2 * len(x) - 1, _MOST_CENTRES)))
-    return {"centre": centres, width: np.geomspace(np.median(np.diff(centres)), np.ptp(x), 12)}
+    narrowest = np.median(np.diff(centres))
+    count = max(12, round(3 * math.log10(np.ptp(x) / narrowest)))
+    return {"centre": centres, width: np.geomspace(narrowest, np.ptp(x), count)}
 
 
-def _oscillations(x: Array) -> dict[str, Iterable[float]]:
-    """Up to the Nyquist frequency. The phase counts from 0, so it needs no finer steps further out."""
+def _oscillations(x: Array) -> Values:
+    """Up to the Nyquist frequency of the usual step."""
     span, highest = np.ptp(x), 0.5 / np.median(np.diff(x))
-    count = int(np.clip(6 * highest * span, 8, _MOST_FREQUENCIES))
+    count = round(np.clip(_STEPS_A_FRINGE * highest * span, 8, _MOST_FREQUENCIES_TIMES_POINTS / len(x)))
     return {
         "frequency": np.linspace(0.2 / span, highest, count, endpoint=False),
-        "decay_rate": np.array([0.1, 1, 4]) / max(span, np.abs(x).max() / 10),
+        "decay_rate": np.array([0.1, 1, 4]) / span,
         "phase": np.pi * (np.arange(6) + 0.5) / 6,
     }
 
 
-def _decays(x: Array) -> dict[str, Iterable[float]]:
-    return {"lifetime": np.geomspace(max(np.diff(x).min(), np.abs(x).min() / 20), 10 * np.abs(x).max(), 40)}
+def _decays(x: Array) -> Values:
+    return {"lifetime": np.geomspace(np.diff(x).min(), 10 * np.ptp(x), 40)}
 
 
 CURVES = {
@@ -78,40 +107,22 @@ CURVES = {
         lambda x: _line(x, "rabi_frequency") | {"pulse_area": (0.5, 1, 1.5, 2, 2.5, 3, 4, 5)},
         "rabi_frequency",
         ("rabi_frequency", "pulse_area"),
+        # A weak pulse looks much like a full one if it may move more atoms than there are.
+        plausible={"amplitude": (-1, 1)},
     ),
-    "oscillation": Curve(oscillation, _oscillations, "frequency"),
-    "exponential": Curve(exponential, _decays, "lifetime"),
+    "oscillation": Curve(
+        oscillation,
+        _oscillations,
+        "frequency",
+        at_origin={
+            "amplitude": lambda values, x: values["amplitude"] * np.exp(-values["decay_rate"] * x),
+            "phase": lambda values, x: values["phase"] + 2 * np.pi * values["frequency"] * x,
+        },
+    ),
+    "exponential": Curve(
+        exponential,
+        _decays,
+        "lifetime",
+        at_origin={"amplitude": lambda values, x: values["amplitude"] * np.exp(-x / values["lifetime"])},
+    ),
 }
-
-
-def starts(
-    curve: Curve, x: Array, y: Array, errors: Array, given: dict[str, float]
-) -> list[dict[str, float]]:
-    """The best few of a grid of shapes, each with the amplitude and offset that suit it."""
-    shapes = {name: [given[name]] if name in given else tried for name, tried in curve.shapes(x).items()}
-    if len(x) > _MOST_POINTS:  # the mean of neighbours keeps the noise down
-        firsts, weights = np.arange(_MOST_POINTS) * len(x) // _MOST_POINTS, errors**-2.0
-        total = np.add.reduceat(weights, firsts)
-        x, y = (np.add.reduceat(weights * each, firsts) / total for each in (x, y))
-        errors = total**-0.5
-    grid = np.array(list(itertools.product(*shapes.values())))
-    with np.errstate(all="ignore"):
-        columns = dict(zip(shapes, grid.T[:, :, None], strict=True))
-        basis, weights = curve.function(x, **columns, amplitude=1, offset=0), errors**-2.0
-        level, mean = (
-            (given["offset"], 0)
-            if "offset" in given
-            else (np.average(y, weights=weights), np.average(basis, 1, weights, keepdims=True))
-        )
-        overlap, norm = (basis - mean) @ (weights * (y - level)), (basis - mean) ** 2 @ weights
-        amplitude = np.full(len(grid), given["amplitude"]) if "amplitude" in given else overlap / norm
-        gain = np.nan_to_num(2 * amplitude * overlap - amplitude**2 * norm, nan=-np.inf)
-        offset = level - amplitude * np.ravel(mean)
-    return [
-        dict(
-            zip(
-                [*shapes, "amplitude", "offset"], map(float, [*grid[k], amplitude[k], offset[k]]), strict=True
-            )
-        )
-        for k in np.argsort(-gain)[:_STARTS]
-    ]

@@ -9,7 +9,8 @@ import xarray as xr
 
 from mikado.analysis.notation import with_error
 from mikado.analysis.report import Report, printed, records, variables
-from mikado.analysis.scans.curve_fit import CurveModel, Fitted, ModelLike
+from mikado.analysis.scans.curve_fit import Fitted, fit_curve
+from mikado.analysis.scans.models import ModelLike, model_of
 from mikado.analysis.scans.points import Points
 from mikado.arrays import Array
 from mikado.errors import MikadoError
@@ -40,15 +41,14 @@ class Fits(Report):
         return np.reshape(each, self.data["good"].shape + x.shape)
 
     def plot(self) -> "Figure":
-        from mikado.analysis.plots import draw_fits
+        from mikado.analysis.scans.plots import draw_fits
 
         return draw_fits(self.data)
 
     def __str__(self) -> str:
         if self.data.dims:
-            return printed(
-                self.table().drop(columns=["problems", "row", "column", "i", "j"], errors="ignore")
-            )
+            table = self.table().drop(columns=["problems", "row", "column", "i", "j"], errors="ignore")
+            return printed(table, settings=self.data.dims)
         (fit,) = self._fits
         lines = [f"{name:20}{with_error(figure)}" for name, figure in fit.figures.items()]
         title = f"{'BAD FIT' if fit.problems else 'Fit'}: {self.data.attrs['model']}"
@@ -70,7 +70,7 @@ class Fitter:
         axes: dict[str, Array],
         shape: list[int],
     ) -> None:
-        self._model = CurveModel(model, start, fixed)
+        self._model = model_of(model, start or {}, fixed or {})
         if not axes or next(iter(axes.values())).dtype.kind != "f":
             raise MikadoError("a fit runs along the first parameter. Give one that is a number with --by.")
         if math.prod(shape[1:]) > MAX_FITS:
@@ -86,7 +86,8 @@ class Fitter:
                 f"the fit's table needs the name {min(map(str, taken))}. Rename that parameter."
             )
         fits = [
-            self._model.fit(scan[along].values, points.at((slice(None), *at))) for at in np.ndindex(shape)
+            fit_curve(self._model, scan[along].values, points.at((slice(None), *at)))
+            for at in np.ndindex(shape)
         ]
         figures = {
             name: np.transpose([fit.figures[name] for fit in fits]).reshape(3, *shape)

@@ -7,7 +7,6 @@ import numpy as np
 from mikado.analysis.shares import SUCCESSES, TRIALS, Share, dispersion, ratio, shot_share, widening
 from mikado.arrays import Array
 
-_SAME = 1e-9  # of a parameter's range: closer values differ only by rounding
 _POOLED_WEIGHT = 10  # in shots, of the whole curve's scatter in each point's
 
 
@@ -62,11 +61,3 @@ class Points(NamedTuple):
         least = 0.5 / (trials + 1)
         read = np.clip(self.bias.offset + self.bias.gain * expected, least, 1 - least)
         return np.asarray(np.sqrt(read * (1 - read) / trials / self.bias.gain**2 + self.bias.variance))
-
-
-def settings(values: Array) -> tuple[Array, Array]:
-    """A parameter's distinct values in order, and each shot's place among them, or -1 for NaN."""
-    distinct = np.unique(values[np.isfinite(values)])
-    if len(distinct):
-        distinct = distinct[np.diff(distinct, prepend=-np.inf) > _SAME * np.ptp(distinct)]
-    return distinct, np.where(np.isfinite(values), np.searchsorted(distinct, values, "right") - 1, -1)

@@ -10,13 +10,16 @@ import xarray as xr
 from scipy import sparse
 
 from mikado.analysis.counting.counter import Counter, group_matrix
+from mikado.analysis.counting.pooling import pooling
+from mikado.analysis.counting.readings import MASKED
 from mikado.analysis.counting.selection import Selection, Sites, SitesByImage, site_coordinates, site_places
+from mikado.analysis.data.choosing import parameter
 from mikado.analysis.data.dataset import RENAMED
 from mikado.analysis.error_rates.rates_file import RatesLike
-from mikado.analysis.error_rates.repeats import MASKED
 from mikado.analysis.report import Report, records, variables
 from mikado.analysis.scans.correction import Correction, SurvivalCounts
-from mikado.analysis.scans.points import Bias, Points, settings
+from mikado.analysis.scans.points import Bias, Points
+from mikado.analysis.settings import Settings
 from mikado.analysis.shares import SHOTS, SUCCESSES, TRIALS, ratio
 from mikado.arrays import Array
 from mikado.errors import MikadoError
@@ -24,11 +27,10 @@ from mikado.errors import MikadoError
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from mikado.analysis.scans.curve_fit import ModelLike
     from mikado.analysis.scans.fits import Fits
+    from mikado.analysis.scans.models import ModelLike
 
 MAX_POINTS = 1_000_000  # settings times groups
-_MOST_STEPS = 100
 _OWN_NAMES = "survival", "loading", "filling", "perfect", "shots", "trials", "group"
 
 
@@ -45,9 +47,9 @@ class Scan(Report):
         return table[table["shots"] > 0]
 
     def plot(self) -> "Figure":
-        from mikado.analysis.plots import draw_scan
+        from mikado.analysis.scans.plots import draw_scan
 
-        return draw_scan(self.data, self.fit)
+        return draw_scan(self.data, self.fit.data, self.fit.curves) if self.fit else draw_scan(self.data)
 
     def __str__(self) -> str:
         return f"{super().__str__()}\n\n{self.fit}" if self.fit else super().__str__()
@@ -94,7 +96,8 @@ def scan(
     """
     chosen = _images(data, images, target is not None)
     selection = Selection(data, chosen, filled, empty)
-    axes, point = _points(data, [by] if isinstance(by, str) else list(by), bins)
+    names = [by] if isinstance(by, str) else list(by)
+    axes, point = _points(data, names, bins)
     if target is not None and (sites is not None or groups is not None):
         raise MikadoError("a target names its own sites. Leave out the other sites and groups.")
     members, coordinates = _groups(data, sites if target is None else target, groups)
@@ -120,7 +123,10 @@ def scan(
     found = count(selection, Counter(point, math.prod(map(len, axes.values())), members), correction, chosen)
     curves = {name: points.reshaped(shape) for name, points in found.items()}
     main = next(iter(curves.values()))
-    warnings = selection.warnings() + (correction.warnings if correction else []) + _mixing(data, axes, point)
+    warnings = selection.warnings() + (correction.warnings if correction else [])
+    if absent := np.count_nonzero(point < 0):
+        warnings.append(f"{absent:,} shots have no value of {' or '.join(axes)}, and were left out.")
+    warnings += pooling(data, [*axes, *names], point)
     if not main.sums[SHOTS].any():
         raise MikadoError(
             f"no shot is left with anything to count. {' '.join(warnings)} Loosen the selection."
@@ -132,16 +138,6 @@ def scan(
         {"by": list(axes), "quantity": next(iter(curves)), "images": chosen, "corrected": bool(correction)},
     )
     return Scan(dataset, warnings, fitter.fit(dataset, main) if fitter else None)
-
-
-def parameter(data: xr.Dataset, name: str) -> Array:
-    """Each shot's value."""
-    known = list(dict.fromkeys([*data.attrs.get("parameters", ()), "scan"]))
-    for each in RENAMED + name, name:
-        if each in data.variables and data[each].dims == ("shot",):
-            return data[each].to_numpy()
-    cure = f"They have {', '.join(known):.400}." if known[:-1] else "Give a table of them with --parameters."
-    raise MikadoError(f"the shots have no parameter {name!r}. {cure}")
 
 
 def _images(data: xr.Dataset, given: int | Sequence[int] | None, target: bool) -> list[int]:
@@ -168,7 +164,10 @@ def _points(data: xr.Dataset, by: list[str], bins: int | None) -> tuple[dict[str
         if values.dtype.kind == "M":
             values = (values - values.min()) / np.timedelta64(1, "s")
         if values.dtype.kind in "fiub":
-            distinct, place = settings(_binned(values, bins) if bins and binned else values.astype(float))
+            settings = Settings(values)
+            if bins and binned:
+                settings = Settings(_binned(settings.of_each(), bins))
+            distinct, place = settings.values, settings.places
         elif binned:
             raise MikadoError(f"{name} is text, which has no bins. Leave out --bins.")
         else:
@@ -272,35 +271,3 @@ def _survival(
 
 def _mean(sums: Array) -> Array:
     return ratio(sums[SUCCESSES], sums[TRIALS])
-
-
-def _mixing(data: xr.Dataset, axes: dict[str, Array], point: Array) -> list[str]:
-    found = []
-    if absent := np.count_nonzero(point < 0):
-        found.append(f"{absent:,} shots have no value of {' or '.join(axes)}, and were left out.")
-    if "scan" in data.coords and "scan" not in axes:
-        scans = pd.unique(data["scan"].values[point >= 0]).tolist()
-        if len(scans) > 1:
-            last = f"{scans[-1]:.15g}" if isinstance(scans[-1], float) else scans[-1]
-            found.append(
-                f"the shots of {len(scans):,} scans are pooled. For the last, give --where scan={last}."
-            )
-    others = [
-        name for name in data.attrs.get("parameters", ()) if name not in (*axes, "scan") and name in data
-    ]
-    if stepped := [name for name in others if _is_stepped(data[name].values[point >= 0], point[point >= 0])]:
-        found.append(
-            f"each point pools several settings of {', '.join(stepped):.200}. Pick one with --where."
-        )
-    return found
-
-
-def _is_stepped(values: Array, point: Array) -> bool:
-    """Whether it takes a few settings within a point. A reading such as a temperature takes many."""
-    codes, distinct = pd.factorize(values)
-    if not 1 < len(distinct) <= min(_MOST_STEPS, len(values) / 2):
-        return False
-    codes, point = codes[codes >= 0], point[codes >= 0]
-    some = np.zeros(point.max() + 1, codes.dtype)
-    some[point] = codes
-    return bool((some[point] != codes).any())

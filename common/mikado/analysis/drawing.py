@@ -1,0 +1,61 @@
+"""What the reports' plots share. Users' names are drawn as they are, never as mathematics."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import EllipseCollection
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from mikado.analysis.counting.selection import positions
+from mikado.analysis.data import geometry
+from mikado.analysis.report import figure_of
+from mikado.arrays import Array
+
+_FLATTEST_MAP = 0.15  # height over width, below which sites are a chain
+
+
+def new_panels(count: int) -> tuple[Figure, list[Axes]]:
+    columns = count if count < 4 else 2 if count == 4 else 3
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(4.6 * columns + 1, 3.7 * rows + 0.3), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
+
+
+def literal(text: object) -> str:
+    return str(text).replace("$", r"\$")
+
+
+def draw_bars(axes: Axes, x: Array, figure: Any, label: str, colour: str, marker: str = "o") -> None:
+    value, low, high = figure
+    errors = np.abs([value - low, high - value])
+    face = colour if marker == "o" else "white"
+    axes.errorbar(x, value, errors, fmt=marker, color=colour, mfc=face, ms=4, lw=1, label=literal(label))
+
+
+def draw_by_site(axes: Axes, data: xr.Dataset, name: str, label: str) -> None:
+    """A map, or for a chain or unknown positions the values with their intervals."""
+    sites = positions(data)
+    extent = np.zeros(2) if sites is None else np.linalg.svd(sites - sites.mean(0), compute_uv=False)
+    if sites is None or len(extent) < 2 or extent[1] <= _FLATTEST_MAP * extent[0]:
+        draw_bars(axes, data["site"].values, figure_of(data, name), "", "C0")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.set(xlabel="site", ylabel=label)
+    else:
+        draw_discs(axes, sites, data[name].values, label, "viridis")
+
+
+def draw_discs(axes: Axes, places: Array, values: Array, label: str, colours: str, norm: Any = None) -> None:
+    size = geometry.spacing(places)
+    discs = EllipseCollection(
+        size, size, 0, units="xy", offsets=places[:, ::-1], offset_transform=axes.transData, norm=norm
+    )
+    discs.set(array=np.ma.masked_invalid(values), cmap=colormaps[colours].with_extremes(bad="0.92"))
+    axes.add_collection(discs)
+    (top, left), (bottom, right) = places.min(0) - size, places.max(0) + size
+    axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal", xlabel="column (px)", ylabel="row (px)")
+    axes.figure.colorbar(discs, ax=axes, label=label)

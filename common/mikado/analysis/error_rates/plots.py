@@ -1,0 +1,34 @@
+"""The plot of measured error rates."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from mikado.analysis.drawing import draw_bars, draw_by_site, new_panels
+from mikado.analysis.report import figure_of
+
+
+def draw_fidelity(data: xr.Dataset, predicted: dict[str, float] | None) -> Figure:
+    names = [
+        name for name in ("false_positive", "false_negative", "loss", "hopping") if f"site_{name}" in data
+    ]
+    figure, (summary, steps, *maps) = new_panels(2 + len(names))
+    percent = 100 * data
+    overall = np.array([figure_of(percent, name) for name in names]).T
+    draw_bars(summary, np.arange(len(names)), overall, "measured", "C0")
+    if predicted:
+        summary.plot([100 * predicted[name] for name in names[:2]], "C1_", markersize=22, label="predicted")
+    summary.set_xticks(range(len(names)), [name.replace("_", "\n") for name in names])
+    summary.set(ylabel="%", xlim=(-0.5, len(names) - 0.5))
+    for name, colour in ("vanished", "C0"), ("appeared", "C1"):
+        draw_bars(steps, data["step"].values, figure_of(percent, name), name, colour)
+    steps.set(xlabel="image", ylabel="% of the atoms in the image before")
+    steps.set_xlim(float(data["step"][0]) - 0.5, float(data["step"][-1]) + 0.5)
+    steps.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    for axes in summary, steps:
+        axes.set_ylim(0, 1.3 * axes.get_ylim()[1])
+        axes.legend(fontsize=8, ncols=2)
+    for axes, name in zip(maps, names, strict=True):
+        draw_by_site(axes, percent, f"site_{name}", f"{name.replace('_', ' ')} (%)")
+    return figure

@@ -1,0 +1,105 @@
+"""The plots of a scan and of its fits."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from mikado.analysis.drawing import draw_bars, draw_by_site, literal, new_panels
+from mikado.analysis.notation import with_error
+from mikado.analysis.report import figure_of
+from mikado.analysis.settings import names_of
+from mikado.arrays import Array
+
+_MOST_CURVES = 8  # more become an image
+
+
+def draw_scan(
+    data: xr.Dataset, fits: xr.Dataset | None = None, curves: Callable[[Array], Array] | None = None
+) -> Figure:
+    """`fits` and `curves` are the data and the curves of the fits' report."""
+    quantity, images = data.attrs["quantity"], data.attrs["images"]
+    label = f"{'corrected ' * data.attrs['corrected']}{quantity}, image {' to '.join(map(str, images))}"
+    dims = [str(dim) for dim in data["shots"].dims]
+    figure = Figure(figsize=(7.5, 4.8), layout="constrained")
+    axes = figure.add_subplot()
+    if dims == ["site"]:
+        draw_by_site(axes, data, quantity, label)
+        return figure
+    if not dims:
+        data, dims = data.expand_dims(shots_of=["all"]), ["shots_of"]
+    stacked = data.stack(curve=dims[1:]) if dims[1:] else data.expand_dims(curve=[""], axis=1)
+    labels = [[f"{dim} = {name}" for name in names_of(data[dim].values)] for dim in dims[1:]]
+    names = [", ".join(parts) for parts in itertools.product(*labels)]
+    x = _along(axes, data[dims[0]])
+    if len(names) > _MOST_CURVES:
+        single = len(dims) == 2 and data[dims[1]].dtype.kind in "fi"
+        y = data[dims[1]].values if single else np.arange(len(names))
+        order = np.argsort(y)
+        mesh = axes.pcolormesh(x, y[order], stacked[quantity].values.T[order], shading="nearest")
+        figure.colorbar(mesh, label=label)
+        axes.set_ylabel(literal(" and ".join(dims[1:])))
+        if fits and "centre" in fits:
+            axes.plot(fits["centre"].where(fits["good"]).values.ravel(), y, "r.", markersize=3)
+            axes.set_xlim(x[0], x[-1])
+        return figure
+    fine = np.linspace(x[0], x[-1], 600)
+    for number, name in enumerate(names):
+        curve = stacked.isel(curve=number)
+        draw_bars(axes, x, figure_of(curve, quantity), name or quantity, f"C{number}")
+        if "perfect" in curve:
+            draw_bars(axes, x, figure_of(curve, "perfect"), f"perfect shots {name}", f"C{number}", "s")
+        if fits and curves:
+            style, note = ("-", None) if fits["good"].values.ravel()[number] else (":", "bad fit")
+            line = curves(fine).reshape(len(names), -1)[number]
+            axes.plot(fine, line, style, color=f"C{number}", label=note)
+    axes.set_ylabel(label)
+    if len(names) > 1 or "perfect" in data:
+        axes.legend(fontsize=8)
+    if fits and len(names) == 1:
+        _title(axes, fits.squeeze())
+    return figure
+
+
+def draw_fits(data: xr.Dataset) -> Figure:
+    """A panel for each parameter: a map of the sites, or its values against the other dimension."""
+    names = [str(name) for name in data if f"{name}_low" in data]
+    figure, panels = new_panels(len(names))
+    data = data if data.dims else data.expand_dims(fit=[data.attrs["model"]])
+    good = data.drop_vars("problems").where(data["good"])
+    for axes, name in zip(panels, names, strict=True):
+        first, *others = map(str, good[name].dims)
+        if first == "site":
+            draw_by_site(axes, good, name, literal(name))
+            continue
+        x = _along(axes, good[first])
+        for number, parts in enumerate(np.reshape(figure_of(good, name), (3, len(x), -1)).transpose(2, 0, 1)):
+            label = f"{others[0]} = {names_of(good[others[0]].values)[number]}" if others else ""
+            draw_bars(axes, x, parts, label, f"C{number % 10}")
+        axes.set_ylabel(literal(name))
+        if others and good.sizes[others[0]] <= _MOST_CURVES:
+            axes.legend(fontsize=7)
+    bad = int((~data["good"]).sum())
+    figure.suptitle(literal(data.attrs["model"]) + (f": {bad} bad fits are left blank" if bad else ""))
+    return figure
+
+
+def _along(axes: Axes, values: xr.DataArray) -> Array:
+    """Label the horizontal axis. Returns the places on it."""
+    axes.set_xlabel(literal(values.name))
+    if values.dtype.kind in "fi":
+        return values.to_numpy()
+    axes.set_xticks(range(len(values)), [literal(each) for each in values.values])
+    return np.arange(len(values))
+
+
+def _title(axes: Axes, fit: xr.Dataset) -> None:
+    names = [str(name) for name in fit if f"{name}_low" in fit][:2]
+    values = ", ".join(f"{name} = {with_error(figure_of(fit, name), '±')}" for name in names)
+    title = f"{fit.attrs['model']}: {values}, reduced χ² = {float(fit['reduced_chi_square']):.2f}"
+    problems = fit["problems"].item()
+    title += f"\nBad fit: {problems}" if problems else ""
+    axes.set_title(literal(title), fontsize=10, color="C3" if problems else "black", wrap=True)
