@@ -17,6 +17,11 @@ def small_array(rows=4, columns=5, **camera):
     )
 
 
+def deep_traps(rows=4, columns=5):
+    """The same array, with up to three atoms in a trap."""
+    return small_array(rows, columns).replace(occupation={"chances": [0.6, 0.3, 0.1]})
+
+
 def shots(count, seed=0, calibration=None):
     """Frames in 16-bit counts, and their true occupancies."""
     simulator = Simulator(calibration or small_array(), seed)
@@ -25,7 +30,10 @@ def shots(count, seed=0, calibration=None):
 
 
 def header(sequence, calibration=None, occupied=None, **fields):
-    """A packed result, as the service publishes it: ok if `occupied` is given, else refused."""
+    """A packed result, as the service publishes it: ok if `occupied` is given, else refused.
+
+    That may hold numbers of atoms.
+    """
     keys = {
         "run": "r1",
         "sequence": sequence,
@@ -43,7 +51,10 @@ def header(sequence, calibration=None, occupied=None, **fields):
         "total_ms": 1.0,
     }
     if occupied is not None:
-        filled = np.asarray(occupied, "u1")
+        occupation = np.asarray(occupied, "u1")
+        filled = occupation.clip(0, 1)
+        if (occupation > 1).any():
+            keys["occupation"] = occupation.tobytes()
         del keys["reason"]
         keys |= {
             "status": "ok",
@@ -58,6 +69,6 @@ def header(sequence, calibration=None, occupied=None, **fields):
             "misfit": 1.0,
             "detect_ms": 0.5,
         }
-        keys |= {"brightness": (600.5 * filled).astype("<f4").tobytes()}
+        keys |= {"brightness": (600.5 * occupation).astype("<f4").tobytes()}
         keys |= {"probability": (0.25 + 0.5 * filled).astype("<f4").tobytes()}
     return pack(keys | fields)

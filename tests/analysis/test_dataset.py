@@ -35,6 +35,8 @@ def opened(folder, table=None, labels=range(6), **columns):
 def test_the_first_version_of_each_format_opens_alike(names, tmp_path):
     first, *others = (open_results(shutil.copy(FIXTURES / name, tmp_path)) for name in names)
     assert first["atoms"].sum() > 0 and np.isfinite(first["row"]).all()
+    for data in first, others[0]:  # CSV holds one quantity
+        np.testing.assert_array_equal(data["occupation"], data["occupied"])
     for other in others:
         assert other["shot"].values.tolist() == first["shot"].values.tolist()
         np.testing.assert_array_equal(
@@ -72,7 +74,7 @@ def test_values_are_read_late_and_never_from_a_changed_file(tmp_path):
         (lambda path: path.write_bytes(b""), "no results"),
         (lambda path: path.write_bytes(path.read_bytes()[:900]), "damaged"),
         (lambda path: np.savez(path, frames=np.zeros(3)), "no results"),
-        (lambda path: write_detections(path, ATOMS, mikado_detections=2), "Upgrade"),
+        (lambda path: write_detections(path, ATOMS, mikado_detections=3), "Upgrade"),
         (lambda path: write_detections(path, ATOMS, flags=np.full(12, {})), "Python objects"),
     ],
 )

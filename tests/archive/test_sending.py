@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 import pytest
 
+from lab_scene import deep_traps
 from mikado import read_frames
 from processes import MIKADO, PATIENCE, Service, free_endpoint, mikado
 
@@ -97,6 +98,16 @@ def test_simulated_files_read_back_with_no_flag_and_follow_the_seed(run, scene):
     with h5py.File("a.h5") as file, np.load("a.npz") as saved:
         assert saved["frames"].shape == (30, 30, 36)
         assert np.array_equal(file["occupied"], saved["brightness"] > 0)
+
+
+def test_the_truth_has_each_sites_number_of_atoms(run):
+    deep_traps().save("deep.npz")
+    assert run("simulate", "-c", "deep.npz", "-n", 10, "--seed", 1, "-o", "a.npz").status == 0
+    with np.load("a.npz") as truth:
+        assert (truth["mikado_simulation"], truth["occupation"].max()) == (2, 3)
+        assert np.array_equal(truth["occupied"], truth["occupation"] > 0)
+        np.testing.assert_allclose(truth["brightness"], 600.0 * truth["occupation"], rtol=0.25)
+    assert len(read_frames("a.npz")) == 10
 
 
 @pytest.mark.parametrize(

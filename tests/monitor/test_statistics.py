@@ -41,6 +41,20 @@ def test_fidelity_of_gaussian_peaks_matches_the_true_errors(filling, width):
     assert (peaks.empty.centre, peaks.filled.centre) == pytest.approx((0, 100), abs=3)
 
 
+def test_traps_with_several_atoms_spoil_neither_the_peaks_nor_the_brightness_of_one():
+    rng, statistics = np.random.default_rng(0), SiteStatistics(np.full(500, 100.0), most_atoms=3)
+    atoms = rng.choice(4, (100, 500), p=[0.37, 0.37, 0.19, 0.07])
+    for occupation in atoms:
+        found = detection(rng.normal(100 * occupation, 10))
+        statistics.add(SimpleNamespace(**vars(found), occupation=occupation))
+    tally = statistics.total
+    filled = tally.histogram().merged(2).peaks().filled
+    assert (filled.centre, filled.right, filled.weight) == pytest.approx((100, 10, 0.37), rel=0.1)
+    assert tally.histogram().outside == 0
+    np.testing.assert_allclose(tally.site_brightness, 100, rtol=0.04)
+    assert tally.loading().value == pytest.approx((atoms > 0).mean())
+
+
 def test_fidelity_of_lopsided_peaks_matches_the_true_errors():
     rng = np.random.default_rng(1)
     filled = rng.random(200_000) < 0.5

@@ -11,10 +11,11 @@ import numpy as np
 import pytest
 
 from doc_examples import python_blocks
-from lab_scene import header, small_array
+from lab_scene import deep_traps, header, small_array
 from mikado import Calibration, read_frames
+from mikado.analysis import open_results
 from mikado.recording import Recorder, Recording
-from mikado.recording.export import write_hdf5
+from mikado.recording.export import write_csv, write_hdf5
 from processes import mikado
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -80,6 +81,26 @@ def test_hdf5_has_a_table_for_each_calibration_and_one_for_the_rest(recording, t
         np.testing.assert_array_equal(small["sites"], SMALL.sites)
         assert Calibration.from_bytes(small["calibration_file"][:].tobytes()) == SMALL
         assert (rest["id"][0], rest["frame"][0], rest["reason"].asstr()[0]) == (9, -1, "@wrong shape")
+
+
+def test_numbers_of_atoms_reach_the_data_set_from_a_recording_and_its_exports(tmp_path):
+    atoms, traps = np.array([[0, 1, 2, 3], [1, 0, 1, 1], [2, 0, 0, 0]]), deep_traps(2, 2)
+    with Recorder(tmp_path / "r.sqlite") as recorder:
+        recorder.add_calibration(traps.identity, traps.to_bytes())
+        for sequence, row in enumerate(atoms, 1):
+            recorder.add(header(sequence, traps, row))
+    with Recording(tmp_path / "r.sqlite") as source:
+        write_hdf5(source, source.results(), tmp_path / "all.h5")
+        for quantity in "occupation", "occupied":
+            write_csv(source, source.results(), tmp_path / f"{quantity}.csv", quantity)
+    for name in "r.sqlite", "all.h5", "occupation.csv":
+        data = open_results(tmp_path / name).isel(image=0)
+        np.testing.assert_array_equal(data["occupation"], atoms)
+        np.testing.assert_array_equal(data["occupied"], atoms > 0)
+        np.testing.assert_array_equal(data["atoms"], [3, 3, 1])
+    assert "occupation" not in open_results(tmp_path / "occupied.csv")
+    with h5py.File(tmp_path / "all.h5") as file:
+        assert file.attrs["mikado_export"] == 3
 
 
 def test_calibrations_can_be_taken_out_again(recording, tmp_path):

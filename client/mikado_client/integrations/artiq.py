@@ -39,6 +39,11 @@ class Controller:
         result = self._subscriber.wait_for(cast(Label, shot), image, timeout=timeout)
         return list(result.occupied.tolist())
 
+    def occupation(self, shot: object, image: int = 0, timeout: float = 1.0) -> list:  # type: ignore[type-arg]
+        """As `occupied`, with each site's number of atoms. A result is handed out once, to either."""
+        result = self._subscriber.wait_for(cast(Label, shot), image, timeout=timeout)
+        return list(result.occupation.tolist())
+
 
 def main() -> None:
     try:

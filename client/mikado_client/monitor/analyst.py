@@ -103,7 +103,7 @@ class Analyst(Worker):
                 self._uncounted += result.ok
                 self._live.skip(result)
                 continue
-            self._live.add(result, array.site_brightness)
+            self._live.add(result, array.site_brightness, array.most_atoms)
             source = Source(result.camera, result.image)
             self._array_of[source], self._problem = array, ""
             self._pulses.setdefault(source, Pulse()).add(result, time.monotonic())

@@ -10,7 +10,7 @@ from mikado_client.monitor.snapshot import Choice, Details, Figures, Order, Pane
 from mikado_client.statistics import ShotStatistics, Tally
 from mikado_client.statistics.shots import Source, Stream
 
-_TILE_SCORES = -0.5, 2.0  # the part of a site's histogram that a tile shows, over its expected brightness
+_TILE_MARGINS = 0.5, 1.0  # atoms' worth of brightness that a tile shows below none, and above the most
 
 
 class Reader:
@@ -39,7 +39,6 @@ class Reader:
             sequences=tuple(self._stream.sequences),
             frames=tally.frames,
             sites=sites or (),
-            atoms=int(latest.occupied[list(sites)].sum()) if sites else latest.atoms,
             histogram=histogram,
             peaks=histogram.peaks(),
             predicted_error_rate=tally.predicted_error_rate(sites),
@@ -79,7 +78,8 @@ class Reader:
             histogram = histogram.merged(max(1, len(histogram.counts) // 64))
             atom = self._array.site_brightness[site]
             scores = histogram.centres / atom
-            shown = np.flatnonzero((scores > _TILE_SCORES[0]) & (scores < _TILE_SCORES[1]))
+            below, above = _TILE_MARGINS
+            shown = np.flatnonzero((scores > -below) & (scores < self._array.most_atoms + above))
             counts = np.zeros((3, len(shown)), int)
             labels = np.where(histogram.centres[shown] > histogram.threshold, FILLED, EMPTY)
             counts[labels, np.arange(len(shown))] = histogram.counts[shown]

@@ -16,6 +16,7 @@ class SiteArray:
     def __init__(self, calibration: Calibration) -> None:
         self.calibration = calibration
         self.sites, self.site_brightness = calibration.sites, calibration.site_brightness
+        self.most_atoms = len(calibration.occupation.chances) if calibration.occupation else 1
         self._tree = KDTree(self.sites)
         self.spacing = 6 * calibration.psf.hwhm
         if len(self.sites) > 1:

@@ -109,7 +109,6 @@ class Figures:
     sequences: tuple[int, ...]
     frames: int
     sites: tuple[int, ...]
-    atoms: int
     histogram: Histogram
     peaks: Peaks | None
     predicted_error_rate: float

@@ -218,14 +218,19 @@ class MonitorWindow(QMainWindow):
             self._write(snapshot)
 
     def _write(self, snapshot: Snapshot) -> None:
-        diagnosis, figures, picture, atoms = snapshot.diagnosis, snapshot.figures, self.picture.picture, None
+        diagnosis, figures, picture, paused_on = (
+            snapshot.diagnosis,
+            snapshot.figures,
+            self.picture.picture,
+            None,
+        )
         if self.analyst.fault:
             diagnosis = Diagnosis(Level.BAD, "Cannot follow", self.analyst.fault, stale=True)
         elif snapshot.choice.paused:
             diagnosis = Diagnosis(Level.IDLE, "Paused", f"Counting goes on. Live: {diagnosis.title.lower()}.")
             if figures and picture and picture.result and picture.array is figures.array:
-                atoms = int(picture.result.occupied[list(figures.sites) or slice(None)].sum())
-        self.headline.draw(diagnosis, figures, atoms)
+                paused_on = picture.result
+        self.headline.draw(diagnosis, figures, paused_on)
         self.veil.setGeometry(self.rows.geometry())
         self.veil.setVisible(diagnosis.stale)
         self.status.draw(snapshot, self.painter.fault)

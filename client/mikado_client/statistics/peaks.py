@@ -1,7 +1,7 @@
 """The two peaks of a brightness histogram, and the fidelity that they imply."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +51,8 @@ class Histogram:
     threshold: float
     outside: int = 0
     """Estimates below the first edge or above the last."""
+    several_atoms_above: float = math.inf
+    """Where sites may hold several atoms: the brightness past which counts belong to neither of the peaks."""
 
     @property
     def centres(self) -> Array:
@@ -60,14 +62,14 @@ class Histogram:
         """The same with every `bins` neighbouring bins made one."""
         starts = np.arange(0, len(self.counts), bins)
         edges = self.edges[0] + (self.edges[1] - self.edges[0]) * bins * np.arange(len(starts) + 1)
-        return Histogram(edges, np.add.reduceat(self.counts, starts), self.threshold, self.outside)
+        return replace(self, edges=edges, counts=np.add.reduceat(self.counts, starts))
 
     def peaks(self) -> Peaks | None:
         """The likeliest pair of peaks, or None unless the counts show one on each side of the threshold."""
-        used = np.flatnonzero(self.counts)
+        used = np.flatnonzero(self.counts * (self.centres < self.several_atoms_above))
         x, counts = self.centres[used], self.counts[used].astype(float)
         narrowest = float(self.edges[1] - self.edges[0]) / 3
-        total, likelihood = counts.sum(), -math.inf
+        total, likelihood = float(self.counts.sum()), -math.inf
         in_filled = (x > self.threshold).astype(float)
         for _ in range(_MAX_ROUNDS):  # expectation and maximisation
             parts = counts * (1 - in_filled), counts * in_filled

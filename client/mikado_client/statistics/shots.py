@@ -49,14 +49,14 @@ class ShotStatistics:
             stream.sites.window = frames
         self._window = frames
 
-    def add(self, result: Result, site_brightness: ArrayLike) -> None:
-        """Count a result, given its calibration's `site_brightness`. A failed one counts for nothing."""
+    def add(self, result: Result, site_brightness: ArrayLike, most_atoms: int = 1) -> None:
+        """Count a result. A failed one counts for nothing. The rest is as for `SiteStatistics`."""
         if not result.ok:
             self.skip(result)
             return
         occupied = result.occupied
         before = _occupied_before(self._previous.get(result.camera), result)
-        stream = self._stream(result, site_brightness)
+        stream = self._stream(result, site_brightness, most_atoms)
         stream.sites.add(result, before)
         stream.trends.add(
             result.time,
@@ -76,14 +76,14 @@ class ShotStatistics:
         """Leave a result out, so that the images on either side of it are not taken for a pair."""
         self._previous.pop(result.camera, None)
 
-    def _stream(self, result: Result, site_brightness: ArrayLike) -> Stream:
+    def _stream(self, result: Result, site_brightness: ArrayLike, most_atoms: int) -> Stream:
         source = Source(result.camera, result.image)
         stream = self.streams.pop(source, None)
         if stream is None or _estimator(stream.latest) != _estimator(result):
             # Brightnesses from two estimators do not belong in one histogram, but a trend can span both.
             count = len(result.occupied)
             trends = stream.trends if stream and stream.trends.site_count == count else Trends(count)
-            stream = Stream(result, SiteStatistics(site_brightness, self._window), trends)
+            stream = Stream(result, SiteStatistics(site_brightness, self._window, most_atoms), trends)
         self.streams[source] = stream
         if len(self.streams) > MAX_STREAMS:
             oldest = next(iter(self.streams))

@@ -14,7 +14,9 @@ from mikado_client.statistics.peaks import Histogram
 
 MAX_WINDOW = 10_000  # frames
 _MAX_WINDOW_READINGS = 20_000_000  # frames times sites, at 6 bytes each
-_LOWEST_SCORE, _HIGHEST_SCORE = -1.0, 3.0  # a score is a brightness over the site's expected one
+# A score is a brightness over that expected of one atom at the site.
+_LOWEST_SCORE, _HEADROOM = -1.0, 2.0  # the histograms end this far above the score of the most atoms
+_TWO_ATOMS_FROM = 1.5
 _MANY_SITES = 20_000  # above this, histograms are coarser
 
 
@@ -38,7 +40,7 @@ def is_trusted(detected: Detected) -> bool:
 class _Reading(NamedTuple):
     """One frame, kept small. Sums of float16 are exact in float64, so taking it out again leaves no trace."""
 
-    occupied: Array
+    occupation: Array
     score: Array
     error_probability: Array
     threshold: float
@@ -53,15 +55,17 @@ class Tally:
     Loading and survival leave out distrusted frames, as `mikado scan` does. The rest is there to show faults.
     """
 
-    def __init__(self, site_brightness: Array) -> None:
+    def __init__(self, site_brightness: Array, most_atoms: int = 1) -> None:
         count = len(site_brightness)
+        self._highest_score = most_atoms + _HEADROOM
+        self._several_atoms_above = _TWO_ATOMS_FROM if most_atoms > 1 else np.inf
         self.frames = 0
         self._expected = site_brightness
         self._bins = 256 if count <= _MANY_SITES else 64
         # The first and last columns count what falls outside the bins.
         self._counts = np.zeros((count, self._bins + 2), np.int32)
         self._all_counts = np.zeros(self._bins + 2, np.int64)
-        self._filled, self._loaded, self._tried, self._survived = np.zeros((4, count), np.int32)
+        self._atoms, self._loaded, self._tried, self._survived = np.zeros((4, count), np.int32)
         self._trusted, self._sums = 0, np.zeros((TERMS, 2))
         self._filled_score, self._expected_errors = np.zeros((2, count))
         self._threshold = 0.0
@@ -71,9 +75,10 @@ class Tally:
         chosen = _index(sites)
         counts = self._all_counts.copy() if sites is None else self._counts[chosen].sum(0)
         scale = float(self._expected[chosen].mean())
-        edges = scale * np.linspace(_LOWEST_SCORE, _HIGHEST_SCORE, self._bins + 1)
+        edges = scale * np.linspace(_LOWEST_SCORE, self._highest_score, self._bins + 1)
         threshold = scale * self._threshold / self.frames if self.frames else np.nan
-        return Histogram(edges, counts[1:-1], threshold, int(counts[0] + counts[-1]))
+        outside = int(counts[0] + counts[-1])
+        return Histogram(edges, counts[1:-1], threshold, outside, scale * self._several_atoms_above)
 
     def loading(self, sites: ArrayLike | None = None) -> Share:
         """The share of the sites that were filled."""
@@ -101,8 +106,8 @@ class Tally:
 
     @property
     def site_brightness(self) -> Array:
-        """(n,) mean photoelectrons of each site's atoms, NaN where it held none."""
-        return ratio(self._filled_score * self._expected, self._filled)
+        """(n,) mean photoelectrons of one atom at each site, NaN where it held none."""
+        return ratio(self._filled_score * self._expected, self._atoms)
 
     @property
     def site_errors(self) -> Array:
@@ -119,8 +124,8 @@ class Tally:
         return partial_share(successes[chosen].sum(), trials[chosen].sum(), min(part, 1), sums)
 
     def _count(self, reading: _Reading, sign: int) -> None:
-        score = reading.score.astype(np.float32)
-        place = (score - _LOWEST_SCORE) * (self._bins / (_HIGHEST_SCORE - _LOWEST_SCORE)) + 1
+        score, occupied = reading.score.astype(np.float32), reading.occupation > 0
+        place = (score - _LOWEST_SCORE) * (self._bins / (self._highest_score - _LOWEST_SCORE)) + 1
         columns = place.clip(0, self._bins + 1).astype(np.intp)
         self._counts.reshape(-1)[np.arange(0, self._counts.size, self._bins + 2) + columns] += sign
         self._all_counts += sign * np.bincount(columns, minlength=self._bins + 2)
@@ -128,15 +133,15 @@ class Tally:
         self._threshold += sign * reading.threshold
         combine = np.add if sign > 0 else np.subtract
         terms: list[tuple[Array, Array]] = [
-            (self._filled, reading.occupied),
-            (self._filled_score, score * reading.occupied),
+            (self._atoms, reading.occupation),
+            (self._filled_score, score * occupied),
             (self._expected_errors, reading.error_probability),
         ]
         if reading.trusted:
             self._trusted += sign
-            terms += [(self._loaded, reading.occupied), (self._sums, reading.terms)]
+            terms += [(self._loaded, occupied), (self._sums, reading.terms)]
         if reading.trusted and reading.before is not None:
-            terms += [(self._tried, reading.before), (self._survived, reading.before & reading.occupied)]
+            terms += [(self._tried, reading.before), (self._survived, reading.before & occupied)]
         for total, term in terms:
             combine(total, term, out=total)
 
@@ -145,13 +150,16 @@ class SiteStatistics:
     """Two tallies of the same frames: `total` since the start, and `recent` over a rolling window.
 
     `site_brightness` (n,) is the calibration's: the photoelectrons expected from an atom at each site.
+    `most_atoms` is how many a site may hold, for the range of the histograms.
     """
 
-    def __init__(self, site_brightness: ArrayLike, window: int = 200) -> None:
+    def __init__(self, site_brightness: ArrayLike, window: int = 200, most_atoms: int = 1) -> None:
         self._expected = np.array(site_brightness, float)
         if self._expected.ndim != 1 or not self._expected.size or not (self._expected > 0).all():
             raise MikadoError("give one positive brightness per site, as in calibration.site_brightness.")
-        self.total, self.recent = Tally(self._expected), Tally(self._expected)
+        if most_atoms < 1:
+            raise MikadoError(f"most_atoms is {most_atoms}. Give how many atoms a site may hold: 1 or more.")
+        self.total, self.recent = Tally(self._expected, most_atoms), Tally(self._expected, most_atoms)
         self._readings: deque[_Reading] = deque()
         self.window = window
 
@@ -183,7 +191,8 @@ class SiteStatistics:
         tried, survived = (0, 0) if earlier is None else map(np.count_nonzero, (earlier, earlier & occupied))
         terms = shot_terms(*np.array([[np.count_nonzero(occupied), survived], [len(occupied), tried]]))
         small = score.astype(np.float16), error_probability.astype(np.float16)
-        reading = _Reading(occupied, *small, threshold, earlier, is_trusted(detected), terms)
+        occupation = np.array(getattr(detected, "occupation", occupied), np.uint8)
+        reading = _Reading(occupation, *small, threshold, earlier, is_trusted(detected), terms)
         self.total._count(reading, +1)
         self.recent._count(reading, +1)
         self._readings.append(reading)

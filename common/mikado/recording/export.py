@@ -6,20 +6,18 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from mikado.calibration import Calibration
 from mikado.contract.wire import Result
 from mikado.contract.wire.parameters import Value
+from mikado.contract.wire.results import Quantity
 from mikado.errors import MikadoError
 from mikado.hdf5_writing import new_hdf5
 from mikado.recording.reader import RecordedResult, Recording
 from mikado.spreadsheet import as_text
-
-VERSION = 2  # adds parameters. An export with none keeps to version 1, for the programs that read that
-Quantity = Literal["occupied", "brightness", "probability"]
 
 _MARK = "mikado_export"
 _TEXT = object
@@ -35,6 +33,15 @@ _PARAMETER = "parameter:"
 _ARRAYS = "occupied", "brightness", "probability", "shift"
 _MAX_PARAMETERS = 1000
 _BUFFER_BYTES = 16 * 2**20
+
+
+def _version(has_parameters: bool, has_occupation: bool) -> int:
+    """The lowest that holds the export, for the programs that read only that."""
+    return 3 if has_occupation else 2 if has_parameters else 1
+
+
+def _calibrations(recording: Recording) -> Iterator[Calibration]:
+    return (Calibration.from_bytes(recording.calibration(each)) for each in recording.calibration_ids())
 
 
 def _rows(results: Iterable[RecordedResult]) -> Iterator[tuple[dict[str, Any], Result]]:
@@ -66,21 +73,18 @@ def _parameter_cell(value: Value | None, dtype: Any) -> str:
 
 def write_csv(recording: Recording, results: Iterable[RecordedResult], path: Path, quantity: Quantity) -> int:
     """One row per result, and one column per site of the largest calibration. Returns the rows' count."""
-    calibrations = (Calibration.from_bytes(recording.calibration(i)) for i in recording.calibration_ids())
-    width = max((len(calibration.sites) for calibration in calibrations), default=0)
+    width = max((len(calibration.sites) for calibration in _calibrations(recording)), default=0)
     labels = [*_ALWAYS, "reason", "method", "detect_ms", _MARK]
     numbers = ["atoms", "threshold", "misfit", "shift_row", "shift_column"]
     numbers += [f"{quantity}_{site}" for site in range(width)]
     count, parameters = 0, _parameter_types(recording)
+    version = _version(bool(parameters), quantity == "occupation")
     # The byte-order mark makes Excel read UTF-8.
     with path.open("w", newline="", encoding="utf-8-sig") as file:
         writer = csv.writer(file)
         writer.writerow(labels + [_PARAMETER + name for name in parameters] + numbers)
         for fields, result in _rows(results):
-            fields |= {
-                "time": datetime.fromtimestamp(fields["time"], UTC),
-                _MARK: VERSION if parameters else 1,
-            }
+            fields |= {"time": datetime.fromtimestamp(fields["time"], UTC), _MARK: version}
             cells = _numbers(result, quantity) if result.ok else []
             # A spreadsheet would count an empty cell as 0.
             cells += ["nan"] * (len(numbers) - len(cells))
@@ -100,11 +104,8 @@ def _cell(value: Any) -> str:
 
 
 def _numbers(result: Result, quantity: Quantity) -> list[Any]:
-    sites = (
-        result.fields["occupied"]
-        if quantity == "occupied"
-        else map(_cell, getattr(result, quantity).tolist())
-    )
+    values = getattr(result, quantity)
+    sites = map(_cell, values.tolist()) if values.dtype.kind == "f" else values.astype(int).tolist()
     return [result.atoms, *map(_cell, (result.threshold, result.misfit, *result.shift)), *sites]
 
 
@@ -113,8 +114,10 @@ def write_hdf5(recording: Recording, results: Iterable[RecordedResult], path: Pa
     waiting: dict[str, list[dict[str, Any]]] = defaultdict(list)
     count = size = 0
     parameters = _parameter_types(recording)
+    counts_atoms = any(calibration.occupation for calibration in _calibrations(recording))
+    arrays = (*_ARRAYS, "occupation") if counts_atoms else _ARRAYS
     with new_hdf5(path) as (file, check):
-        file.attrs[_MARK] = VERSION if parameters else 1
+        file.attrs[_MARK] = _version(bool(parameters), counts_atoms)
         file.attrs["dropped_results"] = recording.dropped()[0]
         tables, others = file.create_group("ok", track_order=True), file.create_group("not_ok")
         _append(others, _ALWAYS | _NOT_OK, parameters, [])
@@ -129,17 +132,15 @@ def write_hdf5(recording: Recording, results: Iterable[RecordedResult], path: Pa
                     tables[f"{identity}/sites"] = Calibration.from_bytes(data).sites
                     tables[f"{identity}/calibration_file"] = np.frombuffer(data, np.uint8)
                 _append(tables[identity], _ALWAYS | _OK, parameters, rows)
-                for name in _ARRAYS:
+                for name in arrays:
                     _extend(tables[identity], name, np.array([getattr(row["result"], name) for row in rows]))
             waiting.clear()
             check()
 
         for fields, result in _rows(results):
             waiting[fields["calibration"] if result.ok else ""].append(fields | {"result": result})
-            count, size = (
-                count + 1,
-                size + 4096 + 200 * len(parameters) + 9 * len(fields.get("occupied", b"")),
-            )
+            count += 1
+            size += 4096 + 200 * len(parameters) + 10 * len(fields.get("occupied", b""))
             if size > _BUFFER_BYTES:
                 flush()
                 size = 0

@@ -15,7 +15,7 @@ from mikado.errors import MikadoError
 from mikado.simulation import SimulatedFrame
 from mikado_server.archive.columns import HDF5, Column, write_columns, write_npy
 
-VERSION = 1
+VERSION = 2  # adds occupation
 _TIFF = ".tif", ".tiff"
 _READ_BYTES = 2**22
 
@@ -35,6 +35,7 @@ def write_simulated(
     truth = np.dtype(
         [
             ("occupied", "?", sites),
+            ("occupation", "u1", sites),
             ("brightness", "<f4", sites),
             ("shift", "<f8", (2,)),
             ("shot", "<i8"),
@@ -51,9 +52,8 @@ def write_simulated(
 
         def pixels() -> Iterator[Array]:
             for done, (frame, shot, image) in enumerate(exposures, 1):
-                waiting.write(
-                    np.array((frame.occupied, frame.brightness, frame.shift, shot, image), truth).tobytes()
-                )
+                row = frame.occupied, frame.occupation, frame.brightness, frame.shift, shot, image
+                waiting.write(np.array(row, truth).tobytes())
                 yield frame.pixels[None]
                 progress("Simulating", done, total)
 

@@ -21,8 +21,8 @@ def export(
     ],
     output: Annotated[Path, typer.Option("--output", "-o", help="The .csv or .h5 file to write.")],
     values: Annotated[
-        Literal["occupied", "brightness", "probability"],
-        typer.Option(help="What a CSV file gives for each site. HDF5 holds all three."),
+        Literal["occupied", "occupation", "brightness", "probability"],
+        typer.Option(help="What a CSV file gives for each site. HDF5 holds them all."),
     ] = "occupied",
     since: Annotated[
         str | None, typer.Option(metavar="TIME", help="From this local time on, such as 2026-03-01T14:30.")

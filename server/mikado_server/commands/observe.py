@@ -129,13 +129,17 @@ def _line(result: "Result") -> str:
         return f"{start}: {result.status.upper()}: {result.reason}"
     marks = "".join(f"  {mark.upper()}" for mark in (*result.flags, *["late"] * result.late))
     marks += "".join(f"  {name}={value!r}" for name, value in result.parameters.items())
-    return f"{start}: {result.atoms} atoms in {len(result.occupied)} sites, {result.total_ms:.1f} ms{marks}"
+    atoms, sites = int(result.occupation.sum()), f"{len(result.occupied)} sites"
+    if atoms > result.atoms:
+        sites = f"{result.atoms} of {sites}"
+    return f"{start}: {atoms} atoms in {sites}, {result.total_ms:.1f} ms{marks}"
 
 
 def _json(result: "Result") -> str:
     fields = {key: value for key, value in result.fields.items() if not isinstance(value, bytes)}
     if result.ok:
         fields["occupied"] = result.occupied.astype(int).tolist()
+        fields["occupation"] = result.occupation.tolist()
         fields["brightness"] = result.brightness.astype(float).round(2).tolist()
         fields["probability"] = result.probability.astype(float).round(6).tolist()
     return json.dumps(fields)

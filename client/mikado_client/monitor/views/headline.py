@@ -3,6 +3,7 @@
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QFrame, QHBoxLayout, QVBoxLayout, QWidget
 
+from mikado.contract.wire import Result
 from mikado_client.monitor import wording
 from mikado_client.monitor.snapshot import Diagnosis, Figures, Level
 from mikado_client.monitor.views.plot import plain_label
@@ -61,7 +62,7 @@ class Headline(QWidget):
         self.diagnosis.caption.setFixedHeight(2 * self.diagnosis.caption.fontMetrics().lineSpacing() + 2)
         self.setFixedHeight(round(1.05 * large + 2.4 * small + 10))
 
-    def draw(self, diagnosis: Diagnosis, figures: Figures | None, atoms: int | None) -> None:
+    def draw(self, diagnosis: Diagnosis, figures: Figures | None, paused_on: Result | None) -> None:
         self.diagnosis.say(
             f"{_SIGNS[diagnosis.level]} {diagnosis.title}".strip(), wording.one_line(diagnosis.detail)
         )
@@ -80,12 +81,14 @@ class Headline(QWidget):
                 figure.say(wording.UNKNOWN, name)
             return
         site_count, later = len(figures.sites) or len(figures.array), figures.survival_image
-        where = (
-            f"at site {figures.sites[0]}"
-            if len(figures.sites) == 1
-            else f"in {wording.counted(site_count, 'site')}"
-        )
-        atoms = figures.atoms if atoms is None else atoms
+        occupation = (paused_on or figures.latest).occupation[list(figures.sites) or slice(None)]
+        atoms, filled = int(occupation.sum()), int((occupation > 0).sum())
+        if len(figures.sites) == 1:
+            where = f"at site {figures.sites[0]}"
+        elif atoms > filled:
+            where = f"in {filled:,} of {wording.counted(site_count, 'site')}"
+        else:
+            where = f"in {wording.counted(site_count, 'site')}"
         self.atoms.say(f"{atoms:,}", f"{'atom' if atoms == 1 else 'atoms'} {where}")
         self.loading.say(
             wording.percent(float(figures.loading.value), 0.01),

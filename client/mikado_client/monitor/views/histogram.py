@@ -94,7 +94,8 @@ class HistogramView(QWidget):
                 )
                 counts = total * (edges[1] - edges[0]) * peak.density(x)
                 curve.setData(x, self._heights(counts, floor=1e-3))
-        self._frame(histogram, float(heights.max()))
+        atom = figures.array.site_brightness[list(figures.sites) or slice(None)].mean()
+        self._frame(histogram, float(heights.max()), float(atom))
         self.threshold.setValue(histogram.threshold)
         self._threshold_text.setText(f"threshold {float(f'{histogram.threshold:.3g}'):g}")
         self._threshold_text.setPos(histogram.threshold, self._top)
@@ -102,7 +103,7 @@ class HistogramView(QWidget):
     def _heights(self, counts: Array | int, floor: float = _LOG_FLOOR) -> Array:
         return np.asarray(np.log10(np.maximum(counts, floor)) if self.logarithmic.isChecked() else counts)
 
-    def _frame(self, histogram: Histogram, highest: float) -> None:
+    def _frame(self, histogram: Histogram, highest: float, atom: float) -> None:
         """Set the ranges. They move only when they must: moving axes are hard to read and slow to draw."""
         logarithmic, foot = self.logarithmic.isChecked(), float(self._heights(0))
         axis = self.plot.item.getAxis("left")
@@ -111,7 +112,6 @@ class HistogramView(QWidget):
             self._top, self._drawn_logarithmic = foot + 1.22 * height, logarithmic
             axis.setTicks(_DECADES if logarithmic else None)
             self.plot.box.setYRange(foot, self._top, padding=0)
-        atom = (histogram.edges[-1] - histogram.edges[0]) / 4  # the bins span four atoms' brightness
         below = np.cumsum(histogram.counts)
         tail = below[-1] * (1e-5 if logarithmic else 1e-3)
         low, high = histogram.centres[[np.argmax(below > tail), np.argmax(below >= below[-1] - tail)]]

@@ -7,7 +7,7 @@ from PyQt6.QtGui import QColor, QImage, QPainter, QPainterPath, QPen, QTransform
 
 from mikado.arrays import Array
 from mikado.contract.result import EMPTY, FILLED, UNKNOWN
-from mikado_client.monitor.views.theme import SELECTED
+from mikado_client.monitor.views.theme import SELECTED, font
 
 COLOURS = {EMPTY: "#9aa3ad", FILLED: "#ffb000", UNKNOWN: "#56b4e9"}
 DOUBT = 0.05  # a site is doubtful if its other label is at least this likely
@@ -28,6 +28,8 @@ class Marks(pg.GraphicsObject):  # type: ignore[misc]
         super().__init__()
         self.positions, self.labels = np.zeros((0, 2)), np.zeros(0, int)
         self.selected: tuple[int, ...] = ()
+        self.occupation: Array | None = None
+        """If given, a site with several atoms gets their number."""
         self.dotted = True
         """Whether sites too close for their shapes get dots."""
         self._spacing = 1.0
@@ -70,6 +72,9 @@ class Marks(pg.GraphicsObject):  # type: ignore[misc]
             if roomy:
                 _dots(painter, empty, EMPTY, 2 if room < 16 else 3, edged=True)
                 _stamp(painter, filled, FILLED, radius)
+                if self.occupation is not None:
+                    several = seen & (self.occupation > 1)
+                    _numbers(painter, points[several], self.occupation[several], radius)
             elif self.dotted:
                 _dots(painter, filled, FILLED, min(5, max(1, round(0.4 * room))), edged=room >= 6)
             if roomy or len(doubtful) <= _FEW_SHAPES:
@@ -92,6 +97,22 @@ def _dots(painter: QPainter, points: Array, label: int, size: int, edged: bool) 
             painter.drawPoints(polygon)
         painter.setPen(QPen(QColor(COLOURS[label]), size))
         painter.drawPoints(polygon)
+
+
+def _numbers(painter: QPainter, points: Array, numbers: Array, radius: float) -> None:
+    """On a badge at the ring's upper right, where it hides none of the spot's centre."""
+    half = min(max(0.5 * radius, 5), 11)
+    painter.save()
+    painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+    painter.setFont(font(round(1.6 * half), bold=True))
+    painter.setBrush(QColor(COLOURS[FILLED]))
+    painter.setPen(QColor("black"))
+    centres = points + 0.75 * radius * np.array([1, -1])
+    for (x, y), number in zip(centres.tolist(), numbers.tolist(), strict=True):
+        badge = QRectF(x - half, y - half, 2 * half, 2 * half)
+        painter.drawEllipse(badge)
+        painter.drawText(badge, Qt.AlignmentFlag.AlignCenter, str(number))
+    painter.restore()
 
 
 def _stamp(painter: QPainter, points: Array, label: int, radius: float) -> None:

@@ -165,13 +165,15 @@ class PictureView(QWidget):
         picture, (selected, labels) = self.picture, self._marked
         doubtful = "doubtful" if labels is None else "unknown"
         array, result = (picture.array, picture.result) if picture else (None, None)
+        occupation = None
         if not (result and self.show_marks.isChecked()):
             labels = np.zeros(0, int)
         elif labels is None:
-            labels = labels_of(result.occupied, result.probability)
+            labels, occupation = labels_of(result.occupied, result.probability), result.occupation
         for marks in (strip.marks for strip in self.strips.shown):
             marks.setVisible(array is not None)
             marks.dotted = not (picture and picture.view is View.RESIDUAL)  # dots would pass for its pixels
+            marks.occupation = occupation
             if array:
                 marks.set_sites(array.sites + self._shift(), array.spacing, labels, selected)
         keys = (FILLED, "○", "filled"), (EMPTY, "▪", "empty"), (UNKNOWN, "◇", doubtful)
@@ -212,4 +214,6 @@ def _values_at(picture: Picture, point: Array, site: int | None) -> str:
         text += f".  Site {site}"
         if result := picture.result:
             text += f": {result.brightness[site]:.4g} e⁻, P(filled) = {result.probability[site]:.3f}"
+            if (atoms := result.occupation[site]) > 1:
+                text += f", {atoms} atoms"
     return text

@@ -21,6 +21,9 @@ OK, REFUSED, SKIPPED, FAILED = "ok", "refused", "skipped", "failed"
 
 UNTRUSTED = frozenset({POOR_FIT, AMBIGUOUS_SHIFT, DOUBTFUL_LABELS})
 
+Quantity = Literal["occupied", "occupation", "brightness", "probability"]
+"""What a result has for each site."""
+
 _BOOL, _FLOAT = np.dtype(bool), np.dtype("<f4")
 
 
@@ -39,9 +42,11 @@ def queue_depth(sites: int) -> int:
 
 def detection_fields(detection: Detection) -> dict[str, Any]:
     """The keys that a detection adds to a result."""
+    occupied, occupation = detection.occupied.tobytes(), detection.occupation.tobytes()
     return {
         "status": OK,
-        "occupied": detection.occupied.tobytes(),
+        "occupied": occupied,
+        **({"occupation": occupation} if occupation != occupied else {}),
         "brightness": detection.brightness.astype(_FLOAT, copy=False).tobytes(),
         "probability": detection.probability.astype(_FLOAT, copy=False).tobytes(),
         "atoms": int(np.count_nonzero(detection.occupied)),
@@ -61,6 +66,15 @@ def grid_fields(cells: Array | None, shape: tuple[int, int] | None) -> dict[str,
     if len(places) == shape[0] * shape[1] and (np.diff(places) == 1).all():
         return {"lattice_shape": shape}
     return {"lattice_shape": shape, "places": places.astype("<u4").tobytes()}
+
+
+def _arrays_agree(fields: dict[str, Any]) -> bool:
+    """Whether all are bytes, for the same number of sites."""
+    occupied, brightness, probability = fields["occupied"], fields["brightness"], fields["probability"]
+    occupation = fields.get("occupation", occupied)
+    if not type(occupied) is type(occupation) is type(brightness) is type(probability) is bytes:
+        return False
+    return 4 * len(occupied) == 4 * len(occupation) == len(brightness) == len(probability)
 
 
 class Result:
@@ -92,10 +106,7 @@ class Result:
         fields = unpack(data, "the result")
         try:
             result = cls(fields)
-            if type(result.sequence) is not int or not (
-                not result.ok
-                or 4 * len(fields["occupied"]) == len(fields["brightness"]) == len(fields["probability"])
-            ):
+            if type(result.sequence) is not int or (result.ok and not _arrays_agree(fields)):
                 raise TypeError
         except (KeyError, TypeError):
             raise ProtocolError("the result is malformed. Is that address a mikado service's?") from None
@@ -121,6 +132,12 @@ class Result:
         return np.frombuffer(bytearray(self._answer("occupied")), _BOOL)
 
     @property
+    def occupation(self) -> Array:
+        """(n,) uint8 atoms at each site. The message has them only if some site holds several."""
+        key = "occupation" if "occupation" in self.fields else "occupied"
+        return np.frombuffer(bytearray(self._answer(key)), np.uint8)
+
+    @property
     def brightness(self) -> Array:
         """(n,) photoelectrons."""
         return np.frombuffer(bytearray(self._answer("brightness")), _FLOAT)
@@ -137,6 +154,7 @@ class Result:
 
     @property
     def atoms(self) -> int:
+        """The number of filled sites, however many atoms each holds."""
         return int(self._answer("atoms"))
 
     @property
@@ -149,14 +167,14 @@ class Result:
 
     misfit = reduced_chi_square  # its name on the wire
 
-    def grid(self, quantity: Literal["occupied", "brightness", "probability"] = "occupied") -> Array:
-        """A quantity shaped like the lattice. Places of the grid that have no site are False or NaN."""
+    def grid(self, quantity: Quantity = "occupied") -> Array:
+        """A quantity shaped like the lattice. Places of the grid that have no site are False, 0 or NaN."""
         values: Array = getattr(self, quantity)
         if "lattice_shape" not in self.fields:
             raise MikadoError(f"these sites are a list, not a lattice. Use result.{quantity} as it is.")
         if "places" not in self.fields:
             return values.reshape(self.fields["lattice_shape"])
-        grid = np.full(self.fields["lattice_shape"], False if values.dtype == bool else np.nan, values.dtype)
+        grid = np.full(self.fields["lattice_shape"], np.nan if values.dtype == _FLOAT else 0, values.dtype)
         grid.flat[np.frombuffer(self.fields["places"], "<u4")] = values
         return grid
 

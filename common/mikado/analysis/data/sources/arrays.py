@@ -25,7 +25,7 @@ from mikado.calibration import Calibration
 from mikado.errors import MikadoError
 
 DETECTIONS, EXPORT = "mikado_detections", "mikado_export"
-NEWEST = {DETECTIONS: 1, EXPORT: 2}
+NEWEST = {DETECTIONS: 2, EXPORT: 3}
 _PIECE_BYTES = 16 * 2**20
 _TEXT_ROWS = 50_000
 
@@ -86,7 +86,7 @@ def read_npz(path: Path) -> Results:
 
     def read(quantity: str, places: Array) -> Array:
         unchanged()
-        return _take(members[quantity], places)
+        return _take(_stored(members, quantity), places)
 
     return _detections(path, members, about, read)
 
@@ -98,7 +98,7 @@ def read_hdf5(path: Path) -> Results:
         def read(quantity: str, places: Array) -> Array:
             unchanged()
             with _hdf5(path) as file:
-                return _take(file[group][quantity], places)
+                return _take(_stored(file[group], quantity), places)
 
         return read
 
@@ -129,6 +129,11 @@ def _hdf5(path: Path) -> Iterator[Any]:
         yield file
 
 
+def _stored(arrays: Any, quantity: str) -> Any:
+    """Layouts that have no `occupation` hold at most one atom at a site."""
+    return arrays["occupied" if quantity == "occupation" and quantity not in arrays else quantity]
+
+
 def _guard(path: Path) -> Callable[[], None]:
     """Values are read long after their labels, so the file has to be the same one."""
 
@@ -147,7 +152,7 @@ def _detections(path: Path, arrays: Any, about: Any, read: Callable[[str, Array]
     check_version(path, about[DETECTIONS], NEWEST[DETECTIONS])
     columns = _columns(arrays, "shot", "image", "flags", "file", "threshold", "misfit")
     count, sites = len(arrays["occupied"]), arrays["sites"][:]
-    if any(arrays[name].shape != (count, len(sites)) for name in QUANTITIES):
+    if any(_stored(arrays, name).shape != (count, len(sites)) for name in QUANTITIES):
         raise ValueError("its arrays differ in shape")
     columns |= {"calibration": constant(about["calibration"], count), "place": np.arange(count)}
     whole = arrays["failed_frame"][:] < 0

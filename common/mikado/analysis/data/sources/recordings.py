@@ -33,7 +33,7 @@ class _Table:
         return Readings(len(sites), self._read, positions=sites, cells=self._calibration.cells)
 
     def _read(self, quantity: str, places: Array) -> Array:
-        occupied = self._occupied.read(places)
+        occupied = self._occupied.read("occupied", places)
         if quantity == "occupied":
             return occupied
         with Recording(self._path) as recording:

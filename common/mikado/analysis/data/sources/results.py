@@ -3,15 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
 from mikado.arrays import Array
+from mikado.contract.wire.results import Quantity
 from mikado.errors import MikadoError
 
-QUANTITIES = "occupied", "brightness", "probability"
+QUANTITIES: tuple[str, ...] = get_args(Quantity)
 # The columns of `Results.rows`, with what stands in where a file has none. `place` is the row's
 # number for `Readings.read`.
 COLUMNS: dict[str, Any] = {
@@ -49,27 +50,39 @@ class Results:
 
 
 class Occupancies:
-    """Occupancies as bits in memory, for files in which a row is slow to find again."""
+    """Each site's number of atoms in memory, for files in which a row is slow to find again.
+
+    Whether it is filled takes one bit. Only a result with several atoms at some site is kept whole.
+    """
 
     def __init__(self, sites: int) -> None:
         self.sites, self._count = sites, 0
         self._bits, self._unpacked = bytearray(), bytearray()
+        self._with_several: dict[int, bytes] = {}
 
-    def add(self, occupied: bytes) -> int:
+    def add(self, occupation: bytes) -> int:
         """One byte for each site. Returns its place."""
-        if len(occupied) != self.sites:
-            raise ValueError(f"a result has {len(occupied)} sites, and others {self.sites}")
-        self._unpacked += occupied
+        if len(occupation) != self.sites:
+            raise ValueError(f"a result has {len(occupation)} sites, and others {self.sites}")
+        if occupation.translate(None, delete=b"\0\1"):
+            self._with_several[self._count] = occupation
+        self._unpacked += occupation
         if len(self._unpacked) > _PACKED_AT_ONCE:
             self._pack()
         self._count += 1
         return self._count - 1
 
-    def read(self, places: Array) -> Array:
+    def read(self, quantity: str, places: Array) -> Array:
+        """`occupied` or `occupation`, as (places, sites)."""
         if self._unpacked:
             self._pack()
         bits = np.frombuffer(self._bits, np.uint8).reshape(self._count, -1)
-        return np.unpackbits(bits[places], axis=1, count=self.sites)
+        rows = np.unpackbits(bits[places], axis=1, count=self.sites)
+        if quantity == "occupation":
+            for row, place in enumerate(places.tolist()):
+                if several := self._with_several.get(place):
+                    rows[row] = np.frombuffer(several, np.uint8)
+        return rows
 
     def _pack(self) -> None:
         rows, self._unpacked = np.frombuffer(self._unpacked, np.uint8), bytearray()

@@ -14,8 +14,11 @@ import pandas as pd
 from mikado.analysis.data.sources.arrays import NEWEST
 from mikado.analysis.data.sources.results import Occupancies, Readings, Results, check_version, not_results
 from mikado.errors import MikadoError
+from mikado.model.occupation import MAX_OCCUPATION
 
 _PARAMETER = "parameter:"
+# What the columns of the sites tell. `occupied` alone does not say how many atoms a site held.
+_HELD = {"occupied": ("occupied",), "occupation": ("occupied", "occupation")}
 _TEXTS = "status", "flags", "calibration", "camera", "run", "file"
 _NUMBERS = "threshold", "misfit", "shift_row", "shift_column"
 _WHOLE = re.compile(r"-?\d+|'-?[1-9]\d{15,18}")  # long numbers are written as text
@@ -30,9 +33,10 @@ def read(path: Path) -> Results:
         mark = next((name for name in NEWEST if name in header), None)
         if mark is None:
             raise not_results(path, "holds no results, or was saved again by a spreadsheet")
-        if "occupied_0" not in header:
+        quantity = next((name for name in _HELD if f"{name}_0" in header), None)
+        if quantity is None:
             raise MikadoError(f"{path} holds no occupancies. Write it without --values, or as .h5.")
-        first = header.index("occupied_0")
+        first, most = header.index(f"{quantity}_0"), 1 if quantity == "occupied" else MAX_OCCUPATION
         columns: dict[str, list[Any]] = defaultdict(list)
         tables: dict[str, Occupancies] = {}
         shared: dict[str, str] = {}
@@ -48,17 +52,20 @@ def read(path: Path) -> Results:
             if columns["status"][-1] == "ok":
                 # A smaller calibration's row ends in nan.
                 digits = np.frombuffer("".join(cells[first:]).replace("nan", "").encode(), np.uint8) - 48
-                if not len(digits) or digits.max() > 1 or digits.sum() != int(columns["atoms"][-1]):
+                filled = np.count_nonzero(digits)
+                if not len(digits) or digits.max() > most or filled != int(columns["atoms"][-1]):
                     raise ValueError(f"the occupancies on line {lines.line_num} do not add up to its atoms")
                 table = tables.setdefault(columns["calibration"][-1], Occupancies(len(digits)))
                 place = table.add(digits.tobytes())
             columns["place"].append(place)
     for version in set(columns[mark]):
         check_version(path, int(version), NEWEST[mark])
-    return _results(path, columns, tables)
+    return _results(path, columns, tables, _HELD[quantity])
 
 
-def _results(path: Path, columns: dict[str, list[Any]], tables: dict[str, Occupancies]) -> Results:
+def _results(
+    path: Path, columns: dict[str, list[Any]], tables: dict[str, Occupancies], quantities: tuple[str, ...]
+) -> Results:
     if not tables:
         raise not_results(path)
     typed: dict[str, Any] = {name: columns[name] for name in (*_NUMBERS, "place") if name in columns}
@@ -76,8 +83,7 @@ def _results(path: Path, columns: dict[str, list[Any]], tables: dict[str, Occupa
         if name.startswith(_PARAMETER)
     }
     readings = {
-        _text(identity): Readings(table.sites, lambda _, at, t=table: t.read(at), ("occupied",))  # type: ignore[misc]
-        for identity, table in tables.items()
+        _text(identity): Readings(table.sites, table.read, quantities) for identity, table in tables.items()
     }
     whole = rows["status"] == "unreadable"
     skipped = tuple(rows["file"][whole]) if whole.any() and set(columns["frame"]) - {"", "0"} else ()
