@@ -38,6 +38,7 @@ def detect_shot(
     that makes it untrustworthy, unless that is in `accept`, is saved with NaN atoms and no arrays.
     So is one that a failed shot lacks.
     Returns the detections under the names that prefix their results, such as "side_atoms_first".
+    They come in the order of exposure where the file gives the times, and else in that of their names.
     """
     from mikado import Calibration
 
@@ -76,23 +77,24 @@ def _detector(calibration: "Calibration", image: str, **options: Any) -> "Detect
 
 def _read(file: Any, pattern: str, source: str) -> dict[str, tuple[Array, bool]]:
     """The matching images, each with whether its camera missed an exposure of this shot."""
+    from mikado.files.formats.labscript import in_order_of_exposure
+
     present: list[str] = []
     if "images" in file:
         file["images"].visititems(lambda path, item: present.append(path) if hasattr(item, "shape") else None)
+    stored = {f"images/{path}": file["images"][path][()] for path in present if fnmatchcase(path, pattern)}
+    # Exposures that share a name are saved as one stack.
+    counts = {path: len(pixels) if pixels.ndim == 3 else 1 for path, pixels in stored.items()}
+    by_name = [(path, index) for path, count in counts.items() for index in range(count)]
     frames = {}
-    for path in present:
-        if not fnmatchcase(path, pattern):
-            continue
-        name, pixels = path.replace("/", "_"), file["images"][path][()]
-        failed = bool(file["images"][path.split("/")[0]].attrs.get("failed_shot", False))
-        # Exposures that share a name are saved as one stack.
-        named = {f"{name}_{k}": each for k, each in enumerate(pixels)} if pixels.ndim == 3 else {name: pixels}
-        for each_name, each in named.items():
-            if each_name in frames:
-                raise FrameError(
-                    f"two images of {source} would be saved as {each_name}. Pick one with images=."
-                )
-            frames[each_name] = each, failed
+    for path, index in in_order_of_exposure(file, counts) or by_name:
+        _, orientation, *rest = path.split("/")
+        name, pixels = "_".join([orientation, *rest]), stored[path]
+        if pixels.ndim == 3:
+            name, pixels = f"{name}_{index}", pixels[index]
+        if name in frames:
+            raise FrameError(f"two images of {source} would be saved as {name}. Pick one with images=.")
+        frames[name] = pixels, bool(file["images"][orientation].attrs.get("failed_shot", False))
     if not frames:
         cure = f"It has {', '.join(present[:10])}." if present else "Did the camera take part in the shot?"
         raise FrameError(f"{source} has no image that matches {pattern!r}. {cure}")

@@ -4,7 +4,7 @@ import bisect
 import weakref
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import closing, nullcontext
+from contextlib import closing
 from itertools import accumulate
 from typing import NamedTuple, overload
 
@@ -12,11 +12,12 @@ from mikado.arrays import Array
 from mikado.errors import FrameError
 from mikado.files.discovery.bystanders import sort_out
 from mikado.files.discovery.paths import Paths, find_files
-from mikado.files.discovery.survey import Run, arrange, survey
-from mikado.files.formats.registry import FrameFile, is_text
+from mikado.files.discovery.shots import Run, arrange
+from mikado.files.discovery.survey import survey
+from mikado.files.formats.registry import FrameFile, OpenFiles, is_text
 from mikado.files.names import series_of
 from mikado.files.remarks import remark
-from mikado.files.stack import Choice, Contents, FrameAxis, Shot, Source
+from mikado.files.stack import Choice, Contents, FrameAxis, Shot, Source, listed
 
 
 class LabelledFrame(NamedTuple):
@@ -74,10 +75,10 @@ class Frames:
 
     def labelled(self) -> Iterator[LabelledFrame]:
         """Each frame with its file, its place in it, its shot and its image."""
-        for run in self._runs:
-            name, path, _ = run.source
-            held = self._held.files.get(path)
-            with nullcontext(held) if held else closing(FrameFile(path, name, self._choice)) as file:
+        with closing(OpenFiles(self._choice)) as files:
+            for run in self._runs:
+                name, path, _ = run.source
+                file = self._held.files.get(path) or files.get(run.source, run.stamp)
                 for index in run.indices:
                     yield LabelledFrame(file.read(index), name, index, *labels_of(file, run, index))
 
@@ -116,14 +117,23 @@ def read_frames(
     images_per_shot: int | None = None,
     frame_axis: FrameAxis | None = None,
     limit: int | None = None,
+    frame_height: int | None = None,
+    image_names: str | Sequence[str] | None = None,
+    split_stack: bool | None = None,
 ) -> Frames:
-    """The frames in files, folders and globs, in natural order. Raises `FrameError` if one is unreadable.
+    """The frames in files, folders and globs, shot by shot. Raises `FrameError` if one is unreadable.
 
     `key` picks an array, or a recording's camera, where a file holds several. `image` keeps one image of
     each shot, of which `images_per_shot` follow each other. `frame_axis` says whether a stack counts its
     frames on its "first" or "last" axis. `limit` stops after that many frames, counted before `image` picks.
+
+    The others are for files that do not state their order. `frame_height` cuts a text file into frames.
+    `image_names` lists the words in the files' names that tell the images of a shot apart, in the order of
+    exposure. `split_stack` says whether a shot may go on in the next file.
     """
-    choice = Choice(key, image, images_per_shot, frame_axis, limit)
+    choice = Choice(
+        key, image, images_per_shot, frame_axis, limit, frame_height, listed(image_names), split_stack
+    )
     held = _Held()
     runs, problems = arrange(sort_out(_survey_enough(paths, choice, held)), choice)
     for file in problems:
@@ -140,16 +150,23 @@ def read_frames(
 def _survey_enough(paths: Paths, choice: Choice, held: _Held) -> list[Contents]:
     """Up to the file that reaches the limit or stops the reading. A lone text file may be a bystander."""
     surveyed, seen, texts = [], 0, Counter[object]()
+    enough, datasets = False, set[str]()
     for name, named in find_files(paths).items():
-        surveyed.append(file := survey(Source.at(name, named), choice, held.files))
+        file = survey(Source.at(name, named), choice, held.files)
+        # Another file of the same data set may hold another image of the first shots.
+        if enough and not (file.placement and file.placement.dataset in datasets):
+            break
+        surveyed.append(file)
+        if file.placement:
+            datasets.add(file.placement.dataset)
         if named or not is_text(name):
             seen += file.frames
             if file.problem and not file.passed_over:
                 raise FrameError(file.problem)
         elif file.frames:
             texts[series_of(name), file.first_shape] += file.frames
-        if choice.limit and (
-            seen >= choice.limit or (not seen and max(texts.values(), default=0) > choice.limit)
-        ):
+        if choice.limit and not choice.image_names:
+            enough = seen >= choice.limit or (not seen and max(texts.values(), default=0) > choice.limit)
+        if enough and not datasets:
             break
     return surveyed

@@ -1,7 +1,7 @@
 """What a format's module is given, and what it hands back."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -31,21 +31,50 @@ class Choice:
     images_per_shot: int | None = None
     frame_axis: FrameAxis | None = None
     limit: int | None = None
+    frame_height: int | None = None
+    image_names: tuple[str, ...] = ()
+    split_stack: bool | None = None
 
     def __post_init__(self) -> None:
         for flag, value, least in (
             ("--image", self.image, 0),
             ("--images-per-shot", self.images_per_shot, 1),
             ("--limit", self.limit, 1),
+            ("--frame-height", self.frame_height, 1),
         ):
             if value is not None and value < least:
                 raise FrameError(f"{flag} is {value}. Give {least} or more.")
         if self.frame_axis not in (None, "first", "last"):
             raise FrameError(f"--frame-axis is {self.frame_axis!r}. Give first or last.")
+        words = self.image_names
+        if words and (len({word.casefold() for word in words if word}) != len(words) or len(words) < 2):
+            raise FrameError(
+                f"--image-names is {','.join(words)}. Give a word for each image, as in pre,post."
+            )
+        if words and self.images_per_shot not in (None, len(words)):
+            raise FrameError(f"--image-names lists {len(words)} images. Leave out --images-per-shot.")
         if self.images_per_shot and (self.image or 0) >= self.images_per_shot:
             raise FrameError(
                 f"--image is {self.image}, but images count from 0. Give 0 to {self.images_per_shot - 1}."
             )
+
+
+def listed(words: str | Sequence[str] | None) -> tuple[str, ...]:
+    """The words of an option such as `before,after`."""
+    return tuple(word.strip() for word in (words.split(",") if isinstance(words, str) else words or ()))
+
+
+class Place(NamedTuple):
+    """Where a frame belongs, in a file's own numbers. They give the order, and need not start at 0."""
+
+    series: int  # such as the position of a microscope's stage
+    shot: int
+    image: int
+
+
+class Placement(NamedTuple):
+    dataset: str  # the same for all the files that share one set of places
+    places: tuple[Place, ...]  # of each frame in the file
 
 
 @dataclass(frozen=True)
@@ -58,6 +87,8 @@ class Stack:
     read: Callable[[int], Array]
     images_per_shot: int | None = None
     """Set where the file itself groups its frames into equal shots."""
+    placement: Placement | None = None
+    """Set where the file states each frame's time and channel, which may not be the order of its frames."""
     labels: Labels | None = None
     """Where the file numbers and labels its frames: the shot and image of each number that `read` takes."""
     doubtful: frozenset[int] = frozenset()
@@ -95,6 +126,7 @@ class Contents(NamedTuple):
     problem: str | None = None
     passed_over: bool = False
     own: bool = False  # a calibration or a file of results
+    placement: Placement | None = None
 
 
 def check_shape(shape: tuple[int, ...]) -> None:

@@ -12,7 +12,7 @@ from importlib.metadata import version
 from itertools import accumulate
 from typing import Any, NamedTuple
 
-from mikado.files.discovery.survey import Run
+from mikado.files.discovery.shots import Run
 from mikado.files.frames import cut
 from mikado.files.stack import Choice
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from mikado.atomic import check_writable
 from mikado.errors import FrameError, MikadoError
 from mikado.files.discovery.bystanders import sort_out
-from mikado.files.discovery.survey import Run, arrange
+from mikado.files.discovery.shots import Run, arrange
 from mikado.files.stack import Choice, Contents, Source
 from mikado_server.archive.blocks import Block, Job, blocks
 from mikado_server.archive.output import SUFFIXES, Output, Quantity, Tally

@@ -10,8 +10,9 @@ from threadpoolctl import threadpool_limits
 
 from mikado import Calibration, Detection, Detector, FrameError, MikadoError
 from mikado.arrays import Array
-from mikado.files.discovery.survey import Run, survey
-from mikado.files.formats.registry import FrameFile
+from mikado.files.discovery.shots import Run
+from mikado.files.discovery.survey import survey
+from mikado.files.formats.registry import FrameFile, OpenFiles
 from mikado.files.frames import labels_of
 from mikado.files.stack import Choice, Contents, Shot, Source
 from mikado_server.archive.blocks import Block, Job
@@ -38,8 +39,7 @@ class Workspace:
         self.tracking: bool = self.detector.calibration.fit is not None if track is None else track
         # The cores are for the workers, and a sum split over threads could round differently.
         threadpool_limits(1)
-        self._file: FrameFile | None = None
-        self._opened: object = None
+        self._files = OpenFiles(job.choice)
 
     def detect(self, block: Block) -> Rows:
         self.detector.reset()
@@ -70,16 +70,14 @@ class Workspace:
         return (time.perf_counter() - start) / max(count, 1)
 
     def close(self) -> None:
-        if self._file:
-            self._file.close()
-        self._file = self._opened = None
+        self._files.close()
 
     def _answers(self, runs: list[Run]) -> Iterator[tuple[str, int, Shot, int | None, Detection | str]]:
         """Each frame's labels, and its detection or why it has none."""
         for run in runs:
             name = run.source.name
             try:
-                file = self._open(run)
+                file = self._files.get(run.source, run.stamp)
             except FrameError as error:
                 yield from ((name, index, None, None, str(error)) for index in run.indices)
                 continue
@@ -95,13 +93,6 @@ class Workspace:
             return self.detector.detect(pixels)
         except FrameError as error:
             return f"frame {index} of {file.name}: {error}"
-
-    def _open(self, run: Run) -> FrameFile:
-        if self._file is None or self._opened != (run.source, run.stamp):
-            self.close()
-            self._file = FrameFile(run.source.path, run.source.name, self.job.choice)
-            self._opened = run.source, run.stamp
-        return self._file
 
 
 _workspaces: dict[int, Workspace] = {}  # by thread

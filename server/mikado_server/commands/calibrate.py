@@ -72,6 +72,9 @@ def calibrate(
     images_per_shot: frame_options.ImagesPerShot = None,
     frame_axis: frame_options.FrameAxis = None,
     limit: frame_options.Limit = None,
+    frame_height: frame_options.FrameHeight = None,
+    image_names: frame_options.ImageNames = None,
+    split_stack: frame_options.SplitStack = None,
 ) -> None:
     """Fit a calibration to frames of random loadings, and write a one-page report."""
     from mikado.calibration import Calibration
@@ -85,10 +88,22 @@ def calibrate(
     _check_outputs(output, report, [*files, *(dark or [])])
     region = None if roi is None else parse_roi(roi)
     frames = read_frames(
-        files, key=key, image=image, images_per_shot=images_per_shot, frame_axis=frame_axis, limit=limit
+        files,
+        key=key,
+        image=image,
+        images_per_shot=images_per_shot,
+        frame_axis=frame_axis,
+        limit=limit,
+        frame_height=frame_height,
+        image_names=image_names,
+        split_stack=split_stack,
     )
     try:
-        dark_frames = read_frames(dark, key=dark_key, frame_axis=frame_axis) if dark else None
+        dark_frames = (
+            read_frames(dark, key=dark_key, frame_axis=frame_axis, frame_height=frame_height)
+            if dark
+            else None
+        )
     except FrameError as error:
         raise FrameError(str(error).replace("--key", "--dark-key")) from error
     listed = None if sites is None else read_sites(sites, sites_order)

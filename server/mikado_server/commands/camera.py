@@ -48,6 +48,7 @@ def folder(
     key: frame_options.Key = None,
     images_per_shot: frame_options.ImagesPerShot = None,
     frame_axis: frame_options.FrameAxis = None,
+    frame_height: frame_options.FrameHeight = None,
     labels: Annotated[bool, typer.Option(help="Label frames by file name, or let the service count.")] = True,
     new_only: Annotated[bool, typer.Option("--new-only", help="Skip the files that are there now.")] = False,
     again: Annotated[bool, typer.Option("--again", help="Forget what was sent from this folder.")] = False,
@@ -66,9 +67,20 @@ def folder(
     publisher = FramePublisher(frames, camera=name, keys=keys, insecure=insecure)
     with publisher, suppress(KeyboardInterrupt):
         watch_folder(
-            path, publisher, names, key=key, images_per_shot=images_per_shot, frame_axis=frame_axis,
-            labels=labels, new_only=new_only, again=again, settle=settle, patience=patience, rate=rate,
-        )  # fmt: skip
+            path,
+            publisher,
+            names,
+            key=key,
+            images_per_shot=images_per_shot,
+            frame_axis=frame_axis,
+            frame_height=frame_height,
+            labels=labels,
+            new_only=new_only,
+            again=again,
+            settle=settle,
+            patience=patience,
+            rate=rate,
+        )
 
 
 @camera.command()

@@ -35,6 +35,9 @@ def detect(
     images_per_shot: frames.ImagesPerShot = None,
     frame_axis: frames.FrameAxis = None,
     limit: frames.Limit = None,
+    frame_height: frames.FrameHeight = None,
+    image_names: frames.ImageNames = None,
+    split_stack: frames.SplitStack = None,
     values: Annotated[
         Literal["occupied", "brightness", "probability"],
         typer.Option(help="What a CSV file gives for each site. The other formats hold all three."),
@@ -49,7 +52,7 @@ def detect(
     """Detect the atoms in files of frames. After an interruption, the same command goes on from there."""
     from mikado import Calibration
     from mikado.files.discovery.paths import find_files
-    from mikado.files.stack import Choice, Source
+    from mikado.files.stack import Choice, Source, listed
     from mikado_server.archive.blocks import Job
     from mikado_server.archive.cluster import Cluster
     from mikado_server.archive.run import check_output, detect_files
@@ -62,7 +65,9 @@ def detect(
         raise MikadoError("--workers counts processes on this computer. With --scheduler, leave it out.")
     loaded = Calibration.load(calibration)
     options = {"steps": steps, "threshold": threshold, "effort": effort, "exact": exact, "track": track}
-    choice = Choice(key, image, images_per_shot, frame_axis, limit)
+    choice = Choice(
+        key, image, images_per_shot, frame_axis, limit, frame_height, listed(image_names), split_stack
+    )
     job = Job(loaded.to_bytes(), loaded.identity, method, options, choice)
     sources = [Source.at(name, named) for name, named in find_files(files).items()]
     crew = Cluster(scheduler) if scheduler else Workers(workers)

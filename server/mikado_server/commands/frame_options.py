@@ -16,7 +16,10 @@ Files = Annotated[
 Key = Annotated[
     str | None,
     typer.Option(
-        "--key", metavar="NAME", help="The array, or a recording's camera, where a file holds several."
+        "--key",
+        metavar="NAME",
+        help="The array, or a recording's camera, where a file holds several. "
+        "A list such as before,after gives the images of a shot.",
     ),
 ]
 Image = Annotated[
@@ -35,6 +38,25 @@ FrameAxis = Annotated[
 Limit = Annotated[
     int | None,
     typer.Option("--limit", metavar="N", help="Read only the first N frames, before --image picks."),
+]
+FrameHeight = Annotated[
+    int | None,
+    typer.Option("--frame-height", metavar="ROWS", help="The rows of each frame, in a series saved as text."),
+]
+ImageNames = Annotated[
+    str | None,
+    typer.Option(
+        "--image-names",
+        metavar="A,B",
+        help="The words in the files' names that tell a shot's images apart, in the order of exposure.",
+    ),
+]
+SplitStack = Annotated[
+    bool | None,
+    typer.Option(
+        "--split-stack/--no-split-stack",
+        help="Whether a shot may go on in the next file. By default, the files' names tell.",
+    ),
 ]
 CalibrationFile = Annotated[
     Path, typer.Option("--calibration", "-c", metavar="CAL", help="A typed .toml or a fitted .npz.")

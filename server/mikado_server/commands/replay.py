@@ -27,6 +27,9 @@ def replay(
     images_per_shot: frames.ImagesPerShot = None,
     frame_axis: frames.FrameAxis = None,
     limit: frames.Limit = None,
+    frame_height: frames.FrameHeight = None,
+    image_names: frames.ImageNames = None,
+    split_stack: frames.SplitStack = None,
     keys: KeysOption = None,
     insecure: Insecure = False,
 ) -> None:
@@ -34,7 +37,15 @@ def replay(
     from mikado.files import read_frames
 
     source = read_frames(
-        files, key=key, image=image, images_per_shot=images_per_shot, frame_axis=frame_axis, limit=limit
+        files,
+        key=key,
+        image=image,
+        images_per_shot=images_per_shot,
+        frame_axis=frame_axis,
+        limit=limit,
+        frame_height=frame_height,
+        image_names=image_names,
+        split_stack=split_stack,
     )
     send_frames(
         _laps(source, loop),

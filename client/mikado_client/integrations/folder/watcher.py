@@ -20,6 +20,7 @@ from typing import TYPE_CHECKING
 from mikado.contract.wire.frames import EstimatedNumber
 from mikado.errors import FrameError, MikadoError
 from mikado.files import LabelledFrame, read_frames
+from mikado.files.discovery.counters import in_stated_order
 from mikado.files.discovery.survey import survey
 from mikado.files.formats.registry import FORMATS, is_frame_file
 from mikado.files.names import natural_order, series_of
@@ -45,6 +46,7 @@ def watch_folder(
     key: str | None = None,
     images_per_shot: int | None = None,
     frame_axis: FrameAxis | None = None,
+    frame_height: int | None = None,
     labels: bool = True,
     new_only: bool = False,
     again: bool = False,
@@ -64,7 +66,8 @@ def watch_folder(
         raise MikadoError("settle and patience are seconds from 0, and rate is frames a second above 0.")
     if new_only and again:
         raise MikadoError("--new-only skips the files that --again would send. Give one of them.")
-    choice, pattern = Choice(key, None, images_per_shot, frame_axis), Names(names)
+    choice = Choice(key, None, images_per_shot, frame_axis, frame_height=frame_height)
+    pattern = Names(names)
     try:
         with closing(Ledger(root)) as ledger:
             if again:
@@ -152,7 +155,7 @@ class _Watcher:
         fresh = {name: stamp for name, stamp in present.items() if self._finished.get(name) != stamp}
         self._waiting = {name: file for name, file in self._waiting.items() if name in fresh}
         new, now = fresh.keys() - self._waiting.keys(), time.monotonic()
-        for name in natural_order(new) if new else ():
+        for name in in_stated_order(natural_order(new)) if new else ():
             self._waiting[name] = _Waiting(fresh[name], now, now, now + self.settle)
         for name, file in self._waiting.items():
             if file.stamp != fresh[name]:
@@ -218,7 +221,11 @@ class _Watcher:
         """Each frame with its shot and image within the file, provided that the file has not changed."""
         path, choice = self.root / name, self.choice
         source = read_frames(
-            path, key=choice.key, images_per_shot=choice.images_per_shot, frame_axis=choice.frame_axis
+            path,
+            key=choice.key,
+            images_per_shot=choice.images_per_shot,
+            frame_axis=choice.frame_axis,
+            frame_height=choice.frame_height,
         )
         if self.names.name_the_image and len(source) > 1:
             raise FrameError(

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from mikado.errors import FrameError
+from mikado.files.discovery.counters import in_stated_order
 from mikado.files.formats.registry import FORMATS, is_frame_file
 from mikado.files.names import counting_up, natural_order
 from mikado.files.remarks import remark
@@ -26,7 +27,7 @@ def find_files(paths: Paths) -> dict[str, bool]:
             if identity not in seen:
                 seen.add(identity)
                 found[path] = named
-    return found
+    return {name: found[name] for name in in_stated_order(list(found))}
 
 
 def _expand(argument: str) -> list[str]:

@@ -1,5 +1,6 @@
 """Frames as text: CSV, plain columns, and Andor's .asc, whose first column numbers the rows."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,10 +15,12 @@ from mikado.files.stack import Choice, NotFrames, Stack
 from mikado.files.tables.grid import grid_of
 from mikado.files.tables.kind import Kind
 from mikado.files.tables.table import read_table
+from mikado.limits import MAX_PIXELS
 from mikado.text import decode_text
 
 _PIXELS = Kind("rows of pixels", largest=2**32, camera_counts=True)
 _FEWEST = 3  # rows or columns of a frame: fewer could count up by chance
+_TALLEST = math.isqrt(MAX_PIXELS)
 _SURE = 8  # so many pixels rise in even steps by chance less than once in a million frames
 
 
@@ -36,11 +39,11 @@ def open_stack(path: Path, choice: Choice) -> Iterator[Stack]:
     height = _numbered_height(values, path)
     if height:
         values = values[:, 1:]
-    elif breaks and breaks[0] >= _FEWEST and [*breaks, len(values)] == _multiples(breaks[0], len(values)):
-        height = breaks[0]
-    if stray_title and height in (0, len(values)):
+    if height in (0, len(values)):  # row numbers that run on do not show where a frame ends
+        height = _block_height(breaks, len(values))
+    if stray_title and height == len(values):
         raise stray_title
-    frames = values.reshape(-1, height or len(values), values.shape[1])
+    frames = values.reshape(-1, _checked_height(values, height, choice.frame_height), values.shape[1])
     yield Stack(len(frames), frames.shape[1:], frames.__getitem__)
 
 
@@ -53,8 +56,23 @@ def _check_size(rows: int, columns: int) -> None:
         )
 
 
-def _multiples(step: int, last: int) -> list[int]:
-    return list(range(step, last + 1, step))
+def _block_height(breaks: list[int], rows: int) -> int:
+    """Of the equal blocks that empty lines or titles cut the rows into. All the rows, if there are none."""
+    step = breaks[0] if breaks else rows
+    return step if step >= _FEWEST and [*breaks, rows] == list(range(step, rows + 1, step)) else rows
+
+
+def _checked_height(values: Array, found: int, given: int | None) -> int:
+    if given is None and found > _TALLEST:
+        raise FrameError(
+            f"holds {found:,} rows of {values.shape[1]} pixels, too many for one frame. "
+            "If it is a series, give the rows of each frame as --frame-height."
+        )
+    if given and found % given:
+        raise FrameError(
+            f"holds {found:,} rows, which are not whole frames of {given}. Check --frame-height."
+        )
+    return given or found
 
 
 def _heads_the_columns(values: Array, path: Path) -> bool:

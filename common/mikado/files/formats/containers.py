@@ -5,7 +5,8 @@ import fnmatch
 import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.errors import FrameError
-from mikado.files.names import natural_order, whole_numbers
+from mikado.files.names import natural_order, whole_numbers, words_that_may_name_images
 from mikado.files.remarks import remark_once
 from mikado.files.stack import Choice, FrameAxis, NotFrames, OwnFile, Stack
 
@@ -47,14 +48,69 @@ def stack_of(array: Stored, axis: FrameAxis | None) -> Stack:
         return stack_of(array._replace(shape=shape[:3], take=lambda at: array.take((*at, 0))), axis)
     if not 2 <= len(shape) <= 4:
         raise FrameError(f"holds an array of shape {shape}. Save frames as (frames, rows, columns).")
+    if axis is None and len(shape) == 3 and shape[0] == shape[1] != shape[2] and shape[0] > _NARROWEST:
+        say_axis_is_guessed(shape, "first")
     counts, size = (shape[:1:-1], shape[:2]) if axis == "last" else (shape[:-2], shape[-2:])
 
     def read(index: int) -> Array:
         at = tuple(int(k) for k in np.unravel_index(index, counts)) if counts else ()
         return array.take((*whole, *at[::-1]) if axis == "last" else (*at, *whole))
 
-    per_shot = counts[1] if len(counts) == 2 and min(counts) > 1 else None
+    per_shot = counts[1] if len(counts) == 2 and counts[1] > 1 else None
     return Stack(math.prod(counts), size, read, per_shot)
+
+
+def say_axis_is_guessed(shape: tuple[int, ...], taken: FrameAxis) -> None:
+    """For a stack whose square faces point one way, and the habit of its format the other."""
+    count, rows, columns = shape if taken == "first" else (shape[2], *shape[:2])
+    remark_once(
+        f"an array of {' x '.join(map(str, shape))} is taken for {count} frames of {rows} x {columns}. If it "
+        f"lies the other way round, give --frame-axis {'last' if taken == 'first' else 'first'}."
+    )
+
+
+def in_order_of_names(chosen: list[Stored], stacks: list[Stack], choice: Choice) -> Stack:
+    """The stacks of the chosen arrays as one. It says so where the names may not give the order of taking."""
+    names = [array.name for array in chosen]
+    keys = _keys_that_may_name_images(names, [stack.count for stack in stacks], choice.images_per_shot or 1)
+    if len(keys) > 1:
+        listing = ", ".join(names if len(names) <= _MOST_LISTED else [*names[:_MOST_LISTED], "..."])
+        remark_once(
+            f"the order of the arrays is a guess: {listing} are read one after the other. "
+            "If they are the images of a shot, list them in the order of exposure, "
+            f'as in --key "{",".join(keys[:_MOST_LISTED])}".'
+        )
+    return join(stacks)
+
+
+def _keys_that_may_name_images(names: list[str], frames: list[int], per_shot: int) -> list[str]:
+    """A key for each image of a shot, unless the arrays plainly follow each other in time."""
+    patterns = list(dict.fromkeys(_NUMBER.sub("*", name) for name in names))
+    if len(patterns) > 1:  # they differ in their words, as `before` and `after` do
+        return names if len(patterns) == len(names) else patterns
+    if len(names) == per_shot and min(frames) > per_shot:  # image1 and image2, each with every shot
+        return names
+    if 1 < per_shot < len(names) and set(frames) == {1}:  # ch0_t0, ch0_t1, ..., ch1_t0, ch1_t1, ...
+        return [f"*{word}*" for word in words_that_may_name_images(names, per_shot)]
+    return []
+
+
+def interleave(stacks: list[Stack], keys: Sequence[str]) -> Stack:
+    """Each stack holds one image of every shot."""
+    if len({stack.count for stack in stacks}) > 1:
+        listing = " and ".join(f"{stack.count} under {key}" for stack, key in zip(stacks, keys, strict=True))
+        raise FrameError(f"holds unequal numbers of frames, {listing}. List the images of the same shots.")
+
+    def read(index: int) -> Array:
+        shot, image = divmod(index, len(stacks))
+        return stacks[image].read(shot)
+
+    def verify() -> None:
+        for stack in stacks:
+            if stack.verify:
+                stack.verify()
+
+    return replace(join(stacks), read=read, images_per_shot=len(stacks), verify=verify)
 
 
 def join(stacks: list[Stack]) -> Stack:

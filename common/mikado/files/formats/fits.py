@@ -9,7 +9,7 @@ import numpy as np
 from astropy.io import fits
 
 from mikado.errors import FrameError
-from mikado.files.formats.containers import Stored, choose, join, stack_of
+from mikado.files.formats.containers import Stored, choose, in_order_of_names, stack_of
 from mikado.files.stack import Choice, Stack
 
 # FITS images hold only real numbers. Which type they come as, an older astropy tells only on reading.
@@ -34,7 +34,9 @@ def open_stack(path: Path, choice: Choice) -> Iterator[Stack]:
         said = " ".join(str(complaint.message) for complaint in complaints)
         if "Error validating header" in said or ("truncated" in said and not _lacks_only_padding(path)):
             raise FrameError("is cut short. Wait until it is written, or copy it again.")
-        yield join([stack_of(array, choice.frame_axis) for array in choose(arrays, choice)])
+        chosen = choose(arrays, choice)
+        stacks = [stack_of(array, choice.frame_axis) for array in chosen]
+        yield in_order_of_names(chosen, stacks, choice)
 
 
 def _lacks_only_padding(path: Path) -> bool:

@@ -4,6 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,9 @@ import h5py
 
 from mikado.arrays import Array
 from mikado.errors import FrameError
-from mikado.files.formats.containers import Stored, choose, join, refuse_own, stack_of
+from mikado.files.formats.containers import Stored, choose, in_order_of_names, join, refuse_own, stack_of
 from mikado.files.formats.hdf5_written import Written
+from mikado.files.formats.labscript import in_order_of_exposure
 from mikado.files.names import series_of
 from mikado.files.stack import Choice, Stack
 
@@ -94,7 +96,23 @@ def open_stack(path: Path, choice: Choice) -> Iterator[Stack]:
             raise
         _refuse_failed([array for array in failed if any(array is each for each in chosen)])
         _refuse_broken({name: to for name, to in broken.items() if _may_be_wanted(name, chosen, choice.key)})
-        yield join([stack_of(array, choice.frame_axis) for array in chosen])
+        stacks = [stack_of(array, choice.frame_axis) for array in chosen]
+        if labscript and all(array.name.startswith("images/") for array in chosen):
+            yield _labscript_shot(file, chosen, stacks, choice)
+        else:
+            yield in_order_of_names(chosen, stacks, choice)
+
+
+def _labscript_shot(file: Any, chosen: list[Stored], stacks: list[Stack], choice: Choice) -> Stack:
+    """The images are those of one shot, in the order of their times."""
+    by_name = {array.name: stack for array, stack in zip(chosen, stacks, strict=True)}
+    order = in_order_of_exposure(file, {name: stack.count for name, stack in by_name.items()})
+    if order is None:
+        shot = in_order_of_names(chosen, stacks, choice)
+    else:
+        shot = replace(join(stacks), read=lambda index: by_name[order[index][0]].read(order[index][1]))
+    several_images = shot.count > 1 and (order is not None or len(stacks) > 1)
+    return replace(shot, images_per_shot=shot.count) if several_images else shot
 
 
 def _of_a_failed_shot(file: Any, name: str) -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mikado.files.formats.containers import Stored, choose, join, stack_of
+from mikado.files.formats.containers import Stored, choose, in_order_of_names, say_axis_is_guessed, stack_of
 from mikado.files.stack import Choice, FrameAxis, Stack
 
 _NUMERIC = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
@@ -22,16 +22,18 @@ def open_stack(path: Path, choice: Choice) -> Iterator[Stack]:
     usual: FrameAxis = "first" if b"MAT-file Platform" in header else "last"
     with (_version_7_3 if header.startswith(b"MATLAB 7.3") else _older)(path) as arrays:
         chosen = choose(arrays, choice)
-        yield join(
-            [stack_of(array, choice.frame_axis or _frame_axis(array.shape, usual)) for array in chosen]
-        )
+        stacks = [stack_of(array, choice.frame_axis or _frame_axis(array.shape, usual)) for array in chosen]
+        yield in_order_of_names(chosen, stacks, choice)
 
 
 def _frame_axis(shape: tuple[int, ...], usual: FrameAxis) -> FrameAxis:
     """Square frames show which way round a stack lies. Otherwise go by the habit of whoever wrote it."""
     if len(shape) != 3 or (shape[0] == shape[1]) == (shape[1] == shape[2]):
         return usual
-    return "last" if shape[0] == shape[1] else "first"
+    square: FrameAxis = "last" if shape[0] == shape[1] else "first"
+    if square != usual:  # there may just be as many frames as rows or columns
+        say_axis_is_guessed(shape, square)
+    return square
 
 
 def _dtype(kind: str) -> np.dtype[Any]:

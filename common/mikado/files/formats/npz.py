@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from mikado.files.formats.containers import choose, join, refuse_own, stack_of
+from mikado.files.formats.containers import choose, in_order_of_names, refuse_own, stack_of
 from mikado.files.formats.npy import stored_array
 from mikado.files.stack import Choice, Stack
 
@@ -104,4 +104,5 @@ def open_stack(path: Path, choice: Choice) -> Iterator[Stack]:
             for array in chosen:
                 members[array.name].verify()
 
-        yield replace(join([stack_of(array, choice.frame_axis) for array in chosen]), verify=verify)
+        stacks = [stack_of(array, choice.frame_axis) for array in chosen]
+        yield replace(in_order_of_names(chosen, stacks, choice), verify=verify)

@@ -1,10 +1,10 @@
 """TIFF and BigTIFF stacks, as cameras, ImageJ and Micro-Manager write them."""
 
-import json
 import logging
 import struct
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,8 @@ from mikado.arrays import Array
 from mikado.errors import FrameError
 from mikado.files.formats.containers import Stored, stack_of
 from mikado.files.formats.npy import RawArray, check_length
+from mikado.files.formats.tiff_axes import description_by_tifffile, find_placement, has_only_channels
+from mikado.files.remarks import remark_once
 from mikado.files.stack import Choice, Stack, check_shape, without_colour
 
 # tifffile logs what it finds wrong. The checks below raise instead, so the log would say it twice.
@@ -28,36 +30,43 @@ def open_stack(path: Path, choice: Choice) -> Iterator[Stack]:
     with ExitStack() as resources:
         tiff: Any = resources.enter_context(tifffile.TiffFile(path))
         _check_complete(tiff)
-        if (whole := _one_block(tiff, path)) is not None:
-            yield stack_of(whole, choice.frame_axis)
-            return
-        pages = [index for index, page in enumerate(tiff.pages) if not page.keyframe.is_reduced]
+        whole = _one_block(tiff, path)
+        stack = stack_of(whole, choice.frame_axis) if whole else _pages(tiff, path, resources)
+        placement = None if whole and choice.frame_axis == "last" else find_placement(tiff, path, stack.count)
+        if has_only_channels(tiff, stack.count) and not (choice.images_per_shot or choice.image_names):
+            remark_once(
+                f"the {stack.count} channels of TIFF files in {path.parent} are taken for as many shots. "
+                f"If they are the images of one, give --images-per-shot {stack.count}."
+            )
+        yield replace(stack, placement=placement)
 
-        @cache
-        def with_pillow() -> TiffImagePlugin.TiffImageFile:
-            return resources.enter_context(TiffImagePlugin.TiffImageFile(path))
 
-        def read(index: int) -> Array:
-            page = tiff.pages[pages[index]].aspage()
-            check_shape((page.imagelength, page.imagewidth))
-            if page.compression not in tifffile.TIFF.DECOMPRESSORS:  # LZW, unless imagecodecs is there
-                with_pillow().seek(pages[index])
-                return without_colour(np.asarray(with_pillow()))
-            pixels = page.asarray(maxworkers=1)
-            return without_colour(np.moveaxis(pixels, 0, -1) if page.axes[0] == "S" else pixels)
+def _pages(tiff: Any, path: Path, resources: ExitStack) -> Stack:
+    pages = [index for index, page in enumerate(tiff.pages) if not page.keyframe.is_reduced]
 
-        first = tiff.pages.first
-        shape = first.imagelength, first.imagewidth
-        described = _described_shape(first)
-        in_shots = len(described) == 4 and described[0] * described[1] == len(pages) and min(described) > 1
-        per_shot = described[1] if in_shots and described[2:] == shape else None
-        yield Stack(len(pages), shape if len(pages) == 1 else None, read, per_shot)
+    @cache
+    def with_pillow() -> TiffImagePlugin.TiffImageFile:
+        return resources.enter_context(TiffImagePlugin.TiffImageFile(path))
+
+    def read(index: int) -> Array:
+        page = tiff.pages[pages[index]].aspage()
+        check_shape((page.imagelength, page.imagewidth))
+        if page.compression not in tifffile.TIFF.DECOMPRESSORS:  # LZW, unless imagecodecs is there
+            with_pillow().seek(pages[index])
+            return without_colour(np.asarray(with_pillow()))
+        pixels = page.asarray(maxworkers=1)
+        return without_colour(np.moveaxis(pixels, 0, -1) if page.axes[0] == "S" else pixels)
+
+    first = tiff.pages.first
+    shape = first.imagelength, first.imagewidth
+    described = _described_shape(first)
+    in_shots = len(described) == 4 and described[0] * described[1] == len(pages) and described[1] > 1
+    per_shot = described[1] if in_shots and described[2:] == shape else None
+    return Stack(len(pages), shape if len(pages) == 1 else None, read, per_shot)
 
 
 def _described_shape(page: Any) -> tuple[int, ...]:
-    """The shape of the array that tifffile saved. Asking tifffile for it would parse every page."""
-    description = page.shaped_description or ""
-    return tuple(json.loads(description).get("shape", ())) if description.startswith("{") else ()
+    return tuple(description_by_tifffile(page).get("shape", ()))
 
 
 def _check_complete(tiff: Any) -> None:

@@ -1,0 +1,139 @@
+"""Gives files the places in a data set that their names, or the user's flags, state."""
+
+import re
+from collections.abc import Sequence
+
+from mikado.errors import FrameError
+from mikado.files.discovery.counters import counted_places, split_stacks
+from mikado.files.names import part_of
+from mikado.files.remarks import remark_once
+from mikado.files.stack import Choice, Contents, Place, Placement
+
+Placements = dict[str, Placement]  # by the files' names
+
+
+def with_placements(files: Sequence[Contents], choice: Choice) -> list[Contents]:
+    """What a file says of itself goes before what its name says, and a flag before both."""
+    wanted = [file for file in files if not file.passed_over]
+    if choice.image_names:
+        placements = _by_image_names(wanted, choice.image_names)
+        files = [file for file in files if file.passed_over or file.source.name in placements]
+    else:
+        plain = [file for file in wanted if not (file.placement or file.images_per_shot or file.images)]
+        placements = counted_places(file.source.name for file in plain if file.frames <= 1)
+        plain = [file for file in plain if file.source.name not in placements]
+        for parts in _stacks_split_in_mid_shot(plain, choice):
+            placements |= _one_after_the_other(parts)
+    return [file._replace(placement=placements.get(file.source.name, file.placement)) for file in files]
+
+
+def _by_image_names(files: list[Contents], words: tuple[str, ...]) -> Placements:
+    """The k-th file with each word holds that image of the same shots."""
+    by_word: dict[str, dict[str, Contents]] = {word: {} for word in words}  # by the rest of the name
+    others = []
+    for file in files:
+        name = file.source.name
+        if (found := _last_word_in(name, words)) is None:
+            others.append(name)
+        elif file.images_per_shot or file.images:
+            raise FrameError(f"{name} has shots and images of its own. Leave out --image-names.")
+        else:
+            word, rest = found
+            by_word[word][rest] = file
+    _check_pairs(by_word)
+    if others:
+        remark_once(
+            f"{len(others):,} file(s) such as {others[0]} have none of --image-names, and are left out."
+        )
+    placements, first = {}, 0
+    for partners in zip(*(each.values() for each in by_word.values()), strict=True):
+        counts = {file.frames for file in partners if not file.problem} or {1}
+        if len(counts) > 1:
+            listing = " and ".join(f"{file.source.name} holds {file.frames} frames" for file in partners)
+            raise FrameError(f"{listing}, so they are not images of the same shots. Check --image-names.")
+        shots = range(first, first + counts.pop())
+        for image, file in enumerate(partners):
+            placements[file.source.name] = Placement(
+                "--image-names", tuple(Place(0, k, image) for k in shots)
+            )
+        first = shots.stop
+    return placements
+
+
+def _last_word_in(name: str, words: tuple[str, ...]) -> tuple[str, str] | None:
+    """The word, and the name without it. A folder's name may hold a word by chance, and img1 is not img12."""
+    found = []
+    for word in words:
+        before, after = r"(?<!\d)" * word[0].isdigit(), r"(?!\d)" * word[-1].isdigit()
+        for match in re.finditer(before + re.escape(word) + after, name, re.IGNORECASE):
+            found.append((match.end(), len(word), word))
+    if not found:
+        return None
+    end, length, word = max(found)
+    return word, f"{name[: end - length]}*{name[end:]}"
+
+
+def _check_pairs(by_word: dict[str, dict[str, Contents]]) -> None:
+    """Apart from the word, partners have the same name, or none have, as with time stamps."""
+    (first_word, first), *others = by_word.items()
+    for word, files in others:
+        if not files or len(files) != len(first):
+            raise FrameError(
+                f"{len(first)} files have {first_word} in their names, and {len(files)} have {word}. "
+                "Check --image-names, or move the files of incomplete shots away."
+            )
+        if list(files) != list(first) and files.keys() & first.keys():
+            ours, theirs = next(pair for pair in zip(first, files, strict=True) if pair[0] != pair[1])
+            raise FrameError(
+                f"{first[ours].source.name} and {files[theirs].source.name} would be images of one shot, but "
+                "a file seems to be missing. Restore it, or move the rest of its shot away."
+            )
+
+
+def _stacks_split_in_mid_shot(files: list[Contents], choice: Choice) -> list[list[Contents]]:
+    per_shot = choice.images_per_shot or 1
+    if choice.split_stack is not None:
+        return [files] if choice.split_stack and files and per_shot > 1 else []
+    by_name = {file.source.name: file for file in files}
+    stacks = ([by_name[name] for name in names] for names in split_stacks(by_name))
+    return [
+        parts
+        for parts in stacks
+        if any(part.frames % per_shot for part in parts[:-1])
+        and any(part.frames > 1 for part in parts)  # files of one frame make shots together anyway
+        and _are_one_stack(parts)
+    ]
+
+
+def _are_one_stack(parts: list[Contents]) -> bool:
+    """A second run may be called run_1 too, but it would hardly end where the first did, in mid-shot."""
+    first, *later = parts
+    marks = [mark for part in later if (mark := part_of(part.source.name))]
+    numbers = [mark.number for mark in marks]
+    complete = numbers[0] in marks[0].second and numbers == list(range(numbers[0], numbers[0] + len(later)))
+    if marks[0].certain:
+        if not complete:
+            raise FrameError(
+                f"a part of the stack from {first.source.name} to {later[-1].source.name} is missing, so the "
+                "images after it would be mixed up. Restore it, or name only the parts before it."
+            )
+        return True
+    *full, last = (part.frames for part in parts)
+    if not complete or len(set(full)) > 1 or last > first.frames:
+        return False
+    remark_once(
+        f"{first.source.name} ends in mid-shot, and is taken to go on in {later[0].source.name}. "
+        "If they are separate runs, give --no-split-stack."
+    )
+    return True
+
+
+def _one_after_the_other(parts: list[Contents]) -> Placements:
+    placements, first = {}, 0
+    for part in parts:
+        if not part.frames and part is not parts[-1]:
+            raise FrameError(f"{part.problem} The parts after it cannot be numbered without it.")
+        places = tuple(Place(0, k, 0) for k in range(first, first + part.frames))
+        placements[part.source.name] = Placement(parts[0].source.name, places)
+        first += part.frames
+    return placements

@@ -1,0 +1,228 @@
+"""The place of every wanted frame in one sequence, and its shot and image."""
+
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+from mikado.errors import FrameError
+from mikado.files.discovery.bystanders import check_shots
+from mikado.files.discovery.guesses import say_guesses
+from mikado.files.discovery.placing import with_placements
+from mikado.files.remarks import remark_once
+from mikado.files.stack import Choice, Contents, Place, Source
+
+
+class Run(NamedTuple):
+    """Frames of one file. Without labels, `divmod(offset + index, images_per_shot)` is shot and image."""
+
+    source: Source
+    stamp: tuple[int, int]
+    indices: Sequence[int]
+    offset: int
+    images_per_shot: int
+
+
+def arrange(surveyed: Iterable[Contents], choice: Choice) -> tuple[list[Run], list[Contents]]:
+    """The wanted frames, and the files that give none because of a problem."""
+    sequence = _Sequence(choice)
+    for files in _groups(with_placements(list(surveyed), choice)):
+        if sequence.frames == choice.limit:
+            break
+        if files[0].placement:
+            sequence.add_dataset(files)
+        else:
+            sequence.add_in_turn(files)
+    if not sequence.runs and not sequence.problems:
+        raise FrameError(f"the files hold no image {choice.image} of any shot. Images count from 0.")
+    return sequence.runs, sequence.problems
+
+
+def _groups(files: list[Contents]) -> list[list[Contents]]:
+    """The files of each data set, and each stretch of files that state no places."""
+    groups: dict[str | int, list[Contents]] = {}
+    stretch = 0
+    for file in files:
+        stretch += file.placement is not None
+        groups.setdefault(file.placement.dataset if file.placement else stretch, []).append(file)
+    return list(groups.values())
+
+
+class _Placed(NamedTuple):
+    place: Place
+    file: Contents
+    index_in_file: int
+
+
+class _Sequence:
+    def __init__(self, choice: Choice) -> None:
+        self._choice = choice
+        self.runs: list[Run] = []
+        self.problems: list[Contents] = []
+        self.frames = self.shots = 0  # so far, before --image picks
+
+    def _within_limit(self, count: int) -> int:
+        return count if self._choice.limit is None else min(count, self._choice.limit - self.frames)
+
+    def add_in_turn(self, files: list[Contents]) -> None:
+        """Files whose frames follow each other."""
+        choice, asked = self._choice, self._choice.images_per_shot or 1
+        # With one frame a file, a shot spans files, and an unreadable one must keep its place in it.
+        spanning = all(file.frames == 1 for file in files if not file.problem)
+        frames_before, runs_before = self.frames, len(self.runs)
+        for file in files:
+            if self.frames == choice.limit:
+                break
+            count = self._within_limit(file.frames)
+            if not file.problem and (problem := _misfit(file, count, choice, spanning)):
+                file = file._replace(problem=f"{file.source.name} {problem}")
+            if file.problem:
+                self.problems.append(file)
+                self.frames += spanning and not file.passed_over
+            elif spanning:
+                self._add_file(file, count, self.shots * asked + self.frames - frames_before, asked)
+            else:
+                per_shot = choice.images_per_shot or file.images_per_shot or 1
+                self._add_file(file, count, self.shots * per_shot, per_shot)
+                self.shots += count // per_shot
+        if spanning:
+            count = self.frames - frames_before
+            self.shots += count // asked
+            if self.runs[runs_before:] and count % asked:
+                raise FrameError(f"the files hold {_ragged(count, asked, frames_before)}")
+            if asked > 1:
+                check_shots([file for file in files if not file.passed_over][:count], asked)
+        say_guesses(files, choice)
+
+    def _add_file(self, file: Contents, count: int, offset: int, per_shot: int) -> None:
+        wanted = self._choice.image
+        indices: Sequence[int] = range(count)
+        if file.images is not None:
+            indices = [index for index, image in file.images[:count] if wanted in (None, image)]
+        elif wanted is not None:
+            indices = range((wanted - offset) % per_shot, count, per_shot)
+        if indices:
+            self.runs.append(Run(file.source, file.stamp, indices, offset, per_shot))
+        self.frames += count
+
+    def add_dataset(self, files: list[Contents]) -> None:
+        """Files that state each frame's place. Its slot counts through the grid of shots and images."""
+        choice, name = self._choice, files[0].source.name
+        self.problems += [file for file in files if file.problem]
+        frames = _in_order(files)
+        shots = {shot: rank for rank, shot in enumerate(sorted({frame.place[:2] for frame in frames}))}
+        images = {image: rank for rank, image in enumerate(sorted({frame.place.image for frame in frames}))}
+        per_shot = choice.images_per_shot or len(images)
+        if problem := _disagreement(len(images), choice):
+            raise FrameError(f"{name}{' with the files that go with it' * (len(files) > 1)} {problem}")
+        count = self._within_limit(len(shots) * len(images))
+        slots = {shots[frame.place[:2]] * len(images) + images[frame.place.image]: frame for frame in frames}
+        slots = {slot: frame for slot, frame in slots.items() if slot < count}
+        if per_shot > 1:
+            _check_no_shot_is_missing(list(slots.values()), len(images), per_shot)
+        if len(slots) < count:
+            self._report_missing_images(slots, count, per_shot)
+        if choice.images_per_shot and count % per_shot:
+            raise FrameError(f"{name} starts a stack of {_ragged(count, per_shot, self.frames)}")
+        for slot, (_, file, index) in slots.items():
+            if not file.problem and choice.image in (None, slot % per_shot):
+                self._add_frame(file, index, self.shots * per_shot + slot - index, per_shot)
+        self.frames += count
+        self.shots += count // per_shot
+
+    def _add_frame(self, file: Contents, index: int, offset: int, per_shot: int) -> None:
+        """A frame that follows the last one in its file lengthens that one's run."""
+        run = Run(file.source, file.stamp, range(index, index + 1), offset, per_shot)
+        if self.runs:
+            last = self.runs[-1]
+            if last.indices[-1] == index - 1 and last._replace(indices=run.indices) == run:
+                run = run._replace(indices=range(self.runs.pop().indices[0], index + 1))
+        self.runs.append(run)
+
+    def _report_missing_images(self, slots: dict[int, _Placed], count: int, per_shot: int) -> None:
+        """The others keep their labels, but whoever gives --images-per-shot counts on whole shots."""
+        missing = next(slot for slot in range(count) if slot not in slots)
+        start = missing - missing % per_shot
+        beside = next(frame for slot, frame in slots.items() if slot >= start or slot == max(slots))
+        message = f"{count - len(slots):,} image(s) are missing, the first from the shot of {_name(beside)}."
+        if not self._choice.images_per_shot:
+            return remark_once(message)
+        cure = f", or take the shots before it with --limit {self.frames + start}" if start else ""
+        raise FrameError(f"{message} Restore it{cure}.")
+
+
+def _in_order(files: list[Contents]) -> list[_Placed]:
+    frames = [
+        _Placed(place, file, index)
+        for file in files
+        if file.placement
+        for index, place in enumerate(file.placement.places)
+    ]
+    frames.sort(key=lambda frame: frame.place)
+    for one, other in pairwise(frames):
+        if one.place == other.place:
+            raise FrameError(
+                f"{_name(one)} and {_name(other)} are the same image of a shot. Leave one file out."
+            )
+    return frames
+
+
+def _name(frame: _Placed) -> str:
+    name = frame.file.source.name
+    return f"frame {frame.index_in_file} of {name}" if frame.file.frames > 1 else name
+
+
+def _check_no_shot_is_missing(frames: list[_Placed], stated: int, per_shot: int) -> None:
+    """`stated` images share each time. Where a shot spans several times, a gap would mix up its images."""
+    if stated == 1 and frames[0].place.shot % per_shot:
+        raise FrameError(f"{_name(frames[0])} is in the middle of a shot. Give the files before it too.")
+    for before, after in pairwise(frames):
+        gap = after.place.shot - before.place.shot - 1
+        if gap > 0 and before.place.series == after.place.series:
+            message = f"frames are missing between {_name(before)} and {_name(after)}"
+            if per_shot > stated:
+                raise FrameError(f"{message}, so the images would be mixed up. Restore them.")
+            return remark_once(f"{message}. Shots are counted without them.")
+
+
+def _disagreement(stated: int, choice: Choice) -> str | None:
+    """The flag may cut a stated shot into several, or join several into one."""
+    asked = choice.images_per_shot
+    if asked and asked % stated and stated % asked:
+        return _other_shots(stated, asked)
+    return None if asked else _lacks_image(stated if stated > 1 else None, choice.image)
+
+
+def _misfit(file: Contents, count: int, choice: Choice, spanning: bool) -> str | None:
+    """Why the file's frames cannot be grouped into shots as asked."""
+    asked, own = choice.images_per_shot, file.images_per_shot
+    if file.images is not None:
+        return "has its own shot and image labels. Leave out --images-per-shot." if asked else None
+    if not asked:
+        return _lacks_image(own, choice.image)
+    # A file of one shot may hold several loadings.
+    if own and asked != own and (file.frames > own or own % asked):
+        return _other_shots(own, asked)
+    if not spanning and count % asked:
+        return f"holds {_ragged(count, asked, 0)} If the next file goes on from it, give --split-stack."
+    return None
+
+
+def _other_shots(own: int, asked: int) -> str:
+    return f"holds shots of {own} images, not {asked}. Leave out --images-per-shot."
+
+
+def _lacks_image(own: int | None, image: int | None) -> str | None:
+    if image is None:
+        return None
+    if own is None:
+        return "does not say how many images make a shot. Give --images-per-shot with --image."
+    return f"holds shots of {own} images. Give --image 0 to {own - 1}." if image >= own else None
+
+
+def _ragged(count: int, per_shot: int, before: int) -> str:
+    whole = before + count - count % per_shot
+    cure = f" If only the last shot is cut short, take the whole ones with --limit {whole}." if whole else ""
+    return (
+        f"{count} frames, which are not whole shots of {per_shot} images: after a missing frame the "
+        f"images would be mixed up. Check --images-per-shot.{cure}"
+    )
