@@ -3,6 +3,7 @@
 import numpy as np
 
 from mikado import Calibration, Simulator
+from mikado.fitting.trial import try_out
 
 
 def lattice(side=24, spacing=2.5, hwhm=2.0, brightness=500, degrees=0.0, between=90.0, margin=10, **camera):
@@ -40,3 +41,21 @@ def shots(calibration, count, seed=0, **options):
 
 def error_rate(detector, frames):
     return np.mean([detector.detect(frame.pixels).occupied != frame.occupied for frame in frames])
+
+
+class Stack:
+    """Frames as the trial of a calibration takes them."""
+
+    def __init__(self, frames):
+        self.times, self.whole_frame = np.arange(len(frames)), frames.__getitem__
+
+
+def tried(model, frames, filling=0.6, **known):
+    """The trial of a fit that has found just this model."""
+    fit = {"frames": len(frames), "drift": 0.01, "misfit_limit": 9, "error_rate": 0}
+    draft = model.replace(fit=fit | {"filling": np.full(len(model.sites), filling)})
+    return try_out(draft, Stack(frames), **known)
+
+
+def fitted(model, count):
+    return tried(model, [frame.pixels for frame in shots(model, count)]).calibration

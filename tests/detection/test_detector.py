@@ -130,13 +130,13 @@ def test_dtype_and_memory_order_change_nothing(dtype):
 def test_bad_frames_are_refused_by_name_and_the_next_is_served():
     calibration = tweezers()
     detector, good = Detector(calibration), shots(calibration, 1)[0]
-    corner = np.zeros(good.pixels.shape, bool)
-    corner[0, 0] = True
+    at_site = np.zeros(good.pixels.shape, bool)
+    at_site[tuple(np.rint(calibration.sites[0]).astype(int))] = True
     for frame, cause in [
         (good.pixels.T, r"shape \[83, 80\].*\[80, 83\]"),
         (good.pixels[None], "shape"),
-        (np.where(corner, np.nan, good.pixels), "NaN"),
-        (np.where(corner, -np.inf, good.pixels), "infinity"),
+        (np.where(at_site, np.nan, good.pixels), "NaN"),
+        (np.where(at_site, -np.inf, good.pixels), "infinity"),
         (good.pixels.astype(float) * 1e300, "beyond"),
         (good.pixels.astype(complex), "dtype complex128"),
         (good.pixels > 0, "dtype bool"),

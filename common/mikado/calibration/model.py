@@ -10,7 +10,7 @@ from pydantic import ValidationError
 from mikado.arrays import Array
 from mikado.atomic import replacing
 from mikado.calibration import storage
-from mikado.calibration.sections import Decision, Fit, PixelFilter
+from mikado.calibration.sections import BoxSum, Decision, Fit, PixelFilter
 from mikado.errors import CalibrationError
 from mikado.limits import MAX_CALIBRATION_BYTES
 from mikado.model.image import ImageModel
@@ -22,6 +22,7 @@ class Calibration(ImageModel):
 
     decision: Decision | None = None
     pixel_filter: PixelFilter | None = None
+    box_sum: BoxSum | None = None
     fit: Fit | None = None
 
     @classmethod

@@ -5,6 +5,7 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from mikado.limits import MAX_PSF_REACH
 from mikado.model.fields import Count, Number, Section, Values
 
 
@@ -37,6 +38,14 @@ class PixelFilter(Decision):
         return self
 
 
+class BoxSum(Decision):
+    """A score for resolved sites that is the plain sum of a square of pixels, and its distribution."""
+
+    reach: Count = Field(le=MAX_PSF_REACH, description="pixels from the square's middle to its edge")
+    zero: Number = Field(description="photoelectrons above the background in an empty site's square")
+    share: Number = Field(gt=0, description="an atom's light in the square, over its brightness")
+
+
 class Fit(Section):
     """What the fit learnt about the experiment and about itself."""
 
@@ -48,8 +57,11 @@ class Fit(Section):
     doubts: tuple[str, ...] = Field((), description="reasons not to trust the fit")
     notes: tuple[str, ...] = Field((), description="what else the user should know")
     warnings: tuple[str, ...] = Field((), description="the code of each doubt, then of each note that warns")
-    score: Literal["linear", "likelihood", "filter", "mikado"] | None = Field(
+    score: Literal["linear", "likelihood", "filter", "sum", "mikado"] | None = Field(
         None, description="what decides resolved sites; mikado where crowded ones follow the model"
+    )
+    clusters: Literal["mikado", "likelihood"] | None = Field(
+        None, description="what decides large clusters. Without it, any crowding leaves all sites to mikado"
     )
     shift_range: tuple[Number, Number] | None = Field(
         None, description="how far the shifts reached on each axis"

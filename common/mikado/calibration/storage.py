@@ -28,7 +28,7 @@ _SINCE_VERSION_2 = {
     "pixel_filter": {"filling", "likelihood_weight"},
     "fit": {"warnings", "score", "shift_range", "centre_scatter"},
 }
-_SECTIONS_SINCE_VERSION_3 = {"charge", "occupation"}
+_SINCE_VERSION_3 = {"charge", "occupation", "box_sum", "fit.clusters"}
 _HEADER = "mikado_calibration"
 _MAX_ARRAYS = 64
 
@@ -42,7 +42,7 @@ def flatten(calibration: Section, defaults: bool = True) -> tuple[str, dict[str,
         if section is None:
             continue
         header[title] = {}
-        if defaults and title in _SECTIONS_SINCE_VERSION_3:
+        if defaults and title in _SINCE_VERSION_3:
             header["version"] = 3
         for key, field in type(section).model_fields.items():
             value = getattr(section, key)
@@ -50,6 +50,8 @@ def flatten(calibration: Section, defaults: bool = True) -> tuple[str, dict[str,
             newer = key in _SINCE_VERSION_2.get(title, ())
             if value is None or (unset and (newer or not defaults)):
                 continue
+            if defaults and f"{title}.{key}" in _SINCE_VERSION_3:
+                header["version"] = 3
             if newer and defaults:
                 header["version"] = max(header["version"], 2)
             if isinstance(value, np.ndarray):

@@ -67,6 +67,9 @@ def _threshold(calibration: Calibration) -> str:
     score = calibration.fit and calibration.fit.score
     if score == "likelihood":
         return "even odds, by the likelihood of a site's pixels"
+    if score == "sum" and (box := calibration.box_sum):
+        side = 2 * box.reach + 1
+        return f"{box.threshold:.2f} of an atom, by the sum of {side} x {side} pixels"
     if score == "filter" and calibration.pixel_filter:
         return f"{calibration.pixel_filter.threshold:.2f} of an atom, by a filter learnt from the frames"
     return f"{calibration.decision.threshold:.2f} of an atom's brightness" if calibration.decision else ""

@@ -11,6 +11,7 @@ from mikado.cache import cached
 from mikado.calibration import Calibration
 from mikado.compiled import either
 from mikado.detection import bands, cores, pixels
+from mikado.detection.restoring import Restorer
 from mikado.errors import CalibrationError, FrameError
 from mikado.model import camera
 from mikado.model.lanes import WIDTH, aligned_zeros
@@ -23,7 +24,7 @@ Phases = tuple[int, int]  # a shift in whole sub-pixel phases
 BORDER = 12  # pixels kept free around the stamps, for filters that read beyond them
 DIRECT_DTYPES = np.dtype(np.uint16), np.dtype(np.float32)  # read in place; others are copied first
 _LARGEST_COUNT = 1e12
-_ALWAYS_CHECKED_PIXELS = 512 * 512
+_STRIDED_COST = 4  # checking a part of a frame takes this many times as long for each pixel
 _PIXELS_A_THREAD = 200_000  # fewer take less time than it does to wake one
 _NO_SUMS = np.zeros(0, np.float32)
 
@@ -86,9 +87,14 @@ class Canvas:
                 sensor.gain * typical**0.5,
             )
             minimum = float(sensor.minimum), -float(camera.mean_above(-sensor.minimum, -dark, noise))
+        self._restorer = calibration.charge and Restorer(calibration.charge, window, minimum)
+        if self._restorer:
+            minimum = -np.inf, 0.0  # restored counts can lie below it
+        self._unseen = weight[self.inside] == 0
         self._copy = np.zeros((window.shape[0], max(window.shape[1], WIDTH)), np.float32)
         reader = pixels.Reader(int(start[0]), int(start[1]), *self._copy.shape, float(sensor.gain), *minimum)
-        self._frame_shape, self._direct = sensor.shape, DIRECT_DTYPES if window.shape[1] >= WIDTH else ()
+        self._frame_shape = sensor.shape
+        self._direct = DIRECT_DTYPES if window.shape[1] >= WIDTH and not self._restorer else ()
         self._corner = int(window.origin @ (sensor.shape[1], 1))
         self._saturation = np.inf if sensor.saturation is None else float(sensor.saturation)
         self._usual = DIRECT_DTYPES[0] if self._direct else None
@@ -113,23 +119,43 @@ class Canvas:
                 f"the frame has shape {list(frame.shape)}, but the calibration is for "
                 f"{list(self._frame_shape)}. Use the camera settings of the calibration, or calibrate again."
             )
-        dtype, ceiling = frame.dtype, self._saturation
+        dtype = frame.dtype
         if dtype is self._usual and frame.flags.carray:  # a camera's own frames, with the fewest steps
             self.counts = _read_only(frame), _NO_REAL, self._corner, self._usual_ceiling
             return
-        if (kind := dtype.kind) == "f":
-            part = frame[self.window.slices]
-            _require_finite(frame if frame.size <= max(_ALWAYS_CHECKED_PIXELS, 2 * part.size) else part)
-        elif kind in "ui":
-            ceiling = min(ceiling, 2.0 ** (8 * dtype.itemsize - (kind == "i")) - 1)
-        else:
+        if dtype.kind not in "uif":
             raise FrameError(f"the frame has dtype {dtype}. Give integer or float camera counts.")
-        if dtype in self._direct and (flags := frame.flags).c_contiguous and flags.aligned:
-            whole, real = (_NO_WHOLE, _read_only(frame)) if kind == "f" else (_read_only(frame), _NO_REAL)
-            self.counts = whole, real, self._corner, ceiling
-        else:
-            np.copyto(self._copy[:, : self.window.shape[1]], frame[self.window.slices], "unsafe")
-            self.counts = _NO_WHOLE, _read_only(self._copy), 0, ceiling
+        ceiling, part = self._ceiling(dtype), frame[self.window.slices]
+        finite = dtype.kind != "f" or _is_finite(frame if frame.size <= _STRIDED_COST * part.size else part)
+        if finite and dtype in self._direct and (flags := frame.flags).c_contiguous and flags.aligned:
+            if dtype.kind == "f":
+                self.counts = _NO_WHOLE, _read_only(frame), self._corner, ceiling
+            else:
+                self.counts = _read_only(frame), _NO_REAL, self._corner, ceiling
+            return
+        copy = self._copy[:, : self.window.shape[1]]
+        np.copyto(copy, part if finite else self._without_unseen_faults(part), "unsafe")
+        if self._restorer:
+            # Only the camera's own readings tell whether a pixel is saturated.
+            saturated = copy.max() >= ceiling and ((copy >= ceiling) & ~self._unseen).any()
+            ceiling = -np.inf if saturated else np.inf
+            self._restorer.restore(self._copy)
+        self.counts = _NO_WHOLE, _read_only(self._copy), 0, ceiling
+
+    def _ceiling(self, dtype: np.dtype[np.generic]) -> float:
+        """The counts at which a pixel is saturated."""
+        if dtype.kind == "f":
+            return self._saturation
+        return float(min(self._saturation, 2.0 ** (8 * dtype.itemsize - (dtype.kind == "i")) - 1))
+
+    def _without_unseen_faults(self, part: Array) -> Array:
+        """The window's counts, with the offset in place of NaN and the like where no site looks."""
+        faulty = ~(np.abs(part, dtype=float) < _LARGEST_COUNT)
+        if (faulty & ~self._unseen).any():
+            raise FrameError(
+                f"the frame holds NaN, infinity or counts beyond {_LARGEST_COUNT:g}. Send raw camera counts."
+            )
+        return np.where(faulty, self.window.offset, part)
 
     def scan(
         self, stages: int, shift: Phases = (0, 0), *, gain: float = 1.0, offset: float = 0.0,
@@ -152,7 +178,7 @@ class Canvas:
 
     def saturated(self, frame: Array) -> Array:
         """Flat indices of the accepted frame's saturated pixels."""
-        rows, columns = np.nonzero(frame[self.window.slices] >= np.float32(self.counts[3]))
+        rows, columns = np.nonzero(frame[self.window.slices] >= np.float32(self._ceiling(frame.dtype)))
         return np.asarray((rows + self.inside[0].start) * self.shape[1] + columns + self.inside[1].start)
 
     def spread_out(self, image: Array) -> Array:
@@ -203,15 +229,10 @@ def in_phases(down: float, right: float, phases: int) -> Phases:
     return round(down * phases), round(right * phases)
 
 
-def _require_finite(counts: Array) -> None:
+def _is_finite(counts: Array) -> bool:
     if counts.dtype == DIRECT_DTYPES[1] and counts.flags.c_contiguous and counts.flags.aligned:
-        finite = pixels.are_within(_read_only(counts), _LARGEST_COUNT)
-    else:
-        finite = -_LARGEST_COUNT < float(counts.min()) <= float(counts.max()) < _LARGEST_COUNT
-    if not finite:
-        raise FrameError(
-            f"the frame holds NaN, infinity or counts beyond {_LARGEST_COUNT:g}. Send raw camera counts."
-        )
+        return pixels.are_within(_read_only(counts), _LARGEST_COUNT)
+    return -_LARGEST_COUNT < float(counts.min()) <= float(counts.max()) < _LARGEST_COUNT
 
 
 def _runs(shape: tuple[int, int], centres: Array, reach: int) -> tuple[Array, Array]:

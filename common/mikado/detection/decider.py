@@ -10,6 +10,7 @@ from mikado.calibration import Calibration
 from mikado.calibration.sections import Decision
 from mikado.compiled import in_place
 from mikado.detection import regions
+from mikado.detection.operators import Operators
 
 ENTRIES = 1025
 _LOWEST, _HIGHEST = -1.0, 3.0  # the scores that the table of probabilities covers
@@ -25,17 +26,21 @@ class Rule(NamedTuple):
 
 
 class Decider:
-    """A threshold given by the user holds in every frame. Otherwise it leans with an unusual filling."""
+    """A threshold given by the user holds in every frame. Otherwise it leans with an unusual filling.
+
+    Arrays hold all sites, but only the lone ones count towards a filling, and only they lean.
+    """
 
     def __init__(
-        self, calibration: Calibration, decision: Decision, where: Array, threshold: float | None
+        self, calibration: Calibration, decision: Decision, operators: Operators, threshold: float | None
     ) -> None:
+        where = operators.regions
         self.threshold = threshold or decision.threshold
         log_odds = np.interp(np.linspace(_LOWEST, _HIGHEST, ENTRIES), decision.scores, decision.log_odds)
         table = special.expit(log_odds).clip(0, 1 - 1e-7).astype(np.float32)
         filling = calibration.fit.filling if calibration.fit else np.full(len(where), 0.5)
         filling = np.full(len(where), decision.filling) if decision.filling else filling
-        members = regions.Members.of(where)
+        members = regions.Members.of(where, operators.lone)
         usual = regions.log_odds(members, filling.astype(np.float32))
         self.rule = Rule(float(self.threshold), table, members, usual if threshold is None else usual[:0])
 

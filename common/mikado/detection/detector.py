@@ -82,11 +82,13 @@ class Detector:
             occupied, brightness, probability, threshold = (
                 self._second_opinion(fit) if self._second_opinion else fit.estimate
             )
+            counter = self._fitter.labeller.counter
+            occupation = counter and counter.count(occupied, fit.estimate.brightness, fit.used, fit.scale)
         # A frozen class's own constructor would take a twentieth of a small frame's time.
         detection = object.__new__(Detection)
         vars(detection).update(
             occupied=occupied, brightness=brightness, probability=probability, shift=np.array(fit.shift),
-            threshold=threshold, misfit=fit.misfit, flags=flags, changes=changes,
+            threshold=threshold, misfit=fit.misfit, flags=flags, changes=changes, occupation=occupation,
         )  # fmt: skip
         return detection
 

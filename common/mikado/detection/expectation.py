@@ -23,10 +23,10 @@ def expected_decision(canvas: Canvas, operators: Operators) -> Decision:
     puts the best threshold well below one half.
     """
     planes, stamp = canvas.planes, canvas.central_stamp.ravel().astype(float).clip(0)
-    brightness, excess = float(operators.mean.mean()), planes.excess
+    brightness, excess = float(operators.mean[operators.lone].mean()), planes.excess
     background = float(np.median(canvas.window.background).clip(0))
     read_variance = max(planes.typical - excess * background, 0)
-    stray = background + operators.neighbours_light
+    stray = background + operators.neighbours_light_at(operators.lone)
     weights = stamp / (brightness * stamp @ stamp)
     dark = (excess * stray + read_variance) * weights @ weights
 

@@ -17,7 +17,7 @@ class Exposure:
     """Estimates them from the residual, each under its Gaussian prior, and takes them off the canvas."""
 
     def __init__(self, solver: FastSolver) -> None:
-        self._canvas, self._crowded = solver.canvas, solver.crowded
+        self._canvas, self._crowded = solver.canvas, solver.has_large
         canvas, operators = solver.canvas, solver.operators
         camera, signal = canvas.calibration.camera, canvas.calibration.signal
         common = {1: camera.row_noise, 0: camera.column_noise, None: camera.offset_noise}
@@ -25,6 +25,7 @@ class Exposure:
         self._flicker = signal.flicker
         self.varies = bool(self._flicker or self._deviations)
         self.scatter = canvas.spread_out(canvas.window.scatter) if canvas.window.scatter.any() else None
+        self._background = canvas.spread_out(canvas.window.background)
         noise = (operators.floor + canvas.planes.excess * operators.half_lit) / operators.diagonal
         self._atom_variance = (
             operators.variance + float(np.median(noise / operators.mean**2)) / operators.freedom
@@ -37,6 +38,17 @@ class Exposure:
         self.level = self._usual = usual
         self.scatter_level = 1.0
         self._offsets: dict[int | None, Array | float] = dict.fromkeys(self._deviations, 0.0)
+
+    @property
+    def background(self) -> Array:
+        """The light on the canvas with no atoms, at this exposure's level."""
+        if self.scatter is None:
+            return self._background
+        return np.asarray(self._background + np.float32(self.scatter_level - 1) * self.scatter)
+
+    def removed_offsets(self) -> Array:
+        """The photoelectrons that were taken off each pixel of the canvas, as common to its row or column."""
+        return np.asarray(sum(self._offsets.values(), np.zeros(self._canvas.shape, np.float32)))
 
     def update(self, labelling: Labelling) -> bool:
         """One Newton step from the model image on the canvas. Returns whether anything moved much."""

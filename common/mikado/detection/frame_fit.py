@@ -110,6 +110,7 @@ class FrameFitter:
         self.offset_step = self._clear_offset(_OFFSET_STEP)
         """The mean residual from which the offset has stepped."""
         self._checks = bands.RENDER | bands.MEASURE | (bands.SLOPES if track else 0)
+        self._any_lone = bool(self.solver.operators.lone.any())
         self._apart = not self.solver.operators.overlap
         self.one_pass = bands.LOAD | bands.SCORE | self._checks if self._apart and not self._phase else 0
         """The stages that take a frame from its counts to its misfit, where a single scan can."""
@@ -155,6 +156,13 @@ class FrameFitter:
         return FrameFit(
             estimate, attempt.used, belief[:2], scale, attempt.misfit, cautions, changes, independent
         )
+
+    def fit_simulated(self) -> FrameFit:
+        """Of the simulated frame on the canvas, which is as calibrated and has no faults."""
+        self._scale = 1.0
+        self.exposure.begin(1.0)
+        attempt = self.attempt_at((0, 0))
+        return FrameFit(attempt.labelling.estimate, (0, 0), (0.0, 0.0), 1.0, attempt.misfit, (), {}, True)
 
     def cautions(
         self, belief: Belief, atoms: int, repeated: bool, clear_cell: bool = False
@@ -290,7 +298,7 @@ class FrameFitter:
 
     def _refit_offset(self, frame: Array, solution: Solution) -> Solution:
         # Crowded sites cover every pixel, and a large offset could as well be atoms.
-        most, slope = self.tracker.most_offset if self.solver.crowded else math.inf, 1.0
+        most, slope = self.tracker.most_offset if self.solver.has_large else math.inf, 1.0
         for _ in range(_OFFSET_ROUNDS):
             state, residual = solution.state, solution.attempt.residual
             offset = min(max(state.offset + residual / slope, -most), most)
@@ -329,7 +337,7 @@ class FrameFitter:
             summary = canvas.scan(stages, used, scale=self._scale, sums=solver.conditional, lit=lit)
             return Attempt(used, self.labeller.label(self._scale), *summary[2:])
         solver.solve(used, self._scale)
-        if canvas.shift_changes_g and used != (0, 0) and not solver.crowded:
+        if canvas.shift_changes_g and used != (0, 0) and self._any_lone:
             self._amend(used)
         labelling = self.labeller.label(self._scale)
         return Attempt(used, labelling, *canvas.scan(self._checks, used, lit=lit)[2:])
@@ -348,12 +356,13 @@ class FrameFitter:
         return attempt
 
     def _amend(self, used: Phases) -> None:
-        """Correct the brightnesses by the true residual at this shift."""
+        """Correct the lone sites' brightnesses by the true residual at this shift."""
         canvas, solver = self.canvas, self.solver
         canvas.render(used, solver.conditional)
         pixels.subtract_model(canvas.planes)
         canvas.project(used, canvas.planes.work, self._rest)
-        solver.conditional += np.divide(self._rest, solver.operators.diagonal, out=self._rest)
+        self._rest /= solver.operators.diagonal
+        np.add(solver.conditional, self._rest, out=solver.conditional, where=solver.operators.lone)
 
     def _locate(self, prior: Belief, attempt: Attempt) -> tuple[Belief, Attempt, bool]:
         """The frame's shift, its solution there, and `Solution.clear_cell`."""
@@ -365,7 +374,7 @@ class FrameFitter:
         # Few holes, or few sites, can put the phase half a cell off.
         if (
             self._phase
-            and self.solver.crowded
+            and self.solver.has_large
             and (self._phase.is_dense() or attempt.doubt > self._most_doubt)
         ):
             starts = [
@@ -421,7 +430,7 @@ class FrameFitter:
         _, atoms, level = attempt.labelling
         error = level / self._scale - 1
         return (
-            error if self.solver.crowded and atoms and abs(error) > beyond + 1.5 / math.sqrt(atoms) else 0.0
+            error if self.solver.has_large and atoms and abs(error) > beyond + 1.5 / math.sqrt(atoms) else 0.0
         )
 
     def _rescale(self, attempt: Attempt) -> Attempt:

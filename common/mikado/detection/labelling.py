@@ -6,17 +6,16 @@ import numpy as np
 from scipy import special
 
 from mikado.arrays import Array
-from mikado.cache import cached
 from mikado.compiled import in_place
 from mikado.contract.result import Estimate
 from mikado.detection.bands import drawn
+from mikado.detection.counting import Counter
 from mikado.detection.decider import ENTRIES, Decider, Rule, decide, lean, look_up
 from mikado.detection.expectation import expected_decision
-from mikado.detection.monte_carlo import logistic_line, simulated_frames
+from mikado.detection.rehearsal import Rehearsal
 from mikado.detection.solver import FastSolver
 from mikado.model.pinned import Pinned
 
-_SIMULATED_SITES = 150_000
 _WIDEST_MARGIN = 16.0  # standard deviations
 _BOOL, _FLOAT = np.dtype(bool), np.dtype(np.float32)
 
@@ -38,32 +37,35 @@ class Resolved(NamedTuple):
 
 
 class Labeller:
-    """Resolved sites are decided by their scores. Crowded ones keep mikado's labels."""
+    """Lone sites are decided by their scores. Crowded ones keep mikado's labels.
+
+    The calibration's `decision` describes the lone sites. If there are none, it describes the crowded ones.
+    """
 
     def __init__(self, solver: FastSolver, threshold: float | None) -> None:
         self._solver, operators, calibration = solver, solver.operators, solver.canvas.calibration
-        decision = calibration.decision
-        if decision is None and not solver.crowded:
-            decision = expected_decision(solver.canvas, operators)
-        if solver.crowded and calibration.fit and calibration.fit.score == "mikado":
+        self._any_lone, decision = bool(operators.lone.any()), calibration.decision
+        if self._any_lone:
+            decision = decision or expected_decision(solver.canvas, operators)
+        elif calibration.fit and calibration.fit.score == "mikado":
             decision = None  # the model accounts for the lab's histogram, and knows the rare errors better
-        self._decider = decision and Decider(calibration, decision, operators.regions, threshold)
-        self._threshold = (
-            self._decider.threshold if self._decider and not solver.crowded else solver.threshold
-        )
-        self._brightness = calibration.signal.brightness
+        self._decider = decision and Decider(calibration, decision, operators, threshold)
+        self._threshold = self._decider.threshold if self._decider and self._any_lone else solver.threshold
+        self._brightness, several = calibration.signal.brightness, calibration.occupation
+        self.counter = Counter(solver.canvas, operators, several) if several and self._any_lone else None
         self._scores = np.zeros(len(calibration.sites), np.float32)
         self.lit = np.zeros(len(calibration.sites), np.float32)
         """The brightnesses with which to draw the model image."""
         self.resolved: Pinned[Resolved] | None = None
-        if self._decider and not solver.crowded:
+        if self._decider and self._any_lone:
             buffers = solver.conditional, self._scores, self.lit
             self.resolved = Pinned(Resolved(self._decider.rule, operators.mean, *buffers))
-        else:
-            name = f"confidence-{solver.canvas.shape}-{solver.steps}-{solver.threshold}"
-            slope, intercept = cached(calibration, name, lambda: {"line": _confidence_line(solver)})["line"]
+        self.rehearsal = None if operators.lone.all() else Rehearsal.of(solver)
+        if self.rehearsal:
             margins = np.linspace(-_WIDEST_MARGIN, _WIDEST_MARGIN, ENTRIES)
-            self._by_margin = special.expit(slope * margins + intercept).clip(0.501).astype(np.float32)
+            log_odds = self.rehearsal.slope * margins + self.rehearsal.intercept
+            self._by_margin = special.expit(log_odds).clip(0.501).astype(np.float32)
+            self._crowded = np.flatnonzero(~operators.lone).astype(np.uint32)
 
     def blank(self, scale: float) -> Estimate:
         """The arrays of one result, yet to be filled."""
@@ -74,21 +76,48 @@ class Labeller:
         occupied, brightness, probability, _ = estimate = self.blank(scale)
         if self.resolved:
             atoms, level = label_resolved(self.resolved, scale, occupied, brightness, probability)
-            return Labelling(estimate, atoms, level)
-        solver, operators = self._solver, self._solver.operators
+        if self.rehearsal:
+            self._label_crowded(scale, estimate)
+        if self.rehearsal or self.counter:
+            atoms, level = _tally(occupied, self.per_atom(brightness, scale), self._solver.operators.mean)
+        return Labelling(estimate, atoms, level)
+
+    def _label_crowded(self, scale: float, estimate: Estimate) -> None:
+        solver = self._solver
+        own = self.blank(scale) if self._any_lone else estimate
+        occupied, brightness, probability, _ = own
         np.greater(solver.constrained, 0, out=occupied)
         solver.margins(scale, probability)
-        np.subtract(solver.conditional, solver.lean, out=brightness)
-        self.lit[:] = solver.constrained
-        _unconstrain(solver.constrained, operators.freedom, self._by_margin, brightness, probability)
-        self.temper(brightness, scale, occupied, probability)
-        return Labelling(estimate, *_tally(occupied, brightness, operators.mean))
+        _to_probabilities(solver.constrained, self._by_margin, probability)
+        solver.unconstrained(brightness)
+        if self._any_lone:
+            _copy(self._crowded, (*own[:3], solver.constrained), (*estimate[:3], self.lit))
+        else:
+            self.lit[:] = solver.constrained
+            self.temper(brightness, scale, occupied, probability)
+
+    def if_filled(self, brightness: Array, scale: float) -> Array:
+        """(n,) the atoms that each site holds if it is filled."""
+        return (
+            self.counter.if_filled(brightness, scale) if self.counter else np.ones(len(brightness), np.uint8)
+        )
+
+    def per_atom(self, brightness: Array, scale: float) -> Array:
+        """Each site's brightness over those atoms."""
+        return brightness / self.counter.if_filled(brightness, scale) if self.counter else brightness
 
     def temper(self, brightness: Array, scale: float, occupied: Array, probability: Array) -> None:
-        """Make probabilities no surer than the lab's own histogram allows, if there is one."""
-        if self._decider:
+        """Make crowded sites' probabilities no surer than the lab's histogram of them, if there is one."""
+        if self._decider and not self._any_lone:
             np.divide(brightness, scale * self._solver.operators.mean, out=self._scores)
             self._decider.temper(self._scores, occupied, probability)
+
+
+@in_place
+def _copy(sites: Array, sources: tuple[Array, ...], targets: tuple[Array, ...]) -> None:
+    for site in sites:
+        targets[0][site], targets[1][site] = sources[0][site], sources[1][site]
+        targets[2][site], targets[3][site] = sources[2][site], sources[3][site]
 
 
 @in_place
@@ -106,14 +135,8 @@ def label_resolved(
 
 
 @in_place
-def _unconstrain(
-    constrained: Array, freedom: float, table: Array, conditional: Array, margins: Array
-) -> None:
-    """Turn `conditional` into unbiased brightnesses and `margins` into probabilities, in place."""
-    for site in range(len(constrained)):
-        conditional[site] = constrained[site] + (conditional[site] - constrained[site]) * np.float32(
-            1 / freedom
-        )
+def _to_probabilities(constrained: Array, table: Array, margins: Array) -> None:
+    """Turn `margins` into probabilities, in place."""
     half = np.float32(0.5)
     for site in range(len(constrained)):
         sign = np.float32(2 * (constrained[site] > 0) - 1)
@@ -130,20 +153,3 @@ def _tally(occupied: Array, brightness: Array, mean: Array) -> tuple[int, float]
         atoms += filled
         level += filled * min(brightness[site] / mean[site], np.float32(2))  # a rare giant is no drift
     return int(atoms), float(level) / max(int(atoms), 1)
-
-
-def _confidence_line(solver: FastSolver) -> Array:
-    """Slope and intercept of the log odds that a label is right against its margin, on simulated frames.
-
-    Crowded sites go wrong in small clusters, for which no formula per site is honest.
-    """
-    margins, right, fit = [], [], solver.canvas.calibration.fit
-    # Only a fit that has validated its scores knows that its filling is the usual one.
-    filling = fit.filling.clip(0.02, 0.98) if fit and fit.score else 0.5
-    for filled in simulated_frames(solver.canvas, _SIMULATED_SITES, filling):
-        solver.solve((0, 0), 1.0)
-        margins.append(np.empty(len(filled), np.float32))
-        solver.margins(1.0, margins[-1])
-        margins[-1] *= np.where(solver.constrained > 0, 1, -1)
-        right.append((solver.constrained > 0) == filled)
-    return logistic_line(np.concatenate(margins), np.concatenate(right), np.array([1.5, 0.8]))

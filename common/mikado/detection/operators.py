@@ -8,10 +8,12 @@ from scipy import sparse
 
 from mikado.arrays import Array
 from mikado.cache import cached
+from mikado.calibration import Calibration
 from mikado.detection import couplings, regions
 from mikado.detection.canvas import Canvas
 from mikado.detection.paper import crout
 from mikado.model import stamp_table
+from mikado.model.clusters import Clusters
 from mikado.model.lattice import Grid
 from mikado.model.matrix import overlaps
 
@@ -29,16 +31,26 @@ class Operators:
     floor: Array  # pixel variance with no atoms, averaged as the site's projection sees it
     half_lit: Array  # G μ / 2
     regions: Array  # a number shared by about a hundred neighbouring sites
+    lone: Array  # bool: the sites that are decided by themselves
+    large: Array  # bool: the sites of large clusters. The others are those of small ones.
     variance: float  # (σ / μ)²
+    filled_variance: (
+        float  # of a filled site's amplitude around 1, which is more if it may hold several atoms
+    )
     tolerance: float  # the weakest coupling kept, relative to the diagonal
     overlap: float  # the largest coupling, relative to the diagonal
+    lone_overlap: float  # the same among the couplings of lone sites
     softest: float  # the smallest eigenvalue of the first step's matrix, relative to the diagonal
     freedom: float  # the share of the diagonal that is left once filled neighbours may adapt
+    crowded_freedom: float  # the same at the crowded sites
 
     @property
     def neighbours_light(self) -> float:
         """Photoelectrons a pixel that other sites cast on a typical one, at half filling."""
-        return max(float(np.median(self.half_lit - self.diagonal * self.mean / 2)), 0.0)
+        return self.neighbours_light_at(slice(None))
+
+    def neighbours_light_at(self, sites: Array | slice) -> float:
+        return max(float(np.median((self.half_lit - self.diagonal * self.mean / 2)[sites])), 0.0)
 
     @classmethod
     def of(cls, canvas: Canvas, grid: Grid | None) -> "Operators":
@@ -71,6 +83,12 @@ def _build(canvas: Canvas, grid: Grid | None) -> dict[str, Array]:
     first = matrix + sparse.diags_array(noise / (unknown * mean**2))
     factors = crout.factorize(first, 3e-3, dtype=np.float32)
     relative = overlaps(matrix)
+    lone, large = _crowding(calibration, Clusters.of(matrix))
+    several = calibration.occupation
+    filled_variance = variance + (several.chances @ (several.numbers - 1.0) ** 2 if several else 0.0)
+    stiffness = noise / (variance * mean**2 * diagonal)
+    freedom = _freedom(relative, stiffness, np.arange(len(mean)))
+    mixed = lone.any() and not lone.all()
 
     per_site = {"mean": mean, "diagonal": diagonal, "floor": floor, "half_lit": half_lit}
     values = {
@@ -78,13 +96,29 @@ def _build(canvas: Canvas, grid: Grid | None) -> dict[str, Array]:
         **{f"LU.{name}": value for name, value in factors._asdict().items()},
         **{name: array.astype(np.float32) for name, array in per_site.items()},
         "regions": regions.divide(calibration.sites),
+        "lone": lone,
+        "large": large,
         "variance": variance,
+        "filled_variance": filled_variance,
+        "lone_overlap": float(relative[np.flatnonzero(lone)].data.max(initial=0)),
         "tolerance": tolerance,
         "overlap": float(relative.data.max(initial=0)),
         "softest": _softest(factors, diagonal),
-        "freedom": _freedom(relative, noise / (variance * mean**2 * diagonal)),
+        "freedom": freedom,
+        "crowded_freedom": _freedom(relative, stiffness, np.flatnonzero(~lone)) if mixed else freedom,
     }
     return {name: np.asarray(value) for name, value in values.items()}
+
+
+def _crowding(calibration: Calibration, clusters: Clusters) -> tuple[Array, Array]:
+    """Which sites are decided alone, and which by mikado, as those of a large cluster."""
+    if calibration.fit is None:
+        # With a background that was guessed or left out, the likelihood makes several times mikado's errors.
+        return clusters.lone, clusters.crowded
+    if calibration.fit.clusters is None and clusters.crowded.any():
+        # This fit has measured its decision and its errors with mikado at every site.
+        return np.zeros_like(clusters.lone), np.ones_like(clusters.lone)
+    return clusters.lone, clusters.large
 
 
 def _softest(factors: crout.Factors, diagonal: Array) -> float:
@@ -96,14 +130,16 @@ def _softest(factors: crout.Factors, diagonal: Array) -> float:
     return float(1 / np.linalg.norm(x))
 
 
-def _freedom(relative: sparse.csr_array, stiffness: Array) -> float:
-    """The mean Schur complement of a site against a random half of its neighbours."""
+def _freedom(relative: sparse.csr_array, stiffness: Array, sites: Array) -> float:
+    """The mean Schur complement of these sites against a random half of its neighbours."""
     random, shares = np.random.default_rng(0), []
-    for site in random.integers(relative.shape[0], size=100):
+    for site in sites[random.integers(len(sites), size=100)]:
         row = slice(*relative.indptr[site : site + 2])
         near, coupling = relative.indices[row], relative.data[row]
         filled = (np.abs(coupling) > 0.01) & (random.random(len(near)) < 0.5)
         near, coupling = near[filled], coupling[filled]
-        block = relative[near][:, near].toarray() + np.diag(1 + stiffness[near])
+        block = np.diag(1.0 + stiffness[near])
+        if len(near) > 1:
+            block += relative[near.repeat(len(near)), np.tile(near, len(near))].reshape(block.shape)
         shares.append(1 - coupling @ np.linalg.solve(block, coupling))
     return float(np.clip(np.mean(shares), 0.05, 1))

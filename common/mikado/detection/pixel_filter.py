@@ -89,7 +89,7 @@ def method(fitter: FrameFitter) -> Callable[[FrameFit], Estimate] | None:
     """None where the filter does no better than mikado."""
     calibration = fitter.canvas.calibration
     learnt = calibration.pixel_filter
-    if learnt is None and calibration.fit is None:
+    if learnt is None and calibration.fit is None and calibration.occupation is None:
         stored = cached(
             calibration, f"pixel-filter-{fitter.canvas.shape}", lambda: _learn_from_simulation(fitter)
         )
@@ -101,7 +101,7 @@ def method(fitter: FrameFitter) -> Callable[[FrameFit], Estimate] | None:
         calibration.site_brightness / calibration.signal.brightness,
     )
 
-    decider = Decider(calibration, learnt, fitter.solver.operators.regions, None)
+    decider = Decider(calibration, learnt, fitter.solver.operators, None)
     likelihood, everyone = Likelihood(fitter) if learnt.likelihood_weight else None, np.arange(len(relative))
 
     def estimate(fit: FrameFit) -> Estimate:
@@ -120,9 +120,9 @@ def method(fitter: FrameFitter) -> Callable[[FrameFit], Estimate] | None:
 
 def _applies(fitter: FrameFitter, fit: FrameFit, scores: Array) -> bool:
     """The filter leans on the noise that it was trained for. Is this frame's like it?"""
-    calibration = fitter.canvas.calibration
-    differences = scores - fit.estimate.brightness / (fit.scale * fitter.solver.operators.mean)
-    if abs(differences.mean()) > _LARGEST_BIAS + 0.5 / np.sqrt(len(scores)):
+    calibration, operators = fitter.canvas.calibration, fitter.solver.operators
+    differences = (scores - fit.estimate.brightness / (fit.scale * operators.mean))[operators.lone]
+    if abs(differences.mean()) > _LARGEST_BIAS + 0.5 / np.sqrt(len(differences)):
         return False
     leeway = _LARGEST_NOISE_RATIO + 15 / np.sqrt(fitter.canvas.pixel_count)
     return calibration.pixel_filter is not None or bool(1 / leeway < fit.misfit < leeway)
@@ -131,12 +131,13 @@ def _applies(fitter: FrameFitter, fit: FrameFit, scores: Array) -> bool:
 def _learn_from_simulation(fitter: FrameFitter) -> dict[str, Array]:
     calibration, knots = fitter.canvas.calibration, choose_knots(fitter)
     read, features, truth, plain = Features(fitter, knots), [], [], []
+    lone = fitter.solver.operators.lone
     for filled in simulated_frames(fitter.canvas, _SIMULATED_SITES):
-        plain.append(fitter.attempt_at((0, 0)).labelling.estimate.occupied)
-        features.append(read((0, 0)))
-        truth.append(filled)
+        plain.append(fitter.fit_simulated().estimate.occupied[lone])
+        features.append(read((0, 0))[lone])
+        truth.append(filled[lone])
     samples, labels = np.concatenate(features), np.concatenate(truth)
-    relative = np.tile(calibration.site_brightness / calibration.signal.brightness, len(truth))
+    relative = np.tile(calibration.site_brightness[lone] / calibration.signal.brightness, len(truth))
     plain_errors = np.count_nonzero(np.concatenate(plain) != labels)
     if plain_errors < FEWEST_ERRORS:
         return {}

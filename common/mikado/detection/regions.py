@@ -31,8 +31,11 @@ class Members(NamedTuple):
     sites: Array
 
     @classmethod
-    def of(cls, regions: Array) -> "Members":
-        starts, sites = np.r_[0, np.cumsum(np.bincount(regions))], np.argsort(regions, kind="stable")
+    def of(cls, regions: Array, chosen: Array | None = None) -> "Members":
+        """Of all sites, or of those that the mask has `chosen`."""
+        sites = np.argsort(regions, kind="stable")
+        sites = sites if chosen is None else sites[chosen[sites]]
+        starts = np.r_[0, np.cumsum(np.bincount(regions[sites], minlength=regions.max() + 1))]
         return cls(starts.astype(np.uint32), sites.astype(np.uint32))
 
 
@@ -53,3 +56,15 @@ def log_odds(members: Members, atoms: Array) -> Array:
     for region in range(len(odds)):
         odds[region] = log_odds_in(members, region, atoms)
     return odds
+
+
+@kernel
+def fillings(members: Members, atoms: Array, usual: float) -> Array:
+    """Each region's filling, with the imagined sites at the `usual` one."""
+    result = np.empty(len(members.starts) - 1)
+    for region in range(len(result)):
+        sites = members.sites[members.starts[region] : members.starts[region + 1]]
+        result[region] = (atoms[sites].sum() + 2 * _IMAGINED_SITES * usual) / (
+            len(sites) + 2 * _IMAGINED_SITES
+        )
+    return result

@@ -54,7 +54,7 @@ class Routine:
 
     @staticmethod
     def suits(fitter: FrameFitter) -> bool:
-        return bool(fitter.one_pass) and not fitter.exposure.varies
+        return bool(fitter.one_pass) and not fitter.exposure.varies and not fitter.labeller.counter
 
     def detect(self, frame: Array) -> tuple[FrameFit, watch.Verdict]:
         fitter, watcher = self._fitter, self._watch
@@ -111,7 +111,9 @@ def _run(
         if parts.track:
             highest = hot_pixels.accumulate(parts.hot) if novelty[0] else 0.0
             tracking.follow(constants, memory, belief, atoms, level, residual)
-        findings = watch.weigh(parts.tests, counts, occupied, brightness, misfit, not fits, 1.0, novelty[0])
+        findings = watch.weigh(
+            parts.tests, counts, occupied, brightness, brightness, misfit, not fits, 1.0, novelty[0]
+        )
         usual = findings == watch.NOTHING_FOUND and not novelty[1] and _is_usual(parts.usual, memory)
         outcome = _USUAL if usual else _NOTABLE
     return outcome, summary, used, (belief[0], belief[1], belief[2]), atoms, novelty, highest, findings

@@ -67,7 +67,7 @@ class Search:
             np.minimum(gaps, new_gaps, out=gaps)
             best, contested = runs.x[:, 0].copy(), gaps < _CLOSE_RIVAL
             searched = contested | (self._neighbours @ contested > 0)
-        occupied, freedom = best > 0, self._operators.freedom
+        occupied, freedom = best > 0, self._operators.crowded_freedom
         score = best + (runs.conditional[:, 0] / problem.diagonal - best) / freedom
         alone = _single_flip_gaps(problem, score, occupied, freedom)
         right = special.expit(np.minimum(gaps, alone) / _TEMPERATURE).clip(0.501)
@@ -96,12 +96,12 @@ class Search:
         search_kernels.fill_rows(
             upper, pattern["source"], pattern["starts"], pattern["others"], mean, best, values, data
         )
-        filled, contrast = best > 0, operators.freedom * diagonal
+        filled, contrast = best > 0, operators.crowded_freedom * diagonal
         lean = self._local_odds(filled) + _skew_odds(contrast[filled], mean[filled], planes.excess)
         # The first term is the Occam factor of a filled site's free brightness.
-        cost = 0.5 * np.log1p(contrast * operators.variance) - lean
+        cost = 0.5 * np.log1p(contrast * operators.filled_variance) - lean
         rows = pattern["starts"], pattern["others"], values, pattern["touching"]
-        return search_kernels.Problem(*rows, diagonal, data, cost, 1 / operators.variance), np.sqrt(
+        return search_kernels.Problem(*rows, diagonal, data, cost, 1 / operators.filled_variance), np.sqrt(
             planes.work
         )
 

@@ -10,21 +10,23 @@ from mikado.detection import couplings, pixels, regions, sweeps
 from mikado.detection.canvas import Canvas, Phases
 from mikado.detection.operators import Operators
 from mikado.detection.paper.recipe import FINAL_THRESHOLD, STEPS, schedule
+from mikado.model.clusters import Clusters
 from mikado.model.lanes import aligned_zeros
 from mikado.model.lattice import Grid
-from mikado.model.matrix import CROWDED, overlaps
+from mikado.model.matrix import overlaps
 
 APART = 0.02  # overlap below which further steps change nothing
 
 Observer = Callable[[Array, float, float], None]
 
 
-def _steps(overlap: float) -> int:
-    return STEPS if overlap > CROWDED else 3 if overlap > APART else 1
+def _steps(final: bool, overlap: float) -> int:
+    """`final`: whether the labels of crowded sites will stand as the steps leave them."""
+    return STEPS if final else 3 if overlap > APART else 1
 
 
-def _relaxation(overlap: float) -> float:
-    return 1.5 if overlap > CROWDED else 1.0
+def _relaxation(large: bool) -> float:
+    return 1.5 if large else 1.0
 
 
 def _slots(layout: couplings.Couplings, mean: Array, diagonal: Array, floor: Array) -> sweeps.Slots:
@@ -47,9 +49,10 @@ def solve_stack(
     layout, overlap = couplings.lay_out(gram, grid), float(overlaps(gram).data.max(initial=0))
     for array in layout[1:-1]:
         array.flags.writeable = False
-    slots, count = _slots(layout, mean, gram.diagonal(), noise), 6 if overlap > CROWDED else 2
+    crowded = bool(Clusters.of(gram).crowded.any())
+    slots, count = _slots(layout, mean, gram.diagonal(), noise), 6 if crowded else 2
     # Sweeps with no labels stand in for the first step's factors.
-    thresholds = [(-1e9, 1e9)] * 2 + schedule(_steps(overlap), threshold)
+    thresholds = [(-1e9, 1e9)] * 2 + schedule(_steps(crowded, overlap), threshold)
     constrained, conditional = np.empty((2, *data.shape), np.float32)
     for frame, level in enumerate(levels.tolist()):
         sweeps.begin(
@@ -57,7 +60,7 @@ def solve_stack(
         )
         for low, high in thresholds:
             sweeps.classify(slots, level, spread**2, low, high)
-            sweeps.relax(layout, slots, count, _relaxation(overlap))
+            sweeps.relax(layout, slots, count, _relaxation(crowded))
         sweeps.read_out(layout, slots, constrained[frame], conditional[frame])
     return constrained, conditional
 
@@ -69,13 +72,18 @@ class FastSolver:
         self, canvas: Canvas, operators: Operators, steps: int | None, threshold: float | None
     ) -> None:
         self.canvas, self.operators = canvas, operators
-        self.crowded = operators.overlap > CROWDED
-        self.steps, self.threshold = steps or _steps(operators.overlap), threshold or FINAL_THRESHOLD
+        self.has_large = bool(operators.large.any())
+        """Whether there is a large cluster. For other sites, the steps only give a first estimate."""
+        # With a threshold of the user's, small clusters keep mikado's labels too.
+        final = self.has_large or bool(threshold and not operators.lone.all())
+        self.steps = steps or _steps(final, operators.overlap)
+        self.threshold = threshold or FINAL_THRESHOLD
         self._schedule = schedule(self.steps, self.threshold)
-        self._sweeps = int(np.clip(0.42 * operators.softest**-0.7, 4, 16)) if self.crowded else 2
-        self._omega = _relaxation(operators.overlap)
+        self._sweeps = int(np.clip(0.42 * operators.softest**-0.7, 4, 16)) if self.has_large else 2
+        self._omega = _relaxation(self.has_large)
         self._softening = 0.4 * canvas.planes.level
         self._slots = _slots(operators.couplings, operators.mean, operators.diagonal, operators.floor)
+        self._slots.large[operators.couplings.slots] = operators.large
         count = len(operators.mean)
         self.data = np.zeros(count, np.float32)
         """b = MᵀWy: the light around each site."""
@@ -101,18 +109,24 @@ class FastSolver:
         )
         sweeps.begin(layout, slots, self.data, self.constrained, planes.excess)
         for step, (low, high) in enumerate(self._schedule):
-            if self.crowded and step == self.steps // 4:
+            if self.has_large and step == self.steps // 4:
                 self._reweight(shift, scale)
             if observe:
                 sweeps.read_out(layout, slots, self.constrained, self.conditional)
                 observe(self.conditional, low, high)
-            sweeps.classify(slots, scale, operators.variance, low, high)
+            sweeps.classify(slots, scale, operators.filled_variance, low, high)
             sweeps.relax(layout, slots, self._sweeps, self._omega)
         sweeps.read_out(layout, slots, self.constrained, self.conditional)
 
     def margins(self, scale: float, out: Array) -> None:
         """How clearly the steps saw each site as filled (positive) or as empty, in standard deviations."""
         sweeps.read_margins(self.operators.couplings, self._slots, self.steps, 0.45 * scale, out)
+
+    def unconstrained(self, out: Array | None = None) -> Array:
+        """The crowded sites' brightnesses, free of their own labels and of the odds of the filling."""
+        out = np.empty_like(self.constrained) if out is None else out
+        sweeps.unconstrain(self.constrained, self.conditional, self.lean, self.operators.crowded_freedom, out)
+        return out
 
     def _reweight(self, shift: Phases, scale: float) -> None:
         """Bring in the paper's weights, from the image that the steps so far predict."""

@@ -9,6 +9,8 @@ G then does not depend on the frame or on the labels.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from mikado.arrays import Array
 from mikado.compiled import in_place, inline
 from mikado.detection.couplings import BLOCK, DIAGONALS, STENCIL, Couplings
@@ -26,6 +28,7 @@ class Slots(NamedTuple):
     mean: Array  # μ
     diagonal: Array  # of G
     floor: Array  # v with no atoms
+    large: Array  # 1 at the sites of large clusters
     data: Array  # b
     noise: Array  # v
     field: Array  # G x without its diagonal
@@ -138,6 +141,7 @@ def correct(
     """Change b so that the solution feels `pull` = Mᵀ Σn⁻¹ (y - M x), the gradient under the paper's weights.
 
     `odds` is the log odds of the filling in each region. `pull` becomes the brightness that those add.
+    Only the sites of large clusters are changed.
     """
     for site in range(len(pull)):
         slot = couplings.slots[site]
@@ -149,8 +153,10 @@ def correct(
                 slots.x, couplings.homes[block] + lane
             )
             noise = load(slots.floor, at) + excess * positive(light)
-            prior = noise * load(slots.gain, at) / (load(slots.mean, at) + 1e-10)
-            store(slots.data, at, light + (noise + softening) * load(slots.target, at) + prior)
+            large = load(slots.large, at)
+            prior = large * noise * load(slots.gain, at) / (load(slots.mean, at) + 1e-10)
+            corrected = light + (noise + softening) * load(slots.target, at) + prior
+            store(slots.data, at, if_above(large, 0, corrected, load(slots.data, at)))
             store(slots.noise, at, noise)
             store(slots.gain, at, prior / load(slots.diagonal, at))
     for site in range(len(pull)):
@@ -175,3 +181,11 @@ def read_margins(couplings: Couplings, slots: Slots, steps: int, middle: float, 
         store(slots.target, at, above / sqrt(load(slots.noise, at) * diagonal + 1e-20))
     for site in range(len(out)):
         out[site] = slots.target[couplings.slots[site]]
+
+
+@in_place
+def unconstrain(constrained: Array, conditional: Array, lean: Array, freedom: float, out: Array) -> None:
+    """In site order: unbiased brightnesses. Neighbours that adapt leave a site only `freedom` of its pull."""
+    for site in range(len(out)):
+        pull = conditional[site] - lean[site] - constrained[site]
+        out[site] = constrained[site] + pull * np.float32(1 / freedom)

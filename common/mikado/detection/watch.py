@@ -52,10 +52,13 @@ class Tests(NamedTuple):
 
 @in_place
 def weigh(
-    pinned: Pinned[Tests], counts: Counts, occupied: Array, brightness: Array, misfit: float, poor: bool,
-    flicker: float, independent: bool,
+    pinned: Pinned[Tests], counts: Counts, occupied: Array, brightness: Array, per_atom: Array, misfit: float,
+    poor: bool, flicker: float, independent: bool,
 ) -> Findings:  # fmt: skip
-    """Run every test, and add up the evidence unless a dark edge calls for a look beyond the other."""
+    """Run every test, and add up the evidence unless a dark edge calls for a look beyond the other.
+
+    `per_atom` is each site's brightness over the number of its atoms.
+    """
     tests = pinned.value
     ratios, limit = tests.evidence.ratios, tests.misfit_limit
     # A frame just under the limit says little. One at a misfit of 1 clears the alarm alone.
@@ -67,7 +70,7 @@ def weigh(
             tests.dim_level[0] = level
     by_pixels = _MOVES + len(tests.sites.changes)
     if by_pixels > _MOVES:
-        displacement.weigh_sites(tests.sites, occupied, brightness, ratios[_MOVES:])
+        displacement.weigh_sites(tests.sites, occupied, per_atom, ratios[_MOVES:])
     displacement.weigh_pixels(tests.pixels, tests.planes, ratios[by_pixels:])
     by_edges = by_pixels + len(tests.pixels)
     filling = displacement.weigh_edges(occupied, tests.edges, tests.dark, ratios[by_edges:])
@@ -86,15 +89,15 @@ class Watch:
         moves = moves_of(calibration, fitter.grid) if calibration.fit else []
         sites, pixels = BrightnessPattern(calibration, moves, noise), FixedPattern(canvas, moves)
         # Among crowded sites, atoms beyond the edge are plain in the misfit.
-        self.edges = edges = Edges(canvas, [] if fitter.solver.crowded else moves, noise)
+        self.edges = edges = Edges(canvas, [] if fitter.solver.has_large else moves, noise)
         self._moves = [*sites.moves, *pixels.moves, *edges.moves]
         self._evidence = evidence = Evidence.of(_MOVES + len(self._moves), bool(memory))
         by_edges = slice(len(evidence.ratios) - len(edges.moves), None)
         self._by_edges = evidence.held[by_edges], evidence.ratios[by_edges]
         tests = Tests(
             evidence, float(fitter.misfit_limit), QuietProbe.of(canvas),
-            DimmingTest.of(fitter.solver.operators.mean, noise), np.ones(1), sites.probes, pixels.probes,
-            canvas.planes, edges.sites, edges.dark,
+            DimmingTest.of(fitter.solver.operators.mean, noise, calibration.occupation), np.ones(1),
+            sites.probes, pixels.probes, canvas.planes, edges.sites, edges.dark,
         )  # fmt: skip
         self.tests, self._notable_offset = Pinned(tests), _NOTABLE_OFFSET * canvas.atom_offset
         if edges.moves:  # load the kernels that only a dark edge would reach
@@ -122,7 +125,10 @@ class Watch:
         occupied, brightness, _, _ = fit.estimate
         flicker = fit.scale / self._fitter.tracker.state.scale if self._flickers else 1.0
         counts, poor = self._fitter.canvas.counts, result.POOR_FIT in fit.flags
-        return weigh(self.tests, counts, occupied, brightness, fit.misfit, poor, flicker, fit.independent)
+        per_atom = self._fitter.labeller.per_atom(brightness, fit.scale)
+        return weigh(
+            self.tests, counts, occupied, brightness, per_atom, fit.misfit, poor, flicker, fit.independent
+        )
 
     def judge(self, frame: Array, fit: FrameFit, findings: Findings | None = None) -> Verdict:
         """Of a frame whose fit is still on the canvas. Give the `findings` if it has been weighed."""

@@ -123,8 +123,8 @@ LEAST_DRIFT = 0.02
 # The decision.
 NEGLIGIBLE_ERRORS = 3e-5
 """Below this error rate, no score is worth more time than the linear one takes."""
-BETTER_SCORE = 2.0
-"""Standard errors by which a score has to beat the linear one. Near equals cost little either way."""
+CLEARLY = 2.0
+"""Standard errors from which one score is known to be worse than another."""
 FILTER_LEEWAY = 1.1
 """The learnt filter's predicted errors over the linear score's, up to which it is kept: they run high."""
 AS_MODELLED = 1.5
@@ -135,3 +135,10 @@ EVEN_FILLING = 0.3, 0.7
 """The range of fillings at which the odds are set, so that a fit on sorted arrays serves random ones."""
 FEWEST_HOLES = 50
 """Empty sites in all frames. Fewer do not show the shape of the empty peak, so dark frames have to."""
+FEWEST_TO_LEARN = 500
+"""Empty sites, and as many filled ones, for the thirty weights of the learnt filter."""
+MOST_JOINT = 200
+"""Sites in large clusters up to which their doubtful labels are weighed by the likelihood too. That takes
+several times as long as mikado, which a lattice cannot spare and a chain or a ring can."""
+ENOUGH_ERRORS = 25
+"""Expected wrong labels, from which their sum gives the error rate to about a tenth."""

@@ -1,6 +1,8 @@
 """The new calibration in the real detector: the decision, the misfit limit and the predicted errors."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from itertools import chain
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import stats
@@ -8,17 +10,29 @@ from scipy import stats
 from mikado.arrays import Array
 from mikado.cache import scratch
 from mikado.calibration import Calibration
-from mikado.detection.detector import Detector
-from mikado.detection.frame_fit import FrameFitter
+from mikado.detection.frame_fit import FrameFit, FrameFitter
+from mikado.detection.joint import Joint
+from mikado.detection.monte_carlo import simulated_frames
 from mikado.detection.paper.recipe import FINAL_THRESHOLD
+from mikado.detection.rehearsal import count_in_valley
 from mikado.fitting import settings
-from mikado.fitting.decision import Kind, fit_decision
+from mikado.fitting.decision import Peaks, find_decision, fit_decision
 from mikado.fitting.inference import count_ratio, needed
-from mikado.fitting.scores import WholeFrames, with_best_score
-from mikado.simulation import Simulator
+from mikado.fitting.scores import with_best_score
 
-_MAX_SCORES = 300_000
-_SIMULATED_SITES = 40_000
+# Readings, each of one site in one frame. More would add time, but no accuracy.
+_MOST_SCORES = 300_000
+_MOST_COMPARED = 120_000
+_MOST_SIMULATED = 40_000
+
+
+class WholeFrames(Protocol):
+    @property
+    def times(self) -> Array:
+        """(frames,) each frame's number among all that were given."""
+
+    def whole_frame(self, number: int) -> Array:
+        """The frame at this place in `times`, in counts and of the camera's shape."""
 
 
 class Example(NamedTuple):
@@ -37,34 +51,13 @@ class Trial(NamedTuple):
     valley: float  # the lower peak of the scores' histogram over the lowest point between the peaks
 
 
-def _detected(
-    calibration: Calibration, sample: WholeFrames, numbers: Array
-) -> tuple[Array, Array, Example, bool]:
-    fitter = FrameFitter(calibration, None, None, track=True)
-    found = [fitter.fit(sample.whole_frame(number)) for number in numbers]
-    # The detector follows the light level, and moves the threshold with it.
-    scores = np.array([each.estimate.brightness / each.scale for each in found]) / calibration.site_brightness
-    full = int(np.argsort([each.estimate.occupied.sum() for each in found])[len(found) * 3 // 4])
-    example = Example(int(numbers[full]), found[full].estimate.occupied, np.array(found[full].shift))
-    return scores, np.array([each.misfit for each in found]), example, fitter.solver.crowded
+class Crowded(NamedTuple):
+    """What the trial shows of the crowded sites."""
 
-
-def _misfit_limit(misfits: Array) -> float:
-    """Above nearly all of the frames, with room for fuller and emptier ones."""
-    usual = float(np.quantile(misfits, 0.95))
-    scatter = max(float(stats.median_abs_deviation(misfits, scale="normal")), 0.01 * usual)
-    return max(usual + 5 * scatter + 0.5 * abs(usual - 1), 1.1 * float(np.quantile(misfits, 0.99)), 1.15)
-
-
-def _simulated(calibration: Calibration, filling: Array | float) -> tuple[Array, float]:
-    """The scores of frames that the model makes, and the share of wrong labels."""
-    simulator, detector = Simulator(calibration, filling=filling), Detector(calibration, track=False)
-    frames = [
-        simulator.frame() for _ in range(int(np.clip(_SIMULATED_SITES // len(calibration.sites), 2, 500)))
-    ]
-    found = [detector.detect(frame.pixels) for frame in frames]
-    wrong = np.mean([each.occupied != frame.occupied for each, frame in zip(found, frames, strict=True)])
-    return np.array([each.brightness for each in found]) / calibration.site_brightness, float(wrong)
+    peaks: Peaks
+    as_modelled: bool  # no more scores lie between the peaks than in simulated frames
+    jointly: bool  # the likelihood decides the large clusters too
+    error_rate: float
 
 
 def try_out(
@@ -77,41 +70,155 @@ def try_out(
 
     `labels` (frames, n) are the user's. `dark` frames show the empty peak of sites that are always filled.
     """
-    with scratch():
-        return _try_out(calibration, frames, labels, dark)
-
-
-def _try_out(
-    calibration: Calibration, sample: WholeFrames, labels: Array | None, dark: WholeFrames | None
-) -> Trial:
     assert calibration.fit is not None
-    fit = calibration.fit.replace(score="linear", misfit_limit=1e9, error_rate=0)
-    calibration = calibration.replace(fit=fit, decision=None, pixel_filter=None)
-    count = len(sample.times)
-    tried = min(count, max(_MAX_SCORES // len(calibration.sites), 4))
-    numbers = np.linspace(0, count - 1, tried).astype(int)
-    scores, misfits, example, crowded = _detected(calibration, sample, numbers)
-    kind: Kind = "crowded" if crowded else "resolved"
-    seen = scores
-    if dark is not None and (1 - fit.filling).sum() * count < settings.FEWEST_HOLES:
-        # Only the model knows the lower peak of sites that were never empty.
-        seen = np.r_[scores, _simulated(calibration, 0.0)[0]]
-    first = fit_decision(seen.ravel(), 0.5, kind).decision.threshold
-    decision, errors, valley, loss = fit_decision(seen.ravel(), first, kind)
-    # Among crowded sites, the bridge between the peaks is mostly light that was taken for a neighbour's.
-    signal = calibration.signal.replace(loss=0.0 if crowded or loss < settings.LEAST_LOSS else loss)
-    calibration = calibration.replace(decision=decision, signal=signal)
-    filling = (scores > decision.threshold).mean(0) if len(scores) == fit.frames else fit.filling
-    if crowded:  # a wrong label drags its score along, so the histogram hides most errors
-        simulated, predicted = _simulated(calibration, fit.filling)
-        between = [np.abs(each - FINAL_THRESHOLD) < 0.1 for each in (scores, simulated)]
-        chance = settings.AS_MODELLED * between[1].mean() + 1 / simulated.size
-        modelled = count_ratio(between[0].sum(), scores.size, chance) < needed()
-        errors = predicted if modelled else max(errors, predicted)
-        fit = fit.replace(score="mikado") if modelled else fit
-        calibration = calibration.replace(decision=decision.replace(threshold=FINAL_THRESHOLD))
-    fit = fit.replace(filling=filling, misfit_limit=_misfit_limit(misfits), error_rate=min(errors, 1))
-    calibration = calibration.replace(fit=fit)
-    if not crowded:
-        calibration = with_best_score(calibration, sample, labels)
-    return Trial(calibration, numbers, scores, example, valley)
+    fit = calibration.fit.replace(score="linear", clusters="mikado", misfit_limit=1e9, error_rate=0)
+    draft = calibration.replace(fit=fit, decision=None, pixel_filter=None, box_sum=None)
+    with scratch():
+        fitter = FrameFitter(draft, None, None, track=True)
+        numbers = _some(frames, _MOST_SCORES, draft)
+        found = list(_fits(fitter, frames, numbers))
+        scores = _scores(fitter, found)
+        # Several atoms in a site would be further peaks, which say nothing about the first two.
+        per_atom = scores / [
+            fitter.labeller.if_filled(each.estimate.brightness, each.scale) for each in found
+        ]
+        unlit = per_atom[:0]
+        if dark is not None and (1 - fit.filling).sum() * len(frames.times) < settings.FEWEST_HOLES:
+            unlit = _empty_scores(fitter, dark)
+        calibration, valley = _decide(draft, fitter, frames, labels, per_atom, unlit)
+
+    assert calibration.fit and calibration.decision
+    occupied = np.array([each.estimate.occupied for each in found])
+    lone = fitter.solver.operators.lone
+    occupied[:, lone] = scores[:, lone] > calibration.decision.threshold
+    fit = calibration.fit.replace(
+        filling=occupied.mean(0) if len(numbers) == len(frames.times) else fit.filling,
+        misfit_limit=_misfit_limit(np.array([each.misfit for each in found])),
+    )
+    full = int(np.argsort(occupied.sum(1))[len(found) * 3 // 4])
+    example = Example(int(numbers[full]), occupied[full], np.array(found[full].shift))
+    return Trial(calibration.replace(fit=fit), numbers, scores, example, valley)
+
+
+def _decide(
+    calibration: Calibration,
+    fitter: FrameFitter,
+    frames: WholeFrames,
+    labels: Array | None,
+    scores: Array,
+    unlit: Array,
+) -> tuple[Calibration, float]:
+    """The calibration with its decision, its best scores and its error rate; and `Trial.valley`."""
+    fit = calibration.fit
+    assert fit
+    lone, large = fitter.solver.operators.lone, fitter.solver.operators.large
+    crowded = None if lone.all() else _try_crowded(fitter, frames, scores[:, ~lone], unlit[:, ~lone])
+    if lone.any():
+        peaks = find_decision(np.r_[scores, unlit][:, lone].ravel())
+        calibration = calibration.replace(
+            decision=peaks.decision,
+            signal=calibration.signal.replace(loss=peaks.loss if peaks.loss >= settings.LEAST_LOSS else 0.0),
+            fit=fit.replace(error_rate=min(peaks.error_rate, 1)),
+        )
+        numbers = _some(frames, _MOST_COMPARED, calibration)
+        known = None if labels is None else labels[numbers]
+        calibration = with_best_score(calibration, fitter, _fits(fitter, frames, numbers), known)
+    else:
+        assert crowded
+        peaks = crowded.peaks
+        # Among crowded sites, the bridge between the peaks is mostly light that was taken for a neighbour's.
+        calibration = calibration.replace(
+            decision=peaks.decision.replace(threshold=FINAL_THRESHOLD),
+            signal=calibration.signal.replace(loss=0.0),
+            fit=fit.replace(score="mikado" if crowded.as_modelled else "linear"),
+        )
+    fit, valley = calibration.fit, peaks.valley
+    assert fit
+    if crowded:
+        errors = lone.mean() * fit.error_rate + (1 - lone.mean()) * crowded.error_rate
+        fit, valley = fit.replace(error_rate=min(errors, 1)), min(valley, crowded.peaks.valley)
+    if crowded and crowded.jointly:
+        fit = fit.replace(clusters="likelihood")
+    elif lone.all() or large.all():
+        fit = fit.replace(clusters=None)  # it would change nothing, and older releases can read the file
+    return calibration.replace(fit=fit), valley
+
+
+def _some(frames: WholeFrames, readings: int, calibration: Calibration) -> Array:
+    """The numbers of evenly spread frames that hold about so many readings."""
+    count = len(frames.times)
+    return np.linspace(0, count - 1, min(count, max(readings // len(calibration.sites), 4))).astype(int)
+
+
+def _fits(fitter: FrameFitter, frames: WholeFrames, numbers: Array) -> Iterator[FrameFit]:
+    fitter.reset()
+    for number in numbers.tolist():
+        yield fitter.fit(frames.whole_frame(number))
+
+
+def _simulated_fits(fitter: FrameFitter, filling: Array | float) -> Iterator[FrameFit]:
+    for _ in simulated_frames(fitter.canvas, _MOST_SIMULATED, filling):
+        yield fitter.fit_simulated()
+
+
+def _scores(fitter: FrameFitter, found: list[FrameFit]) -> Array:
+    """(frames, n). The detector follows the light level, and moves the threshold with it."""
+    return np.array(
+        [each.estimate.brightness / (each.scale * fitter.solver.operators.mean) for each in found]
+    )
+
+
+def _empty_scores(fitter: FrameFitter, dark: WholeFrames) -> Array:
+    """(frames, n) scores of empty sites, for an array that was never seen with any.
+
+    Dark frames have the camera's real tails, but may lack the stray light and its noise. Simulated frames
+    have those, and make up for a handful of dark ones.
+    """
+    numbers = _some(dark, _MOST_SIMULATED, fitter.canvas.calibration)
+    real = _scores(fitter, list(_fits(fitter, dark, numbers)))
+    simulated = _scores(fitter, list(_simulated_fits(fitter, 0.0)))
+    centred = real - np.median(real) + np.median(simulated)
+    return np.concatenate([centred, simulated[: max(len(real), settings.FEWEST_HOLES)]])
+
+
+def _try_crowded(fitter: FrameFitter, frames: WholeFrames, scores: Array, unlit: Array) -> Crowded:
+    """A wrong label drags its score along, so the histogram hides most errors: the model has to tell them."""
+    operators, rehearsal = fitter.solver.operators, fitter.labeller.rehearsal
+    assert rehearsal
+    peaks = fit_decision(np.r_[scores, unlit].ravel(), FINAL_THRESHOLD, "crowded")
+    chance = (settings.AS_MODELLED * rehearsal.in_valley + 1) / rehearsal.readings
+    in_valley = count_in_valley(scores)
+    as_modelled = bool(count_ratio(np.array(in_valley), scores.size, chance) < needed())
+    errors = rehearsal.errors / rehearsal.readings
+    jointly = as_modelled and 0 < operators.large.sum() <= settings.MOST_JOINT
+    joint = ~operators.lone if jointly else ~operators.lone & ~operators.large
+    if joint.any():
+        errors = _expected_errors(fitter, frames, Joint(fitter, joint))
+    if not as_modelled and operators.large.any():
+        errors = max(errors, peaks.error_rate)
+    elif not as_modelled:
+        # The likelihood does far better than any threshold, but not as well as the model has it.
+        errors *= in_valley / scores.size / ((rehearsal.in_valley + 1) / rehearsal.readings)
+    return Crowded(peaks, as_modelled, jointly, errors)
+
+
+def _expected_errors(fitter: FrameFitter, frames: WholeFrames, joint: Joint) -> float:
+    """The crowded sites' mean chance of a wrong label: in the real frames, and simulated ones if need be."""
+    calibration, crowded = fitter.canvas.calibration, ~fitter.solver.operators.lone
+    assert calibration.fit
+    real = _fits(fitter, frames, _some(frames, _MOST_SIMULATED, calibration))
+    errors, readings = 0.0, 0
+    for fit in chain(real, _simulated_fits(fitter, calibration.fit.filling)):
+        probability = joint(fit).probability[crowded]
+        errors += float(np.minimum(probability, 1 - probability).sum())
+        readings += len(probability)
+        if errors >= settings.ENOUGH_ERRORS:
+            break
+    return errors / readings
+
+
+def _misfit_limit(misfits: Array) -> float:
+    """Above nearly all of the frames, with room for fuller and emptier ones."""
+    usual = float(np.quantile(misfits, 0.95))
+    scatter = max(float(stats.median_abs_deviation(misfits, scale="normal")), 0.01 * usual)
+    return max(usual + 5 * scatter + 0.5 * abs(usual - 1), 1.1 * float(np.quantile(misfits, 0.99)), 1.15)

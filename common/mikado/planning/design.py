@@ -62,7 +62,7 @@ def respaced(calibration: Calibration, side: int, spacing: float) -> Calibration
         background=float(np.median(window.background.clip(0))),
         read_noise=float(np.median(window.read_noise)),
         excess_noise=camera.excess_noise,
-    )
+    ).replace(charge=calibration.charge, occupation=calibration.occupation)
 
 
 def with_photons(calibration: Calibration, photons: float) -> Calibration:
@@ -96,6 +96,8 @@ def for_planning(calibration: Calibration) -> Calibration:
         "signal": signal,
         "pixels": pixels,
         "kinds": kinds,
+        "charge": calibration.charge,
+        "occupation": calibration.occupation,
     }
     window = Window.around(Calibration.from_dict(sections))
     sections["camera"] = camera.replace(
