@@ -149,6 +149,26 @@ def test_what_the_disk_never_took_is_counted_on_closing(path):
         recorder.add(header(1))
         recorder.close()
     assert (recorder.status().results, recorder.status().dropped_results) == (0, 1)
+    for _ in range(3):  # the next run takes the count into the file, once
+        with Recording(path) as recording:
+            assert recording.dropped() == (1, 0)
+        Recorder(path).close()
+    assert [each.name for each in path.parent.iterdir()] == [path.name]
+
+
+def test_a_count_of_losses_does_not_pass_to_a_new_recording_of_that_name(path):
+    with Recorder(path) as recorder:
+        recorder.add(header(1))
+    recorder = Recorder(path)
+    with closing(sqlite3.connect(path, isolation_level=None)) as other:
+        other.execute("BEGIN IMMEDIATE")
+        recorder.add(header(2))
+        recorder.close()
+    path.unlink()
+    with Recorder(path) as recorder:
+        recorder.add(header(1))
+    with Recording(path) as recording:
+        assert recording.dropped() == (0, 0)
 
 
 @pytest.mark.skipif("sys.platform == 'win32'", reason="Windows does not let an open file move")

@@ -12,6 +12,7 @@ import pytest
 
 from lab_scene import shots, small_array
 from mikado import Calibration
+from mikado.analysis import bit_strings, open_results, scan
 from mikado.recording import Recording
 from processes import Service, mikado, until
 
@@ -105,6 +106,25 @@ def test_a_full_disk_raises_the_alarm_while_detection_goes_on_and_no_result_is_l
     until(lambda: [header["shot"] for header in recorded(path)] == list(range(60)))
     with Recording(path) as recording:
         assert recording.dropped()[0] == 0 < recording.dropped()[1]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the disk is filled by limiting another process's files")
+def test_results_lost_to_a_full_disk_fail_the_stop_and_are_named_by_every_analysis(service, path, tmp_path):
+    camera, answers = service.publisher(), service.subscriber()
+    for shot in range(10):
+        shoot(camera, answers, shot)
+    until(lambda: len(recorded(path)) == 10)
+    psutil.Process(service.process.pid).rlimit(psutil.RLIMIT_FSIZE, (30_000, psutil.RLIM_INFINITY))
+    for shot in range(10, 17):
+        shoot(camera, answers, shot)
+    assert service.stop() == 1
+    assert "7 results are missing" in service.log
+    exports = tmp_path / "out.csv", tmp_path / "out.h5"
+    for export in exports:
+        assert "lacks 7 results" in mikado("export", path, "-o", export).stderr
+    for data in map(open_results, [path, *exports]):
+        for report in scan(data), bit_strings(data, [0, 1]):
+            assert "7 results were not recorded" in report.warnings[0]
 
 
 def test_a_live_recording_can_be_replayed_and_calibrated_from(service, path, tmp_path):

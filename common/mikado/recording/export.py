@@ -19,6 +19,8 @@ from mikado.hdf5_writing import new_hdf5
 from mikado.recording.reader import RecordedResult, Recording
 from mikado.spreadsheet import as_text
 
+DROPPED = "dropped_results"
+
 _MARK = "mikado_export"
 _TEXT = object
 # Columns of every result, of the ok ones, and of the others, with their types in HDF5.
@@ -35,9 +37,9 @@ _MAX_PARAMETERS = 1000
 _BUFFER_BYTES = 16 * 2**20
 
 
-def _version(has_parameters: bool, has_occupation: bool) -> int:
-    """The lowest that holds the export, for the programs that read only that."""
-    return 3 if has_occupation else 2 if has_parameters else 1
+def _version(*, parameters: bool, occupation: bool, column_of_drops: bool = False) -> int:
+    """The lowest that holds what the export has, for the programs that read only that."""
+    return 3 if occupation or column_of_drops else 2 if parameters else 1
 
 
 def _calibrations(recording: Recording) -> Iterator[Calibration]:
@@ -75,16 +77,20 @@ def write_csv(recording: Recording, results: Iterable[RecordedResult], path: Pat
     """One row per result, and one column per site of the largest calibration. Returns the rows' count."""
     width = max((len(calibration.sites) for calibration in _calibrations(recording)), default=0)
     labels = [*_ALWAYS, "reason", "method", "detect_ms", _MARK]
+    if dropped := recording.dropped()[0]:
+        labels.append(DROPPED)
     numbers = ["atoms", "threshold", "misfit", "shift_row", "shift_column"]
     numbers += [f"{quantity}_{site}" for site in range(width)]
     count, parameters = 0, _parameter_types(recording)
-    version = _version(bool(parameters), quantity == "occupation")
+    version = _version(
+        parameters=bool(parameters), occupation=quantity == "occupation", column_of_drops=bool(dropped)
+    )
     # The byte-order mark makes Excel read UTF-8.
     with path.open("w", newline="", encoding="utf-8-sig") as file:
         writer = csv.writer(file)
         writer.writerow(labels + [_PARAMETER + name for name in parameters] + numbers)
         for fields, result in _rows(results):
-            fields |= {"time": datetime.fromtimestamp(fields["time"], UTC), _MARK: version}
+            fields |= {"time": datetime.fromtimestamp(fields["time"], UTC), _MARK: version, DROPPED: dropped}
             cells = _numbers(result, quantity) if result.ok else []
             # A spreadsheet would count an empty cell as 0.
             cells += ["nan"] * (len(numbers) - len(cells))
@@ -117,8 +123,8 @@ def write_hdf5(recording: Recording, results: Iterable[RecordedResult], path: Pa
     counts_atoms = any(calibration.occupation for calibration in _calibrations(recording))
     arrays = (*_ARRAYS, "occupation") if counts_atoms else _ARRAYS
     with new_hdf5(path) as (file, check):
-        file.attrs[_MARK] = _version(bool(parameters), counts_atoms)
-        file.attrs["dropped_results"] = recording.dropped()[0]
+        file.attrs[_MARK] = _version(parameters=bool(parameters), occupation=counts_atoms)
+        file.attrs[DROPPED] = recording.dropped()[0]
         tables, others = file.create_group("ok", track_order=True), file.create_group("not_ok")
         _append(others, _ALWAYS | _NOT_OK, parameters, [])
 

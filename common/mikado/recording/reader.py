@@ -15,6 +15,7 @@ from mikado.arrays import Array
 from mikado.contract.wire.parameters import Parameters
 from mikado.errors import MikadoError
 from mikado.recording import schema
+from mikado.recording.shortfall import ShortfallFile
 
 
 class RecordedResult(NamedTuple):
@@ -90,9 +91,11 @@ class Recording:
         )
 
     def dropped(self) -> tuple[int, int]:
-        """How many results, and how many frames, the service could not record."""
+        """How many results, and how many frames, the service could not record, or has not for a full disk."""
         results, frames = next(self._query("SELECT total(results), total(frames) FROM gaps"))
-        return int(results), int(frames)
+        with self._explained():
+            beside = ShortfallFile(self.path).read(schema.last_id(self._connection))
+        return int(results) + beside.results, int(frames) + beside.frames
 
     def close(self) -> None:
         self._connection.close()

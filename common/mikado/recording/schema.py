@@ -59,6 +59,11 @@ def is_blank(connection: sqlite3.Connection) -> bool:
     return connection.execute("SELECT 1 FROM sqlite_master").fetchone() is None
 
 
+def last_id(connection: sqlite3.Connection) -> int:
+    """That of the last result, or 0."""
+    return int(connection.execute("SELECT ifnull(max(id), 0) FROM results").fetchone()[0])
+
+
 def check_version(connection: sqlite3.Connection, path: Path) -> None:
     if connection.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
         raise MikadoError(f"{path} is not a recording. Name a file of `mikado serve --record`.")

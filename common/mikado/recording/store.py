@@ -48,6 +48,9 @@ class Store:
         except FileNotFoundError:
             return False
 
+    def last_id(self) -> int:
+        return schema.last_id(self._connection)
+
     def calibrations(self) -> dict[str, bytes]:
         return dict(self._connection.execute("SELECT identity, data FROM calibrations"))
 
@@ -60,7 +63,7 @@ class Store:
     def add_results(self, results: Sequence[tuple[float, bytes]]) -> int:
         """Append (time, header) pairs. Returns the id of the first; the others count up from it."""
         with self._transaction():
-            first: int = self._connection.execute("SELECT ifnull(max(id), 0) + 1 FROM results").fetchone()[0]
+            first = self.last_id() + 1
             rows = [(first + k, when, *_columns(header), header) for k, (when, header) in enumerate(results)]
             # Every statement hands the interpreter's lock to and fro, so each takes many rows.
             longest = max(len(header) for _, header in results)

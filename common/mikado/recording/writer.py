@@ -1,15 +1,18 @@
 """Recording off the frame's path: `add` only appends to a queue, which a thread empties five times a second.
 
 Results are written before frames, and dropped after them. While the disk refuses, results wait in the
-queue and frames are given up. Whatever is dropped is counted, here and in the file's table of gaps.
+queue and frames are given up. Whatever is dropped is counted, here and in the file's table of gaps, or
+else beside the file.
 """
 
 import os
 import sqlite3
+import sys
 import threading
 import time
 from collections import deque
 from collections.abc import Iterable
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -17,6 +20,7 @@ from typing import NamedTuple, Self
 from mikado.arrays import Array
 from mikado.contract.wire.notes import Note
 from mikado.errors import MikadoError
+from mikado.recording.shortfall import Shortfall, ShortfallFile
 from mikado.recording.store import Store
 
 _PAUSE = 0.2  # seconds between writes
@@ -53,8 +57,10 @@ class Recorder:
         self._frame_bytes, self._queue_bytes = frame_bytes, queue_bytes
         self._store: Store | None = None
         self._fault: str | None = None
+        self._shortfall_file, self._last_id = ShortfallFile(self.path), 0
         try:
             self._store = Store(self.path)
+            self._last_id = self._store.last_id()
         except (sqlite3.Error, OSError) as cause:
             # A full disk must not keep a restarted service from detecting.
             if getattr(cause, "sqlite_errorcode", 0) & 0xFF not in (
@@ -74,9 +80,13 @@ class Recorder:
         self._queued_result_bytes = self._queued_frame_bytes = 0
         self._written_results = self._written_frames = 0
         self._dropped_results = self._dropped_frames = 0
-        self._noted_drops = (0, 0)
+        self._noted_drops = Shortfall()
+        # What an earlier run could not write into the file. While that cannot be opened, it is believed.
+        self._inherited = self._shortfall_file.read(self._last_id if self._store else sys.maxsize)
+        self._closed = False
         self._warning, self._warning_ends = "", 0.0
         self._closing = threading.Event()
+        self._note_shortfall()
         self._thread = threading.Thread(target=self._run, name="mikado-recorder", daemon=True)
         self._thread.start()
 
@@ -123,11 +133,13 @@ class Recorder:
         return cause and f"recording to {self.path}: {cause}.".encode(errors="replace").decode()
 
     def status(self) -> RecorderStatus:
+        with self._lock:  # results still wait after closing only if the disk hangs
+            dropped_results = self._dropped_results + (len(self._results) if self._closed else 0)
         return RecorderStatus(
             self.alarm,
             self._written_results,
             self._written_frames,
-            self._dropped_results,
+            dropped_results,
             self._dropped_frames,
             self._queued_result_bytes + self._queued_frame_bytes,
         )
@@ -136,6 +148,7 @@ class Recorder:
         """Write what waits. Afterwards `status` counts whatever the disk did not take as dropped."""
         self._closing.set()
         self._thread.join(_CLOSE_TIMEOUT)
+        self._closed = True
 
     def __enter__(self) -> Self:
         return self
@@ -169,17 +182,25 @@ class Recorder:
             self._results.clear()
             self._queued_result_bytes = self._queued_frame_bytes = 0
         if self._store:
+            with suppress(sqlite3.Error, OSError):  # one row may find room where the results did not
+                self._note_drops(self._store)
+        self._note_shortfall()
+        self._shortfall_file.remove_if_empty()
+        if self._store:
             self._store.close()
 
     def _flush(self) -> None:
         try:
             store = self._open()
             while True:
+                if self._closing.is_set():  # the program may end before a slow disk has taken them
+                    self._note_shortfall()
                 more_results = self._write_results(store)
                 self._write_notes(store)
                 more_frames = self._write_frames(store)
                 self._note_drops(store)
                 self._fault = None
+                self._note_shortfall()
                 if not (more_results or more_frames):
                     return
         # Whatever went wrong, detection goes on and the alarm tells.
@@ -189,6 +210,7 @@ class Recorder:
                 self._dropped_frames += len(self._frames)
                 self._queued_frame_bytes -= sum(p.nbytes + _ROW_OVERHEAD for _, p in self._frames)
                 self._frames.clear()
+            self._note_shortfall()
 
     def _open(self) -> Store:
         if self._store and not self._store.is_in_place():
@@ -198,7 +220,9 @@ class Recorder:
             with self._lock:
                 self._calibrations |= known
                 self._warn("the file was moved or deleted, so a new one was started. Stop the service first")
-        self._store = self._store or Store(self.path)
+        if self._store is None:
+            self._store = Store(self.path)
+            self._last_id = self._store.last_id()
         return self._store
 
     def _write_results(self, store: Store) -> bool:
@@ -215,6 +239,7 @@ class Recorder:
             return False
         batch = waiting[: _batch_length(len(header) for _, header, _ in waiting)]
         first = store.add_results([(when, header) for when, header, _ in batch])
+        self._last_id = first + len(batch) - 1
         self._frames.extend((first + k, p) for k, (*_, p) in enumerate(batch) if p is not None)
         size = sum(len(header) + _ROW_OVERHEAD for _, header, _ in batch)
         with self._lock:
@@ -242,10 +267,22 @@ class Recorder:
         return bool(self._frames)
 
     def _note_drops(self, store: Store) -> None:
-        drops = self._dropped_results, self._dropped_frames
-        if drops != self._noted_drops:
-            store.add_gap(drops[0] - self._noted_drops[0], drops[1] - self._noted_drops[1])
-            self._noted_drops = drops
+        unnoted, noted = self._unnoted_drops(), self._noted_drops
+        if any(unnoted):
+            store.add_gap(*unnoted)
+            self._noted_drops = Shortfall(noted.results + unnoted.results, noted.frames + unnoted.frames)
+
+    def _unnoted_drops(self) -> Shortfall:
+        return Shortfall(
+            self._inherited.results + self._dropped_results - self._noted_drops.results,
+            self._inherited.frames + self._dropped_frames - self._noted_drops.frames,
+        )
+
+    def _note_shortfall(self) -> None:
+        """Say beside the file what it would lack if the program ended now."""
+        at_risk = len(self._results) if self._fault or self._closing.is_set() else 0
+        results, frames = self._unnoted_drops()
+        self._shortfall_file.write(Shortfall(results + at_risk, frames), self._last_id)
 
 
 def _explain(cause: Exception) -> str:

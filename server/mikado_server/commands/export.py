@@ -69,7 +69,7 @@ def export(
     if dropped:
         print(
             f"mikado: the recording lacks {dropped:,} results that the disk did not take. "
-            "Jumps in the column `sequence` show where.",
+            "Jumps in the column `sequence` show where, unless they were a run's last.",
             file=sys.stderr,
         )
 

@@ -13,6 +13,7 @@ from mikado.contract.wire.endpoints import is_local
 from mikado.contract.wire.keys import SERVICE_SECRET, read_key
 from mikado.contract.wire.packing import MAX_HEADER_BYTES
 from mikado.contract.wire.results import queue_depth
+from mikado.errors import MikadoError
 from mikado.limits import MAX_CALIBRATION_BYTES
 from mikado.recording import Recorder
 from mikado_server.service.builder import Builder
@@ -61,7 +62,7 @@ def run_service(config: Config, fresh: bool = False) -> None:
         recorder = None
         if config.record:
             recorder = Recorder(config.record, frame_bytes=int(config.record_frames_mb * 2**20))
-            stack.callback(_close_recorder, recorder)
+            stack.enter_context(recorder)
         shared = Shared(config, setup, faults, recorder, remembered)
         shared.changed_live = restored is not None
         if config.metrics:
@@ -93,6 +94,11 @@ def run_service(config: Config, fresh: bool = False) -> None:
         loop.run()
         notify("STOPPING=1")
         log.info("stopping after %d frames", shared.tally.counts["received"])
+    if recorder and (dropped := recorder.status().dropped_results):
+        raise MikadoError(
+            f"{dropped:,} results are missing from the recording {recorder.path}. "
+            "Make room on its disk, or use a faster one."
+        )
 
 
 def check_service(config: Config) -> str:
@@ -151,9 +157,3 @@ def _announce(config: Config, setup: Setup) -> None:
         cure = f"one is fitted after {config.learn} frames" if config.learn else cure
         log.warning("frames are refused until there is a calibration: %s.", cure)
     notify("READY=1")
-
-
-def _close_recorder(recorder: Recorder) -> None:
-    recorder.close()
-    if dropped := recorder.status().dropped_results:
-        log.error("%d results are missing from the recording.", dropped)

@@ -103,8 +103,11 @@ def labelled(
     }
     counts = np.bincount(status.ravel(), minlength=len(STATUSES)).tolist()
     if results.unplaced:
+        warnings.append(f"{results.unplaced:,} frames or files failed, and have no result.")
+    if results.dropped:
         warnings.append(
-            f"{results.unplaced:,} frames or files failed or were not recorded, and have no result."
+            f"{results.dropped:,} results were not recorded, as the disk was full or too slow. "
+            "Their shots are missing."
         )
     attributes = {"source": str(path), "parameters": list(found), "warnings": warnings}
     attributes |= {f"images_{name}": count for name, count in zip(STATUSES, counts, strict=True)}

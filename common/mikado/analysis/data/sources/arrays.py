@@ -23,6 +23,7 @@ from mikado.analysis.data.sources.results import (
 from mikado.arrays import Array
 from mikado.calibration import Calibration
 from mikado.errors import MikadoError
+from mikado.recording.export import DROPPED
 
 DETECTIONS, EXPORT = "mikado_detections", "mikado_export"
 NEWEST = {DETECTIONS: 2, EXPORT: 3}
@@ -118,7 +119,7 @@ def read_hdf5(path: Path) -> Results:
         if not parts:
             raise not_results(path)
         rows, parameters = (pd.concat(each).sort_index() for each in zip(*parts, strict=True))
-        return Results(rows, readings, parameters, int(file.attrs.get("dropped_results", 0)))
+        return Results(rows, readings, parameters, dropped=int(file.attrs.get(DROPPED, 0)))
 
 
 @contextmanager

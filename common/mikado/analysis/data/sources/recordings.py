@@ -68,7 +68,10 @@ def read(path: Path) -> Results:
                 yield header, when, tables[header["calibration"]].add(row, header["occupied"]) if ok else -1
 
         rows, parameters = tabulate(placed())
+        dropped, _ = recording.dropped()
+        if rows.empty and dropped:
+            raise MikadoError(f"{path} holds no results: all {dropped:,} were lost to a full or slow disk.")
         if rows.empty:
             raise not_results(path)
         readings = {identity: table.readings() for identity, table in tables.items()}
-        return Results(rows, readings, parameters, recording.dropped()[0])
+        return Results(rows, readings, parameters, dropped=dropped)

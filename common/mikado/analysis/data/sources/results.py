@@ -40,8 +40,9 @@ class Results:
     rows: pd.DataFrame
     readings: dict[str, Readings]  # by the calibration's identity
     parameters: pd.DataFrame = field(default_factory=pd.DataFrame)  # indexed like `rows`
-    unplaced: int = 0  # frames that failed or were not recorded, and have no row
+    unplaced: int = 0  # frames that failed, and have no row
     unreadable: tuple[str, ...] = ()  # files whose frames the count of shots has skipped
+    dropped: int = 0  # results that the service published, and could not record
 
     def __post_init__(self) -> None:
         for name, absent in COLUMNS.items():

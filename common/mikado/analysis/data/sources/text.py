@@ -15,6 +15,7 @@ from mikado.analysis.data.sources.arrays import NEWEST
 from mikado.analysis.data.sources.results import Occupancies, Readings, Results, check_version, not_results
 from mikado.errors import MikadoError
 from mikado.model.occupation import MAX_OCCUPATION
+from mikado.recording.export import DROPPED
 
 _PARAMETER = "parameter:"
 # What the columns of the sites tell. `occupied` alone does not say how many atoms a site held.
@@ -87,7 +88,10 @@ def _results(
     }
     whole = rows["status"] == "unreadable"
     skipped = tuple(rows["file"][whole]) if whole.any() and set(columns["frame"]) - {"", "0"} else ()
-    return Results(rows[~whole].copy(), readings, pd.DataFrame(parameters), int(whole.sum()), skipped)
+    dropped = int(columns[DROPPED][0]) if DROPPED in columns else 0
+    return Results(
+        rows[~whole].copy(), readings, pd.DataFrame(parameters), int(whole.sum()), skipped, dropped
+    )
 
 
 def _text(cell: str) -> str:
