@@ -1,6 +1,6 @@
 """Packs the light client from the same source files as the full distribution.
 
-They go into a folder of their own, which the .pth file puts last on the path. So the two distributions
+They go into a folder of their own, which the .pth file puts on the path. So the two distributions
 share no file, and installing, upgrading or removing one never touches the other.
 """
 
@@ -11,8 +11,10 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-_CLIENT = "mikado_client/*.py", "mikado_client/py.typed"
-_INTEGRATIONS = [f"mikado_client/integrations/{name}.py" for name in ("__init__", "artiq", "cameras")]
+_CLIENT = "mikado_client/*.py", "mikado_client/py.typed", "mikado_atoms_client_last.py"
+_INTEGRATIONS = [
+    f"mikado_client/integrations/{name}.py" for name in ("__init__", "artiq", "cameras", "stamps")
+]
 _LIBRARY = [f"mikado/{name}.py" for name in ("__init__", "arrays", "errors", "limits")]
 _CONTRACT = "mikado/contract/**/*.py", "mikado/py.typed"
 

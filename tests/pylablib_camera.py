@@ -1,6 +1,7 @@
 """A camera on pylablib's own base class, which does the waiting, the counting and the buffer's overruns."""
 
 import time
+from collections import namedtuple
 
 from pylablib.devices.interface.camera import IBinROICamera, IExposureCamera
 
@@ -57,3 +58,18 @@ class RingCamera(IBinROICamera, IExposureCamera):
 
     def _read_frames(self, rng, return_info=False):
         return [self._frames[n % 16] for n in range(*rng)], None
+
+
+class StampingCamera(RingCamera):
+    """Delivers one frame for each of `stamps`, the camera's own count, and ends."""
+
+    _TFrameInfo = namedtuple("TFrameInfo", ["frame_index", "framestamp"])
+
+    def __init__(self, stamps):
+        super().__init__(ends_at=len(stamps))
+        self._stamps = stamps
+        self.trigger(len(stamps))
+
+    def _read_frames(self, rng, return_info=False):
+        infos = [self._TFrameInfo(n, self._stamps[n]) for n in range(*rng)]
+        return super()._read_frames(rng)[0], infos if return_info else None

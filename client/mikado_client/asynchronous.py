@@ -25,7 +25,7 @@ class AsyncResultSubscriber(Reader):
     _watcher: asyncio.Future[None] | None = None
 
     async def wait_for_service(self, timeout: float | None = None) -> None:
-        """Return once the service is heard."""
+        """Return once the service is heard. What it sent before this call does not count."""
         await self._run(self._wait_for_service(timeout))
 
     async def wait_for(

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import atexit
 import secrets
+import sys
 import threading
 import time
-from collections import deque
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -21,12 +21,13 @@ from mikado.contract.wire.crops import CROP, Crop
 from mikado.contract.wire.endpoints import full_endpoint, is_local
 from mikado.contract.wire.frames import FRAME, EstimatedNumber, as_plane, checked_labels, frame_header
 from mikado.contract.wire.keys import Folder
-from mikado.contract.wire.packing import Buffer
 from mikado.errors import MikadoError
+from mikado_client.backlog import MOST_FRAMES, Backlog
 from mikado_client.errors import ServiceUnavailable
 from mikado_client.sockets import MORE, Closing, Deadline, Socket, is_readable, open_socket
 
-_FIRST_DEPTH = 4096  # frames
+# The backlog is shared, so a subscriber that has taken nothing for this long is cut off to free it.
+_STALLED_MS = 20_000
 
 
 class FramePublisher(Closing):
@@ -60,22 +61,23 @@ class FramePublisher(Closing):
         labels = {"camera": camera, "binning": binning, "region": region, "counter": counter}
         self._labels = checked_labels({**labels, "publisher": secrets.token_hex(6), "may_crop": crop or None})
         self._crops = bool(crop)
-        self._keys, self._queue_bytes = keys, queue_mb * 2**20
+        self._backlog = Backlog(queue_mb * 2**20)
         self._first: int | None = None
         self._next = 0
         self._lock = threading.Lock()
-        self._open(_FIRST_DEPTH)
+        self._subscriptions = 0
+        self._requests: dict[bytes, Crop | None] = {}
+        self._bind(keys)
         atexit.register(self.close)
 
-    def _open(self, depth: int) -> None:
-        self._depth, self._subscriptions = depth, 0
-        self._in_flight: deque[zmq.MessageTracker] = deque()
-        self._requests: dict[bytes, Crop | None] = {}
+    def _bind(self, keys: Folder | None) -> None:
         # A context of its own, since only ending a context waits for queued frames and frees the port.
         self._context: zmq.Context[Socket] = zmq.Context()
         try:
-            self._socket = open_socket(zmq.XPUB, self._keys, self._context)
-            self._socket.ipv6, self._socket.sndhwm = "[" in self.endpoint, depth
+            self._socket = open_socket(zmq.XPUB, keys, self._context)
+            self._socket.ipv6, self._socket.sndhwm = "[" in self.endpoint, MOST_FRAMES
+            if sys.platform == "linux":  # elsewhere the option is not about a peer that stops reading
+                self._socket.tcp_maxrt = _STALLED_MS
             self._socket.bind(self.endpoint)
         except (zmq.ZMQError, MikadoError) as error:
             self._context.destroy(0)
@@ -141,24 +143,29 @@ class FramePublisher(Closing):
             labels = {"frame": number, "shot": shot, "image": image, "first": first, "estimated": estimated}
             header = frame_header(array, labels, parameters)
             header.update(self._labels, sent=time.time())
-            if self._crops and (crop := self._crop_for(array)):
-                header["crop"], body = crop.boxes, self._within_bounds(crop.cut(array))
-            elif copy or array.nbytes < zmq.COPY_THRESHOLD or not array.flags.c_contiguous:
-                body = self._within_bounds(array.tobytes())
-            else:
-                body = self._within_bounds(array.reshape(-1).view("u1").data, lent=True)
-            packed = pack(header)
-            self._socket.send(FRAME, MORE)
-            self._socket.send(packed, MORE)
-            self._socket.send(body, copy=False)
+            crop = self._crop_for(array) if self._crops else None
+            if self._backlog.has_room((crop or array).size * array.itemsize):
+                self._queue(header, array, crop, copy)
             self._first, self._next = first, int(number) + 1
             return int(number)
+
+    def _queue(self, header: dict[str, Any], array: Array, crop: Crop | None, copy: bool) -> None:
+        if crop:
+            header["crop"], body = crop.boxes, self._backlog.add(crop.cut(array), lent=False)
+        elif copy or array.nbytes < zmq.COPY_THRESHOLD or not array.flags.c_contiguous:
+            body = self._backlog.add(array.tobytes(), lent=False)
+        else:
+            body = self._backlog.add(array.reshape(-1).view("u1").data, lent=True)
+        packed = pack(header)
+        self._socket.send(FRAME, MORE)
+        self._socket.send(packed, MORE)
+        self._socket.send(body, copy=False)
 
     def wait_until_sent(self, timeout: float | None = None) -> bool:
         """Wait until the arrays sent with `copy=False` may be changed again. False if the time ran out."""
         deadline = Deadline(timeout)
         with self._lock:
-            waiting = list(self._in_flight)
+            waiting = self._backlog.trackers
         for tracker in waiting:
             while not tracker.done:
                 if deadline.passed:
@@ -172,27 +179,6 @@ class FramePublisher(Closing):
         self._read_subscriptions()
         crops = [crop for crop in self._requests.values() if crop is None or crop.shape == array.shape]
         return crops[0] if len(crops) == 1 and crops[0] and crops[0].size < array.size else None
-
-    def _within_bounds(self, data: Buffer, lent: bool = False) -> Buffer | zmq.Frame:
-        """Keep the backlog within its bytes, although ZeroMQ counts messages and came before the first frame.
-
-        Large frames are watched. If they ever pile up, the socket is made again with a queue of the right
-        length: libzmq can crash if that of a live socket is changed.
-        """
-        depth = max(2, int(self._queue_bytes / len(data)))
-        if depth >= self._depth and not lent:
-            return data
-        while self._in_flight and self._in_flight[0].done:
-            self._in_flight.popleft()
-        if len(self._in_flight) > 2 * self._depth:  # those that a full queue dropped are done out of turn
-            self._in_flight = deque(tracker for tracker in self._in_flight if not tracker.done)
-        if depth < min(self._depth, len(self._in_flight)):
-            self._context.destroy(0)
-            self._open(depth)
-        watched = zmq.Frame(data, track=True, copy=False)
-        assert watched.tracker is not None
-        self._in_flight.append(watched.tracker)
-        return watched
 
     def close(self, timeout: float = 2.0) -> None:
         """Give queued frames up to `timeout` seconds to leave, and free the port."""

@@ -23,7 +23,7 @@ from mikado_client.sockets import Closing, Deadline
 T = TypeVar("T")
 Steps = Generator[Optional[Deadline], None, T]
 
-_SYNC_TIMEOUT = 2.0  # seconds that even a call with no patience gives the service to confirm a result
+_SYNC_TIMEOUT = 2.0  # seconds that even a call with no patience gives the service to answer a sync
 _GREETING_TIMEOUT = 0.5  # seconds; a running service greets a new subscriber at once
 
 
@@ -78,11 +78,24 @@ class Reader(Closing):
     def _wait_for_service(self, timeout: float | None) -> Steps[None]:
         deadline = Deadline(timeout)
         self._feed.pump()
+        if self.alive:
+            yield from self._hear_anew(deadline)
         while not (self.alive and self.heartbeat):
             if deadline.passed:
                 raise self._unavailable()
             yield deadline
             self._feed.pump()
+
+    def _hear_anew(self, deadline: Deadline) -> Steps[None]:
+        """What has been read may have lain in a queue since before the service died. So ask it."""
+        feed, answer_due = self._feed, Deadline(_SYNC_TIMEOUT)
+        # A service that has no notes answers no sync either. Its next heartbeat has to do.
+        sync, heard = feed.sync() if "notes" in (feed.heartbeat or ()) else 0, feed.heard
+        while feed.synced < sync or feed.heard == heard:
+            if deadline.passed and answer_due.passed:
+                raise self._unavailable()
+            yield answer_due if deadline.passed else deadline
+            feed.pump()
 
     def _wait_for(
         self, shot: Label, image: int | None, timeout: float | None, camera: str | None

@@ -27,7 +27,7 @@ class ResultSubscriber(Reader):
     """
 
     def wait_for_service(self, timeout: float | None = None) -> None:
-        """Return once the service is heard."""
+        """Return once the service is heard. What it sent before this call does not count."""
         self._run(self._wait_for_service(timeout))
 
     def wait_for(

@@ -12,17 +12,18 @@ class Loading(EnvExperiment):
         self.setattr_device("core")
         self.setattr_device("camera_trigger")  # a TTL output
         self.setattr_device("mikado")
-        self.setattr_argument("shots", NumberValue(100, precision=0, step=1, min=1, type="int"))
+        # A float, since ARTIQ 7 and 8 ask for whole numbers differently: ndecimals=0 and precision=0.
+        self.setattr_argument("shots", NumberValue(100, step=1, min=1))
 
     def run(self):
         self.mikado.begin()
         self.set_dataset("atoms", [], broadcast=True)
-        self.take_shots()
+        self.take_shots(round(self.shots))
 
     @kernel
-    def take_shots(self):
+    def take_shots(self, shots):
         self.core.reset()
-        for shot in range(self.shots):
+        for shot in range(shots):
             self.core.break_realtime()
             delay(100 * ms)  # load the tweezers here
             self.camera_trigger.pulse(20 * ms)
@@ -34,7 +35,7 @@ class Loading(EnvExperiment):
 
     def occupied(self, shot) -> TList(TBool):
         """A kernel needs the type of an answer, which a controller's proxy cannot state."""
-        return self.mikado.occupied(shot, 0, timeout=2.0)
+        return self.mikado.occupied(shot, 0, timeout=2.0)  # with several cameras, add camera="side"
 
     @rpc(flags={"async"})
     def note(self, atoms):

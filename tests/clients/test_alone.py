@@ -51,6 +51,7 @@ def test_a_stalled_reader_neither_blocks_the_driver_nor_fills_its_memory():
             camera.wait_for_service(60)
             for _ in range(200):
                 camera.send(pixels)
+                assert camera.connected  # Windows may not let a port that was closed be bound again
 
             def caught_up():
                 while reader.poll(100):
@@ -59,7 +60,7 @@ def test_a_stalled_reader_neither_blocks_the_driver_nor_fills_its_memory():
                 return numbers and numbers[-1] >= 200
 
             until(caught_up)
-        assert len(numbers) < 100
+        assert numbers[:4] == [0, 1, 2, 3] and len(numbers) < 100
 
 
 def test_frames_sent_just_before_the_program_ends_still_leave():

@@ -13,7 +13,7 @@ import tifffile
 
 from doc_examples import python_blocks
 from lab_scene import shots, small_array
-from mikado_client import Result, ResultError
+from mikado_client import Result, ResultError, ServiceUnavailable
 from mikado_client.integrations.artiq import Controller
 from peers import need_module
 from processes import MIKADO, OWN_CONSOLE, PATIENCE, Service, ask_to_end, free_endpoint, kill, mikado, until
@@ -175,3 +175,20 @@ def test_the_artiq_controller_gives_plain_lists_and_never_an_earlier_experiments
         with pytest.raises(ResultError, match="refused"):
             controller.occupied(1, timeout=60)
     assert controller.ping()
+
+
+def test_the_artiq_controller_names_a_camera_and_notices_a_service_that_died_meanwhile(tmp_path):
+    small_array().save(tmp_path / "cal.npz")
+    with Service(tmp_path / "cal.npz") as service:
+        controller, witness = Controller(service.subscriber()), service.subscriber()
+        controller.begin(60)
+        with service.publisher(camera="side") as side:
+            side.send(FRAMES[0], 0, 0), side.send(FRAMES[1], 1, 0)
+            assert controller.occupation(0, timeout=60, camera="side") == TRUTH[0].astype(int).tolist()
+            with pytest.raises(TimeoutError):
+                controller.occupied(1, timeout=0.2, camera="top")
+            side.send(FRAMES[2], 2, 0)  # its result lies unread in the controller's queue
+            witness.wait_for(2, timeout=60)
+        service.kill()
+        with pytest.raises(ServiceUnavailable):
+            controller.begin(0)

@@ -6,11 +6,14 @@ from itertools import islice
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from lab_scene import shots
 from mikado import FrameError
 from mikado.contract.wire.frames import EstimatedNumber
 from mikado_client.integrations import micromanager_frames, pylablib_frames
+from mikado_client.integrations.stamps import StampedNumbers
 from peers import need_module
 from processes import until
 
@@ -117,6 +120,57 @@ def test_pylablibs_numbers_stay_with_their_frames_through_an_overrun(ring_camera
     assert [n for n, _ in frames] == [0, 1, 7, 8, 9, 10]
     assert all(np.array_equal(pixels, known[n]) for n, pixels in frames)
     assert not camera.acquisition_in_progress()
+
+
+@pytest.mark.parametrize(
+    ("stamps", "expected", "guessed"),
+    [
+        ([1, 2, 4, 5], [0, 1, 3, 4], []),
+        ([65534, 65535, 0, 1], [0, 1, 2, 3], []),
+        ([65534, 65535, 1, 2], [0, 1, 3, 4], [3]),
+        ([2**31 - 1, -(2**31), 2 - 2**31], [0, 1, 3], []),
+        ([700, 701, 0, 1], [0, 1, 2, 3], [2]),
+        ([0, 0, 0], [0, 1, 2], []),
+        ([None, None], [0, 1], []),
+    ],
+)
+def test_a_frame_that_never_reached_pylablib_leaves_a_gap(stamps, expected, guessed, caplog):
+    need_module("pylablib")
+    from pylablib_camera import StampingCamera
+
+    camera = StampingCamera(stamps)
+    camera.set_frame_info_format("dict", include_fields=["frame_index"])
+    numbers = [number for number, _ in pylablib_frames(camera)]
+    assert numbers == expected
+    assert [number for number in numbers if isinstance(number, EstimatedNumber)] == guessed
+    assert caplog.text.count("does not stamp") == (None in stamps)
+
+
+@given(st.integers(0, 2**16), st.lists(st.tuples(st.integers(0, 50), st.integers(0, 500)), max_size=30))
+def test_losses_before_and_in_the_driver_each_count_once(stamp, losses):
+    numbers, arrived, taken = StampedNumbers(), 0, 0
+    assert numbers.of(arrived, stamp % 2**16) == 0
+    for on_the_way, overrun in losses:
+        arrived, taken = arrived + 1 + overrun, taken + 1 + overrun + on_the_way
+        assert numbers.of(arrived, (stamp + taken) % 2**16) == taken
+
+
+def test_a_frame_that_never_reached_micromanager_leaves_a_gap(core):
+    class Pvcam(OlderCore):
+        def popNextImageAndMD(self):
+            pixels, metadata = self._core.popNextImageAndMD()
+            return pixels, {**metadata, "PVCAM-FrameNr": "1245"[int(metadata["ImageNumber"])]}
+
+    core.startSequenceAcquisition(4, 0, True)
+    assert [number for number, _ in micromanager_frames(Pvcam(core))] == [0, 1, 3, 4]
+
+
+def test_a_closed_shutter_is_warned_of(ring_camera, caplog):
+    camera = ring_camera(ends_at=1)
+    camera.get_shutter = lambda: "closed"
+    camera.trigger()
+    assert len(list(pylablib_frames(camera))) == 1
+    assert "shutter=open" in caplog.text
 
 
 def test_a_resting_pylablib_camera_is_waited_for_until_stopped(ring_camera):

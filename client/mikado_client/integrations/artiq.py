@@ -1,4 +1,4 @@
-"""An ARTIQ controller: `python -m mikado_client.integrations.artiq`. UNTESTED with ARTIQ and sipyco.
+"""An ARTIQ controller: `python -m mikado_client.integrations.artiq`.
 
 `Controller` is plain Python, and is tested against the service. `main` hands it to sipyco.
 """
@@ -6,7 +6,7 @@
 import argparse
 from typing import cast
 
-from mikado.contract.wire import RESULTS_ENDPOINT, Label
+from mikado.contract.wire import RESULTS_ENDPOINT, Label, Result
 from mikado_client import ResultSubscriber
 
 __all__ = ["Controller"]
@@ -34,15 +34,19 @@ class Controller:
         self._subscriber.forget()
         return None
 
-    def occupied(self, shot: object, image: int = 0, timeout: float = 1.0) -> list:  # type: ignore[type-arg]
-        """One truth value per site. `shot` is a number or a text. A failed or missing result raises."""
-        result = self._subscriber.wait_for(cast(Label, shot), image, timeout=timeout)
-        return list(result.occupied.tolist())
+    def occupied(self, shot: object, image: int = 0, timeout: float = 1.0, camera: str = "") -> list:  # type: ignore[type-arg]
+        """One truth value per site. `shot` is a number or a text. A failed or missing result raises.
 
-    def occupation(self, shot: object, image: int = 0, timeout: float = 1.0) -> list:  # type: ignore[type-arg]
+        `camera` is needed only where the service has several.
+        """
+        return list(self._result(shot, image, timeout, camera).occupied.tolist())
+
+    def occupation(self, shot: object, image: int = 0, timeout: float = 1.0, camera: str = "") -> list:  # type: ignore[type-arg]
         """As `occupied`, with each site's number of atoms. A result is handed out once, to either."""
-        result = self._subscriber.wait_for(cast(Label, shot), image, timeout=timeout)
-        return list(result.occupation.tolist())
+        return list(self._result(shot, image, timeout, camera).occupation.tolist())
+
+    def _result(self, shot: object, image: int, timeout: float, camera: str) -> Result:
+        return self._subscriber.wait_for(cast(Label, shot), image, timeout=timeout, camera=camera or None)
 
 
 def main() -> None:
