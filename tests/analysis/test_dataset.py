@@ -128,6 +128,9 @@ def test_any_text_gives_a_table_or_a_message(tmp_path_factory, text):
     ("table", "labels", "words"),
     [
         ("shot,x\n1,5\n2,6\n3,7\n", [0, 1, 2], "counts from 0"),
+        ("scan,shot,x\n0,1,5\n0,2,6\n1,1,7\n1,2,8\n", [0, 1, 0, 1], "shots 1 to 2, but the results 0 to 1"),
+        ("scan,shot,x\n1,0,5\n1,1,6\n2,0,7\n2,1,8\n", [0, 1, 0, 1], "scans 1 to 2, but the results 0 to 1"),
+        ("scan,shot,x\n1,1,5\n1,2,6\n", [0, 1, 2, 3, 0, 1], "shots 1 to 2, but the results 0 to 1"),
         ("shot,x\n0,5\n0,6\n1,7\n", [0, 1], "several rows"),
         ("shot,x\n0,5\n1,6\n", [0, 1, 0, 1], "more than once"),
         ("shot,scan,x\n7,0,1\n3,0,2\n7,1,3\n3,1,4\n", [3, 7, 3], "more than once"),
@@ -148,6 +151,12 @@ def test_repeated_labels_keep_their_own_parameters(tmp_path):
     # The first scan's first shot is lost, so label 0 is new when the second scan starts.
     table = "scan,shot,x\n" + "".join(f"{n // 3},{n % 3},{n}\n" for n in range(6))
     assert opened(tmp_path, table, [1, 2, 0, 1, 2])["x"].values.tolist() == [1, 2, 3, 4, 5]
+
+
+def test_a_table_may_leave_out_a_scan_and_list_shots_that_were_never_taken(tmp_path):
+    table = "scan,shot,x\n" + "".join(f"1,{shot},{shot + 5}\n" for shot in range(4))
+    values = opened(tmp_path, table, [0, 1, 2, 0, 1])["x"].values
+    np.testing.assert_array_equal(values, [np.nan, np.nan, np.nan, 5, 6])
 
 
 def test_a_scan_starts_where_other_parameters_do(tmp_path):
@@ -171,3 +180,16 @@ def test_labscripts_globals_are_found_by_the_files_names(tmp_path):
     assert data["time"].values.tolist() == [1, 0, 0.5] and set(data.parameters) == {"scan", "state", "time"}
     moved = (tmp_path / "shots").rename(tmp_path / "moved")
     assert open_results(tmp_path / "out.npz", moved)["time"].values.tolist() == [1, 0, 0.5]
+
+
+@pytest.mark.parametrize("name", ["shots/0.h5", "shots\\0.h5"])
+def test_labscripts_globals_are_found_from_the_folder_of_the_results(tmp_path, monkeypatch, caplog, name):
+    for folder in "shots", "results":
+        (tmp_path / folder).mkdir()
+    with h5py.File(tmp_path / "shots" / "0.h5", "w") as file:
+        file.create_group("globals").attrs["time"] = 2.5
+    monkeypatch.chdir(tmp_path / "results")
+    assert opened(Path(), labels=[0], file=[name] * 2)["time"].values.tolist() == [2.5]
+    (tmp_path / "shots").rename(tmp_path / "moved")
+    assert "time" not in opened(Path(), labels=[0], file=[name] * 2)
+    assert "give its folder as --parameters" in caplog.text

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mikado.analysis.data.parameter_table import base_name
 from mikado.errors import MikadoError
+from mikado.files.remarks import remark_once
 
 _SUFFIXES = ".h5", ".hdf5"
 
@@ -15,12 +16,12 @@ _SUFFIXES = ".h5", ".hdf5"
 def read_globals(names: list[str], folder: Path | None, results: Path) -> pd.DataFrame:
     """A row for each of the files that results came from and that has globals, by its name.
 
-    They are looked for in `folder`, or else under their own names: from the results' folder, or from here.
+    They are looked for in `folder`, or else under their own names.
     """
     names = [name for name in names if name.lower().endswith(_SUFFIXES)]
     candidates: dict[str, list[Path]] = {}
     if folder is None:
-        candidates = {name: [results.parent / name, Path(name)] for name in names}
+        candidates = {name: _under_own_name(name, results) for name in names}
     else:
         for path in folder.rglob("*"):
             candidates.setdefault(path.name, []).append(path)
@@ -44,7 +45,21 @@ def read_globals(names: list[str], folder: Path | None, results: Path) -> pd.Dat
             f"{folder} holds none of labscript's shot files that these results came from. "
             "Name their folder, or a table."
         )
+    if names and not any(path.is_file() for paths in candidates.values() for path in paths):
+        remark_once(
+            f"{names[0]} is not found. If it is a shot file of labscript, "
+            "give its folder as --parameters to have its globals."
+        )
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), object))
+
+
+def _under_own_name(name: str, results: Path) -> list[Path]:
+    """A name starts from where `mikado detect` ran: likely here or at the results, and else above them."""
+    name = name.replace("\\", "/")  # it may have run on Windows
+    nearby = [results.parent / name, Path(name)]
+    if any(path.is_file() for path in nearby):
+        return nearby
+    return [folder / name for folder in results.resolve().parent.parents]
 
 
 def _globals(path: Path) -> dict[str, Any] | None:

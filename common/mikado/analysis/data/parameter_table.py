@@ -74,9 +74,10 @@ def _named_columns(table: Table) -> tuple[str, dict[str, list[str]]]:
 
 
 def _labels(cells: list[str], decimal: str, key: str) -> "pd.Series":
-    if key == "shot" and all(map(_WHOLE.fullmatch, cells)):
-        return pd.Series(np.array(cells, np.int64))
-    return pd.Series([_label(cell, decimal) for cell in cells], dtype=object)
+    labels = [_label(cell, decimal) for cell in cells]
+    if key == "shot" and all(map(_WHOLE.fullmatch, labels)):
+        return pd.Series(np.array(labels, np.int64))
+    return pd.Series(labels, dtype=object)
 
 
 def _label(cell: str, decimal: str) -> str:

@@ -117,13 +117,38 @@ def _places(
             f"no row of {source} matches a shot: it starts with {theirs[0]}, and the results with {ours[0]}. "
             "Label its rows as the results are."
         )
-    numbered = ours.dtype.kind == theirs.dtype.kind == "i"
-    if (places < 0).any() and numbered and (theirs.min() < ours.min() or theirs.max() > ours.max()):
-        raise MikadoError(
-            f"{source} has the shots {theirs.min()} to {theirs.max()}, but the results {ours.min()} to "
-            f"{ours.max()}. Number its rows as the results are: `mikado detect` counts from 0."
-        )
+    if (places < 0).any():
+        _refuse_other_numbering(ours, theirs, places < 0, source)
     return places
+
+
+def _refuse_other_numbering(ours: Any, theirs: Any, unmatched: Array, source: Path) -> None:
+    """A table that counts from 1 matches nearly every shot, and gives each its neighbour's values."""
+    if ours.nlevels == 1:
+        if ours.dtype.kind == "i":
+            _refuse_shift(ours, theirs, "shots", source)
+        return
+    our_scans, their_scans = ours.get_level_values(0), theirs.get_level_values(0)
+    _refuse_shift(our_scans.dropna(), their_scans.dropna(), "scans", source)
+    our_shots, their_shots = ours.get_level_values(1), theirs.get_level_values(1)
+    for scan in our_scans[unmatched].unique():
+        _refuse_shift(our_shots[our_scans == scan], their_shots[their_scans == scan], "shots", source)
+
+
+def _refuse_shift(ours: Any, theirs: Any, what: str, source: Path) -> None:
+    """Where the table lacks some of the results' numbers, and has others beyond them."""
+    if any(each.dtype.kind not in "if" or each.empty for each in (ours, theirs)) or ours.isin(theirs).all():
+        return
+    if theirs.min() < ours.min() or theirs.max() > ours.max():
+        counter = "scans count" if what == "scans" else "`mikado detect` counts"
+        raise MikadoError(
+            f"{source} has the {what} {_span(theirs)}, but the results {_span(ours)}. "
+            f"Number its rows as the results are: {counter} from 0."
+        )
+
+
+def _span(numbers: Any) -> str:
+    return " to ".join(str(end).removesuffix(".0") for end in (numbers.min(), numbers.max()))
 
 
 def _numbered(table: pd.DataFrame, source: Path) -> pd.DataFrame:
