@@ -17,7 +17,7 @@ from PIL import Image
 from mikado import FrameError, read_frames
 from mikado.contract.wire.packing import pack
 from mikado.files.names import counting_up, natural_order
-from mikado.files.remarks import remark_once
+from mikado.files.remarks import forget_remarks
 from mikado.recording import Recorder, is_recording
 
 RNG = np.random.default_rng(0)
@@ -28,7 +28,7 @@ LABELS = RNG.integers(0, 2, (6, 20)).astype(np.uint8)
 @pytest.fixture(autouse=True)
 def here(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    remark_once.cache_clear()
+    forget_remarks()
 
 
 def reads_as(frames, paths, **options):

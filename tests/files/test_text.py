@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from mikado import FrameError, read_frames
-from mikado.files.remarks import remark_once
+from mikado.files.remarks import forget_remarks
 from mikado.files.tables.grid import grid_of
 from mikado.files.tables.kind import Kind
 from mikado.files.tables.table import read_table
@@ -134,7 +134,7 @@ AXES = {
 @pytest.mark.parametrize("frames", [1, 2])
 def test_an_axis_beside_or_above_the_pixels_is_left_out_with_a_word(saved, caplog, axis, frames):
     lines = [f"{axis(k)},{line}\n" for k, line in enumerate(LINES)]
-    remark_once.cache_clear()
+    forget_remarks()
     assert np.array_equal(list(read_frames(saved("".join(lines) * frames))), [FRAME] * frames)
     assert "column is taken for an axis" in caplog.text
     above = "\n".join(map(",".join, zip(*(line.strip().split(",") for line in lines), strict=True)))

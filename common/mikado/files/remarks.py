@@ -1,16 +1,40 @@
 """What a reader leaves out, or has to assume, is said on the log, which is standard error by default."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import lru_cache
 
 _log = logging.getLogger("mikado.files")
+_held: ContextVar[list[str] | None] = ContextVar("held remarks", default=None)
 
 
 def remark(message: str) -> None:
-    _log.warning("%s", message)
+    if (held := _held.get()) is None:
+        _log.warning("%s", message)
+    else:
+        held.append(message)
 
 
-@lru_cache(maxsize=1024)
 def remark_once(message: str) -> None:
-    """For a file of frames, which is opened again for every pass over it."""
-    remark(message)
+    """For what may hold for thousands of files, or for a file that is read again and again."""
+    if _held.get() is None:
+        _remark_if_new(message)
+    else:
+        remark(message)
+
+
+_remark_if_new = lru_cache(maxsize=1024)(remark)
+forget_remarks = _remark_if_new.cache_clear
+
+
+@contextmanager
+def holding_remarks() -> Iterator[list[str]]:
+    """Collect them instead. A file may be opened on another computer, whose log the user never sees."""
+    held: list[str] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)

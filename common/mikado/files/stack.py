@@ -127,6 +127,7 @@ class Contents(NamedTuple):
     passed_over: bool = False
     own: bool = False  # a calibration or a file of results
     placement: Placement | None = None
+    remarks: tuple[str, ...] = ()  # on what was left out or assumed, and not said yet
 
 
 def check_shape(shape: tuple[int, ...]) -> None:

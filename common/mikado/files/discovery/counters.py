@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable
 
-from mikado.files.names import part_of
+from mikado.files.parts import part_of
 from mikado.files.stack import Place, Placement
 
 
@@ -58,7 +58,7 @@ def split_stacks(names: Iterable[str]) -> list[list[str]]:
     present, numbers = set(names), defaultdict[str, dict[str, int]](dict)
     for name in names:
         part = part_of(name)
-        if part and (part.certain or part.first in present):
+        if part and (part.numbering.certain or part.first in present):
             numbers[part.first][name] = part.number
     return [
         [first] * (first in present) + sorted(parts, key=parts.__getitem__)

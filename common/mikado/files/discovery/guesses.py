@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from mikado.files.formats.registry import is_text
-from mikado.files.names import series_of, words_that_may_name_images
+from mikado.files.image_words import words_that_may_name_images
+from mikado.files.names import series_of
 from mikado.files.remarks import remark_once
 from mikado.files.stack import Choice, Contents
 

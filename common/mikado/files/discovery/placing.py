@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from mikado.errors import FrameError
 from mikado.files.discovery.counters import counted_places, split_stacks
-from mikado.files.names import part_of
+from mikado.files.parts import part_of
 from mikado.files.remarks import remark_once
 from mikado.files.stack import Choice, Contents, Place, Placement
 
@@ -110,8 +110,9 @@ def _are_one_stack(parts: list[Contents]) -> bool:
     first, *later = parts
     marks = [mark for part in later if (mark := part_of(part.source.name))]
     numbers = [mark.number for mark in marks]
-    complete = numbers[0] in marks[0].second and numbers == list(range(numbers[0], numbers[0] + len(later)))
-    if marks[0].certain:
+    numbering = marks[0].numbering
+    complete = numbers[0] in numbering.second and numbers == list(range(numbers[0], numbers[0] + len(later)))
+    if numbering.certain:
         if not complete:
             raise FrameError(
                 f"a part of the stack from {first.source.name} to {later[-1].source.name} is missing, so the "

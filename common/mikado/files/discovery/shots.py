@@ -24,8 +24,12 @@ class Run(NamedTuple):
 
 def arrange(surveyed: Iterable[Contents], choice: Choice) -> tuple[list[Run], list[Contents]]:
     """The wanted frames, and the files that give none because of a problem."""
+    placed = with_placements(list(surveyed), choice)
+    for file in placed:
+        for message in () if file.passed_over else file.remarks:
+            remark_once(message)
     sequence = _Sequence(choice)
-    for files in _groups(with_placements(list(surveyed), choice)):
+    for files in _groups(placed):
         if sequence.frames == choice.limit:
             break
         if files[0].placement:

@@ -8,6 +8,7 @@ import numpy as np
 from mikado.errors import FrameError
 from mikado.files.blame import blaming
 from mikado.files.formats.registry import FrameFile
+from mikado.files.remarks import holding_remarks
 from mikado.files.stack import Choice, Contents, NotFrames, OwnFile, Source
 
 _GENERAL_FORMATS = {"npy", "npz", "hdf5", "matlab", "ascii"}  # in which labs also keep their tables
@@ -16,6 +17,12 @@ _FULLEST_PHOTON_COUNT = 0.2  # the share of lit pixels past which no one counts 
 
 def survey(source: Source, choice: Choice, held: dict[str, FrameFile] | None = None) -> Contents:
     """Count a file's frames. What is wrong is returned, not raised. A live file stays open in `held`."""
+    with holding_remarks() as remarks:
+        contents = _look_into(source, choice, held)
+    return contents._replace(remarks=tuple(remarks))
+
+
+def _look_into(source: Source, choice: Choice, held: dict[str, FrameFile] | None) -> Contents:
     try:
         with ExitStack() as resources:
             file = resources.enter_context(closing(FrameFile(source.path, source.name, choice)))

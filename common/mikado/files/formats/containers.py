@@ -14,7 +14,8 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.errors import FrameError
-from mikado.files.names import natural_order, whole_numbers, words_that_may_name_images
+from mikado.files.image_words import words_that_may_name_images
+from mikado.files.names import natural_order, whole_numbers
 from mikado.files.remarks import remark_once
 from mikado.files.stack import Choice, FrameAxis, NotFrames, OwnFile, Stack
 

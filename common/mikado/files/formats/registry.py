@@ -15,6 +15,7 @@ from mikado.arrays import Array
 from mikado.errors import FrameError
 from mikado.files.blame import blaming
 from mikado.files.formats.containers import interleave
+from mikado.files.remarks import holding_remarks
 from mikado.files.stack import Choice, NotFrames, Source, Stack, check_shape, listed
 
 _SUFFIXES = {
@@ -107,7 +108,8 @@ class OpenFiles:
             takes_turns = other.stack.placement or self._choice.image_names
             if not takes_turns or len(self._files) >= _MOST_OPEN:
                 self._files.pop(key).close()
-        self._files[source, stamp] = file or FrameFile(source.path, source.name, self._choice)
+        with holding_remarks():  # the survey has made them already
+            self._files[source, stamp] = file or FrameFile(source.path, source.name, self._choice)
         return self._files[source, stamp]
 
     def close(self) -> None:

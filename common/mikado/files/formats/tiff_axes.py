@@ -14,7 +14,7 @@ from xml.etree import ElementTree
 
 import tifffile
 
-from mikado.files.names import first_part
+from mikado.files.parts import first_part
 from mikado.files.remarks import remark_once
 from mikado.files.stack import Place, Placement
 
