@@ -151,6 +151,12 @@ def test_empty_cells_never_move_labels_to_other_sites(saved, text):
         read_labels(saved(text))
 
 
+@pytest.mark.parametrize(("header", "said"), [("s2,s10,s11", False), ("s10,s11,s2", True)])
+def test_titles_of_labels_that_are_out_of_order_are_pointed_out(saved, caplog, header, said):
+    assert read_labels(saved(f"{header}\n1,0,0\n1,1,0\n")).tolist() == [[1, 0, 0], [1, 1, 0]]
+    assert ("order of the sites" in caplog.text) == said
+
+
 def test_a_table_may_mix_names_and_numbers_under_its_header(saved):
     def positions(titles):
         return [titles.index(title) for title in ("x (µm)", "y (µm)")] if "y (µm)" in titles else []

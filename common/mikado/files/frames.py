@@ -135,7 +135,9 @@ def read_frames(
         key, image, images_per_shot, frame_axis, limit, frame_height, listed(image_names), split_stack
     )
     held = _Held()
-    runs, problems = arrange(sort_out(_survey_enough(paths, choice, held)), choice)
+    files = find_files(paths)
+    surveyed = _survey_enough(files, choice, held)
+    runs, problems = arrange(sort_out(surveyed), choice, past_limit=list(files)[len(surveyed) :])
     for file in problems:
         if not file.passed_over:
             raise FrameError(file.problem)
@@ -147,11 +149,11 @@ def read_frames(
     return Frames(runs, choice, held)
 
 
-def _survey_enough(paths: Paths, choice: Choice, held: _Held) -> list[Contents]:
+def _survey_enough(files: dict[str, bool], choice: Choice, held: _Held) -> list[Contents]:
     """Up to the file that reaches the limit or stops the reading. A lone text file may be a bystander."""
     surveyed, seen, texts = [], 0, Counter[object]()
     enough, datasets = False, set[str]()
-    for name, named in find_files(paths).items():
+    for name, named in files.items():
         file = survey(Source.at(name, named), choice, held.files)
         # Another file of the same data set may hold another image of the first shots.
         if enough and not (file.placement and file.placement.dataset in datasets):

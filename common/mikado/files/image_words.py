@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from itertools import takewhile
+from itertools import chain, takewhile
 
 from mikado.files.names import series_of, whole_numbers
 
@@ -12,15 +12,17 @@ _CHANNEL = re.compile("(channel|chan|ch|c)[0-9]+", re.IGNORECASE)
 
 def words_that_may_name_images(names: list[str], per_shot: int) -> list[str]:
     """A word for each image, if taking the names in this order may mix the images up. Otherwise none."""
-    shots, rest = divmod(len(names), per_shot)
-    if rest or not shots:
-        return []
     by_series = defaultdict(list)
     for name in names:
         by_series[series_of(name)].append(name)
-    if [len(series) for series in by_series.values()] == [shots] * per_shot:
-        return _words_of_series([series[0] for series in by_series.values()], names)
-    return _words_of_blocks(names, per_shot)
+    # A series may lack a file, and a few dark frames may lie beside it.
+    longest = max(map(len, by_series.values()))
+    main_series = [series for series in by_series.values() if 2 * len(series) > longest]
+    if len(main_series) == per_shot:
+        in_main_series = set(chain.from_iterable(main_series))
+        firsts = [series[0] for series in main_series]
+        return _words_of_series(firsts, [name for name in names if name in in_main_series])
+    return [] if len(names) % per_shot else _words_of_blocks(names, per_shot)
 
 
 def _words_of_series(firsts: list[str], names: list[str]) -> list[str]:

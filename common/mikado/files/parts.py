@@ -15,7 +15,7 @@ class Numbering(NamedTuple):
 _NUMBERINGS = (
     Numbering("_X", (2,), certain=True),  # Andor Solis
     Numbering("@", (1,), certain=True),  # pco.camware
-    Numbering("[-_. ]part[-_ ]?", (1, 2), certain=True),
+    Numbering("[-_. ](?i:part)[-_ ]?", (1, 2), certain=True),
     Numbering("_", (1,), certain=False),  # Micro-Manager, but also anyone's second run
 )
 _MICRO_MANAGER = re.compile(r"(MMStack|NDTiffStack)[^/\\]*$")
@@ -31,7 +31,7 @@ class Part(NamedTuple):
 
 def part_of(name: str) -> Part | None:
     for numbering in _NUMBERINGS:
-        if found := re.fullmatch(rf"(?is)(.+){numbering.mark}([0-9]+)((?:\.ome)?\.\w+)", name):
+        if found := re.fullmatch(rf"(?s)(.+){numbering.mark}([0-9]+)((?:\.ome)?\.\w+)", name):
             stem, number, suffix = found.groups()
             certain = numbering.certain or _MICRO_MANAGER.search(stem) is not None
             return Part(stem + suffix, int(number), numbering._replace(certain=certain))

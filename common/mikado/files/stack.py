@@ -13,6 +13,8 @@ FrameAxis = Literal["first", "last"]
 Shot = int | str | None
 Labels = dict[int, tuple[Shot, int | None]]
 
+MANY_IMAGES = 16  # an axis or a counter that runs past this more likely counts shots
+
 
 class NotFrames(FrameError):
     """A sound file of another kind, such as notes or a calibration. In a folder it is passed over."""
@@ -75,6 +77,12 @@ class Place(NamedTuple):
 class Placement(NamedTuple):
     dataset: str  # the same for all the files that share one set of places
     places: tuple[Place, ...]  # of each frame in the file
+
+
+def image_by_image(dataset: str, images: int, shots: int) -> Placement:
+    """For a file that holds the first image of every shot, then the second of every shot, and so on."""
+    places = (Place(0, shot, image) for image in range(images) for shot in range(shots))
+    return Placement(dataset, tuple(places))
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 
 from mikado.files.parts import part_of
-from mikado.files.stack import Place, Placement
+from mikado.files.stack import MANY_IMAGES, Place, Placement
 
 
 def _counter(labels: str) -> re.Pattern[str]:
@@ -32,7 +32,9 @@ def counted_places(names: Iterable[str]) -> dict[str, Placement]:
         shots = {place.shot for place in places.values()}
         images = {place.image for place in places.values()}
         # In shot1_img1, shot2_img2 and so on, the second number runs on, and is not that of an image.
-        if len(images) > 1 and 2 * len(places) > len(shots) * len(images):
+        form_a_grid = len(images) > 1 and 2 * len(places) > len(shots) * len(images)
+        is_one_long_series = len(shots) == 1 and len(images) > MANY_IMAGES  # shot1/img1 to shot1/img500
+        if form_a_grid and not is_one_long_series:
             found |= {name: Placement(dataset, (place,)) for name, place in places.items()}
     return found
 

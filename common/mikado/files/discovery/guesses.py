@@ -1,23 +1,35 @@
 """Where nothing states which frame is which image: what was assumed, and the flag that changes it."""
 
 from collections.abc import Sequence
+from pathlib import PurePath
 
 from mikado.files.formats.registry import is_text
 from mikado.files.image_words import words_that_may_name_images
 from mikado.files.names import series_of
 from mikado.files.remarks import remark_once
-from mikado.files.stack import Choice, Contents
+from mikado.files.stack import MANY_IMAGES, Choice, Contents
 
 
-def say_guesses(files: Sequence[Contents], choice: Choice) -> None:
+def say_guesses(files: Sequence[Contents], past_limit: Sequence[str], choice: Choice) -> None:
     """For files that are read one after the other."""
     files = [file for file in files if not file.problem]
     if choice.frame_height is None:
         _say_if_tall(files)
-    per_shot, counts = choice.images_per_shot or 1, {file.frames for file in files}
-    if per_shot == 1 or len(counts) != 1 or counts == {per_shot} or any(f.images_per_shot for f in files):
+    if choice.images_per_shot is None:
+        _say_if_shots_are_long(files)
+    elif choice.images_per_shot > 1 and not any(file.images_per_shot or file.images for file in files):
+        _say_if_names_may_tell_images(files, past_limit, choice.images_per_shot)
+
+
+def _say_if_names_may_tell_images(
+    files: Sequence[Contents], past_limit: Sequence[str], per_shot: int
+) -> None:
+    counts = {file.frames for file in files}
+    if len(counts) != 1 or counts == {per_shot}:
         return
     names = [file.source.name for file in files]
+    suffix = PurePath(names[0]).suffix
+    names += [name for name in past_limit if name.endswith(suffix)]
     if counts == {1} and len(names) == per_shot and len({series_of(name) for name in names}) == 1:
         return  # one shot, numbered
     if words := words_that_may_name_images(names, per_shot):
@@ -27,6 +39,17 @@ def say_guesses(files: Sequence[Contents], choice: Choice) -> None:
             "tell the images apart, list them in the order of exposure, "
             f"as in --image-names {','.join(words)}."
         )
+
+
+def _say_if_shots_are_long(files: Sequence[Contents]) -> None:
+    """The first of an array's four axes may count the images, and not the shots."""
+    for file in files:
+        images = file.images_per_shot or 1
+        if (shots := file.frames // images) <= MANY_IMAGES < images:
+            remark_once(
+                f"{shots} x {images} frames in a file are taken for {shots} shot(s) of {images} images. "
+                f"If they are {images} shots, give --images-per-shot {shots}."
+            )
 
 
 def _say_if_tall(files: Sequence[Contents]) -> None:

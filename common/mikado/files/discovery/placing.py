@@ -7,7 +7,7 @@ from mikado.errors import FrameError
 from mikado.files.discovery.counters import counted_places, split_stacks
 from mikado.files.parts import part_of
 from mikado.files.remarks import remark_once
-from mikado.files.stack import Choice, Contents, Place, Placement
+from mikado.files.stack import MANY_IMAGES, Choice, Contents, Place, Placement, image_by_image
 
 Placements = dict[str, Placement]  # by the files' names
 
@@ -24,7 +24,19 @@ def with_placements(files: Sequence[Contents], choice: Choice) -> list[Contents]
         plain = [file for file in plain if file.source.name not in placements]
         for parts in _stacks_split_in_mid_shot(plain, choice):
             placements |= _one_after_the_other(parts)
+        placements |= _with_images_outermost(wanted, choice.images_per_shot or 1)
     return [file._replace(placement=placements.get(file.source.name, file.placement)) for file in files]
+
+
+def _with_images_outermost(files: list[Contents], per_shot: int) -> Placements:
+    """An array of (2, 500, rows, columns) holds 500 shots, if the user says that a shot has two images."""
+    placements = {}
+    for file in files:
+        shots = file.images_per_shot or 0
+        if not file.placement and per_shot > 1 and shots > MANY_IMAGES and file.frames == per_shot * shots:
+            remark_once(f"an array of {per_shot} x {shots} frames is taken for {shots} shots.")
+            placements[file.source.name] = image_by_image(file.source.path, per_shot, shots)
+    return placements
 
 
 def _by_image_names(files: list[Contents], words: tuple[str, ...]) -> Placements:

@@ -22,8 +22,13 @@ class Run(NamedTuple):
     images_per_shot: int
 
 
-def arrange(surveyed: Iterable[Contents], choice: Choice) -> tuple[list[Run], list[Contents]]:
-    """The wanted frames, and the files that give none because of a problem."""
+def arrange(
+    surveyed: Iterable[Contents], choice: Choice, past_limit: Sequence[str] = ()
+) -> tuple[list[Run], list[Contents]]:
+    """The wanted frames, and the files that give none because of a problem.
+
+    `past_limit` names the later files, which were not opened. They may still show how the images are named.
+    """
     placed = with_placements(list(surveyed), choice)
     for file in placed:
         for message in () if file.passed_over else file.remarks:
@@ -35,6 +40,7 @@ def arrange(surveyed: Iterable[Contents], choice: Choice) -> tuple[list[Run], li
         if files[0].placement:
             sequence.add_dataset(files)
         else:
+            say_guesses(files, past_limit, choice)
             sequence.add_in_turn(files)
     if not sequence.runs and not sequence.problems:
         raise FrameError(f"the files hold no image {choice.image} of any shot. Images count from 0.")
@@ -77,7 +83,7 @@ class _Sequence:
             if self.frames == choice.limit:
                 break
             count = self._within_limit(file.frames)
-            if not file.problem and (problem := _misfit(file, count, choice, spanning)):
+            if not file.problem and (problem := _misfit(file, count, choice, spanning, file is files[-1])):
                 file = file._replace(problem=f"{file.source.name} {problem}")
             if file.problem:
                 self.problems.append(file)
@@ -95,7 +101,6 @@ class _Sequence:
                 raise FrameError(f"the files hold {_ragged(count, asked, frames_before)}")
             if asked > 1:
                 check_shots([file for file in files if not file.passed_over][:count], asked)
-        say_guesses(files, choice)
 
     def _add_file(self, file: Contents, count: int, offset: int, per_shot: int) -> None:
         wanted = self._choice.image
@@ -196,7 +201,7 @@ def _disagreement(stated: int, choice: Choice) -> str | None:
     return None if asked else _lacks_image(stated if stated > 1 else None, choice.image)
 
 
-def _misfit(file: Contents, count: int, choice: Choice, spanning: bool) -> str | None:
+def _misfit(file: Contents, count: int, choice: Choice, spanning: bool, last: bool) -> str | None:
     """Why the file's frames cannot be grouped into shots as asked."""
     asked, own = choice.images_per_shot, file.images_per_shot
     if file.images is not None:
@@ -207,7 +212,8 @@ def _misfit(file: Contents, count: int, choice: Choice, spanning: bool) -> str |
     if own and asked != own and (file.frames > own or own % asked):
         return _other_shots(own, asked)
     if not spanning and count % asked:
-        return f"holds {_ragged(count, asked, 0)} If the next file goes on from it, give --split-stack."
+        cure = "" if last else " If the next file goes on from it, give --split-stack."
+        return f"holds {_ragged(count, asked, 0)}{cure}"
     return None
 
 

@@ -29,7 +29,7 @@ def _times(file: Any, path: str) -> list[float]:
         return []
     orientation, name = below[0], "/".join(below[1:])
     devices = file.get("devices", {})
-    camera = _text(file[top][orientation].attrs.get("camera", orientation))
+    camera = as_text(file[top][orientation].attrs.get("camera", orientation))
     # Older files do not say which camera an orientation belongs to.
     cameras = [camera] if camera in devices else list(devices)
     found = [times for each in cameras if (times := _times_in(devices.get(f"{each}/EXPOSURES"), name))]
@@ -42,10 +42,13 @@ def _times_in(exposures: Any, name: str) -> list[float]:
     if not {time, "name", "frametype"} <= columns:
         return []
     rows = [
-        row for row in exposures[()] if f"{_text(row['name'])}/{_text(row['frametype'])}".strip("/") == name
+        row
+        for row in exposures[()]
+        if f"{as_text(row['name'])}/{as_text(row['frametype'])}".strip("/") == name
     ]
     return sorted(float(row[time]) for row in rows)
 
 
-def _text(value: object) -> str:
+def as_text(value: object) -> str:
+    """h5py gives bytes or text, depending on how it was stored."""
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
