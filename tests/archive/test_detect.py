@@ -9,7 +9,9 @@ import h5py
 import numpy as np
 import pytest
 
+from lab_scene import deep_traps
 from mikado import Calibration, Detector, read_frames
+from mikado.analysis import open_results
 from mikado.contract.wire import pack
 from mikado.recording import Recorder
 from mikado_server.archive import workers
@@ -115,6 +117,28 @@ def test_a_recording_keeps_its_labels_and_they_stay_text_in_csv(run, scene):
     assert (load("out.h5")["shot"], load("out.h5")["image"]) == (["=1+1", "007", "8"], [1, 1, 1])
 
 
+@pytest.mark.parametrize("output", ["out.npz", "out.h5", "out.csv"])
+def test_each_sites_number_of_atoms_reaches_the_data_set(run, output):
+    deep_traps().save("deep.npz")
+    run("simulate", "-c", "deep.npz", "-n", 10, "--seed", 1, "-o", "frames.npz")
+    assert run("detect", "frames.npz", "-c", "deep.npz", "-o", output, "--values", "occupation").status == 0
+    data = open_results(output).isel(image=0)
+    with np.load("frames.npz") as truth:
+        assert data["occupation"].max() == 3
+        assert np.mean(data["occupation"].values == truth["occupation"]) > 0.98
+        np.testing.assert_array_equal(data["atoms"], truth["occupied"].sum(1))
+
+
+@pytest.mark.parametrize("output", ["out.npz", "out.h5", "out.csv"])
+def test_frames_that_a_recording_dropped_are_named_here_and_by_the_analysis(run, scene, output):
+    with Recorder("day.sqlite", frame_bytes=2**20, queue_bytes=2**16) as recorder:
+        for shot, padding in enumerate([0, 2**16, 0]):  # the second does not fit into the queue
+            result = {"status": "ok", "shot": shot, "image": 0, "padding": bytes(padding)}
+            recorder.add(pack(result), scene.frames[shot])
+    assert "lacks 1 frame" in run("detect", "day.sqlite", "-c", scene.path, "-o", output).err
+    assert "1 results were not recorded" in open_results(output).warnings[0]
+
+
 def test_a_second_run_passes_over_the_calibration_and_outputs_in_the_folder(run, scene):
     np.save("a.npy", scene.frames[:2])
     shutil.copy(scene.path, "cal.npz")
@@ -182,7 +206,7 @@ def test_workers_start_only_for_work_that_pays_for_them(monkeypatch):
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".h5", ".csv"])
-def test_outputs_keep_the_layout_of_version_1(run, suffix):
+def test_outputs_keep_all_that_version_1_has(run, suffix):
     """The fixtures are the results of these commands on simulation-v1.npz."""
     shutil.copy(FIXTURES / "simulation-v1.npz", "frames.npz")
     Path("broken.npy").write_bytes(b"")
@@ -209,13 +233,13 @@ def test_outputs_keep_the_layout_of_version_1(run, suffix):
     else:
         old, new = load(FIXTURES / f"detections-v1{suffix}"), load(f"out{suffix}")
         assert all(np.shape(new[name]) == np.shape(values) for name, values in old.items())
-        assert old["occupied"] == truth.tolist()
+        assert old["occupied"] == new["occupation"] == truth.tolist()
+        assert (old["mikado_detections"], new["mikado_detections"]) == (1, 2)
         kept = (
             "file",
             "frame",
             "shot",
             "image",
-            "mikado_detections",
             "occupied",
             "failed_file",
             "failed_frame",

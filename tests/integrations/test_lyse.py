@@ -79,6 +79,7 @@ def test_lyse_reads_back_what_the_example_routine_saves(profile, routine, tmp_pa
     for (shot, image), truth in zip(places, TRUTH, strict=True):
         name = f"side_atoms_{image}"
         assert shot["arrays"][f"{name}_occupied"] == shot["table"][f"{name}_occupied"] == truth.tolist()
+        assert shot["arrays"][f"{name}_occupation"] == shot["table"][f"{name}_occupation"] == truth.tolist()
         assert (np.array(shot["arrays"][f"{name}_brightness"]) > 300).tolist() == truth.tolist()
         assert shot["table"][f"{name}_atoms"] == truth.sum()
         assert shot["table"][f"{name}_calibration"] == small_array().identity

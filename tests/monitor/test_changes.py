@@ -6,7 +6,7 @@ import subprocess
 import numpy as np
 import pytest
 
-from lab_scene import small_array
+from lab_scene import deep_traps, small_array
 from mikado import Simulator
 from mikado.contract.result import FILLED, UNKNOWN
 from mikado_server.commands import demo_scene
@@ -32,6 +32,22 @@ def choose_calibration(user, path):
     dialog = user.dialog(QFileDialog)
     dialog.focusWidget().setText(str(path))
     dialog.accept()
+
+
+def test_sites_with_several_atoms_are_numbered_and_spoil_no_figure(open_window, start_lab, tmp_path):
+    deep_traps().save(tmp_path / "deep.npz")
+    with Service(tmp_path / "deep.npz") as service:
+        user, lab = open_window(service.results), start_lab(service)
+        lab.simulator = Simulator(deep_traps(), seed=1)
+        *_, (frame,) = [lab.shoot() for _ in range(100)]
+        figures = user.counted(100)
+        user.sees(frame)
+        assert figures.histogram.outside == 0
+        assert figures.peaks.filled.centre == pytest.approx(600, rel=0.05)
+        assert user.strip.marks.occupation.tolist() == frame.occupation.tolist()
+        atoms = user.window.headline.atoms
+        user.wait(lambda: atoms.value.text() == str(frame.occupation.sum()))
+        assert atoms.caption.text() == f"atoms in {frame.occupied.sum()} of 20 sites"
 
 
 def test_it_opens_before_the_service_and_survives_its_restart_with_other_sites(

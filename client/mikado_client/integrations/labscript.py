@@ -20,7 +20,8 @@ from mikado.errors import FrameError, MikadoError
 if TYPE_CHECKING:
     from mikado import Calibration, Detector
 
-_ARRAYS = "occupied", "brightness", "probability", "shift"
+_IN_TABLE = "occupied", "occupation"
+_ARRAYS = *_IN_TABLE, "brightness", "probability", "shift"
 _MAX_SITES_IN_TABLE = 50_000  # lyse's table holds HDF5 attributes, which end at 64 kB
 
 
@@ -108,7 +109,8 @@ def _save(run: Any, name: str, found: Detection | None, trusted: bool) -> None:
     run.save_result(f"{name}_misfit", found.misfit if found else math.nan)
     run.save_result(f"{name}_flags", " ".join(found.flags) if found else DOUBTFUL_LABELS)
     fits = occupied is not None and len(occupied) <= _MAX_SITES_IN_TABLE
-    run.save_result(f"{name}_occupied", occupied if fits else math.nan)
+    for quantity in _IN_TABLE:
+        run.save_result(f"{name}_{quantity}", getattr(found, quantity) if fits else math.nan)
     group = run.h5_file["results"][run.group]
     for quantity in _ARRAYS:
         if trusted:

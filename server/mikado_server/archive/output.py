@@ -11,22 +11,22 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
 from mikado.arrays import Array
 from mikado.atomic import replacing
+from mikado.contract.wire.results import Quantity
 from mikado.files.stack import Contents
+from mikado.recording.export import DROPPED
 from mikado.spreadsheet import as_text
 from mikado_server.archive.blocks import Job
 from mikado_server.archive.columns import HDF5, Column, write_columns
 from mikado_server.archive.store import Store
 from mikado_server.archive.tasks import ANSWERS, LABELS, Rows, printable
 
-VERSION = 1
+VERSION = 2  # adds occupation and dropped_results. A CSV file with neither keeps to version 1
 SUFFIXES = ".npz", ".csv", *HDF5
-Quantity = Literal["occupied", "brightness", "probability"]
 
 _MARK = "mikado_detections"
 _REASONS_KEPT = 20
@@ -55,12 +55,13 @@ class Tally:
 
 
 class Output:
-    """The blocks in order, and the files that could not be read."""
+    """The blocks in order, the files that could not be read, and how many frames their recordings lack."""
 
     def __init__(
-        self, job: Job, sites: Array, store: Store, keys: list[str], unreadable: list[Contents]
+        self, job: Job, sites: Array, store: Store, keys: list[str], unreadable: list[Contents], dropped: int
     ) -> None:
         self._job, self._sites, self._store, self._keys = job, sites, store, keys
+        self._dropped = dropped
         self._unreadable = [
             (printable(file.source.name), printable(file.problem or "")) for file in unreadable
         ]
@@ -80,7 +81,7 @@ class Output:
     def _about(self) -> dict[str, Column]:
         job = self._job
         values = {_MARK: VERSION, "release": job.release, "calibration": job.identity, "method": job.method}
-        values |= {"options": json.dumps(job.options, sort_keys=True)}
+        values |= {"options": json.dumps(job.options, sort_keys=True), DROPPED: self._dropped}
         return {name: Column.of(np.array(value)) for name, value in (values | {"sites": self._sites}).items()}
 
     def _detected(self) -> dict[str, Column]:
@@ -91,6 +92,7 @@ class Output:
             "shot": ((), "<i8" if self.tally.shots_are_numbers else self._text("shot")),
             "image": ((), "<i8"),
             "occupied": (sites, "?"),
+            "occupation": (sites, "u1"),
             "brightness": (sites, "<f4"),
             "probability": (sites, "<f4"),
             "shift": ((2,), "<f8"),
@@ -127,8 +129,12 @@ class Output:
     def _lines(self, quantity: Quantity) -> Iterator[list[object]]:
         numbers = ["atoms", "misfit", "shift_row", "shift_column"]
         numbers += [f"{quantity}_{site}" for site in range(len(self._sites))]
-        yield [*LABELS, "status", "reason", "flags", "calibration", "method", _MARK, *numbers]
-        about, missing = [as_text(self._job.identity), self._job.method, VERSION], ["nan"] * len(numbers)
+        version = VERSION if self._dropped or quantity == "occupation" else 1
+        of_the_run = {"calibration": as_text(self._job.identity), "method": self._job.method, _MARK: version}
+        if self._dropped:
+            of_the_run[DROPPED] = self._dropped
+        yield [*LABELS, "status", "reason", "flags", *of_the_run, *numbers]
+        about, missing = list(of_the_run.values()), ["nan"] * len(numbers)
         for rows in self._store.read(self._keys, *LABELS, *ANSWERS, "shot_is_number", "ok", "reason"):
             reasons, answers = iter(rows["reason"].tolist()), iter(range(len(rows["flags"])))
             labels = (rows[name].tolist() for name in (*LABELS, "shot_is_number", "ok"))
@@ -149,6 +155,10 @@ class Output:
 
 
 def _numbers(rows: Rows, row: int, quantity: Quantity) -> list[object]:
-    occupied = rows["occupied"][row].view(np.uint8).tolist()
-    cells = occupied if quantity == "occupied" else [f"{value:.6g}" for value in rows[quantity][row].tolist()]
-    return [sum(occupied), *(f"{value:.6g}" for value in (rows["misfit"][row], *rows["shift"][row])), *cells]
+    values, atoms = rows[quantity][row], np.count_nonzero(rows["occupied"][row])
+    cells = (
+        [f"{each:.6g}" for each in values.tolist()]
+        if values.dtype.kind == "f"
+        else values.astype(int).tolist()
+    )
+    return [atoms, *(f"{value:.6g}" for value in (rows["misfit"][row], *rows["shift"][row])), *cells]

@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mikado.atomic import check_writable
+from mikado.contract.wire.results import Quantity
 from mikado.errors import FrameError, MikadoError
 from mikado.files.discovery.bystanders import sort_out
 from mikado.files.discovery.shots import Run, arrange
 from mikado.files.stack import Choice, Contents, Source
+from mikado.recording import Recording, is_recording
 from mikado_server.archive.blocks import Block, Job, blocks
-from mikado_server.archive.output import SUFFIXES, Output, Quantity, Tally
+from mikado_server.archive.output import SUFFIXES, Output, Tally
 from mikado_server.archive.store import Store
 from mikado_server.archive.tasks import Workspace, detect_block, survey_files, workspace
 from mikado_server.archive.workers import Workers
@@ -27,6 +29,7 @@ class Report(NamedTuple):
     resumed: int  # frames that an earlier run had finished
     unreadable: list[Contents]
     passed_over: list[Contents]
+    dropped: int  # frames that the service could not write into the recordings among the files
 
 
 def check_output(output: Path) -> None:
@@ -53,13 +56,23 @@ def detect_files(
     store = Store(output)
     keys, resumed = _detect(here, runs, store, workers, progress)
     progress("Writing", 0, None)
-    results = Output(job, calibration.sites, store, keys, unreadable)
+    dropped = sum(map(_dropped_frames, surveyed))
+    results = Output(job, calibration.sites, store, keys, unreadable, dropped)
     if not results.tally.detected:
         store.remove()
         raise FrameError(results.tally.reasons[0])
     results.write(output, quantity)
     store.remove()
-    return Report(results.tally, resumed, unreadable, [file for file in problems if file.passed_over])
+    passed_over = [file for file in problems if file.passed_over]
+    return Report(results.tally, resumed, unreadable, passed_over, dropped)
+
+
+def _dropped_frames(file: Contents) -> int:
+    # Only a file with labels of its own can be a recording, which saves opening all the others again.
+    if file.images is None or not is_recording(file.source.path):
+        return 0
+    with Recording(file.source.path) as recording:
+        return max(recording.dropped())  # a result that is lost takes its frame along
 
 
 def _survey(sources: list[Source], choice: Choice, workers: Workers, progress: Progress) -> list[Contents]:

@@ -11,7 +11,7 @@ import numpy as np
 from mikado.atomic import replacing
 from mikado.errors import MikadoError
 from mikado_server.archive.columns import Column, write_columns
-from mikado_server.archive.tasks import Rows
+from mikado_server.archive.tasks import ANSWERS, Rows
 
 
 class Store:
@@ -21,10 +21,12 @@ class Store:
         self.folder = output.with_name(f".{output.name}.resume")
 
     def has(self, key: str) -> bool:
-        """Whether the block is here, undamaged. One in which a frame failed gets another try."""
+        """Whether the block is here, whole and undamaged. One in which a frame failed gets another try."""
         try:
             with zipfile.ZipFile(self._path(key)) as archive:
-                return archive.testzip() is None and bool(np.load(archive.open("flawless.npy")))
+                # An earlier release may have left it, with fewer answers.
+                whole = {f"{name}.npy" for name in ANSWERS} <= set(archive.namelist())
+                return whole and archive.testzip() is None and bool(np.load(archive.open("flawless.npy")))
         except Exception:  # missing, or torn by a power cut
             return False
 

@@ -20,7 +20,7 @@ from mikado_server.archive.blocks import Block, Job
 Rows = dict[str, Array]
 """A block's result. The `LABELS` have a row for each frame, the `ANSWERS` one for each that is `ok`."""
 LABELS = "file", "frame", "shot", "image"
-ANSWERS = "occupied", "brightness", "probability", "shift", "threshold", "misfit", "flags"
+ANSWERS = "occupied", "occupation", "brightness", "probability", "shift", "threshold", "misfit", "flags"
 
 _PROBE_SECONDS = 0.05
 

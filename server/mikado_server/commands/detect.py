@@ -39,8 +39,8 @@ def detect(
     image_names: frames.ImageNames = None,
     split_stack: frames.SplitStack = None,
     values: Annotated[
-        Literal["occupied", "brightness", "probability"],
-        typer.Option(help="What a CSV file gives for each site. The other formats hold all three."),
+        Literal["occupied", "occupation", "brightness", "probability"],
+        typer.Option(help="What a CSV file gives for each site. The other formats hold them all."),
     ] = "occupied",
     workers: Annotated[
         int | None, typer.Option(metavar="N", help="Processes to use. By default, all cores if that pays.")
@@ -94,6 +94,8 @@ def _tell(report: "Report", output: Path, sites: int) -> None:
     )
     for flag, count in tally.flags.most_common():
         say(f"{counted(count, 'frame')} flagged {flag}: see the output's `flags`.")
+    if report.dropped:
+        say(f"the recording lacks {counted(report.dropped, 'frame')}, as its disk was full or too slow.")
     if report.passed_over:
         names = ", ".join(file.source.name for file in report.passed_over[:5])
         say(f"passed over {counted(len(report.passed_over), 'file')} with no frames, such as {names}.")

@@ -102,7 +102,7 @@ class TrendsView(QWidget):
         self.details = Details()
         self._limits: tuple[float | None, float | None] = None, None
         self._to_draw: deque[Callable[[], None]] = deque()
-        self.atoms = TrendPlot("Atoms per frame", 5)
+        self.atoms = TrendPlot("Filled sites", 5)
         self.atoms.item.getAxis("left").setWidth(66)
         self.loading = TrendPlot("Loading (%)", 1, bounds=(0, 100))
         self.survival = TrendPlot("Survival (%)", 1, bounds=(0, 100))

@@ -164,6 +164,7 @@ def _detections(path: Path, arrays: Any, about: Any, read: Callable[[str, Array]
         {about["calibration"]: Readings(len(sites), read, positions=sites)},
         unplaced=len(whole),
         unreadable=tuple(_column(arrays["failed_file"])[whole]) if skipped else (),
+        dropped=int(about.get(DROPPED, 0)),
     )
 
 
