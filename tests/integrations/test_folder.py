@@ -244,3 +244,16 @@ def test_a_list_of_sent_files_of_version_1_is_still_honoured(tmp_path):
     put(tmp_path / "b.npy", FRAMES[0])
     with watching(tmp_path) as wire:
         assert wire.after(1) == [("b", 0, 0)]
+
+
+def test_a_backlog_of_counted_names_goes_shot_by_shot(tmp_path):
+    for k in range(4):
+        put(tmp_path / f"img_channel{k % 2}_time{k // 2}.tif", FRAMES[k])
+    with watching(tmp_path, "img_channel{image}_time{shot}.tif") as wire:
+        assert wire.after(4) == [(0, 0, 0), (0, 1, 1), (1, 0, 2), (1, 1, 3)]
+
+
+def test_a_series_in_text_is_cut_at_the_given_height(tmp_path):
+    put(tmp_path / "a.csv", np.vstack(FRAMES[:2]))
+    with watching(tmp_path, images_per_shot=2, frame_height=len(FRAMES[0])) as wire:
+        assert wire.after(2) == [("a", 0, 0), ("a", 1, 1)]

@@ -117,3 +117,18 @@ def test_wrong_images_are_named_and_nothing_is_saved(profile, routine, tmp_path,
     assert words in in_lyse(profile, routine, path).stderr
     with h5py.File(path) as file:
         assert not file["results/lyse_routine"].attrs
+
+
+def test_the_detections_come_in_the_order_of_exposure(profile, tmp_path):
+    routine = tmp_path / "atoms.py"
+    routine.write_text(
+        "import lyse\nfrom pathlib import Path\nfrom mikado_client.integrations import detect_shot\n"
+        "run = lyse.Run(lyse.path)\n"
+        "run.save_result('order', ' '.join(detect_shot(run, Path(__file__).with_name('cal.npz'))))\n"
+    )
+    path = shot_file(tmp_path / "0.h5", {"side/atoms/before": FRAMES[0], "side/atoms/after": FRAMES[1]})
+    with h5py.File(path, "a") as file:
+        columns = [("t", float), ("name", "S8"), ("frametype", "S8")]
+        file["devices/side/EXPOSURES"] = np.array([(1, "atoms", "before"), (2, "atoms", "after")], columns)
+    (shot,) = read_back(in_lyse(profile, routine, path))
+    assert shot["table"]["order"] == "side_atoms_before side_atoms_after"

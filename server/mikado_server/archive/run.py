@@ -10,6 +10,7 @@ from mikado.contract.wire.results import Quantity
 from mikado.errors import FrameError, MikadoError
 from mikado.files.discovery.bystanders import sort_out
 from mikado.files.discovery.shots import Run, arrange
+from mikado.files.formats.registry import is_text
 from mikado.files.stack import Choice, Contents, Source
 from mikado.recording import Recording, is_recording
 from mikado_server.archive.blocks import Block, Job, blocks
@@ -102,10 +103,14 @@ def _fitted(file: Contents, shape: tuple[int, int]) -> Contents:
     if file.problem or file.shape in (None, shape):
         return file
     assert file.shape
-    turned = "; if the stack lies the other way round, give --frame-axis" if file.frames in shape else ""
+    other_cure = ""
+    if is_text(file.source.path) and file.shape[1] == shape[1] and file.shape[0] % shape[0] == 0:
+        other_cure = f"; if it is a series, give --frame-height {shape[0]}"
+    elif file.frames in shape:
+        other_cure = "; if the stack lies the other way round, give --frame-axis"
     return file._replace(
         problem=f"{file.source.name} holds frames of shape {file.shape[0]} x {file.shape[1]}, but the "
-        f"calibration is for {shape[0]} x {shape[1]}. Use a calibration of these frames{turned}."
+        f"calibration is for {shape[0]} x {shape[1]}. Use a calibration of these frames{other_cure}."
     )
 
 
