@@ -111,10 +111,32 @@ def test_the_axes_of_a_tiff_file_are_followed(name, axes, options, caplog):
     assert not caplog.text
 
 
+@pytest.mark.parametrize("axes", ["CTYX", "TCYX"])
+@pytest.mark.parametrize(("shots", "images"), [(1, 2), (6, 1)])
+def test_a_named_axis_may_have_the_length_one(axes, shots, images):
+    stored = np.moveaxis(experiment(shots, images), 0, axes.index("T"))
+    tifffile.imwrite("a.tif", stored, photometric="minisblack", metadata={"axes": axes})
+    assert found() == truth(shots, images)
+
+
+def test_the_channels_of_a_single_time_are_a_guess_that_a_flag_settles(caplog):
+    tifffile.imwrite("a.ome.tif", experiment(1), metadata={"axes": "TCYX"})
+    assert found(images_per_shot=2) == truth(1) and not caplog.text
+    assert found()[1][1:] == (1, 0) and "give --images-per-shot 2" in caplog.text
+
+
 def test_shots_are_counted_on_through_several_tiff_files():
     for name, part in ("a.ome.tif", experiment(5)[:2]), ("b.ome.tif", experiment(5)[2:]):
         tifffile.imwrite(name, part.swapaxes(0, 1), photometric="minisblack", metadata={"axes": "CTYX"})
     assert found() == truth(5)
+
+
+def test_an_ome_series_for_each_image_is_pointed_out(caplog):
+    with tifffile.TiffWriter("a.ome.tif") as tiff:
+        for stack in experiment(4).swapaxes(0, 1):
+            tiff.write(stack, photometric="minisblack", metadata={"axes": "TYX"})
+    found(images_per_shot=2)
+    assert "the 2 series of" in caplog.text
 
 
 def test_an_ome_data_set_with_a_file_for_each_channel_is_one():
@@ -212,6 +234,7 @@ def test_a_missing_image_never_moves_the_others(caplog):
         ("{image}/{shot}.tif", ["pre", "post"]),
         ("run{shot}/{image}.tif", ["pre", "post"]),
         ("{image}_{shot}.tif", ["pic1", "pic2"]),
+        ("run_{image}{shot}.tif", ["0_", "1_"]),
         ("img_{shot:09}_{image}_000.tif", ["Load", "Check"]),
     ],
 )
@@ -232,12 +255,13 @@ def test_dark_frames_beside_named_images_do_not_hide_the_guess(caplog):
     assert found(image_names="pre,post") == truth(6) and "2 file(s) such as" in caplog.text
 
 
-def test_a_stack_for_each_image_is_a_guess_that_a_flag_settles(caplog):
-    for image, word in enumerate(["before", "after"]):
+@pytest.mark.parametrize("words", [["before", "after"], ["image1", "image2"]])
+def test_a_stack_for_each_image_is_a_guess_that_a_flag_settles(words, caplog):
+    for image, word in enumerate(words):
         np.save(word, experiment(4)[:, image])
-    assert found(image_names="before,after") == truth(4)
+    assert found(image_names=words) == truth(4)
     found(images_per_shot=2)
-    assert "--image-names after,before" in caplog.text
+    assert f"--image-names {','.join(sorted(words))}" in caplog.text
 
 
 @pytest.mark.parametrize("pattern", ["run_{shot}_{image}.tif", "run{shot}/{image}.tif"])
@@ -307,8 +331,9 @@ def test_the_axes_of_an_hdf5_dataset_are_followed(order, stated_by):
 
 
 @pytest.mark.parametrize("save", [np.save, lambda name, array: savemat(f"{name}.mat", {"frames": array})])
-def test_a_stack_that_could_lie_either_way_names_the_flag(save, caplog):
-    save("run", np.full((8, 8, 5), 100))
+@pytest.mark.parametrize("shape", [(8, 8, 5), (8, 9, 2, 30)])
+def test_a_stack_that_could_lie_either_way_names_the_flag(save, shape, caplog):
+    save("run", np.full(shape, 100))
     found()
     assert "--frame-axis" in caplog.text
 

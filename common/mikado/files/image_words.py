@@ -7,7 +7,7 @@ from itertools import chain, takewhile
 from mikado.files.names import series_of, whole_numbers
 
 _PIECE = re.compile(r"[^\W\d_]*[0-9]+|[^\W\d_]+|.", re.DOTALL)  # such as ch0, 12, before or _
-_CHANNEL = re.compile("(channel|chan|ch|c)[0-9]+", re.IGNORECASE)
+_NUMBERED_IMAGE = re.compile("(channel|chan|ch|c|image|img|im|picture|pic)[0-9]+", re.IGNORECASE)
 
 
 def words_that_may_name_images(names: list[str], per_shot: int) -> list[str]:
@@ -42,7 +42,7 @@ def _words_of_blocks(names: list[str], per_shot: int) -> list[str]:
     words = _differences(names[::shots])
     if any(_differences(names[shot::shots]) != words for shot in range(1, shots)):
         return []
-    if all(map(_CHANNEL.fullmatch, words)):
+    if all(map(_NUMBERED_IMAGE.fullmatch, words)):
         return words
     # With as many shots as images, the names fit both ways. Then the last number counts the images.
     first_shot, second_shot = names[:per_shot], names[per_shot : 2 * per_shot]
@@ -54,6 +54,8 @@ def _differences(names: list[str]) -> list[str]:
     pieces = [_PIECE.findall(name) for name in names]
     start = _shared_start(pieces)
     end = _shared_start([each[start:][::-1] for each in pieces])
+    if end and all(each[start].isdigit() for each in pieces if each[start:]):
+        end -= 1  # keep the _ of 0_, since a bare number would match the shot's too
     return ["".join(each[start : len(each) - end]) for each in pieces]
 
 

@@ -7,7 +7,7 @@ from mikado.files.formats.registry import is_text
 from mikado.files.image_words import words_that_may_name_images
 from mikado.files.names import series_of
 from mikado.files.remarks import remark_once
-from mikado.files.stack import MANY_IMAGES, Choice, Contents
+from mikado.files.stack import MANY_IMAGES, Choice, Contents, Place
 
 
 def say_guesses(files: Sequence[Contents], past_limit: Sequence[str], choice: Choice) -> None:
@@ -19,6 +19,16 @@ def say_guesses(files: Sequence[Contents], past_limit: Sequence[str], choice: Ch
         _say_if_shots_are_long(files)
     elif choice.images_per_shot > 1 and not any(file.images_per_shot or file.images for file in files):
         _say_if_names_may_tell_images(files, past_limit, choice.images_per_shot)
+
+
+def say_if_series_may_be_images(name: str, places: Sequence[Place], per_shot: int) -> None:
+    """For a data set with one channel, and as many long series as a shot has images."""
+    series = len({place.series for place in places})
+    if 1 < series == per_shot and len(places) > series * per_shot:
+        remark_once(
+            f"the {series} series of {name} are read one after the other. If each holds one image of "
+            "every shot, save them as the channels of one series."
+        )
 
 
 def _say_if_names_may_tell_images(

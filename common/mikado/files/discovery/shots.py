@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mikado.errors import FrameError
 from mikado.files.discovery.bystanders import check_shots
-from mikado.files.discovery.guesses import say_guesses
+from mikado.files.discovery.guesses import say_guesses, say_if_series_may_be_images
 from mikado.files.discovery.placing import with_placements
 from mikado.files.remarks import remark_once
 from mikado.files.stack import Choice, Contents, Place, Source
@@ -114,20 +114,20 @@ class _Sequence:
         self.frames += count
 
     def add_dataset(self, files: list[Contents]) -> None:
-        """Files that state each frame's place. Its slot counts through the grid of shots and images."""
+        """Files that state each frame's place."""
         choice, name = self._choice, files[0].source.name
         self.problems += [file for file in files if file.problem]
-        frames = _in_order(files)
-        shots = {shot: rank for rank, shot in enumerate(sorted({frame.place[:2] for frame in frames}))}
-        images = {image: rank for rank, image in enumerate(sorted({frame.place.image for frame in frames}))}
-        per_shot = choice.images_per_shot or len(images)
-        if problem := _disagreement(len(images), choice):
-            raise FrameError(f"{name}{' with the files that go with it' * (len(files) > 1)} {problem}")
-        count = self._within_limit(len(shots) * len(images))
-        slots = {shots[frame.place[:2]] * len(images) + images[frame.place.image]: frame for frame in frames}
+        slots, shots, images = _grid_of(_in_order(files))
+        per_shot = choice.images_per_shot or images
+        if problem := _disagreement(images, choice):
+            others = " with the files that go with it" if len(files) > 1 else ""
+            raise FrameError(f"{name}{others} {problem}")
+        if images == 1:
+            say_if_series_may_be_images(name, [frame.place for frame in slots.values()], per_shot)
+        count = self._within_limit(shots * images)
         slots = {slot: frame for slot, frame in slots.items() if slot < count}
         if per_shot > 1:
-            _check_no_shot_is_missing(list(slots.values()), len(images), per_shot)
+            _check_no_shot_is_missing(list(slots.values()), images, per_shot)
         if len(slots) < count:
             self._report_missing_images(slots, count, per_shot)
         if choice.images_per_shot and count % per_shot:
@@ -173,6 +173,21 @@ def _in_order(files: list[Contents]) -> list[_Placed]:
                 f"{_name(one)} and {_name(other)} are the same image of a shot. Leave one file out."
             )
     return frames
+
+
+def _grid_of(frames: list[_Placed]) -> tuple[dict[int, _Placed], int, int]:
+    """The frames by their slots, which count through all images of all shots, and the numbers of those."""
+    shots = _ranks((frame.place.series, frame.place.shot) for frame in frames)
+    images = _ranks(frame.place.image for frame in frames)
+    slots = {}
+    for frame in frames:
+        series, shot, image = frame.place
+        slots[shots[series, shot] * len(images) + images[image]] = frame
+    return slots, len(shots), len(images)
+
+
+def _ranks(numbers: Iterable[Any]) -> dict[Any, int]:
+    return {number: rank for rank, number in enumerate(sorted(set(numbers)))}
 
 
 def _name(frame: _Placed) -> str:

@@ -27,6 +27,8 @@ _OWN_FILES = {
 }
 _NARROWEST = 3  # pixels; lists of sites and shifts have two columns
 _MOST_LISTED = 8
+_USUAL_IMAGES = 4  # of a shot, at most
+_OTHER_AXIS: dict[FrameAxis, FrameAxis] = {"first": "last", "last": "first"}
 _TABLE = re.compile("label|occup|truth|site|param|survi|logical|position|coord", re.IGNORECASE)
 _NUMBER = re.compile("[0-9]+")
 
@@ -49,9 +51,9 @@ def stack_of(array: Stored, axis: FrameAxis | None) -> Stack:
         return stack_of(array._replace(shape=shape[:3], take=lambda at: array.take((*at, 0))), axis)
     if not 2 <= len(shape) <= 4:
         raise FrameError(f"holds an array of shape {shape}. Save frames as (frames, rows, columns).")
-    if axis is None and len(shape) == 3 and shape[0] == shape[1] != shape[2] and shape[0] > _NARROWEST:
+    if axis is None and seems_turned(shape, "first"):
         say_axis_is_guessed(shape, "first")
-    counts, size = (shape[:1:-1], shape[:2]) if axis == "last" else (shape[:-2], shape[-2:])
+    counts, size = _counts_and_size(shape, axis or "first")
 
     def read(index: int) -> Array:
         at = tuple(int(k) for k in np.unravel_index(index, counts)) if counts else ()
@@ -61,12 +63,27 @@ def stack_of(array: Stored, axis: FrameAxis | None) -> Stack:
     return Stack(math.prod(counts), size, read, per_shot)
 
 
+def _counts_and_size(shape: tuple[int, ...], axis: FrameAxis) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The lengths of the axes that count frames, the slowest first, and the rows and columns."""
+    return (shape[:1:-1], shape[:2]) if axis == "last" else (shape[:-2], shape[-2:])
+
+
+def seems_turned(shape: tuple[int, ...], axis: FrameAxis) -> bool:
+    """Whether the array looks more like frames when it is read the other way round."""
+    counts, size = _counts_and_size(shape, axis)
+    if len(shape) == 4:  # a shot has few images, and a frame many rows and columns
+        return min(size) <= _USUAL_IMAGES < min(counts)
+    if len(shape) == 3:  # frames are often square
+        _, (rows, columns) = _counts_and_size(shape, _OTHER_AXIS[axis])
+        return size[0] != size[1] and rows == columns > _NARROWEST
+    return False
+
+
 def say_axis_is_guessed(shape: tuple[int, ...], taken: FrameAxis) -> None:
-    """For a stack whose square faces point one way, and the habit of its format the other."""
-    count, rows, columns = shape if taken == "first" else (shape[2], *shape[:2])
+    counts, (rows, columns) = _counts_and_size(shape, taken)
     remark_once(
-        f"an array of {' x '.join(map(str, shape))} is taken for {count} frames of {rows} x {columns}. If it "
-        f"lies the other way round, give --frame-axis {'last' if taken == 'first' else 'first'}."
+        f"an array of {' x '.join(map(str, shape))} is taken for {math.prod(counts)} frames of {rows} x "
+        f"{columns}. If it lies the other way round, give --frame-axis {_OTHER_AXIS[taken]}."
     )
 
 

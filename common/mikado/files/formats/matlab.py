@@ -8,7 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from mikado.files.formats.containers import Stored, choose, in_order_of_names, say_axis_is_guessed, stack_of
+from mikado.files.formats.containers import (
+    Stored,
+    choose,
+    in_order_of_names,
+    say_axis_is_guessed,
+    seems_turned,
+    stack_of,
+)
 from mikado.files.stack import Choice, FrameAxis, Stack
 
 _NUMERIC = {"double", "single", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64))}
@@ -28,6 +35,8 @@ def open_stack(path: Path, choice: Choice) -> Iterator[Stack]:
 
 def _frame_axis(shape: tuple[int, ...], usual: FrameAxis) -> FrameAxis:
     """Square frames show which way round a stack lies. Otherwise go by the habit of whoever wrote it."""
+    if len(shape) == 4 and seems_turned(shape, usual):
+        say_axis_is_guessed(shape, usual)
     if len(shape) != 3 or (shape[0] == shape[1]) == (shape[1] == shape[2]):
         return usual
     square: FrameAxis = "last" if shape[0] == shape[1] else "first"

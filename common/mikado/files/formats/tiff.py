@@ -32,7 +32,7 @@ def open_stack(path: Path, choice: Choice) -> Iterator[Stack]:
         _check_complete(tiff)
         whole = _one_block(tiff, path)
         stack = stack_of(whole, choice.frame_axis) if whole else _pages(tiff, path, resources)
-        placement = None if whole and choice.frame_axis == "last" else find_placement(tiff, path, stack.count)
+        placement = None if whole and choice.frame_axis == "last" else find_placement(tiff, path, stack)
         if has_only_channels(tiff, stack.count) and not (choice.images_per_shot or choice.image_names):
             remark_once(
                 f"the {stack.count} channels of TIFF files in {path.parent} are taken for as many shots. "

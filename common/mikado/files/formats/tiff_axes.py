@@ -6,7 +6,7 @@ Micro-Manager keeps an index, OME-TIFF has XML, and ImageJ and tifffile name the
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -16,14 +16,20 @@ import tifffile
 
 from mikado.files.parts import first_part
 from mikado.files.remarks import remark_once
-from mikado.files.stack import Place, Placement
+from mikado.files.stack import MANY_IMAGES, Place, Placement, Stack
 
 _FEW_CHANNELS = 8  # tifffile calls the one axis of any plain stack its channels
 
 
-def find_placement(tiff: Any, path: Path, count: int) -> Placement | None:
-    """For its `count` frames. None if the file says no more than that they follow each other."""
-    stated = _micro_manager(tiff, path) or _ome(tiff, path, count) or _named_axes(tiff, path, count)
+def find_placement(tiff: Any, path: Path, stack: Stack) -> Placement | None:
+    """None if the file says no more than that its frames follow each other."""
+    count = stack.count
+    stated = (
+        _micro_manager(tiff, path)
+        or _ome(tiff, path, count)
+        or _imagej(tiff, path, count)
+        or _named_in_tifffile(tiff, path, count)
+    )
     if stated is None:
         return None
     if len(stated.places) != count:
@@ -32,7 +38,7 @@ def find_placement(tiff: Any, path: Path, count: int) -> Placement | None:
         return None
     plain = all(place == Place(0, shot, 0) for shot, place in enumerate(stated.places))
     whole = stated.dataset == str(path) and not tiff.is_mmstack
-    return None if plain and whole else stated
+    return None if plain and whole and not stack.images_per_shot else stated
 
 
 def has_only_channels(tiff: Any, count: int) -> bool:
@@ -50,25 +56,23 @@ def description_by_tifffile(page: Any) -> dict[str, Any]:
     return dict(json.loads(description)) if description.startswith("{") else {}
 
 
-def _place(at: Mapping[str, int], sizes: Mapping[str, int], series: int = 0) -> Place:
-    """Time counts the shots, and the other axes count the images of a shot, in the order of `sizes`.
+def _axis_of_shots(axes: Iterable[str]) -> str:
+    """Time if it is among them, and the channels only if there is no other."""
+    return min(axes, key=lambda axis: (axis != "T", axis == "C"), default="T")
 
-    Where time stands still, another axis counts the shots: the channels only if there is no other.
-    """
-    varying = [axis for axis, size in sizes.items() if size > 1]
-    if not varying:
-        return Place(series, 0, 0)
-    counts_shots = min(varying, key=lambda axis: (axis != "T", axis == "C"))
+
+def _varying(sizes: Mapping[str, int]) -> list[str]:
+    """OME, ImageJ and Micro-Manager have all axes in every file, so one of length 1 says nothing."""
+    return [axis for axis, size in sizes.items() if size > 1]
+
+
+def _place(at: Mapping[str, int], sizes: Mapping[str, int], shots: str, series: int = 0) -> Place:
+    """One axis counts the shots. The others count the images of a shot, in the order of `sizes`."""
     image = 0
-    for axis in varying:
-        if axis != counts_shots:
-            image = image * sizes[axis] + at[axis]
-    return Place(series, at[counts_shots], image)
-
-
-def _raster(sizes: Mapping[str, int], slowest_first: str) -> list[Place]:
-    counters = product(*(range(sizes[axis]) for axis in slowest_first))
-    return [_place(dict(zip(slowest_first, at, strict=True)), sizes) for at in counters]
+    for axis, size in sizes.items():
+        if axis != shots:
+            image = image * size + at[axis]
+    return Place(series, at[shots], image)
 
 
 def _micro_manager(tiff: Any, path: Path) -> Placement | None:
@@ -85,7 +89,11 @@ def _micro_manager(tiff: Any, path: Path) -> Placement | None:
         axis: max(int(planned.get(name) or 1), 1 + max(int(row[column]) for row in rows))
         for axis, name, column in (("T", "Frames", 2), ("Z", "Slices", 1), ("C", "Channels", 0))
     }
-    places = (_place({"C": int(c), "Z": int(z), "T": int(t)}, sizes, int(at)) for c, z, t, at, _ in rows)
+    shots = _axis_of_shots(_varying(sizes))
+    places = (
+        _place({"C": int(channel), "Z": int(z), "T": int(time)}, sizes, shots, int(position))
+        for channel, z, time, position, _ in rows
+    )
     return Placement(first_part(str(path)), tuple(places))
 
 
@@ -104,6 +112,7 @@ def _ome(tiff: Any, path: Path, count: int) -> Placement | None:
         sizes = {axis: int(pixels.get(f"Size{axis}", 1)) for axis in "TZC"}
         if (channel := pixels.find("{*}Channel")) is not None:  # the colours of one page count as channels
             sizes["C"] = max(1, sizes["C"] // int(channel.get("SamplesPerPixel", 1)))
+        shots = _axis_of_shots(_varying(sizes))
         fastest_first = pixels.get("DimensionOrder", "XYCZT")[2:]
         for data in pixels.iterfind("{*}TiffData"):
             if (file := data.find("{*}UUID")) is not None:
@@ -114,7 +123,7 @@ def _ome(tiff: Any, path: Path, count: int) -> Placement | None:
             first = int(data.get("IFD", 0))
             planes = int(data.get("PlaneCount", 1 if "IFD" in data.attrib else count))
             for page in range(first, min(count, first + planes)):
-                by_page[page] = _place(at, sizes, series)
+                by_page[page] = _place(at, sizes, shots, series)
                 if not _advance(at, sizes, fastest_first):
                     break
     dataset = os.path.join(path.parent, min(files)) if len(files) > 1 else str(path)
@@ -136,17 +145,28 @@ def _advance(at: dict[str, int], sizes: Mapping[str, int], fastest_first: str) -
     return False
 
 
-def _named_axes(tiff: Any, path: Path, count: int) -> Placement | None:
-    if tiff.is_imagej:
-        metadata = tiff.imagej_metadata
-        names = {"T": "frames", "Z": "slices", "C": "channels"}
-        sizes = {axis: metadata.get(name, 1) for axis, name in names.items()}
-        axes = str(metadata.get("order", "czt")).upper()[::-1]
-    else:
-        description = description_by_tifffile(tiff.pages.first)
-        named = zip(str(description.get("axes", "")).upper(), description.get("shape", ()), strict=False)
-        sizes = {axis: size for axis, size in named if axis not in "YXS"}
-        axes = "".join(sizes)
-    if sorted(axes) != sorted(sizes) or len(axes) < 2 or math.prod(sizes.values()) != count:
+def _imagej(tiff: Any, path: Path, count: int) -> Placement | None:
+    if not tiff.is_imagej:
         return None
-    return Placement(str(path), tuple(_raster(sizes, axes)))
+    names = {"T": "frames", "Z": "slices", "C": "channels"}
+    sizes = {axis: tiff.imagej_metadata.get(name, 1) for axis, name in names.items()}
+    slowest_first = str(tiff.imagej_metadata.get("order", "czt")).upper()[::-1]
+    if sorted(slowest_first) != sorted(sizes) or math.prod(sizes.values()) != count:
+        return None
+    return _raster(path, sizes, slowest_first, _axis_of_shots(_varying(sizes)))
+
+
+def _named_in_tifffile(tiff: Any, path: Path, count: int) -> Placement | None:
+    description = description_by_tifffile(tiff.pages.first)
+    named = zip(str(description.get("axes", "")).upper(), description.get("shape", ()), strict=False)
+    sizes = {axis: size for axis, size in named if axis not in "YXS"}
+    if len(sizes) < 2 or math.prod(sizes.values()) != count:
+        return None
+    may_be_one_shot = count <= MANY_IMAGES
+    return _raster(path, sizes, "".join(sizes), _axis_of_shots(sizes if may_be_one_shot else _varying(sizes)))
+
+
+def _raster(path: Path, sizes: Mapping[str, int], slowest_first: str, shots: str) -> Placement:
+    counters = product(*(range(sizes[axis]) for axis in slowest_first))
+    places = (_place(dict(zip(slowest_first, at, strict=True)), sizes, shots) for at in counters)
+    return Placement(str(path), tuple(places))
