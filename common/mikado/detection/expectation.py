@@ -1,6 +1,6 @@
 """The distribution of a resolved site's score, worked out for calibrations that have measured none.
 
-It follows from the camera's statistics alone, where `fitting.decision` fits the peaks that a lab has seen.
+It follows from the camera's statistics alone, where `fitting.peaks` fits the peaks that a lab has seen.
 """
 
 import numpy as np

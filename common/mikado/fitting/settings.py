@@ -135,6 +135,23 @@ EVEN_FILLING = 0.3, 0.7
 """The range of fillings at which the odds are set, so that a fit on sorted arrays serves random ones."""
 FEWEST_HOLES = 50
 """Empty sites in all frames. Fewer do not show the shape of the empty peak, so dark frames have to."""
+THRESHOLDS = 0.1, 0.9
+"""The range of a threshold, in atoms. One beyond it would come from a peak that the frames do not have."""
+AS_FEW_ERRORS = 0.3
+"""Expected wrong labels in all frames, within which two thresholds are equally good."""
+PULL_TO_VALLEY = (1.1, 1.5, 3, 6), (0, 0.5, 0.5, 0)
+"""Depths of the valley between the peaks, and how far the threshold moves to its bottom at each. How tails
+that overlap much share the scores is a guess, but where the valley lies is a fact."""
+SUREST_ODDS = 14.0
+"""Log odds beyond which no sample of frames can vouch."""
+MISFIT_DEVIATIONS = 5
+"""Standard deviations above the misfit of 95 % of the fitted frames, from which a frame is a poor fit."""
+MISFIT_GROWTH = 0.5
+"""How much more of the unexplained misfit a fuller frame may have."""
+MISFIT_MARGIN = 1.1
+"""The limit over the misfit of 99 % of the fitted frames, for a camera whose misfits have a long tail."""
+LEAST_MISFIT_LIMIT = 1.15
+"""A lower limit would flag changes that are too small to cost a label."""
 FEWEST_TO_LEARN = 500
 """Empty sites, and as many filled ones, for the thirty weights of the learnt filter."""
 MOST_JOINT = 200

@@ -16,9 +16,9 @@ from mikado.detection.monte_carlo import simulated_frames
 from mikado.detection.paper.recipe import FINAL_THRESHOLD
 from mikado.detection.rehearsal import count_in_valley
 from mikado.fitting import settings
-from mikado.fitting.decision import Peaks, find_decision, fit_decision
+from mikado.fitting.decision import Separation, find_decision, fit_decision
 from mikado.fitting.inference import count_ratio, needed
-from mikado.fitting.scores import with_best_score
+from mikado.fitting.scores.choice import with_best_score
 
 # Readings, each of one site in one frame. More would add time, but no accuracy.
 _MOST_SCORES = 300_000
@@ -54,7 +54,7 @@ class Trial(NamedTuple):
 class Crowded(NamedTuple):
     """What the trial shows of the crowded sites."""
 
-    peaks: Peaks
+    separation: Separation
     as_modelled: bool  # no more scores lie between the peaks than in simulated frames
     jointly: bool  # the likelihood decides the large clusters too
     error_rate: float
@@ -114,29 +114,30 @@ def _decide(
     lone, large = fitter.solver.operators.lone, fitter.solver.operators.large
     crowded = None if lone.all() else _try_crowded(fitter, frames, scores[:, ~lone], unlit[:, ~lone])
     if lone.any():
-        peaks = find_decision(np.r_[scores, unlit][:, lone].ravel())
+        separation = find_decision(np.r_[scores, unlit][:, lone].ravel())
+        loss = separation.loss if separation.loss >= settings.LEAST_LOSS else 0.0
         calibration = calibration.replace(
-            decision=peaks.decision,
-            signal=calibration.signal.replace(loss=peaks.loss if peaks.loss >= settings.LEAST_LOSS else 0.0),
-            fit=fit.replace(error_rate=min(peaks.error_rate, 1)),
+            decision=separation.decision,
+            signal=calibration.signal.replace(loss=loss),
+            fit=fit.replace(error_rate=min(separation.error_rate, 1)),
         )
         numbers = _some(frames, _MOST_COMPARED, calibration)
         known = None if labels is None else labels[numbers]
         calibration = with_best_score(calibration, fitter, _fits(fitter, frames, numbers), known)
     else:
         assert crowded
-        peaks = crowded.peaks
+        separation = crowded.separation
         # Among crowded sites, the bridge between the peaks is mostly light that was taken for a neighbour's.
         calibration = calibration.replace(
-            decision=peaks.decision.replace(threshold=FINAL_THRESHOLD),
+            decision=separation.decision.replace(threshold=FINAL_THRESHOLD),
             signal=calibration.signal.replace(loss=0.0),
             fit=fit.replace(score="mikado" if crowded.as_modelled else "linear"),
         )
-    fit, valley = calibration.fit, peaks.valley
+    fit, valley = calibration.fit, separation.valley
     assert fit
     if crowded:
         errors = lone.mean() * fit.error_rate + (1 - lone.mean()) * crowded.error_rate
-        fit, valley = fit.replace(error_rate=min(errors, 1)), min(valley, crowded.peaks.valley)
+        fit, valley = fit.replace(error_rate=min(errors, 1)), min(valley, crowded.separation.valley)
     if crowded and crowded.jointly:
         fit = fit.replace(clusters="likelihood")
     elif lone.all() or large.all():
@@ -185,7 +186,7 @@ def _try_crowded(fitter: FrameFitter, frames: WholeFrames, scores: Array, unlit:
     """A wrong label drags its score along, so the histogram hides most errors: the model has to tell them."""
     operators, rehearsal = fitter.solver.operators, fitter.labeller.rehearsal
     assert rehearsal
-    peaks = fit_decision(np.r_[scores, unlit].ravel(), FINAL_THRESHOLD, "crowded")
+    separation = fit_decision(np.r_[scores, unlit].ravel(), FINAL_THRESHOLD, "crowded")
     chance = (settings.AS_MODELLED * rehearsal.in_valley + 1) / rehearsal.readings
     in_valley = count_in_valley(scores)
     as_modelled = bool(count_ratio(np.array(in_valley), scores.size, chance) < needed())
@@ -195,11 +196,11 @@ def _try_crowded(fitter: FrameFitter, frames: WholeFrames, scores: Array, unlit:
     if joint.any():
         errors = _expected_errors(fitter, frames, Joint(fitter, joint))
     if not as_modelled and operators.large.any():
-        errors = max(errors, peaks.error_rate)
+        errors = max(errors, separation.error_rate)
     elif not as_modelled:
         # The likelihood does far better than any threshold, but not as well as the model has it.
         errors *= in_valley / scores.size / ((rehearsal.in_valley + 1) / rehearsal.readings)
-    return Crowded(peaks, as_modelled, jointly, errors)
+    return Crowded(separation, as_modelled, jointly, errors)
 
 
 def _expected_errors(fitter: FrameFitter, frames: WholeFrames, joint: Joint) -> float:
@@ -221,4 +222,7 @@ def _misfit_limit(misfits: Array) -> float:
     """Above nearly all of the frames, with room for fuller and emptier ones."""
     usual = float(np.quantile(misfits, 0.95))
     scatter = max(float(stats.median_abs_deviation(misfits, scale="normal")), 0.01 * usual)
-    return max(usual + 5 * scatter + 0.5 * abs(usual - 1), 1.1 * float(np.quantile(misfits, 0.99)), 1.15)
+    # What the model leaves unexplained grows with the number of atoms.
+    room = settings.MISFIT_DEVIATIONS * scatter + settings.MISFIT_GROWTH * abs(usual - 1)
+    rare = settings.MISFIT_MARGIN * float(np.quantile(misfits, 0.99))
+    return max(usual + room, rare, settings.LEAST_MISFIT_LIMIT)

@@ -3,7 +3,7 @@
 A score is a site's estimated brightness over its expected one. A free fit would cut the one peak of an
 empty or a full frame in two, and has nothing to go on with a handful of sites. So the fit is tied to the
 peaks that the same filter gives on frames drawn from the calibration, which weigh as much as a few sites.
-This is the paper's own fit, made anew for each frame. A calibration's fit to all its frames is another.
+This is the paper's own fit, made anew for each frame. A calibration's frames go to `fitting.peaks`.
 """
 
 from collections.abc import Callable

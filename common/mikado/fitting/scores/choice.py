@@ -1,0 +1,125 @@
+"""The choice among the scores.
+
+Without labels, a score that has a histogram of two peaks is judged by how far they overlap. Two scores are
+also compared directly: each decides on half of the pixels, and is judged by the light on the other half,
+which it has not seen. With labels, they are judged on held-out frames.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import special
+
+from mikado.arrays import Array
+from mikado.calibration import Calibration
+from mikado.detection import pixel_filter
+from mikado.detection.frame_fit import FrameFit, FrameFitter
+from mikado.fitting import settings
+from mikado.fitting.inference import HELD_OUT
+from mikado.fitting.scores.candidates import Candidate, plain_sum, self_taught_filter, taught_filter
+from mikado.fitting.scores.loss import EVEN_LOSS, fit_loss, over_amplitudes
+from mikado.fitting.scores.readings import WHOLE, Readings, read
+from mikado.model.emission import amplitude_nodes
+
+
+def with_best_score(
+    calibration: Calibration, fitter: FrameFitter, fits: Iterable[FrameFit], labels: Array | None
+) -> Calibration:
+    """`fit.error_rate` is that of the lone sites, before and after.
+
+    Each of the `fits` has to be on the `fitter`'s canvas when it is taken. `labels` are those of its frames.
+    """
+    fit, decision, signal = calibration.fit, calibration.decision, calibration.signal
+    assert fit and decision and decision.filling
+    if fit.error_rate < settings.NEGLIGIBLE_ERRORS:
+        return calibration
+    # Noise that pixels share also looks like lost atoms, so the histogram has to show them too.
+    most_loss = signal.loss if labels is None else EVEN_LOSS
+    knots = pixel_filter.choose_knots(fitter)
+    readings = read(fitter, fits, knots, amplitude_nodes(signal.replace(loss=most_loss))[0])
+    known = None if labels is None else labels[:, fitter.solver.operators.lone]
+    filled = readings.atoms > 0 if known is None else known
+
+    loss = fit_loss(readings.ratios[readings.atoms < 2, WHOLE], signal, most_loss)
+    ratios = over_amplitudes(readings.ratios, signal.replace(loss=loss))
+    log_odds = ratios[..., WHOLE] + special.logit(np.clip(filled.mean(), 1e-3, 0.999))
+    chance_wrong = special.expit(np.where(filled, -log_odds, log_odds))
+    if known is None and chance_wrong.sum() + 1 < settings.NEGLIGIBLE_ERRORS * filled.size:
+        return calibration  # the histogram's tails were too wary: the pixels bear every label out
+
+    linear = Candidate.with_halves("linear", readings.linear - decision.threshold, fit.error_rate)
+    likelihood = Candidate.with_halves(
+        "likelihood", ratios + special.logit(decision.filling), float(special.expit(-np.abs(log_odds)).mean())
+    )
+    summed = plain_sum(readings, filled)
+    # A filter levels off at bright pixels, and is not taught how several atoms look.
+    learnable = min(filled.sum(), (~filled).sum()) >= settings.FEWEST_TO_LEARN and not calibration.occupation
+    if known is None:
+        learnt = self_taught_filter(readings, knots, signal) if learnable else None
+        best = _best_without_labels(readings, linear, summed, learnt, likelihood)
+    else:
+        learnt = taught_filter(readings, knots, signal, ratios[..., WHOLE], known) if learnable else None
+        best = _best_by_labels([linear, likelihood, learnt, summed], known)
+
+    uses_likelihood = best.name == "likelihood" or (best.learnt and best.learnt.likelihood_weight)
+    return calibration.replace(
+        signal=signal.replace(loss=loss if uses_likelihood else min(loss, signal.loss)),
+        pixel_filter=best.learnt,
+        box_sum=best.box,
+        fit=fit.replace(score=best.name, error_rate=best.error_rate),
+    )
+
+
+def _best_by_labels(candidates: list[Candidate | None], labels: Array) -> Candidate:
+    judged = [
+        each._replace(error_rate=np.mean((each.scores[HELD_OUT] > 0) != labels[HELD_OUT]))
+        for each in candidates
+        if each
+    ]
+    return min(judged, key=lambda each: each.error_rate)
+
+
+def _best_without_labels(
+    readings: Readings,
+    linear: Candidate,
+    summed: Candidate | None,
+    learnt: Candidate | None,
+    likelihood: Candidate,
+) -> Candidate:
+    best = learnt if learnt and learnt.error_rate < settings.FILTER_LEEWAY * linear.error_rate else linear
+    # The likelihood has no histogram to show its errors, so it is compared with the scores that have one.
+    trusted = _lead(likelihood, linear, readings) > 0 and not _is_worse(likelihood, linear)
+    if summed is None:
+        return likelihood if trusted else best
+    # The sum throws away what the fit has learnt, so it is only taken where it is clearly better.
+    errors, others = readings.light.size * np.array([summed.error_rate, best.error_rate])
+    model_fails = errors < others - settings.CLEARLY * np.sqrt(others) or _is_worse(linear, summed)
+    # The likelihood leans on the same model. If that fails, the burden of proof is on it.
+    least_lead = settings.CLEARLY if model_fails else -settings.CLEARLY
+    if trusted and _lead(likelihood, summed, readings) > least_lead and not _is_worse(likelihood, summed):
+        return likelihood
+    return summed if model_fails else best
+
+
+def _is_worse(candidate: Candidate, other: Candidate) -> bool:
+    """Whether the labels differ over twice as often as the other's are wrong. Then it makes more errors.
+
+    This shows a threshold in the wrong place, to which `_lead` is blind.
+    """
+    differ = (candidate.scores > 0) != (other.scores > 0)
+    allowed = 2 * other.error_rate * differ.size
+    return bool(differ.sum() > allowed + settings.CLEARLY * np.sqrt(allowed + 1))
+
+
+def _lead(candidate: Candidate, other: Candidate, readings: Readings) -> float:
+    """Standard errors by which a score is more often right than another, on half of the pixels."""
+    gains = _light_under_atoms(candidate, readings) - _light_under_atoms(other, readings)
+    return float(gains.sum() / max(np.linalg.norm(gains), 1e-9))
+
+
+def _light_under_atoms(candidate: Candidate, readings: Readings) -> Array:
+    """(frames, n) the chance of a right label, up to a constant. A half calls as many atoms as the whole."""
+    assert candidate.halves is not None
+    called = candidate.halves > np.quantile(candidate.halves, np.mean(candidate.scores <= 0), (0, 1))
+    other_half = readings.linear[..., 1::-1]
+    return np.asarray((called * (other_half - 0.5)).sum(-1))

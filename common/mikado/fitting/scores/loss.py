@@ -1,0 +1,54 @@
+"""Atoms that are lost during the exposure, and the likelihood ratios that allow for them."""
+
+import numpy as np
+from scipy import optimize, special
+
+from mikado.arrays import Array
+from mikado.fitting import settings
+from mikado.fitting.inference import needed
+from mikado.model.emission import Signal, amplitude_nodes
+
+EVEN_LOSS = 0.5  # makes the chances of `amplitude_nodes` those of a lost atom and of a kept one alike
+
+
+def over_amplitudes(ratios: Array, signal: Signal) -> Array:
+    """Log-likelihood ratios with the amplitude summed out. Their last axis is that of `amplitude_nodes`."""
+    chances = amplitude_nodes(signal)[1]
+    return _log_mean(ratios[..., : len(chances)], chances)
+
+
+def fit_loss(ratios: Array, signal: Signal, most_loss: float) -> float:
+    """The chance that an atom is lost, or 0 unless it passes the test. `ratios` is (readings, amplitudes).
+
+    Only amplitudes well between the peaks count. Those near a peak stand for the model's own errors.
+    """
+    if not most_loss:
+        return 0.0
+    amplitudes, chances = amplitude_nodes(signal.replace(loss=EVEN_LOSS))
+    kept = np.arange(len(chances)) < len(amplitude_nodes(signal.replace(loss=0.0))[0])
+    early, late = ~kept & (amplitudes < 0.25), ~kept & (amplitudes > 0.75)
+    midway = ~kept & ~early & ~late
+    logs = [_log_mean(ratios[:, group], chances[group]) for group in (midway, kept, early, late)]
+    densities = special.softmax([*logs, np.zeros(len(ratios))], 0)  # the last is that of an empty site
+
+    def cost(shares: Array) -> tuple[float, Array]:
+        """And its gradient. At the least cost, the shares sum to 1."""
+        total = shares @ densities + 1e-9
+        return shares.sum() - np.log(total).mean(), 1 - densities @ (1 / total) / len(total)
+
+    def best_shares(most_midway: float) -> optimize.OptimizeResult:
+        bounds = [(0, most_midway)] + [(0, 1)] * 4
+        return optimize.minimize(cost, [0, 0.4, 0.05, 0.05, 0.4], jac=True, bounds=bounds, tol=1e-10)
+
+    with_loss, without = best_shares(1), best_shares(0)
+    lost_midway, were_kept, _, lost_late, _ = with_loss.x
+    lost = lost_midway / (chances[midway].sum() / EVEN_LOSS)
+    loss = min(lost / (lost_midway + were_kept + lost_late + 1e-9), most_loss)
+    passes = (without.fun - with_loss.fun) * len(ratios) > needed() and loss > settings.LEAST_LOSS
+    return float(loss) if passes else 0.0
+
+
+def _log_mean(logs: Array, weights: Array) -> Array:
+    """The log of the weighted mean of exp(logs), along the last axis."""
+    largest = logs.max(-1)
+    return np.asarray(largest + np.log(np.exp(logs - largest[..., None]) @ (weights / weights.sum())))
