@@ -10,10 +10,12 @@ from scipy import optimize
 from detection_scenes import lattice, listed, shots, tweezers
 from mikado import Detector
 from mikado.cache import scratch
-from mikado.detection import couplings, pixels, search_kernels, sweeps
+from mikado.detection import box_sum, couplings, pixels, regions, search_kernels, sweeps
 from mikado.detection.canvas import Canvas
+from mikado.detection.frame_fit import FrameFitter
+from mikado.detection.likelihood import Likelihood
 from mikado.detection.search import Search
-from mikado.model import lanes
+from mikado.model import camera, lanes
 from mikado.model.lattice import Grid
 from mikado.model.matrix import MeasurementMatrix
 
@@ -80,6 +82,64 @@ def test_misfit_and_reweighting_use_the_papers_noise_covariance():
     )
     pixels.reweight(canvas.planes, 0.0)
     assert on_window(canvas, canvas.planes.work) == pytest.approx(seen * residual / variance, abs=1e-3)
+
+
+@pytest.mark.parametrize("charge", [{"trail": 0.2}, {"trail": -0.1, "blur": 0.1}])
+def test_the_canvas_holds_the_photoelectrons_with_the_charge_put_back(charge):
+    calibration = tweezers().replace(charge=charge)
+    canvas, frame = Canvas(calibration, 0), shots(calibration, 1)[0].pixels
+    canvas.load(frame)
+    light, usable = canvas.photoelectrons()
+    assert light[usable] == pytest.approx(canvas.window.photoelectrons(frame)[usable], abs=1e-3)
+
+
+def fit_one_frame(calibration):
+    fitter, frame = FrameFitter(calibration, None, None, track=False), shots(calibration, 1)[0].pixels
+    return fitter, fitter.fit(frame), fitter.canvas.window.photoelectrons(frame)
+
+
+def test_box_sums_are_those_of_squares_around_the_sites():
+    calibration = listed(tweezers(), np.array([[20.2, 19.7], [33.4, 41.1]]))
+    fitter, fit, light = fit_one_frame(calibration)
+    sums = box_sum.sums(fitter, fit, 2)
+    for site, (row, column) in enumerate(
+        np.rint(calibration.sites).astype(int) - fitter.canvas.window.origin
+    ):
+        for reach in range(3):
+            square = light[row - reach : row + reach + 1, column - reach : column + reach + 1].ravel()
+            by_colour = sorted([square[::2].sum(), square[1::2].sum()])
+            assert sorted(sums[site, reach]) == pytest.approx(by_colour, abs=1e-3)
+
+
+def test_likelihood_ratios_are_those_of_the_cameras_density():
+    calibration = listed(tweezers(gain=40, read_noise=0.15, excess_noise=2), np.array([[20, 20], [40, 41]]))
+    calibration = calibration.replace(signal={"brightness": 20, "background": 0.3})
+    fitter = FrameFitter(calibration, None, None, track=False)
+    likelihood, frame = Likelihood(fitter), shots(calibration, 1, filling=1)[0].pixels
+    fit, amplitudes = fitter.fit(frame), np.array([0.5, 1.0])
+    found = likelihood.by_amplitude(fit, np.arange(2), fit.estimate.probability, amplitudes).sum(1)
+    readings = fitter.canvas.window.photoelectrons(frame).ravel() + 0.3
+    for site, stamp in enumerate(dense_matrix(fitter.canvas).T):
+        bright = stamp > 0.012 * stamp.max()
+        empty, *filled = (
+            np.trace(camera.log_density(readings[bright], 0.3 + 20 * amplitude * stamp[bright], 0.15, 2))
+            for amplitude in (0, *amplitudes)
+        )
+        assert found[site] == pytest.approx(filled - empty, rel=0.02, abs=0.2)
+
+
+def test_a_regions_filling_counts_its_chosen_sites_and_ten_at_the_usual_filling():
+    random = np.random.default_rng(0)
+    where = regions.divide(random.uniform(0, 99, (300, 2)))
+    atoms, chosen = random.random(300).astype(np.float32), random.random(300) < 0.3
+    expected = (np.bincount(where, atoms * chosen) + 10 * 0.8) / (np.bincount(where, chosen) + 10)
+    assert regions.fillings(regions.Members.of(where, chosen), atoms, 0.8) == pytest.approx(expected)
+
+
+def test_unconstrained_brightnesses_regain_the_pull_that_neighbours_took():
+    constrained, conditional, lean, found = np.random.default_rng(0).random((4, 30), np.float32)
+    sweeps.unconstrain(constrained, conditional, lean, 0.4, found)
+    assert found == pytest.approx(constrained + (conditional - lean - constrained) / 0.4, abs=1e-5)
 
 
 SCATTERED = np.random.default_rng(0).uniform(10, 36, (70, 2))
