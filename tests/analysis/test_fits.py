@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from lmfit.models import ConstantModel, GaussianModel, VoigtModel
+from lmfit.models import ConstantModel, GaussianModel, StepModel, VoigtModel
 
 from analysis_scenes import dataset, histories
 from mikado import MikadoError
 from mikado.analysis import scan
+from mikado.analysis.notation import with_error
 from mikado.analysis.scans.curves import exponential, gaussian, lorentzian, oscillation, rabi
 
 X = np.linspace(-3, 3, 25)
@@ -103,6 +104,18 @@ def test_a_hint_holds_its_value_through_lmfits_guess():
             fit = fitted(X, PEAK, each)
             assert figure(fit, f"{prefix}sigma") == (0.8, 0) and fit.data["good"]
             assert fit.data[f"{prefix}fwhm"] == pytest.approx(2.35482 * 0.8)
+
+
+def test_a_sum_of_models_with_options_of_their_own_gets_the_axis():
+    model = StepModel(form="logistic") + ConstantModel()
+    model.independent_vars.sort()  # one of the orders that lmfit may give
+    value, error = figure(fitted(X, 0.1 + 0.8 / (1 + np.exp((0.3 - X) / 0.4)), model), "center")
+    assert abs(value - 0.3) < 3 * error < 0.2
+
+
+def test_a_fine_centre_is_written_in_the_units_of_the_axis():
+    centre = 6834.68261393 + np.array([0, -2.4e-7, 2.4e-7])
+    assert with_error(centre) == "6834.68261393 +- 0.00000024"
 
 
 def test_a_held_value_keeps_its_sign_and_frees_a_parameter_from_its_formula():

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from mikado.arrays import Array
 from mikado.calibration import Calibration
+from mikado.model.lattice import site_spacing
 
 _SEPARATE_DISCS = 1000  # maps of more sites than this are drawn without gaps
 
@@ -18,9 +19,7 @@ class SiteArray:
         self.sites, self.site_brightness = calibration.sites, calibration.site_brightness
         self.most_atoms = len(calibration.occupation.chances) if calibration.occupation else 1
         self._tree = KDTree(self.sites)
-        self.spacing = 6 * calibration.psf.hwhm
-        if len(self.sites) > 1:
-            self.spacing = float(np.median(self._tree.query(self.sites, 2)[0][:, 1]))
+        self.spacing = site_spacing(self.sites) if len(self.sites) > 1 else 6 * calibration.psf.hwhm
         margin = max(0.8 * self.spacing, 2 * calibration.psf.hwhm)
         self.first, self.last = self.sites.min(0) - margin, self.sites.max(0) + margin
 

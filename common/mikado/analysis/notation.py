@@ -19,6 +19,8 @@ def with_error(figure: Iterable[SupportsFloat], sign: str = "+-") -> str:
         return f"{value:.7g}"
     decimals = 1 - math.floor(math.log10((below + above) / 2))
     exponent = 3 * math.floor(math.log10(max(abs(value), above, below)) / 3) if not -3 <= decimals <= 6 else 0
+    if exponent > 0 and decimals > 0:  # a line's centre: a power of ten would only add zeros to its error
+        exponent = 0
 
     def written(number: float) -> str:
         return f"{number / 10**exponent:.{max(0, decimals + exponent)}f}"

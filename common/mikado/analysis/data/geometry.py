@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from mikado.arrays import Array
-from mikado.model.lattice import site_spacing
+from mikado.model.lattice import affine_fit, site_spacing
 
 _LARGEST_STRAY = 0.3  # of a spacing, from a site to its twin
 _SAME_SINGLE_SITE = 2.0  # pixels
@@ -26,4 +26,4 @@ def matching(positions: Array | None, others: Array | None) -> Array | None:
 
 def grid_vectors(positions: Array, cells: Array) -> Array:
     """(2, 2) the step in pixels along each index of the grid. That across a chain is zero."""
-    return np.asarray(np.linalg.lstsq(cells - cells.mean(0), positions - positions.mean(0), rcond=None)[0])
+    return affine_fit(cells - cells.mean(0), positions)[:2]

@@ -110,7 +110,8 @@ class _OwnModel:
         try:
             self._model = model if isinstance(model, lmfit.Model) else lmfit.Model(model)
             self._parameters = self._model.make_params()
-            self._axis = self._model.independent_vars[0]
+            # Each part's first. lmfit also lists options such as `form`, for a sum in no fixed order.
+            self._axes = {part.independent_vars[0] for part in self._model.components}
         except (TypeError, ValueError, AttributeError, IndexError, NameError) as cause:
             raise MikadoError(
                 f"cannot fit {model!r:.60}: {cause}. Give a function f(x, a=1.0, ...)."
@@ -193,7 +194,7 @@ class _OwnModel:
     ) -> Array:
         """NaN where the solver has strayed to values for which the model raises `undefined`."""
         try:
-            curve = self._model.eval(self._at(free), **{self._axis: x})
+            curve = self._model.eval(self._at(free), **dict.fromkeys(self._axes, x))
             return np.broadcast_to(np.asarray(curve, float), x.shape)
         except undefined:
             return np.full(x.shape, np.nan)

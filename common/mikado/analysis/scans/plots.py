@@ -98,8 +98,9 @@ def _along(axes: Axes, values: xr.DataArray) -> Array:
 
 def _title(axes: Axes, fit: xr.Dataset) -> None:
     names = [str(name) for name in fit if f"{name}_low" in fit][:2]
-    values = ", ".join(f"{name} = {with_error(figure_of(fit, name), '±')}" for name in names)
-    title = f"{fit.attrs['model']}: {values}, reduced χ² = {float(fit['reduced_chi_square']):.2f}"
+    figures = [f"{name} = {with_error(figure_of(fit, name), '±')}" for name in names]
+    figures.append(f"reduced χ² = {float(fit['reduced_chi_square']):.2f}")
+    title = f"{fit.attrs['model']}: " + ", ".join(each.replace(" ", "\N{NO-BREAK SPACE}") for each in figures)
     problems = fit["problems"].item()
     title += f"\nBad fit: {problems}" if problems else ""
     axes.set_title(literal(title), fontsize=10, color="C3" if problems else "black", wrap=True)
