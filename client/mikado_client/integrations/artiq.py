@@ -1,6 +1,6 @@
 """An ARTIQ controller: `python -m mikado_client.integrations.artiq`.
 
-`Controller` is plain Python, and is tested against the service. `main` hands it to sipyco.
+`Controller` is plain Python, and is tested against the service. `main` hands it to sipyco, and is not.
 """
 
 import argparse
