@@ -82,15 +82,17 @@ def test_pairs_make_far_fewer_errors_than_by_mikado():
     assert error_rate(Detector(fitted(calibration, 100)), frames) < 0.5 * by_mikado
 
 
-def chain():
-    positions = [[20.2, 12 + 2.8 * k] for k in range(12)]
+def chain(ions):
+    positions = [[20.2, 12 + 2.8 * k] for k in range(ions)]
     calibration = listed(lattice(brightness=70, **EMCCD), np.array(positions))
     return calibration.replace(signal=calibration.signal.replace(background=0.05))
 
 
-@pytest.mark.parametrize("scene", [chain(), lattice(side=3, spacing=3.0, brightness=70, degrees=8)])
+@pytest.mark.parametrize(
+    "scene", [chain(5), chain(12), lattice(side=3, spacing=3.0, brightness=70, degrees=8)]
+)
 def test_few_tight_sites_know_how_often_they_are_wrong(scene):
-    calibration, frames = fitted(scene, 200), shots(scene, 1200, seed=1)
+    calibration, frames = fitted(scene, 200), shots(scene, 14_000 // len(scene.sites), seed=1)
     assert calibration.fit.clusters == "likelihood"
     detector = Detector(Calibration.from_bytes(calibration.to_bytes()))
     found = [detector.detect(each.pixels) for each in frames]
