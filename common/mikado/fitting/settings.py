@@ -128,7 +128,8 @@ CLEARLY = 2.0
 FILTER_LEEWAY = 1.1
 """The learnt filter's predicted errors over the linear score's, up to which it is kept: they run high."""
 AS_MODELLED = 1.5
-"""Times the model's share of scores between the peaks, up to which it is trusted on crowded sites."""
+"""The factor by which the model and a histogram may disagree, on a score's errors or on how many crowded
+sites lie between the peaks. A histogram's fit is itself no better."""
 LEAST_LOSS = 0.006
 """A smaller share of atoms between the peaks is as well explained by the peaks' own tails."""
 EVEN_FILLING = 0.3, 0.7
@@ -139,7 +140,9 @@ THRESHOLDS = 0.1, 0.9
 """The range of a threshold, in atoms. One beyond it would come from a peak that the frames do not have."""
 AS_FEW_ERRORS = 0.3
 """Expected wrong labels in all frames, within which two thresholds are equally good."""
-PULL_TO_VALLEY = (1.1, 1.5, 3, 6), (0, 0.5, 0.5, 0)
+SHALLOWEST_VALLEY = 1.1
+"""The lower peak over the bottom of the valley. Below this, a histogram may as well have one peak."""
+PULL_TO_VALLEY = (SHALLOWEST_VALLEY, 1.5, 3, 6), (0, 0.5, 0.5, 0)
 """Depths of the valley between the peaks, and how far the threshold moves to its bottom at each. How tails
 that overlap much share the scores is a guess, but where the valley lies is a fact."""
 SUREST_ODDS = 14.0

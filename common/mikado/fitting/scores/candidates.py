@@ -1,14 +1,16 @@
-"""The scores that have to be learnt from the frames: the plain sum, and the filter."""
+"""The scores that are compared, each with its labels on the frames and the errors that it predicts."""
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from mikado.arrays import Array
-from mikado.calibration.sections import BoxSum, PixelFilter
+from mikado.calibration.sections import BoxSum, Decision, PixelFilter
 from mikado.detection import pixel_filter
 from mikado.detection.monte_carlo import logistic_line
 from mikado.detection.paper import optimal
+from mikado.fitting import settings
 from mikado.fitting.decision import find_decision, fit_decision
 from mikado.fitting.inference import FITTED
 from mikado.fitting.scores.readings import WHOLE, Readings
@@ -22,6 +24,7 @@ class Candidate(NamedTuple):
     scores: Array  # (frames, n) above zero where it says filled
     error_rate: float  # predicted
     halves: Array | None = None  # (frames, n, 2) its scores on each half of the pixels, if it has any
+    log_odds: Array | None = None  # (frames, n) that it gives for an atom, at the frames' own filling
     learnt: PixelFilter | None = None
     box: BoxSum | None = None
 
@@ -31,24 +34,54 @@ class Candidate(NamedTuple):
         return cls(name, scores[..., WHOLE], error_rate, scores[..., :WHOLE])
 
 
-def plain_sum(readings: Readings, filled: Array) -> Candidate | None:
-    """The square whose sums have the two sharpest peaks. None where there are no holes, or no atoms.
+def prior_log_odds(filled: Array) -> float:
+    """Of the frames' own filling."""
+    return float(special.logit(np.clip(filled.mean(), 1e-3, 0.999)))
 
-    `filled` only sets the sums' zero and unit, so another score's labels are near enough.
+
+def linear_score(readings: Readings, decision: Decision, error_rate: float) -> Candidate:
+    candidate = Candidate.with_halves("linear", readings.linear - decision.threshold, error_rate)
+    return candidate._replace(log_odds=_log_odds(decision, readings.linear[..., WHOLE]))
+
+
+def _log_odds(decision: Decision, scores: Array) -> Array:
+    assert decision.filling
+    ratios = np.interp(scores, decision.scores, decision.log_odds) - special.logit(decision.filling)
+    return np.asarray(ratios + prior_log_odds(scores > decision.threshold))
+
+
+def plain_sum(readings: Readings, filled: Array) -> Candidate | None:
+    """The sum of the best square. None unless its histogram has two peaks, as a lab's script would need.
+
+    `filled` only proposes a square and sets the sums' zero and unit, so another score's labels will do.
     """
     single = readings.atoms < 2
-    if min((filled & single).sum(), (~filled).sum()) < 2:
+    labels = filled[single]
+    if min(labels.sum(), (~labels).sum()) < 2:
         return None
-    sums = readings.sums[single, 1:, WHOLE].astype(float)  # from 3 x 3 pixels
-    zeros = sums[~filled[single]].mean(0)
-    shares = (sums - zeros) / readings.light[single, None]
-    best = int(np.argmin([optimal.overlap(each) for each in shares.T]))
-    reach, zero, share = best + 1, float(zeros[best]), float(shares[filled[single], best].mean())
-    if share <= 0:
-        return None
+    reaches = np.arange(1, readings.sums.shape[2])  # from 3 x 3 pixels
+    sums = readings.sums[single, 1:, WHOLE].astype(float)
+    zeros = sums[~labels].mean(0)
+    scores = (sums - zeros) / readings.light[single, None]
+    shares = scores[labels].mean(0)
+    # Labels from a wrong PSF propose a wrong size. The histogram's own shape does if one peak is small.
+    by_labels = np.argmax(shares / scores.std(0).clip(1e-12))
+    by_shape = np.argmin([optimal.overlap(each) for each in scores.T])
+    tried = [
+        _square(readings, int(reaches[k]), float(zeros[k]), float(shares[k]))
+        for k in sorted({by_labels, by_shape})
+        if shares[k] > 0
+    ]
+    return min(filter(None, tried), key=lambda each: each.error_rate, default=None)
+
+
+def _square(readings: Readings, reach: int, zero: float, share: float) -> Candidate | None:
+    """The arguments are as in `BoxSum`."""
     expected = share * readings.light * readings.atoms.clip(1)
     scores = (readings.sums[:, :, reach] - zero * np.array([0.5, 0.5, 1])) / expected[..., None]
     separation = find_decision(scores[..., WHOLE].ravel())
+    if separation.valley < settings.SHALLOWEST_VALLEY:
+        return None
     box = BoxSum(**dict(separation.decision), reach=reach, zero=zero, share=share)
     return Candidate.with_halves("sum", scores - box.threshold, separation.error_rate)._replace(box=box)
 
@@ -62,8 +95,14 @@ def self_taught_filter(readings: Readings, knots: Array, signal: Signal) -> Cand
     as_many_atoms = float(np.quantile(scores, 1 - readings.atoms.mean()))
     separation = fit_decision(scores, as_many_atoms, "filtered")
     learnt = PixelFilter(**dict(separation.decision), knots=knots, weights=weights)
-    scores = scores.reshape(readings.light.shape) - learnt.threshold
-    return Candidate("filter", scores, separation.error_rate, learnt=learnt)
+    scores = scores.reshape(readings.light.shape)
+    return Candidate(
+        "filter",
+        scores - learnt.threshold,
+        separation.error_rate,
+        log_odds=_log_odds(learnt, scores),
+        learnt=learnt,
+    )
 
 
 def taught_filter(

@@ -15,8 +15,15 @@ from mikado.calibration import Calibration
 from mikado.detection import pixel_filter
 from mikado.detection.frame_fit import FrameFit, FrameFitter
 from mikado.fitting import settings
-from mikado.fitting.inference import HELD_OUT
-from mikado.fitting.scores.candidates import Candidate, plain_sum, self_taught_filter, taught_filter
+from mikado.fitting.inference import HELD_OUT, count_ratio, needed
+from mikado.fitting.scores.candidates import (
+    Candidate,
+    linear_score,
+    plain_sum,
+    prior_log_odds,
+    self_taught_filter,
+    taught_filter,
+)
 from mikado.fitting.scores.loss import EVEN_LOSS, fit_loss, over_amplitudes
 from mikado.fitting.scores.readings import WHOLE, Readings, read
 from mikado.model.emission import amplitude_nodes
@@ -42,15 +49,15 @@ def with_best_score(
 
     loss = fit_loss(readings.ratios[readings.atoms < 2, WHOLE], signal, most_loss)
     ratios = over_amplitudes(readings.ratios, signal.replace(loss=loss))
-    log_odds = ratios[..., WHOLE] + special.logit(np.clip(filled.mean(), 1e-3, 0.999))
+    log_odds = ratios[..., WHOLE] + prior_log_odds(filled)
     chance_wrong = special.expit(np.where(filled, -log_odds, log_odds))
     if known is None and chance_wrong.sum() + 1 < settings.NEGLIGIBLE_ERRORS * filled.size:
         return calibration  # the histogram's tails were too wary: the pixels bear every label out
 
-    linear = Candidate.with_halves("linear", readings.linear - decision.threshold, fit.error_rate)
-    likelihood = Candidate.with_halves(
-        "likelihood", ratios + special.logit(decision.filling), float(special.expit(-np.abs(log_odds)).mean())
-    )
+    linear = linear_score(readings, decision, fit.error_rate)
+    error_rate = float(special.expit(-np.abs(log_odds)).mean())
+    likelihood = Candidate.with_halves("likelihood", ratios + special.logit(decision.filling), error_rate)
+    likelihood = likelihood._replace(log_odds=log_odds)
     summed = plain_sum(readings, filled)
     # A filter levels off at bright pixels, and is not taught how several atoms look.
     learnable = min(filled.sum(), (~filled).sum()) >= settings.FEWEST_TO_LEARN and not calibration.occupation
@@ -93,12 +100,24 @@ def _best_without_labels(
         return likelihood if trusted else best
     # The sum throws away what the fit has learnt, so it is only taken where it is clearly better.
     errors, others = readings.light.size * np.array([summed.error_rate, best.error_rate])
-    model_fails = errors < others - settings.CLEARLY * np.sqrt(others) or _is_worse(linear, summed)
+    model_fails = errors < others - settings.CLEARLY * np.sqrt(others) or is_refuted(best, summed)
     # The likelihood leans on the same model. If that fails, the burden of proof is on it.
     least_lead = settings.CLEARLY if model_fails else -settings.CLEARLY
-    if trusted and _lead(likelihood, summed, readings) > least_lead and not _is_worse(likelihood, summed):
+    if trusted and _lead(likelihood, summed, readings) > least_lead and not is_refuted(likelihood, summed):
         return likelihood
     return summed if model_fails else best
+
+
+def is_refuted(candidate: Candidate, summed: Candidate) -> bool:
+    """Whether a score's odds have the sum wrong clearly more often than the sum's own histogram does.
+
+    A wrong model predicts few errors for itself, so that is no test of it. This is.
+    """
+    assert candidate.log_odds is not None
+    readings = summed.scores.size
+    implied = special.expit(np.where(summed.scores > 0, -candidate.log_odds, candidate.log_odds)).sum()
+    significant = count_ratio(implied, readings, summed.error_rate + 1 / readings) > needed()
+    return bool(significant and implied > settings.AS_MODELLED * summed.error_rate * readings)
 
 
 def _is_worse(candidate: Candidate, other: Candidate) -> bool:
