@@ -110,3 +110,7 @@ def test_every_statistic_says_that_it_pools_scans_and_minds_no_reading_counter_o
     assert statistic(dataset(ATOMS, 3, **others)).warnings == ()
     (warning,) = statistic(dataset(ATOMS, 3, scan=np.arange(600) // 200)).warnings
     assert "3 scans are pooled" in warning and "--where scan=2." in warning
+
+
+def test_a_parameter_is_found_whatever_the_case_of_its_title():
+    assert shots_with(shots(np.array([1.0, 2.0])), "X", "2").tolist() == [False, True]

@@ -15,7 +15,10 @@ _TRUTHS = {"true": 1.0, "false": 0.0}  # as the data set holds them
 def parameter(data: xr.Dataset, name: str) -> Array:
     """Each shot's value."""
     known = list(dict.fromkeys([*data.attrs.get("parameters", ()), "scan"]))
-    for each in RENAMED + name, name:
+    # A table's titles may be in capitals. A name that fits several of them has to be typed exactly.
+    alike = [each for each in known if each.casefold() == name.casefold()]
+    names = [name, *alike] if len(alike) == 1 else [name]
+    for each in (prefix + each for each in names for prefix in (RENAMED, "")):
         if each in data.variables and data[each].dims == ("shot",):
             return data[each].to_numpy()
     cure = f"They have {', '.join(known):.400}." if known[:-1] else "Give a table of them with --parameters."
