@@ -95,7 +95,7 @@ def test_only_clients_with_an_allowed_key_get_in(files, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="systemd, and limits on file size")
-def test_under_systemd_a_full_disk_is_an_alarm_and_ctrl_c_is_clean(files, tmp_path):
+def test_under_systemd_a_full_disk_is_an_alarm_and_fails_the_stop(files, tmp_path):
     with tempfile.TemporaryDirectory() as folder, socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
         manager.bind(f"{folder}/notify")
         manager.settimeout(60)
@@ -113,7 +113,7 @@ def test_under_systemd_a_full_disk_is_an_alarm_and_ctrl_c_is_clean(files, tmp_pa
             assert "record" in until(alarms)[0]
             assert "ALARM" in mikado("status", "--control", service.control).stdout and alarms()
             service.process.send_signal(signal.SIGINT)
-            assert service.process.wait(60) == 0
+            assert service.process.wait(60) == 1 and "missing from the recording" in service.log
             assert "ALARM" in service.log and "Traceback" not in service.log
 
 
