@@ -1,6 +1,9 @@
-"""Calibrate random apparatus with no labels and no hints, and count how often every site comes out right.
+"""Calibrate random apparatus of the product's own model, and count how often every site comes out right.
 
     python benchmarks/apparatus.py [--count 300] [--first 0] [--filling P] [--jobs 1] [--write]
+
+The frames come from the very model that the fit assumes. So this tests the search for the sites, with no
+labels and no hints, and does not tell how often a real apparatus calibrates.
 
 Each seed draws a geometry, its crowding, the photons, a camera, flaws and a filling. The informed detector is
 the product's own with the true calibration. Apparatus on which it gets over 2 % wrong are drawn again.

@@ -3,45 +3,47 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
+from fit_scenes import converged, no_tick
 from lab_frames import Lab, grid
 from mikado.fitting import sample
 from mikado.fitting.decision import fit_decision
 from mikado.fitting.diagnostics import ambiguous_sites
-from mikado.fitting.outline import strays, vacancies
-from mikado.fitting.pipeline import fit
-from mikado.fitting.rounds import fit_round
-from mikado.fitting.shape import Shape
-from mikado.fitting.smoothing import cost_of_structure
+from mikado.fitting.outline import pattern_of, vacancies
+from mikado.fitting.priors import Spectrum, denoised
+from mikado.fitting.rounds import converge
+from mikado.fitting.selection import without_false_atoms
+from mikado.fitting.shape import gaussian_psf
+from mikado.fitting.tables import COARSE_BITS, Tables, interpolation
 from mikado.model.lattice import reduced
-from mikado.model.matrix import MeasurementMatrix, padded
+from mikado.model.matrix import MeasurementMatrix
 from mikado.model.numbering import grid_cells, numbering
 
-SHAPE = Shape.gaussian(1.2)
+PSF = gaussian_psf(1.2)
 
 
 @given(st.integers(0, 2**32))
 def test_the_stamp_kernels_agree_with_a_dense_matrix(seed):
     rng = np.random.default_rng(seed)
-    sites, size = rng.integers(-64, 600, (5, 2)) / 32, (17, 14)
-    table, (rows, columns) = padded(SHAPE.tabulate(SHAPE.values[None], 5)), np.indices(size)
-    kernels = MeasurementMatrix(table, 32, np.zeros(5, int), sites, size)
-    matrix = np.array(
-        [
-            SHAPE.on_grid(rows[:, 0] - row, columns[0] - column)
-            * (
-                np.maximum(abs(rows - np.floor(row + 0.5)), abs(columns - np.floor(column + 0.5)))
-                <= SHAPE.reach
-            )
-            for row, column in sites
-        ]
-    ).reshape(5, -1)
+    phases, size = 2**COARSE_BITS, (17, 14)
+    sites, table = rng.integers(-2 * phases, 19 * phases, (5, 2)) / phases, Tables(PSF).coarse
+    kernels = MeasurementMatrix(table, phases, np.zeros(5, int), sites, size)
+
+    def along(place, length):
+        """(length, samples) the weight of each of the PSF's samples on each pixel of one axis."""
+        pixels = np.arange(length)
+        return (
+            interpolation(PSF, pixels - place) * (abs(pixels - np.floor(place + 0.5)) <= PSF.reach)[:, None]
+        )
+
+    stamps = [along(row, size[0]) @ PSF.samples @ along(column, size[1]).T for row, column in sites]
+    matrix = np.reshape(stamps, (5, -1))
     image, amounts, weights = rng.random((1, *size)), rng.random((1, 5)), rng.random(size)
     light = kernels.render(amounts)
     assert light.ravel() == pytest.approx(amounts[0] @ matrix, abs=1e-5)
     assert kernels.project(image)[0] == pytest.approx(matrix @ image.ravel(), abs=1e-5)
     assert kernels.gram(weights).toarray() == pytest.approx(matrix * weights.ravel() @ matrix.T, abs=1e-4)
-    gathered = SHAPE.untabulate(kernels.gather(image, amounts, np.zeros((1, 2))), 5)
-    assert (gathered * SHAPE.values).sum() == pytest.approx((light * image).sum(), abs=1e-4)
+    gathered = kernels.gather(image, amounts, np.zeros((1, 2)))
+    assert (gathered * table[..., : kernels.side]).sum() == pytest.approx((light * image).sum(), abs=1e-4)
 
 
 @given(st.integers(3, 8), st.integers(3, 8), st.floats(-15, 15), st.floats(72, 108), st.floats(0.7, 1.5))
@@ -114,18 +116,26 @@ def test_scores_that_are_poor_everywhere_single_out_no_part():
 def test_a_site_whose_light_the_baseline_took_up_is_freed(filling, taken_up):
     lab = Lab(grid(4, 4, 7), filling=np.where(np.arange(16) == 5, filling, 0.6))
     frames, filled = lab.shots(60)
-    state = fit(frames, sites=lab.sites).state
-    state.baseline += state.matrix_at(state.sites[[5]]).render(taken_up * state.brightness[[5]])
-    state.brightness[5] *= 0.4 if filling else -taken_up
-    for _ in range(3):
-        fit_round(state)
-    assert np.array_equal(state.labels.filled, filled)
+    fit = converged(frames, lab.sites, lab.hwhm)
+    spot = fit.matrix_at(fit.sites[[5]]).render(np.array([taken_up * fit.typical]))
+    brightness = np.where(np.arange(16) == 5, fit.typical * (0.4 if filling else -taken_up), fit.brightness)
+    spoilt = fit.with_baseline(fit.baseline + spot).with_brightness(brightness)
+    mended = without_false_atoms(converge(spoilt, no_tick), no_tick)
+    assert np.array_equal(mended.hidden.filled, filled)
 
 
 def test_structure_in_a_map_costs_more_than_noise_and_more_the_stronger_it_is():
     noise = np.random.default_rng(0).normal(0, 2, (60, 80))
     spot = np.exp2(-np.square(np.indices((60, 80)) - 25.3).sum(0) / 4)
-    plain, faint, bright = (cost_of_structure(noise + height * spot, 4.0) for height in (0, 20, 100))
+    information = np.full(noise.shape, 1 / 4)
+
+    def cost(image):
+        """Of the likeliest map under its own spectrum: its misfit, its prior and its Occam factors."""
+        spectrum, smooth = Spectrum.of(image, np.zeros(image.shape), information, np.inf), denoised(image, 2)
+        misfit = np.sum(information * (image - smooth) ** 2) / 2
+        return misfit - spectrum.nats_by_pixel(smooth).sum() + spectrum.cost
+
+    plain, faint, bright = (cost(noise + height * spot) for height in (0, 20, 100))
     assert plain == pytest.approx(noise.size / 2, rel=0.05)
     assert plain + 50 < faint < bright - 200
 
@@ -141,4 +151,4 @@ def test_a_stray_site_does_not_hide_the_gaps_of_a_grid():
     whole = grid(6, 6, 7) + 10
     sites = np.r_[np.delete(whole, 14, 0), whole[[30]] + [2.2, 2.9]]
     assert vacancies(sites, (80, 80), evident=True) == pytest.approx(whole[[14]], abs=0.01)
-    assert np.flatnonzero(strays(sites, np.ones(36, bool), np.zeros(36, bool))).tolist() == [35]
+    assert np.flatnonzero(np.isnan(pattern_of(sites)[:, 0])).tolist() == [35]

@@ -50,8 +50,8 @@ def test_a_plain_apparatus_gets_no_optional_part():
 @pytest.mark.parametrize(
     ("section", "values", "words"),
     [
-        ("camera", {"row_noise": 0.6}, "row noise 0.6"),
-        ("camera", {"column_noise": 0.6}, "column noise 0.6"),
+        ("camera", {"row_noise": 0.6}, "row noise"),
+        ("camera", {"column_noise": 0.6}, "column noise"),
         ("camera", {"offset_noise": 0.5}, "offset noise"),
         ("signal", {"flicker": 0.12, "scatter": 1.5}, "scattered light"),
         ("signal", {"loss": 0.1, "brightness": 200.0}, "loss in the exposure"),

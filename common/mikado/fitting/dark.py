@@ -6,10 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from mikado.arrays import Array
+from mikado.fitting.priors import denoised
 from mikado.fitting.settings import MANY_FRAMES
-from mikado.fitting.smoothing import denoised, outliers
-from mikado.fitting.start.survey import mixed_difference, robust_deviation
-from mikado.fitting.updates.noise import pixel_floors
+from mikado.fitting.smoothing import half_squares, outliers, pixel_variances, robust_deviation
+from mikado.fitting.start.survey import mixed_difference
 
 
 class Dark(NamedTuple):
@@ -35,11 +35,10 @@ def measure_dark(images: Array) -> Dark:
         error = mixed_difference(rest - outliers(rest.mean(0), 0.0)).std() / np.sqrt(max(len(images) - 1, 1))
         # With one or two frames, a hot pixel cannot be told from a cosmic ray.
         return Dark(
-            denoised(mean - hot, error, 16)
-            + hot * (len(images) > 2 and np.abs(usual - mean) < np.abs(hot) / 2),
+            denoised(mean - hot, error) + hot * (len(images) > 2 and np.abs(usual - mean) < np.abs(hot) / 2),
             None,
         )
     rest = (images - mean) * clear / np.sqrt(share)
     typical = float(np.median(rest.var(0))) + 1e-12
-    floors = pixel_floors(rest, 0.0, 0.0, typical)
-    return Dark(denoised(mean, np.sqrt(floors / len(images)), 16), floors - typical)
+    floors = pixel_variances(half_squares(rest), typical, 0.0, 0.0)
+    return Dark(denoised(mean, np.sqrt(floors / len(images))), floors - typical)

@@ -6,8 +6,8 @@ from typing import Literal
 Code = Literal[
     "atoms_elsewhere", "crowded_spread", "few_atoms", "few_photons", "frames_left_out", "gain_mismatch",
     "grid_gaps", "hidden_sites", "high_error_rate", "labels_disagree", "local_failure", "never_empty",
-    "never_filled", "no_two_peaks", "psf_widened", "saturation", "seldom_filled", "sites_moved",
-    "unexplained_light",
+    "never_filled", "no_two_peaks", "psf_widened", "saturation", "seldom_filled", "several_atoms",
+    "sites_moved", "unexplained_light",
 ]  # fmt: skip
 
 

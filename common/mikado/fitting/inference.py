@@ -1,9 +1,4 @@
-"""The one test by which the fit adds or drops anything, and the shrinkage that goes with it.
-
-A likelihood ratio Λ whose numerator was not fitted to the data at hand has a mean of 1 under the null
-hypothesis. So by Markov's inequality it exceeds 1 / α with a chance of at most α, whatever the alternative.
-A part of the model is fitted on the even frames, and its ratio is taken on the odd ones.
-"""
+"""Small pieces of statistics that several steps of the fit share."""
 
 import math
 
@@ -16,7 +11,11 @@ FITTED, HELD_OUT = np.s_[::2], np.s_[1::2]
 
 
 def needed(tries: float = 1) -> float:
-    """The log-likelihood ratio that passes the test, where so many places or choices were tried."""
+    """The nats that something new has to gain, where so many places or choices were tried.
+
+    With nothing to find, a likelihood ratio has a mean of 1. So it exceeds N / α with a chance of at most α
+    in N tries.
+    """
     return math.log(max(tries, 1) / settings.FALSE_ALARM)
 
 
@@ -27,15 +26,6 @@ def excess_variance(deviations: Array, variances: Array) -> float:
         weights = 1 / (variances + excess) ** 2
         excess = max(float((weights * (deviations**2 - variances)).sum() / weights.sum()), 0)
     return excess
-
-
-def supported_variance(deviations: Array, variances: Array) -> float:
-    """As `excess_variance`, but 0 unless held-out values bear it out."""
-    excess = excess_variance(deviations[FITTED], variances[FITTED])
-    held = deviations[HELD_OUT]
-    noise = variances[HELD_OUT]
-    ratio = 0.5 * (held**2 / noise * excess / (excess + noise) - np.log1p(excess / noise)).sum()
-    return excess_variance(deviations, variances) if ratio > needed() else 0.0
 
 
 def count_ratio(events: Array, trials: int, chance: Array | float) -> Array:

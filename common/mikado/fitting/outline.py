@@ -5,12 +5,8 @@ from scipy.spatial import ConvexHull, QhullError, cKDTree
 
 from mikado.arrays import Array
 from mikado.fitting import settings
-from mikado.fitting.state import State
 from mikado.model.lattice import affine_fit, on_lattice, site_spacing
 from mikado.model.numbering import grid_cells
-
-_IRREGULAR = 0.15  # of the spacing, in the distance to a site's nearest neighbour
-_LEAST_REGULAR = 0.6  # of the sites: each stray may spoil a neighbour's distance too
 
 
 def beyond_hull(points: Array, places: Array) -> Array:
@@ -30,34 +26,51 @@ def fades_out(sites: Array, atoms: Array) -> bool:
     )
 
 
-def _grid_places(sites: Array) -> Array | None:
-    """Every place of the two-dimensional grid that most of the sites form, with its bends."""
+def pattern_of(sites: Array) -> Array:
+    """(n, 2) each site's cell in the two-dimensional grid that most of them form. NaN for those off it."""
+    pattern, regular = np.full((len(sites), 2), np.nan), np.ones(len(sites), bool)
     if len(sites) < 4:
+        return pattern
+    if (cells := grid_cells(sites)) is None:  # a few sites off the grid must not hide it
+        nearest = cKDTree(sites).query(sites, [2])[0][:, 0]
+        regular = np.abs(nearest / site_spacing(sites) - 1) < settings.IRREGULAR
+        if regular.sum() > max(settings.LEAST_REGULAR * len(sites), 8):
+            cells = grid_cells(sites[regular])
+    if cells is not None and np.ptp(cells, axis=0).all():
+        pattern[regular] = cells
+        pattern[~regular] = cells_at(sites[~regular], sites, pattern)
+    return pattern
+
+
+def cells_at(places: Array, sites: Array, pattern: Array) -> Array:
+    """(m, 2) the free cell of the sites' grid at each place, or NaN."""
+    on = np.isfinite(pattern[:, 0])
+    if not len(places) or on.sum() < 4 or np.linalg.matrix_rank(pattern[on] - pattern[on][0]) < 2:
+        return np.full((len(places), 2), np.nan)
+    sites, pattern = sites[on], pattern[on]
+    vectors, nearest = affine_fit(pattern, sites)[:2], cKDTree(sites).query(places)[1]
+    exact = pattern[nearest] + (places - sites[nearest]) @ np.linalg.pinv(vectors)
+    cells = np.rint(exact)
+    close = np.hypot(*((exact - cells) @ vectors).T) < 2 * settings.IRREGULAR * site_spacing(sites)
+    first = np.isin(np.arange(len(cells)), np.unique(cells, axis=0, return_index=True)[1])
+    return np.where((close & first & (cKDTree(pattern).query(cells)[0] > 0.5))[:, None], cells, np.nan)
+
+
+def places_of(cells: Array, sites: Array, pattern: Array) -> Array:
+    """(m, 2) where cells lie in the sites' grid, with its bends."""
+    on = np.isfinite(pattern[:, 0])
+    sites, affine = sites[on], affine_fit(pattern[on], sites[on])
+    places, bends = on_lattice(cells, affine), sites - on_lattice(pattern[on], affine)
+    return np.asarray(places + bends[cKDTree(sites).query(places, [1, 2, 3, 4])[1]].mean(1))
+
+
+def _grid_places(sites: Array) -> Array | None:
+    """Every place of the two-dimensional grid that most of the sites form."""
+    pattern = pattern_of(sites)
+    if np.isnan(pattern).all():
         return None
-    if (cells := grid_cells(sites)) is None:  # a few strays must not hide the grid
-        regular = np.abs(cKDTree(sites).query(sites, [2])[0][:, 0] / site_spacing(sites) - 1) < _IRREGULAR
-        if regular.sum() > max(_LEAST_REGULAR * len(sites), 8):
-            cells = grid_cells(sites := sites[regular])
-    if cells is None or not np.ptp(cells, axis=0).all():
-        return None
-    affine = affine_fit(cells, sites)
-    places = on_lattice(np.indices(cells.max(0) + 1).reshape(2, -1).T, affine)
-    return np.asarray(
-        places + (sites - on_lattice(cells, affine))[cKDTree(sites).query(places, 4)[1]].mean(1)
-    )
-
-
-def strays(sites: Array, counted: Array, sure: Array) -> Array:
-    """(n,) which sites lie off the grid that the `counted` ones form.
-
-    None do where that grid is not all of the array: the rest form one too, or several of them are `sure`.
-    """
-    if (grid := _grid_places(sites[counted])) is None:
-        return np.zeros(len(sites), bool)
-    off = cKDTree(grid).query(sites)[0] > 2 * _IRREGULAR * site_spacing(sites[counted])
-    others = sites[off & counted]
-    zone = (off & sure).sum() > 2 or (len(others) > 3 and grid_cells(others) is not None)
-    return np.asarray(off & (not zone))
+    first, last = np.nanmin(pattern, 0).astype(int), np.nanmax(pattern, 0).astype(int)
+    return places_of(np.indices(last - first + 1).reshape(2, -1).T + first, sites, pattern)
 
 
 def vacancies(sites: Array, shape: tuple[int, ...], evident: bool = False) -> Array:
@@ -80,32 +93,30 @@ def vacancies(sites: Array, shape: tuple[int, ...], evident: bool = False) -> Ar
     return np.asarray(places[:0] if evident and len(places) > settings.EVIDENT_GAPS * len(sites) else places)
 
 
-def cloud_outline(state: State, supported: Array, wide: bool) -> Array:
-    """Which sites of a lattice to keep: a finite array's own, or all of a cloud with some room around it.
+def lattice_outline(
+    sites: Array, pattern: Array, atoms: Array, size: tuple[int, ...], many: bool
+) -> Array | None:
+    """(m, 2) the cells to number, given the sites that have shown so many atoms. None for just those sites.
 
-    `wide` keeps the neighbours too, while the fit is young.
+    A cloud gets room around it, since its outskirts differ from shot to shot. In a few frames, a finite
+    array's sites need not all have shown an atom.
     """
-    assert state.pattern is not None
-    sites, spacing, atoms = state.sites, site_spacing(state.sites), state.loadings.sum(0)
-    if not state.many:
-        # Now and then an atom is put on the empty site beside its own, and noise makes a lone one far out.
-        nearest = cKDTree(sites).query(sites, range(1, min(81, len(sites)) + 1))[1]
-        supported = (
-            supported & (atoms > 0.12 * atoms[nearest[:, :9]].max(1)) & (atoms[nearest[:, 1:]].sum(1) > 1)
-        )
-    if supported.sum() < 4:
-        return np.zeros(len(sites), bool)
-    beyond = beyond_hull(sites[supported], sites) / spacing
-    inside = beyond < 0.3
-    if inside.sum() > 9 and fades_out(sites[inside], atoms[inside]):
-        # No single site of the outskirts is filled often enough to prove itself.
-        seen = supported | ((atoms > 0) & (beyond < settings.CLOUD_MARGIN) & state.many)
-        return np.asarray(beyond_hull(sites[seen], sites) / spacing < settings.CLOUD_MARGIN)
-    if not state.many and (cells := grid_cells(sites[inside], state.pattern[inside])) is not None:
+    spacing, first, last = site_spacing(sites), pattern.min(0).astype(int), pattern.max(0).astype(int)
+    margin = int(2 * settings.CLOUD_MARGIN)
+    cells = np.indices(last - first + 1 + 2 * margin).reshape(2, -1).T + first - margin
+    places = places_of(cells, sites, pattern)
+    visible = ((places > -0.5) & (places < np.subtract(size, 0.5))).all(1)
+    cells, places = cells[visible], places[visible]
+    distance, nearest = cKDTree(pattern).query(cells)
+    seen, beyond = np.where(distance < 0.5, atoms[nearest], 0), beyond_hull(sites, places) / spacing
+    inside = beyond < 2 * settings.IRREGULAR
+    if inside.sum() > 9 and fades_out(places[inside], seen[inside]):
+        return np.asarray(cells[beyond < settings.CLOUD_MARGIN])
+    if many:
+        return None
+    if (upright := grid_cells(places[inside], cells[inside])) is not None:
         # A few loadings leave a corner of a rectangular array empty.
-        cells = np.rint(on_lattice(state.pattern, affine_fit(state.pattern[inside], cells)))
-        box = ((cells >= 0) & (cells <= cells[inside].max(0))).all(1)
-        inside = box if inside.sum() > 0.85 * box.sum() else inside
-    if wide:
-        return np.asarray(inside | (beyond < 1.3))
-    return supported if state.many else inside
+        upright = np.rint(on_lattice(cells, affine_fit(cells[inside], upright)))
+        box = ((upright >= 0) & (upright <= upright[inside].max(0))).all(1)
+        inside = box if inside.sum() > settings.NEARLY_A_BOX * box.sum() else inside
+    return np.asarray(cells[inside])

@@ -4,6 +4,7 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.compiled import kernel
+from mikado.fitting.deviance import Exposures
 
 
 def gaussian_line(sigma: float, reach: int) -> Array:
@@ -39,20 +40,19 @@ def _separable(images: Array, line: Array) -> Array:
 
 @kernel
 def residual(
-    saturation: float, images: Array, light: Array, baseline: Array, by_row: Array, by_column: Array,
-    flicker: Array, scatter: Array, limit: Array,
-) -> tuple[Array, Array]:  # fmt: skip
-    """The images less the model, zero where beyond `limit` or clipped; and how often each was beyond."""
+    exposures: Exposures, saturation: float, light: Array, baseline: Array, scatter: Array, limit: Array
+) -> Array:
+    """The images less the model, clipped at ± `limit`. A saturated pixel below the model leaves none."""
+    images, _, levels, by_row, by_column = exposures
     frames, rows, columns = images.shape
-    rest, wild = np.empty(images.shape, np.float32), np.zeros((rows, columns), np.float32)
+    rest = np.empty(images.shape, np.float32)
     for frame in range(frames):
+        flicker = np.float32(levels[frame] - 1)
         for row in range(rows):
-            offset, level = by_row[frame, row], flicker[frame]
             for column in range(columns):
-                counts = images[frame, row, column]
+                counts, most = images[frame, row, column], limit[row, column]
                 value = counts - light[frame, row, column] - baseline[row, column]
-                value -= offset + by_column[frame, column] + level * scatter[row, column]
-                beyond = abs(value) > limit[row, column]
-                wild[row, column] += np.float32(beyond)
-                rest[frame, row, column] = 0 if beyond | ((counts >= saturation) & (value < 0)) else value
-    return rest, wild
+                value -= by_row[frame, row] + by_column[frame, column] + flicker * scatter[row, column]
+                least = np.float32(0) if counts >= saturation else -most
+                rest[frame, row, column] = min(max(value, least), most)
+    return rest

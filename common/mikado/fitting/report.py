@@ -20,7 +20,6 @@ from mikado.calibration import Calibration
 from mikado.calibration.summary import summary
 from mikado.detection.detector import Detector
 from mikado.fitting.pipeline import Fitted
-from mikado.model import camera
 from mikado.model.lattice import site_spacing
 from mikado.model.psf import stamps
 from mikado.model.window import Window
@@ -116,7 +115,7 @@ def _light(image: Array, fitted: Fitted, window: Window) -> Array:
 
 
 def _mean_and_residual(mean_axes: Axes, residual_axes: Axes, fitted: Fitted, window: Window) -> None:
-    sites, state = fitted.calibration.sites, fitted.state
+    sites = fitted.calibration.sites
     mean = _light(fitted.mean, fitted, window)
     _picture(mean_axes, mean, window, "Mean image (photoelectrons) and site numbers")
     mean_axes.plot(*sites.T[::-1], ".", color="red", markersize=3 if len(sites) < 500 else 0.6)
@@ -139,14 +138,9 @@ def _mean_and_residual(mean_axes: Axes, residual_axes: Axes, fitted: Fitted, win
             path_effects=[withStroke(linewidth=1.5, foreground="black")],
         )
     # The background map takes up the mean residual, so a missed site shows only in how the residual varies.
-    light = state.light(state.labels.amounts)
-    rest = state.residual(light)
-    variance = camera.variance(light + state.stray_light, state.floor, state.transfer.slope)
-    rest = (rest / np.sqrt(variance)).clip(-8, 8)
-    together = (rest[:, 1:, 1:] * rest[:, :-1, :-1]).mean(0)
-    together = _in_window(np.pad(together, ((0, 1), (0, 1))), fitted, window) / fitted.sample.unit
+    together = _in_window(fitted.correlation, fitted, window) / fitted.sample.unit
     _picture(residual_axes, together, window, "Residual: correlation of neighbouring pixels", signed=True)
-    residual_axes.images[0].set_clim(*np.array([-1, 1]) * max(0.5, 4 / np.sqrt(len(rest))))
+    residual_axes.images[0].set_clim(*np.array([-1, 1]) * max(0.5, 4 / np.sqrt(len(fitted.frames.times))))
 
 
 def _one_frame(axes: Axes, fitted: Fitted, window: Window) -> None:

@@ -1,129 +1,168 @@
-"""What the model leaves unexplained, and how often noise alone looks like an atom."""
+"""What a hypothesis leaves unexplained in the frames. Moves are proposed from it, and doubts raised."""
 
 from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
-from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
-from mikado.fitting import settings
-from mikado.fitting.passes import gaussian_line, separable
-from mikado.fitting.start.spots import find_spots, shared_variance, summits
-from mikado.fitting.start.survey import some_frames
-from mikado.fitting.state import State
-from mikado.model.psf import HWHM_PER_SIGMA
+from mikado.fitting import passes, settings
+from mikado.fitting.hypothesis import Hypothesis
+from mikado.fitting.smoothing import half_squares
+from mikado.fitting.start.spots import find_spots, shared_variance
+from mikado.fitting.start.survey import some_frames, without_single_events
+from mikado.model.matrix import MeasurementMatrix
 
-_WARINESS = 2.0  # times the atoms' light: beside an atom, its shot noise would pass for another
-_PHOTON_BLUR = 0.3  # the share of a photon that an intensifier, or charge that spreads, may give a neighbour
-_HIDDEN_SHARE = 0.15  # of a site's variance; the PSF's errors leave less
-_HIDDEN_PIXELS = 2_000_000
+_SEARCHED_PIXELS = 6_000_000
 
 
 class Residual:
-    def __init__(self, state: State) -> None:
-        self.state, self.light = state, state.light(state.labels.amounts)
-        self.rest = state.residual(self.light)
-        self.places = self.rest[0].size / (2 * state.shape.hwhm) ** 2
-        """How many independent places an atom could be at."""
+    """Images are in counts."""
+
+    def __init__(self, fit: Hypothesis) -> None:
+        self.fit = fit
+        self.light = fit.matrix.render(fit.counts, fit.hidden.shifts)
+        """(frames, rows, columns) of the atoms."""
+        # Beyond this a reading is an outlier even for a pixel under an atom.
+        variance = fit.variance + fit.slope * self.light.max(0).clip(0)
+        limit = (
+            np.sqrt(2 * settings.OUTLIER * variance) + settings.OUTLIER / 2 * fit.slope
+        ) * fit.data.sample.usable
+        maps = (np.ascontiguousarray(each, np.float32) for each in (fit.baseline, fit.scatter, limit))
+        self.rest = passes.residual(
+            fit.exposures, float(np.float32(fit.data.sample.saturation)), self.light, *maps
+        )
+        """(frames, rows, columns) the readings less the model."""
 
     @cached_property
-    def counts(self) -> Array:
-        """The counts that an atom would need at each pixel of each frame to explain the residual."""
-        shape = self.state.shape
-        sigma, wary = shape.hwhm / HWHM_PER_SIGMA, (self.rest - _WARINESS * self.light) * self.state.weights
-        counts = separable(wary, gaussian_line(sigma, round(3 * sigma)))
-        return np.asarray(
-            counts / np.float32(ndimage.gaussian_filter(shape.stamp, sigma, mode="constant").max())
-        )
-
-    @cached_property
-    def _ranked(self) -> Array:
-        return np.sort(self.counts.ravel()[:: 1 + self.counts.size // 1_000_000 | 1])
-
-    def rate(self, level: Array | float) -> Array:
-        """The chance that noise and cosmic rays alone reach `level` at one place in one frame."""
-        return np.asarray(
-            1.5 * (len(self._ranked) - np.searchsorted(self._ranked, level) + 3) / len(self._ranked)
-        )
-
-    def chessboard_ratios(self) -> tuple[Array, Array]:
-        """(n,) log-likelihood ratios that a site's light varies alike on both colours of a chessboard.
-
-        The first is for any shared variance, and the second for as much as the labels claim. Any noise
-        that is independent between pixels shares none.
-        """
-        state, white = self.state, np.indices(self.state.size).sum(0) % 2 == 0
-        halves = [
-            state.labels.amounts + state.least_squares(self.rest, state.weights * each)
-            for each in (white, ~white)
-        ]
-        halves -= np.mean(halves, 1, keepdims=True)
-        products, claimed = halves[0] * halves[1], state.brightness**2 * state.labels.filled.var(0)
-        frames, shared = len(products), products.mean(0)
-        correlation = (shared / (halves[0].std(0) * halves[1].std(0) + 1e-30)).clip(0, 0.999)
-        as_labelled = frames * claimed * (shared - claimed / 2) / (products.var(0) + 1e-30)
-        return -frames / 2 * np.log1p(-(correlation**2)), as_labelled
+    def half_squares(self) -> list[Array]:
+        return half_squares(self.rest)
 
     @property
-    def absorbed_sites(self) -> Array:
-        """(m, 2) places where the baseline holds the light of a trap that may have been missed."""
-        state, hwhm = self.state, self.state.shape.hwhm
-        light, atom = (
-            ndimage.gaussian_filter(image, 0.5 * hwhm)
-            for image in (state.baseline - np.median(state.baseline), state.typical * state.shape.stamp)
-        )
-        # A trap leaves its mean light there. Among crowded sites, the PSF's errors can leave as much.
-        filling = 1 if state.crowded else max(state.labels.filled.mean(), settings.EVEN_FILLING[0])
-        spots = summits(light, light > settings.SURE_AMPLITUDE / 2 * filling * atom.max(), hwhm)
+    def mean_squares(self) -> Array:
+        return np.asarray(np.mean(self.half_squares, 0))
+
+    @cached_property
+    def absorbed_variance(self) -> Array:
+        """The part of each pixel's noise that the atoms' amplitudes have taken up."""
+        fit, spread = self.fit, self.fit.model.signal.spread
+        unknown = fit.brightness**2 * spread**2 / (1 + spread**2 * fit.information * fit.sharing)
+        return fit.matrix_of(fit.tables.coarse_squares).render(unknown * fit.atoms_seen / len(fit.counts))
+
+    @cached_property
+    def _weights(self) -> Array:
+        """The same in every frame, so that a score does not depend on the labels."""
+        return np.asarray(self.fit.data.sample.usable / self.fit.variance, np.float32)
+
+    @cached_property
+    def _weighted(self) -> Array:
+        return np.asarray(self.rest * self._weights)
+
+    def counts_at(self, matrix: MeasurementMatrix, squares: MeasurementMatrix) -> tuple[Array, Array]:
+        """(frames, m) the light that each column of a matrix would take up alone, and its (m,) variance."""
+        information = squares.project(self._weights) + 1e-12
+        return matrix.project(self._weighted, self.fit.hidden.shifts) / information, 1 / information
+
+    @cached_property
+    def scores(self) -> Array:
+        """(frames, n) the amplitude that each site would take if it alone were free."""
+        fit = self.fit
+        more = self.counts_at(fit.matrix, fit.matrix_of(fit.tables.coarse_squares))[0]
+        return np.asarray((fit.counts + more) / (fit.brightness * fit.hidden.levels[:, None]))
+
+    @cached_property
+    def score_noise(self) -> tuple[Array, Array]:
+        """(n,) the variance of an empty site's score, and what each atom's shot noise adds to that."""
+        fit, side = self.fit, self.fit.matrix.side
+        information = fit.matrix_of(fit.tables.coarse_squares).project(self._weights) + 1e-12
+        cubes = fit.matrix_of(fit.tables.coarse * fit.tables.coarse_squares[:, :side])
+        shot = fit.slope * cubes.project(self._weights**2) / (information**2 * fit.brightness)
+        mean = 1 / (information * fit.brightness**2)
+        return np.maximum(mean - shot * fit.hidden.amplitudes.mean(0), 0.02 * mean), shot.clip(0)
+
+    @cached_property
+    def _fluctuations(self) -> Array:
+        """Some frames in units of their noise, less their mean."""
+        some = some_frames(self.rest, _SEARCHED_PIXELS, 100)
+        some = without_single_events(some * np.sqrt(self._weights))
+        return np.asarray(some - some.mean(0))
+
+    @cached_property
+    def spots(self) -> Array:
+        """(m, 2) places whose pixels brighten and darken together, as those of a missed site do.
+
+        No two real atoms look quite alike, so that near the sites all pixels do a little.
+        """
+        return find_spots(self._fluctuations, self.fit.hwhm, self._near_sites)
+
+    @cached_property
+    def _near_sites(self) -> Array:
+        """An image of where the fitted atoms put light."""
+        fit = self.fit
+        return np.asarray(fit.matrix.render(np.sign(fit.atoms_seen)) > 0.03 * fit.tables.central_stamp.max())
+
+    @cached_property
+    def missed_sites(self) -> Array:
+        """(m, 2) those of the spots whose light varies by a fair share of what the sites' own does nearby."""
+        fit, spots = self.fit, self.spots
         if not len(spots):
             return spots
-        if state.crowded:  # the neighbours have taken up an unknown part of it
-            return np.asarray(spots[cKDTree(state.sites).query(spots)[0] < 2.5 * state.spacing])
-        # Stray light makes spots too. A trap is empty now and then, or like the others of a full array.
-        alike = state.mostly_full & (np.abs(state.bumps(spots) / state.typical - 1) < settings.LIKE_ITS_PEERS)
-        return np.asarray(spots[alike | (cKDTree(self._varying[1]).query(spots)[0] < hwhm)])
-
-    @cached_property
-    def _varying(self) -> tuple[Array, Array]:
-        """Some frames of the residual less their mean, and the spots whose pixels vary together in them."""
-        rest = some_frames(self.rest, _HIDDEN_PIXELS, 100)
-        return (rest := rest - rest.mean(0)), find_spots(rest, self.state.shape.hwhm)
-
-    @cached_property
-    def hidden_sites(self) -> Array:
-        """(m, 2) places that are lost in a site's light, but whose pixels vary together in the residual."""
-        state, hwhm = self.state, self.state.shape.hwhm
-        (rest, spots), light = self._varying, some_frames(self.light, _HIDDEN_PIXELS, 100)
-        away = cKDTree(state.sites).query(spots)[0] / hwhm
-        spots = spots[(away > settings.SAME_SITE) & (away < 3.5)]
-        if not len(spots):
-            return np.asarray(spots)
-        strength, usual = (
-            ndimage.map_coordinates(shared_variance(images, hwhm)[0], places.T, order=1)
-            for images, places in ((rest, spots), (light - light.mean(0), state.sites))
+        # In counts: against the noise, a few photons in the dark would be as strong as an atom.
+        rest, light = (some_frames(each, _SEARCHED_PIXELS // 4, 100) for each in (self.rest, self.light))
+        rest = without_single_events(rest)
+        strength, own = (
+            ndimage.map_coordinates(shared_variance(images, fit.hwhm)[0], places.T, order=1)
+            for images, places in ((rest - rest.mean(0), spots), (light - light.mean(0), fit.sites))
         )
-        # A camera that blurs photons turns shot noise into such spots, and the fewer the frames, the more.
-        lit = light.mean(0)
-        shot = state.transfer.slope * (lit**2).sum() / ((lit * light.var(0)).sum() + 1e-30)
-        chance = shot * max(0.5, 6 / np.sqrt(len(rest)))
-        return np.asarray(spots[strength > (_HIDDEN_SHARE + chance) * np.median(usual)])
+        return np.asarray(spots[strength > settings.FAINTEST_SPOT * np.median(own)])
 
-    def unexplained(self, blur: float = _PHOTON_BLUR) -> float:
-        """The share of the atoms' signal that is left in the residual.
+    @cached_property
+    def unexplained(self) -> Array:
+        """(2, rows, columns) where the atoms' signal is left in the residual, and where the model has it.
 
-        Both are products of diagonal neighbours, which no noise of single pixels, rows or columns reaches.
-        A camera that blurs photons does, and `blur` allows for that.
+        Both are products of pixels a knight's move apart, which share an atom's light but no noise.
         """
-        state, weights, stamp = self.state, self.state.weights, self.state.shape.stamp
+        fit = self.fit
         near = ndimage.maximum_filter(
-            state.mean_light > 0.02 * state.mean_light.max(), 2 * state.shape.reach + 1
+            fit.mean_light > 0.02 * fit.mean_light.max(), 2 * fit.model.psf.reach + 1
         )
-        weights = weights[1:, 1:] * weights[:-1, :-1] * near[1:, 1:]
-        shared = blur * state.transfer.slope * float((self.light.sum(0)[1:, 1:] * weights).sum())
-        left, seen = (
-            float((np.einsum("fij,fij->ij", each[:, 1:, 1:], each[:, :-1, :-1]) * weights).sum())
-            for each in (self.rest, state.without_baseline(self.light.copy()))
+        # Uniform weights, but for noisy pixels.
+        quiet = np.minimum(1, 2 * np.median(fit.read_variance) / fit.read_variance)
+        weights = (near * fit.data.sample.usable * quiet).astype(np.float32)
+        rest, light = (
+            some_frames(each, _SEARCHED_PIXELS // 2, 50) * weights for each in (self.rest, self.light)
         )
-        least = 0.05 * float((state.expected**2).sum() * (stamp[1:, 1:] * stamp[:-1, :-1]).sum())
-        return max(left - shared, 0) / max(seen + max(left, 0), least, 1e-30)
+        steps = ((1, 2), (2, 1)) if fit.hwhm > 1 else ((1, 1),)
+
+        def shared(images: Array) -> Array:
+            return np.asarray(sum(_products(images, *step) for step in steps))
+
+        mean = light.mean(0, keepdims=True)
+        # Atoms that hardly ever leave have a signal all the same.
+        steady = shared(mean) * settings.STEADY_SIGNAL[not fit.data.many]
+        signal = max(shared(light - mean), steady, key=np.sum)
+        left = shared(rest)
+        # No two real atoms look quite alike. What is far below their shot noise does no harm.
+        left -= settings.HARMLESS * len(steps) * fit.slope * (mean[0] * weights).clip(0)
+        # What chance could give is no sign of anything.
+        by_chance = settings.BY_CHANCE * np.sqrt(
+            len(steps) * np.square(np.square(rest).mean(0)).sum() / len(rest)
+        )
+        return np.stack([left * (left.sum() > by_chance), signal])
+
+    @property
+    def correlation(self) -> Array:
+        """An image of how diagonal neighbours vary together. A missed site shows there, if anywhere."""
+        return _products(self.rest * np.sqrt(self._weights), 1, 1)
+
+
+def unexplained_share(unexplained: Array) -> float:
+    """Of all the atoms' signal, from `Residual.unexplained`."""
+    left, signal = unexplained.sum((1, 2), dtype=float).clip(0)
+    return float(left / (left + signal + 1e-30))
+
+
+def _products(images: Array, down: int, right: int) -> Array:
+    """An image of the mean product of each pixel and the one so far from it."""
+    products = np.einsum("fij,fij->ij", images[:, down:, right:], images[:, :-down, :-right]) / len(images)
+    return np.pad(products, ((0, down), (0, right)))

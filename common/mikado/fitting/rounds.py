@@ -1,60 +1,102 @@
-"""A round of the fit: label the sites, then update each part of the model in turn."""
+"""A round of the fit updates each part of the model in turn. Rounds go on while the objective rises."""
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 
 from mikado.fitting import settings
-from mikado.fitting.state import State
+from mikado.fitting.hypothesis import Hypothesis
+from mikado.fitting.posterior import log_posterior
 from mikado.fitting.updates.background import update_baseline, update_offsets, update_scatter
 from mikado.fitting.updates.emission import update_brightness, update_levels, update_spread
-from mikado.fitting.updates.geometry import update_geometry
-from mikado.fitting.updates.labels import update_labels
+from mikado.fitting.updates.geometry import update_positions, update_shifts
+from mikado.fitting.updates.labels import update_crowded_labels, update_labels
 from mikado.fitting.updates.noise import update_noise
+from mikado.fitting.updates.occupation import update_occupation
 from mikado.fitting.updates.psf import update_psf
 
+Update = Callable[[Hypothesis], Hypothesis]
 Tick = Callable[[], None]
 
-
-def fit_round(state: State, reshape: bool = True) -> float:
-    """Returns the share of atoms whose label changed."""
-    before = state.labels.filled
-    update_labels(state)
-    if not state.labels.filled.any():
-        return 0.0
-    light = state.light()
-    state.mean_light, rest = light.mean(0), state.residual(light)
-    update_baseline(state, rest)
-    update_noise(state, light)
-    if not state.follows:
-        update_levels(state, rest, light)
-    update_scatter(state, rest)
-    update_offsets(state, rest, light)
-    del light
-    projected = state.project(rest)
-    update_spread(state, projected)
-    update_brightness(state, rest, projected)
-    update_geometry(state, rest)
-    del rest
-    refit_baseline(state)
-    if reshape and not state.follows:
-        update_psf(state)
-        refit_baseline(state)
-    return float((before != state.labels.filled).sum() / state.labels.filled.sum())
+OF_SITES: tuple[Update, ...] = (
+    update_crowded_labels,
+    update_labels,
+    update_baseline,
+    update_brightness,
+    update_positions,
+)
+"""What belongs to a place in the field, and has to follow a move there."""
+OF_TILES = (*OF_SITES, update_offsets, update_scatter, update_spread, update_occupation)
+"""What each tile of a large field fits for itself."""
+OF_ALL = (
+    *OF_SITES,
+    update_psf,
+    update_shifts,
+    update_offsets,
+    update_levels,
+    update_scatter,
+    update_spread,
+    update_occupation,
+)
 
 
-def refit_baseline(state: State) -> None:
-    update_baseline(state, state.residual(state.light()))
+def settle(
+    fit: Hypothesis, tick: Tick, most: int = settings.MOST_ROUNDS, updates: Sequence[Update] = OF_ALL
+) -> Hypothesis:
+    """Up to `most` rounds, under the noise as it is."""
+    return deque(islice(rounds_of(fit, tick, updates), most), maxlen=1)[0]
 
 
-def settle(state: State, most: int, tick: Tick, *, least: int = 1, reshape: bool = True) -> None:
-    """Run rounds until the labels and the brightness stop changing."""
-    for done in range(1, most + 1):
-        brightness, atoms = np.median(state.brightness), state.labels.filled.sum(0)
-        changed = max(fit_round(state, reshape), abs(np.median(state.brightness) / brightness - 1))
-        tick()
-        # A few sites that are still on their way are lost in a large array's total.
-        gained = np.abs(state.labels.filled.sum(0) - atoms).max()
-        still = gained <= max(settings.SITE_SETTLED * len(state.images), 2)
-        if done >= least and changed < settings.SETTLED and still:
-            return
+def rounds_of(fit: Hypothesis, tick: Tick, updates: Sequence[Update]) -> Iterator[Hypothesis]:
+    """The hypothesis after each round, until one gains next to nothing."""
+    rounds, gained = _Rounds(updates, tick), True
+    while gained:
+        fit, gained = rounds.one_more(fit)
+        yield fit
+
+
+def converge(
+    fit: Hypothesis, tick: Tick, most: int = settings.MOST_ROUNDS, updates: Sequence[Update] = OF_ALL
+) -> Hypothesis:
+    """Rounds, after each of which the noise is measured from what is left, until neither changes."""
+    hold_slope = update_levels not in updates  # a tile shares the camera, as it does the light
+    rounds, noise_changes = _Rounds(updates, tick), True
+    for left in range(most - 1, -1, -1):
+        fit, gained = rounds.one_more(fit)
+        if not fit.atoms_seen.any():
+            break
+        if noise_changes or not gained or not left:
+            before, fit = fit, update_noise(fit, hold_slope)
+            change = np.median(np.abs(np.log(fit.information / before.information)[fit.atoms_seen > 0]))
+            noise_changes = change > settings.SAME_NOISE
+        if noise_changes:
+            rounds = _Rounds(updates, tick)
+        elif not gained:
+            break
+    return fit
+
+
+class _Rounds:
+    """An update that gained nothing rests, until the others have changed much."""
+
+    def __init__(self, updates: Sequence[Update], tick: Tick) -> None:
+        self._tick = tick
+        self._own_gain = dict.fromkeys(updates, float("inf"))
+        self._gained_since = dict.fromkeys(updates, 0.0)
+
+    def one_more(self, fit: Hypothesis) -> tuple[Hypothesis, bool]:
+        """The hypothesis after a round, and whether that gained enough for another to be worth while."""
+        start, worthwhile = log_posterior(fit), settings.SETTLED * (fit.atoms_seen.sum() + settings.FEW_ATOMS)
+        for update, own_gain in self._own_gain.items():
+            if own_gain < worthwhile / 4 and self._gained_since[update] < settings.WAKING * worthwhile:
+                continue
+            before, fit = fit, update(fit)
+            gain = 0.0 if fit is before else log_posterior(fit) - log_posterior(before)
+            self._gained_since = {each: total + gain for each, total in self._gained_since.items()}
+            self._own_gain[update], self._gained_since[update] = gain, 0.0
+            if fit.hidden.decided and not fit.atoms_seen.any():
+                return fit, False
+        self._tick()
+        return fit, bool(log_posterior(fit) - start >= worthwhile)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +11,8 @@ from scipy import ndimage, special
 from mikado.arrays import Array
 from mikado.errors import CalibrationError, FrameError
 from mikado.fitting import settings
-from mikado.fitting.start.survey import mixed_difference, remove_cosmic_rays, robust_deviation
+from mikado.fitting.smoothing import robust_deviation
+from mikado.fitting.start.survey import mixed_difference, some_frames
 from mikado.limits import MAX_PIXELS
 from mikado.model import camera
 
@@ -46,6 +48,18 @@ class Sample:
         return len(self.images) < min(self.total - len(self.left_out), ENOUGH_FRAMES) and (
             room_for(self.images[0].size) < ENOUGH_FRAMES
         )
+
+    @cached_property
+    def usable(self) -> Array:
+        """False at pixels that never change, as when they are stuck or software has blanked them."""
+        constant = np.ptp(self.images, axis=0) == 0
+        if len(self.images) < settings.MANY_FRAMES or constant.all():
+            return np.ones(constant.shape, bool)
+        # A photon counter's dark pixels never change either. They read what the others do at their lowest.
+        readings = some_frames(self.images, 0, settings.MANY_FRAMES)[:, ~constant]
+        darkest = np.median(readings.min(0))
+        counts_photons = np.mean(readings == darkest) > settings.COUNTER_AT_REST
+        return np.asarray(~constant | (counts_photons & (self.images[0] == darkest)))
 
     def whole_frame(self, number: int) -> Array:
         """One image in counts, in a frame that is dark elsewhere."""
@@ -122,15 +136,13 @@ def take_sample(frames: Iterable[ArrayLike], box: Box, what: str = "frame", shri
     if (damaged := _damaged(images)).any():
         times, images, unreadable = times[~damaged], images[~damaged], unreadable + times[damaged].tolist()
     step = float(
-        np.diff(np.unique(images.ravel()[:: 1 + images.size // 1_000_000])).min(initial=np.finfo("f4").max)
+        np.diff(np.unique(images.ravel()[:: 1 + images.size // 300_000])).min(initial=np.finfo("f4").max)
     )
     minimum = unclip(images, step)
     scale = float(np.abs(np.diff(images[:: 1 + len(images) // 20])).mean(dtype=float))
     unit = float(2 ** np.round(np.log2(scale))) if scale > 0 else 1.0
     saturation = _saturation(images, first.dtype) / unit
     images /= unit
-    if len(images) >= settings.MANY_FRAMES:
-        remove_cosmic_rays(images)
     shape = first.shape[0], first.shape[1]
     return Sample(
         images,
@@ -162,14 +174,17 @@ def _damaged(images: Array) -> Array:
 
 def unclip(images: Array, step: float) -> float | None:
     """Where read noise is clipped from below, put its mean in place. Returns the counts at which it is."""
-    some = images.ravel()[:: 1 + images.size // 1_000_000]
-    lowest, middle, upper = map(float, (images.min(), *np.quantile(some, [0.5, 0.8413])))
+    changing = np.ptp(images, axis=0) > 0  # pixels that were blanked are not clipped
+    some = some_frames(images, 300_000)[:, changing] if changing.any() else images[:1]
+    lowest, middle, upper = map(float, (some.min(), *np.quantile(some, [0.5, 0.8413])))
     share = np.mean(some == lowest)
     # Where most pixels read the lowest value, or the noise is under a few steps, the camera counts photons.
     if not 0.005 < share < 0.4 or upper - middle < 2.5 * step or share < 1.5 * np.mean(some == lowest + step):
         return None
     deviation = min(upper - middle, (lowest - middle) / special.ndtri(share))
-    images[images == lowest] = -camera.mean_above(-lowest, -middle, deviation)
+    images[(images == lowest) & (changing | (not changing.any()))] = -camera.mean_above(
+        -lowest, -middle, deviation
+    )
     return lowest
 
 

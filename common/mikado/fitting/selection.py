@@ -1,83 +1,236 @@
-"""Which sites, and which parts of the PSF, the frames support. The test itself is in `inference`."""
+"""Which sites there are. Moves are tried, many at a time, and each is judged by the objective near it."""
+
+from collections.abc import Sequence
+from functools import reduce
+from itertools import islice
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
-from mikado.fitting import settings
-from mikado.fitting.inference import count_ratio, needed
-from mikado.fitting.outline import cloud_outline, vacancies
+from mikado.fitting import moves, settings
+from mikado.fitting.hypothesis import Hypothesis, in_view
+from mikado.fitting.inference import needed
+from mikado.fitting.moves import Move
+from mikado.fitting.outline import beyond_hull, fades_out, lattice_outline, pattern_of, places_of
+from mikado.fitting.posterior import better, crowding_price, log_posterior, standing_nats, terms
+from mikado.fitting.priors import Priors
 from mikado.fitting.residual import Residual
-from mikado.fitting.rivals import distinct, supported
-from mikado.fitting.rounds import Tick, settle
-from mikado.fitting.start.spots import summits
-from mikado.fitting.state import State
-from mikado.fitting.updates.psf import try_field_variation, try_kinds
+from mikado.fitting.rounds import OF_ALL, OF_SITES, Tick, Update, converge, rounds_of, settle
+from mikado.fitting.stray_light import is_stray_light, trap_evidence
+from mikado.fitting.updates.geometry import update_positions
+from mikado.fitting.updates.labels import site_by_site
+from mikado.fitting.updates.noise import with_noise_of
 
-_PASSES = 4
-
-
-def select_parts(state: State, tick: Tick) -> None:
-    """The other parts are tested within their updates, in every round."""
-    for attempt in try_kinds, try_field_variation:
-        if attempt(state):
-            settle(state, 6, tick, least=3)
+_WORTH: WeakKeyDictionary[Hypothesis, Array] = WeakKeyDictionary()
 
 
-def select_sites(state: State, tick: Tick) -> bool:
-    """Fit, drop the sites that fail the test, and try those that the residual proposes. False if all go."""
-    tried = np.full((1, 2), -1e6)
-    settle(state, 4, tick, least=3)
-    for left in range(_PASSES, -1, -1):
-        if not state.labels.filled.any():
-            return False
-        residual = Residual(state)
-        kept = distinct(state, supported(state, residual))
-        if state.on_lattice:
-            kept = cloud_outline(state, kept, wide=left == _PASSES)
-        if not kept.any():
-            return False
-        proposing = left and not state.on_lattice and kept.mean() >= settings.SOUND_START
-        new, held = proposals(state, residual, kept, tried) if proposing else (tried[:0], np.zeros(0))
-        tried = np.r_[tried, new]
-        del residual
-        if kept.all() and not len(new) and not (state.on_lattice and left == _PASSES):
+def advantage(fit: Hypothesis, other: Hypothesis) -> float:
+    """Nats for one start's hypothesis over another's: the mean of those under either one's noise."""
+    under_own = _merit(fit) - _merit(with_noise_of(other, fit))
+    under_other = _merit(with_noise_of(fit, other)) - _merit(other)
+    return (under_own + under_other) / 2
+
+
+def likeliest(fits: Sequence[Hypothesis]) -> Hypothesis:
+    agreeing = [fit for fit in fits if not _contradicts_the_dark(fit)] or fits
+    return reduce(lambda best, fit: fit if advantage(fit, best) > 0 else best, agreeing)
+
+
+def _contradicts_the_dark(fit: Hypothesis) -> bool:
+    """Whether the baseline holds spots brighter than the atoms just where dark frames show empty sites."""
+    return bool(fit.data.dark and np.median(moves.bumps_at(fit, fit.sites)) > fit.typical)
+
+
+def _prices(fit: Hypothesis) -> Array:
+    """(n,) nats against the sites that could thrive on what the model lacks. Both grow with the frames."""
+    return np.asarray(crowding_price(fit) + settings.HEAVY_TAILS * len(fit.counts) * outlying(fit))
+
+
+def _merit(fit: Hypothesis) -> float:
+    return log_posterior(fit) - float(_prices(fit).sum())
+
+
+def site_worth(fit: Hypothesis) -> Array:
+    """(n,) the nats that would be lost without each site. Refitting the rest can only make that less."""
+    if fit not in _WORTH:
+        frames = len(fit.counts)
+        gains = site_by_site(fit, fit.hidden.amplitudes, np.arange(frames)).gains
+        empty = frames * np.log1p(-fit.loading.chance)
+        # An event or two, such as a cosmic ray's track, must not make a site.
+        gains = np.sort(gains.clip(0), 0)
+        gains[-settings.STRAY_EVENTS :, outlying(fit)] = 0
+        _WORTH[fit] = gains.sum(0) + empty + standing_nats(fit) - _prices(fit)
+    return _WORTH[fit]
+
+
+def outlying(fit: Hypothesis) -> Array:
+    """(n,) whether a site lies off the pattern of those that show many atoms, or outside their array."""
+    if np.average(fit.atoms_seen, weights=fit.atoms_seen + 1e-9) < 2 * settings.ATOMS_PER_SITE:
+        return np.zeros(len(fit.sites), bool)
+    seen = fit.atoms_seen > settings.STRAY_EVENTS
+    if fades_out(fit.sites[seen], fit.atoms_seen[seen]):  # a cloud's outskirts do hold an atom now and then
+        return np.asarray(~fit.priors.on_pattern)
+    beyond = beyond_hull(fit.sites[fit.atoms_seen > settings.ATOMS_PER_SITE], fit.sites)
+    return np.asarray((beyond > 2 * settings.IRREGULAR * fit.spacing) | ~fit.priors.on_pattern)
+
+
+def pruned(fit: Hypothesis, tick: Tick, updates: Sequence[Update] = OF_ALL) -> Hypothesis | None:
+    """Without the sites that need no trial to be dropped. None if that is all of them."""
+    for _ in range(settings.MOST_PASSES):
+        if not fit.atoms_seen.any():
+            return None
+        gone = (fit.atoms_seen == 0) | (site_worth(fit) < 0)
+        if fit.data.many:
+            gone |= moves.too_dim(fit) | is_stray_light(Residual(fit))
+        if gone.all():
+            return None
+        if not gone.any():
             break
-        state.keep(kept)
-        if len(new):
-            state.add(new, held)
-        settle(state, 8 if state.crowded else 3, tick, least=3 if len(new) or kept.mean() < 0.9 else 1)
-    return True
+        changes_light = fit.atoms_seen[gone].any()
+        slight = fit.atoms_seen[gone].sum() < settings.NEGLIGIBLE * fit.atoms_seen.sum()
+        fit = moves.moved(fit, moves.drops(fit, np.flatnonzero(gone)))
+        if not (changes_light and fit.data.many):
+            break
+        fit = settle(fit, tick, settings.TRIAL_ROUNDS, OF_SITES if slight else updates)
+    return fit
 
 
-def proposals(state: State, residual: Residual, kept: Array, tried: Array) -> tuple[Array, Array]:
-    """(m, 2) new places worth a trial, and (m,) the share of an atom that the baseline holds at each.
+def without_false_atoms(fit: Hypothesis, tick: Tick, updates: Sequence[Update] = OF_ALL) -> Hypothesis:
+    """For sites that have to stay. A dead one can seem always filled, by light that is the baseline's."""
+    faint = (fit.brightness < settings.DIMMEST_SITE * fit.typical) & (fit.atoms_seen > 0)
+    if not (faint.any() and fit.data.many):
+        return fit
+    dead = faint & (trap_evidence(Residual(fit)) < needed())
+    hidden = fit.hidden.but(atoms=fit.hidden.atoms * ~dead, amplitudes=fit.hidden.amplitudes * ~dead)
+    emptied = fit.with_brightness(np.where(dead, fit.typical, fit.brightness)).but(hidden=hidden)
+    emptied = emptied.with_baseline(fit.baseline + fit.matrix.render(fit.counts.mean(0) * dead))
+    return settle(emptied, tick, settings.TRIAL_ROUNDS, updates) if dead.any() else fit
 
-    They are gaps in the pattern, and where the residual or the baseline holds atoms. Among crowded sites,
-    those of the baseline need a new start.
-    """
-    hwhm, frames, known = state.shape.hwhm, len(state.images), state.sites[kept]
-    gaps, found = vacancies(known, state.size), []
-    at_gaps = tuple(np.rint(gaps).astype(int).T)
-    for level in settings.SURE_AMPLITUDE * state.typical * np.array([1, 0.5]):
-        above = residual.counts > level
-        evidence = count_ratio(above.sum(0), frames, residual.rate(level))
-        found.append(gaps[evidence[at_gaps] > needed(len(gaps))])
-        found.append(
-            summits((residual.counts * above).sum(0), evidence > needed(residual.places), 1.5 * hwhm)
-        )
 
-    def untried(places: Array, apart: float) -> Array:
-        clear = cKDTree(known).query(places)[0] > apart * hwhm
-        return np.asarray(places[clear & (cKDTree(tried).query(places)[0] > 0.5 * hwhm)])
+def with_pattern(fit: Hypothesis, tick: Tick) -> Hypothesis:
+    """On the grid that most sites form, if they are the likelier for it."""
+    pattern = pattern_of(fit.sites)
+    if np.isfinite(pattern[:, 0]).sum() <= fit.priors.on_pattern.sum():
+        return fit
+    unfitted = Priors.vague(pattern, fit.priors.background).positions
+    rival = fit.but(priors=fit.priors.but(pattern=pattern, positions=unfitted))
+    return better(fit, settle(rival, tick, settings.TRIAL_ROUNDS, (update_positions,)))
 
-    share = np.median(state.labels.filled[:, kept].mean(0))
-    if state.many and not state.crowded:
-        evident = vacancies(known, state.size, evident=True)
-        lit = evident[state.bumps(evident) > settings.DIMMEST_SITE[0] * share * state.typical]
-        for places in lit, residual.absorbed_sites:
-            known = np.r_[known, untried(places, 1.5)]
-    absorbed = len(known)
-    for places in found:
-        known = np.r_[known, untried(places, 1.5)]
-    return known[kept.sum() :], share * (np.arange(kept.sum(), len(known)) < absorbed)
+
+def select_sites(fit: Hypothesis, tick: Tick, updates: Sequence[Update] = OF_ALL) -> Hypothesis | None:
+    """Move until no move is left to try. The hypothesis should have converged, and been pruned."""
+    tried: list[Move] = []
+    fit = _without_weak_sites(fit, tick) if fit.data.many else fit
+    for _ in range(settings.MOST_PASSES if fit.data.many else 0):
+        fit = with_pattern(fit, tick)
+        batch = _compatible(fit, _proposals(fit), tried)
+        if not batch:
+            break
+        rival, accepted = _judged(fit, batch, tick, updates)
+        if accepted:
+            survivor = pruned(converge(rival, tick, updates=updates), tick, updates)
+            if survivor is None:
+                return None
+            # Around a change, a move that failed may now succeed.
+            changed = cKDTree([move.centre for move in accepted])
+            tried = [
+                move
+                for move in tried
+                if changed.query(move.centre)[0] > settings.NEAR_A_MOVE * fit.hwhm
+                or (move.kind == "add" and changed.query(move.centre)[0] < fit.hwhm)
+            ]
+            fit = survivor
+        tried += batch
+    return fit
+
+
+def _weak_sites(fit: Hypothesis) -> Array:
+    """Their numbers, the weakest first."""
+    worth = site_worth(fit)
+    return np.argsort(worth)[: np.count_nonzero(worth < settings.WEAK_SITE * np.median(worth))]
+
+
+def _without_weak_sites(fit: Hypothesis, tick: Tick) -> Hypothesis:
+    """All at once, if that is likelier. A row of them, as along a lattice's rim, would take many passes."""
+    weak = _weak_sites(fit)
+    weak = weak[(fit.crowded & in_view(fit.sites, fit.data.size))[weak]]
+    if len(weak) < settings.PATCH:
+        return fit
+    rival = settle(moves.moved(fit, moves.drops(fit, weak)), tick, settings.TRIAL_ROUNDS, OF_SITES)
+    return rival if _merit(rival) > _merit(fit) else fit
+
+
+def _proposals(fit: Hypothesis) -> list[Move]:
+    drops = moves.drops(fit, _weak_sites(fit))
+    every = [*moves.merges(fit), *moves.additions(Residual(fit)), *moves.splits(fit), *drops]
+    # What lies outside the images gets no number, and is only there for its light.
+    return [move for move in every if in_view(move.centre, fit.data.size)]
+
+
+def _compatible(fit: Hypothesis, proposals: Sequence[Move], tried: Sequence[Move]) -> list[Move]:
+    """Those that are new, and far enough from each other for each to be judged by itself."""
+    batch: list[Move] = []
+    for move in proposals:
+        same_kind = [each for each in tried if each.kind == move.kind]
+        is_new = _distance(move, same_kind) > settings.SAME_SITE * fit.hwhm / 2
+        shares_a_site = any(site in other.dropped for other in batch for site in move.dropped)
+        if is_new and not shares_a_site and _distance(move, batch) > 0.7 * settings.NEAR_A_MOVE * fit.hwhm:
+            batch.append(move)
+    return batch
+
+
+def _distance(move: Move, others: Sequence[Move]) -> float:
+    centres = np.reshape([each.centre for each in others], (-1, 2))
+    return float(np.hypot(*(centres - move.centre).T).min(initial=np.inf))
+
+
+def _judged(
+    fit: Hypothesis, batch: list[Move], tick: Tick, updates: Sequence[Update]
+) -> tuple[Hypothesis, list[Move]]:
+    """The hypothesis after the moves that gain, and those moves."""
+    while batch and len(fit.sites) + sum(len(move.places) - len(move.dropped) for move in batch) > 0:
+        # Where much of the array changes, the PSF and all else that it shares have to follow.
+        local = len(batch) < settings.WEAK_SITE * len(fit.sites)
+        rival, gains = _refitted(fit, batch, tick, OF_SITES if local else updates)
+        winners = [move for move, gain in zip(batch, gains, strict=True) if gain > 0]
+        if len(winners) == len(batch):
+            return (rival, batch) if _merit(rival) > _merit(fit) else (fit, [])
+        batch = winners
+    return fit, []
+
+
+def _refitted(
+    fit: Hypothesis, batch: list[Move], tick: Tick, updates: Sequence[Update]
+) -> tuple[Hypothesis, Array]:
+    """The hypothesis with the moves made and the rest refitted, and the nats that each move gains."""
+    before, gains = _nats_near(fit, batch), np.full(len(batch), -np.inf)
+    for rival in islice(rounds_of(moves.moved(fit, batch), tick, updates), settings.TRIAL_ROUNDS):
+        earlier, gains = gains, _nats_near(rival, batch) - before
+        # Each round gains less than the one before, so a move that is far behind will not catch up.
+        if ((gains > 0) | (gains + 2 * np.abs(gains - earlier) < 0)).all():
+            break
+    return rival, gains
+
+
+def _nats_near(fit: Hypothesis, batch: Sequence[Move]) -> Array:
+    """The objective's terms around each move."""
+    tree, reach = cKDTree([move.centre for move in batch]), settings.NEAR_A_MOVE * fit.hwhm
+    places = np.r_[np.indices(fit.data.size).reshape(2, -1).T, fit.sites]
+    nats = np.r_[terms(fit).by_pixel.ravel(), terms(fit).by_site - _prices(fit)]
+    return np.bincount(tree.query(places, distance_upper_bound=reach)[1], nats, len(batch) + 1)[:-1]
+
+
+def with_outline(fit: Hypothesis, tick: Tick) -> Hypothesis:
+    """With the sites of a lattice that have shown no atom, but may yet."""
+    pattern = fit.priors.pattern
+    if len(pattern) < 4 or not fit.priors.on_grid:
+        return fit
+    cells = lattice_outline(fit.sites, pattern, fit.atoms_seen, fit.data.size, fit.data.many)
+    if cells is None:
+        return fit
+    new = cells[cKDTree(pattern).query(cells)[0] > 0.5].astype(float)
+    places = places_of(new, fit.sites, pattern)
+    brightness = fit.brightness[cKDTree(fit.sites).query(places)[1]]
+    return settle(moves.relisted(fit, np.arange(len(pattern)), places, brightness, 0.0, new), tick, 2)

@@ -1,67 +1,58 @@
-"""Maps of the pixels less their noise: smooth light, the sensor's fixed pattern, and hot pixels."""
+"""Maps of the pixels, and values of the sites, less their noise."""
 
 import numpy as np
-from scipy import fft, ndimage
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
 
 from mikado.arrays import Array
-from mikado.fitting.inference import needed
-from mikado.fitting.start.survey import robust_deviation
-
-_SPECTRUM_SIDE = 5  # frequencies: the mean of so many squared is good to a third
+from mikado.fitting import settings
 
 
-def _frequencies(shape: tuple[int, ...]) -> Array:
+def robust_deviation(values: Array) -> float:
+    """The standard deviation of the bulk of the values."""
+    low, high = np.quantile(values, [0.1587, 0.8413])
+    return float(high - low) / 2
+
+
+def frequencies(shape: tuple[int, ...]) -> Array:
+    """Of each cosine of an image, in cycles a pixel."""
     return np.asarray(np.hypot(np.arange(shape[0])[:, None] / shape[0], np.arange(shape[1]) / shape[1]) / 2)
-
-
-def low_pass(shape: tuple[int, ...], length: float) -> Array:
-    """The filter that keeps what varies over more than about 2π `length` pixels, without flattening it."""
-    return np.asarray(1 / (1 + (2 * np.pi * length * _frequencies(shape)) ** 4))
-
-
-def filtered(image: Array, passed: Array) -> Array:
-    return np.asarray(fft.idctn(fft.dctn(image) * passed), np.float32)
-
-
-def smooth(image: Array, length: float) -> Array:
-    return filtered(image, low_pass(image.shape, length))
 
 
 def outliers(image: Array, error: Array | float) -> Array:
     """The height of lone pixels above or below their neighbours, and zero elsewhere."""
-    excess = image - ndimage.median_filter(image, 3, mode="mirror")
-    limit = 6 * np.maximum(robust_deviation(excess), error)
-    return np.asarray(np.where(np.abs(excess) > limit, excess, 0), np.float32)
+    around = ndimage.median_filter(image, 3, mode="mirror")
+    excess = image - around
+    limit = settings.LONE_PIXEL * np.maximum(robust_deviation(excess), error)
+    rows, columns = np.nonzero(np.abs(excess) > limit)
+    # The top of a spot of light stands out too, but less than its neighbours do from theirs.
+    wider = sliding_window_view(np.pad(image, 2, "symmetric"), (5, 5))[rows, columns].reshape(-1, 25)
+    lone = np.abs(excess[rows, columns]) > 2 * np.abs(around[rows, columns] - np.median(wider, 1))
+    heights = np.zeros(image.shape, np.float32)
+    heights[rows[lone], columns[lone]] = excess[rows[lone], columns[lone]]
+    return heights
 
 
-def _power_over_noise(image: Array, noise: float) -> Array:
-    return np.asarray(fft.dctn(image - np.median(image), norm="ortho").astype(float) ** 2 / max(noise, 1e-30))
+def half_squares(rest: Array) -> list[Array]:
+    """Each pixel's mean square in the even frames, and in the odd ones."""
+    halves = (rest[::2], rest[1::2]) if len(rest) > 1 else (rest, rest)
+    return [np.einsum("fij,fij->ij", half, half) / len(half) for half in halves]
 
 
-def wiener_filter(image: Array, noise: float, length: float) -> Array:
-    """Keeps each band of frequencies as far as its power passes the test against the variance `noise`."""
-    power = _power_over_noise(image, noise)
-    bands = (3 * np.log2(1 + 2 * np.pi * length * _frequencies(image.shape))).astype(int) + 2
-    bands[0], bands[:, 0] = 0, 1  # patterns of columns, and of rows
-    sizes = np.bincount(bands.ravel()).clip(1)
-    mean = (np.bincount(bands.ravel(), power.ravel()) / sizes).clip(1)
-    mean[sizes * (mean - 1 - np.log(mean)) / 2 < needed(len(sizes))] = 1
-    # A lattice of wings gathers in a few frequencies, which a band's mean would dilute.
-    local = np.maximum(mean[bands], ndimage.uniform_filter(power, 3) / 4)
-    return np.asarray(np.maximum(1 - 1 / local, low_pass(image.shape, length)))
-
-
-def cost_of_structure(image: Array, noise: float) -> float:
-    """Minus the log evidence of a map, as a Gaussian field whose spectrum is the map's own, smoothed."""
-    power = _power_over_noise(image, noise)
-    spectrum = ndimage.uniform_filter(power, _SPECTRUM_SIDE).clip(1)
-    return float(np.sum(np.log(spectrum) + power / spectrum) / 2)
-
-
-def denoised(mean: Array, error: Array | float, length: float) -> Array:
-    """A mean image less its noise, of which `error` is the standard deviation."""
-    hot = outliers(mean, error)
-    return filtered(mean - hot, wiener_filter(mean - hot, float(np.mean(np.square(error))), length)) + hot
+def pixel_variances(
+    halves: list[Array], usual: Array | float, shot: Array | float, light: Array | float
+) -> Array:
+    """Each pixel's variance without the `shot` noise: `usual` unless its `half_squares` say otherwise."""
+    total, expected = (halves[0] + halves[1]) / 2, usual + shot
+    scatter = np.sqrt(np.mean(((halves[0] - halves[1]) / (total + 1e-30)) ** 2)) / 2
+    excess = total - expected
+    # One event must not make a pixel noisy, so both halves of the frames have to agree.
+    agreed = np.where(excess > 0, np.minimum(*halves) - expected, expected - np.maximum(*halves)).clip(0)
+    # Under the atoms' `light`, errors of their model add to the squares too.
+    error = 2 * scatter * expected + 0.5 * shot + (0.2 * light) ** 2
+    return np.asarray(
+        (usual + excess * agreed**2 / (agreed**2 + error**2 + 1e-30)).clip(0.3 * usual), np.float32
+    )
 
 
 def local_mean(sites: Array, values: Array, weights: Array, length: float) -> Array:

@@ -19,6 +19,7 @@ from mikado.fitting import settings
 from mikado.fitting.decision import Separation, find_decision, fit_decision
 from mikado.fitting.inference import count_ratio, needed
 from mikado.fitting.scores.choice import with_best_score
+from mikado.model.emission import Signal
 
 # Readings, each of one site in one frame. More would add time, but no accuracy.
 _MOST_SCORES = 300_000
@@ -118,7 +119,7 @@ def _decide(
         loss = separation.loss if separation.loss >= settings.LEAST_LOSS else 0.0
         calibration = calibration.replace(
             decision=separation.decision,
-            signal=calibration.signal.replace(loss=loss),
+            signal=_with_loss(calibration.signal, loss, separation.decision.threshold),
             fit=fit.replace(error_rate=min(separation.error_rate, 1)),
         )
         numbers = _some(frames, _MOST_COMPARED, calibration)
@@ -143,6 +144,12 @@ def _decide(
     elif lone.all() or large.all():
         fit = fit.replace(clusters=None)  # it would change nothing, and older releases can read the file
     return calibration.replace(fit=fit), valley
+
+
+def _with_loss(signal: Signal, loss: float, threshold: float) -> Signal:
+    """The fit knows no loss, and so took the lost atoms above the threshold for part of the spread."""
+    by_loss = loss * (1 - threshold) ** 3 / 3
+    return signal.replace(loss=loss, spread=np.sqrt(max(signal.spread**2 - by_loss, signal.spread**2 / 9)))
 
 
 def _some(frames: WholeFrames, readings: int, calibration: Calibration) -> Array:

@@ -103,6 +103,11 @@ class ImageModel(Section):
     def _check(self) -> Self:
         if (self.lattice is None) == (self.site_list is None):
             raise ValueError("give the sites once: either a [lattice] section or a [sites] section")
+        self._check_in_view()
+        self._check_per_site()
+        return self
+
+    def _check_in_view(self) -> None:
         first, size, seen = np.zeros(2), np.array(self.camera.shape), "camera.shape"
         if self.pixels:
             if (np.add(self.pixels.origin, self.pixels.shape) > size).any():
@@ -114,6 +119,8 @@ class ImageModel(Section):
                 f"site {outside[0]} at {self.sites[outside[0]].round(2).tolist()} lies outside {seen} = "
                 f"{size.tolist()} ({len(outside)} do). Give sites as [row, column] in pixels, from 0"
             )
+
+    def _check_per_site(self) -> None:
         for key, values in self._per_site().items():
             if values is not None and len(values) != len(self.sites):
                 raise ValueError(f"{key} has {len(values)} values. Give one per site: {len(self.sites)}")
@@ -126,4 +133,3 @@ class ImageModel(Section):
                 f"kinds.hwhm or psf.widening spreads an atom over more than {MAX_PSF_REACH} pixels each way. "
                 "Give widths in pixels, or bin the frames"
             ) from None
-        return self

@@ -5,18 +5,16 @@ from scipy import ndimage
 
 from mikado.arrays import Array
 from mikado.calibration import Calibration
+from mikado.fitting import settings
 from mikado.fitting.large.store import Store
 from mikado.fitting.large.tiling import tile_size
 from mikado.fitting.sample import BIN, Box
 from mikado.fitting.start import anchors
-from mikado.fitting.start.given import match_spots
+from mikado.fitting.start.given import cells_of, is_plane, match_spots, shows_spots
 from mikado.fitting.start.scene import Scene
 from mikado.fitting.start.spots import find_spots, with_static_spots
 from mikado.model.geometry import SiteList
-from mikado.model.lattice import site_spacing
-from mikado.model.matrix import CROWDED_SPACING
 from mikado.model.motion import JUMPING
-from mikado.model.numbering import grid_cells
 
 
 def pilot_box(store: Store, steady: Array, sites: Array | None) -> Box:
@@ -52,13 +50,14 @@ def placed(sites: Array, like: Calibration | None, pilot: Scene, field: Scene, s
     """
     if like is None:
         pilot.require_atoms()
-    hwhm, cells = like.psf.hwhm if like else pilot.survey.hwhm, like.cells if like else grid_cells(sites)
+    hwhm, cells = like.psf.hwhm if like else pilot.survey.hwhm, cells_of(sites, like)
     jumping = like and like.fit and like.fit.drift >= JUMPING
-    if site_spacing(sites) > 1.2 * CROWDED_SPACING * hwhm and pilot.many and not jumping:
+    if shows_spots(sites, hwhm) and pilot.many and not jumping:
         some = find_spots(pilot.moving, hwhm) + pilot.sample.origin - field.sample.origin
         spots = with_static_spots(some, steady, hwhm, field.dark is not None)
-        return np.vstack(match_spots(sites, spots, hwhm, like)) if len(spots) >= 0.3 * len(sites) else sites
-    if cells is None or not np.ptp(cells, axis=0).all():
+        enough = len(spots) >= settings.SPOTS_FOR_SITES[1] * len(sites)
+        return np.vstack(match_spots(sites, spots, hwhm, like)) if enough else sites
+    if not is_plane(cells):
         return anchors.onto_light(sites, steady, hwhm)
     filling = like.fit.filling if like and like.fit else np.ones(len(sites))
     return anchors.onto_lattice(sites, cells, filling, field.moving, steady, hwhm)[0]

@@ -1,6 +1,5 @@
-"""The tiles' fits, put together as one state of the whole field."""
+"""The tiles' outcomes, put together as one of the whole field."""
 
-from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -8,124 +7,139 @@ from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.fitting import settings
-from mikado.fitting.assembly import stuck_pixels
-from mikado.fitting.large.tile_fit import Shared
 from mikado.fitting.large.tiling import Tile, within
-from mikado.fitting.start.scene import Scene
-from mikado.fitting.state import Labels, State
-from mikado.fitting.updates.background import update_offsets
-from mikado.fitting.updates.noise import stray_light
+from mikado.fitting.outcome import Outcome
+from mikado.fitting.shape import Spline
+from mikado.fitting.tables import variant_samples
+from mikado.model.geometry import SiteList
+from mikado.model.image import Pixels
+from mikado.model.psf import MAX_VARIANTS, Kinds, Psf, group
 
-_MAPS = (
-    "baseline",
-    "smooth_baseline",
-    "mean_light",
-    "stray_light",
-    "floor",
-    "usual_floor",
-    "masked",
-    "scatter",
-)
+_MAPS = "offset", "read_noise", "background", "scatter"
 
 
-class Sites(NamedTuple):
-    """What is kept of the sites of a tile. The last axis counts them."""
+class Piece(NamedTuple):
+    """A fitted tile."""
 
-    places: Array  # (2, n) in the field
-    numbers: Array  # in the plan, or -1
-    real: Array  # whether the frames support a trap there
-    rigid: Array
+    outcome: Outcome
+    numbers: Array  # (n,) of its sites in the plan, or -1 where there is no plan
+    real: Array  # (n,) whether the frames support a trap there
+    listed: Array  # (n,) False for the site that only stands in where a tile has none
+    own_psf: bool
+
+
+class _Sites(NamedTuple):
+    """What is kept of the sites of a tile. The first axis counts them."""
+
+    places: Array  # in the field
+    numbers: Array
+    real: Array
     brightness: Array
-    site_noise: Array
     spread: Array
-    kinds: Array
-    mixing: Array  # (modes, n)
-    loadings: Array  # (frames, n)
-    amounts: Array  # (few frames, n)
-    scores: Array  # (few frames, n), or of all where labels are to be checked
-
-    @classmethod
-    def of(cls, state: State, tile: Tile, numbers: Array, real: Array, few: Array, shared: Shared) -> "Sites":
-        """Those of the core, and those so near it that the next tile may place them in it."""
-        count, labels = len(state.sites), state.labels
-        mixing = state.mixing if len(state.modes) else np.zeros((count, len(shared.modes)))
-        every = (
-            (state.sites + tile.origin).T, numbers, real, np.full(count, state.rigid), state.brightness,
-            state.site_noise, np.full(count, state.spread), state.kinds, mixing.T, labels.filled,
-            labels.amounts[few], labels.scores[few] if state.known is None else labels.scores,
-        )  # fmt: skip
-        own = within(every[0].T, tile.core, state.shape.hwhm)
-        return cls(*(each[..., own] for each in every))
-
-
-class Stitched(State):
-    """Its sites and pixels were fitted to all frames. Its images, and their hidden values, are a few."""
-
-    parts: Sites
-
-    @property
-    def loadings(self) -> Array:
-        return self.parts.loadings
-
-    def keep(self, chosen: Array) -> None:
-        super().keep(chosen)
-        self.parts = Sites(*(each[..., chosen] for each in self.parts))
+    variant: Array  # among the PSFs of all tiles
+    crowded: Array
+    atoms: Array
+    scores: Array
+    clipped: Array
 
 
 class Quilt:
-    """Gathers the tiles of a `scene`, which shows the field in a `few` of the frames."""
+    """Gathers the tiles of a field of this `size`. All have the pilot's camera, and so its photoelectrons."""
 
-    def __init__(self, scene: Scene, few: Array, shared: Shared) -> None:
-        self.scene, self.few, self.shared = scene, few, shared
-        self.maps = defaultdict[str, Array](lambda: np.zeros(scene.images.shape[1:], np.float32))
-        self.parts: list[Sites] = []
+    def __init__(self, pilot: Outcome, size: Array) -> None:
+        self._pilot, self._size = pilot, (int(size[0]), int(size[1]))
+        self._maps = {name: np.zeros(self._size, np.float32) for name in (*_MAPS, "correlation")}
+        self._masked, self._unexplained = np.zeros(self._size, bool), np.zeros((2, *self._size), np.float32)
+        self._sites: list[_Sites] = []
+        self._missed: list[Array] = []
+        self._psfs: list[Psf] = []
+        self._psf_varies = False
 
-    def add(self, tile: Tile, maps: dict[str, Array], sites: Sites) -> None:
-        for name, image in maps.items():
-            self.maps[name][tile.core] = image[tile.own]
-        self.parts.append(sites)
+    @property
+    def traps(self) -> int:
+        return sum(int(each.real.sum()) for each in self._sites)
 
-    def state(self, cells: Array | None) -> Stitched:
-        """With planned sites in the plan's order. `cells` are those of the plan."""
-        scene, few, (pilot, shape, modes), parts = self.scene, self.few, self.shared, self._each_once()
-        state = Stitched(
-            scene.images, scene.sample.times, scene.sample.saturation, shape, parts.places.T,
-            pilot.shifts[few], None if cells is None else cells[parts.numbers], None, pilot.has_dark,
-            pilot.on_lattice, flicker=pilot.flicker, drift=pilot.drift, known_slope=pilot.transfer.slope,
-        )  # fmt: skip
-        vars(state).update(self.maps, masked=self.maps["masked"] > 0, parts=parts, modes=modes)
-        state.brightness, state.site_noise, state.kinds = parts.brightness, parts.site_noise, parts.kinds
-        state.mixing, state.levels = parts.mixing.T, pilot.levels[few]
-        state.spread = float(np.average(parts.spread**2, weights=parts.loadings.sum(0) + 1e-9) ** 0.5)
-        scores = parts.scores if len(parts.scores) == len(few) else parts.scores[few]
-        state.labels = Labels(parts.loadings[few], parts.amounts, scores)
-        # Each tile took its own darkest part for unlit, and so the light there for read noise.
-        state.transfer = pilot.transfer
-        stray = stray_light(state, state.variance, ~state.masked & (state.floor < 2 * state.usual_floor))
-        shot = pilot.transfer.slope * (stray - state.stray_light)
-        state.floor, state.usual_floor = (
-            np.maximum(each - shot, 0.1 * each) for each in (state.floor, state.usual_floor)
+    def add(self, tile: Tile, piece: Piece) -> None:
+        outcome, psf = piece.outcome, piece.outcome.model.psf
+        for name in _MAPS:
+            self._maps[name][tile.core] = getattr(outcome.pixels, name)[tile.own]
+        self._maps["correlation"][tile.core] = outcome.correlation[tile.own]
+        self._masked[tile.core] = outcome.masked[tile.own]
+        self._unexplained[:, *tile.core] = outcome.unexplained[:, *tile.own]
+        self._missed.append(outcome.missed[within(outcome.missed, tile.own)] + tile.origin)
+
+        count, variants_so_far = len(outcome.sites), sum(len(variant_samples(each)) for each in self._psfs)
+        sites = _Sites(
+            places=outcome.sites + tile.origin,
+            numbers=piece.numbers,
+            real=piece.real,
+            brightness=outcome.model.site_brightness,
+            spread=np.full(count, outcome.model.signal.spread),
+            variant=variants_so_far + outcome.model.optics.site_variant,
+            crowded=outcome.crowded,
+            atoms=outcome.atoms.T,
+            scores=outcome.scores.T,
+            clipped=outcome.clipped,
         )
-        state.stray_light, state.transfer = (
-            stray,
-            pilot.transfer._replace(floor=float(np.median(state.floor))),
-        )
-        state.gram, light = state.matrix().gram(state.weights, 1e-3), state.light()
-        update_offsets(state, state.residual(light), light)
-        state.offset_noise = pilot.offset_noise  # a few frames do not tell it
-        return state
+        # The next tile may place a site that lies just outside this core just inside it.
+        own = piece.listed & within(outcome.sites, tile.own, psf.hwhm)
+        self._sites.append(_Sites(*(each[own] for each in sites)))
+        self._psfs.append(psf)
+        self._psf_varies |= piece.own_psf
 
-    def _each_once(self) -> Sites:
-        parts = Sites(*(np.concatenate(each, -1) for each in zip(*self.parts, strict=True)))
-        if (parts.numbers >= 0).all():
-            chosen = np.unique(parts.numbers, return_index=True)[1]
+    def outcome(self, cells: Array | None) -> tuple[Outcome, Array, Array]:
+        """With planned sites in the plan's order; their numbers there; and which are real.
+
+        `cells` are those of the plan.
+        """
+        sites, model = self._each_once(), self._pilot.model
+        psf = self._psf(sites.variant) if self._psf_varies else model.psf
+        spread = np.average(sites.spread**2, weights=sites.atoms.sum(1) + 1e-9) ** 0.5
+        model = model.replace(
+            camera=model.camera.replace(shape=self._size),
+            site_list=SiteList(positions=sites.places),
+            psf=psf,
+            kinds=model.kinds and _kinds(psf, model.kinds),
+            signal=model.signal.replace(site_brightness=sites.brightness, spread=float(spread)),
+            pixels=Pixels(origin=(0, 0), shape=self._size, **{name: self._maps[name] for name in _MAPS}),
+        )
+        outcome = Outcome(
+            model=model,
+            pattern=np.full(sites.places.shape, np.nan)
+            if cells is None
+            else cells[sites.numbers].astype(float),
+            crowded=sites.crowded,
+            atoms=sites.atoms.T,
+            scores=sites.scores.T,
+            clipped=sites.clipped,
+            masked=self._masked,
+            correlation=self._maps["correlation"],
+            unexplained=self._unexplained,
+            missed=np.concatenate(self._missed),
+        )
+        return outcome, sites.numbers, sites.real
+
+    def _each_once(self) -> _Sites:
+        sites = _Sites(*(np.concatenate(each) for each in zip(*self._sites, strict=True)))
+        if (sites.numbers >= 0).all():
+            chosen = np.unique(sites.numbers, return_index=True)[1]
         else:
-            apart = settings.SAME_SITE * self.shared.shape.hwhm
-            twice = cKDTree(parts.places.T).query_pairs(apart, output_type="ndarray")[:, 1]
-            chosen = np.delete(np.arange(len(parts.numbers)), twice)
-        return Sites(*(each[..., chosen] for each in parts))
+            apart = settings.SAME_SITE * self._pilot.model.psf.hwhm
+            twice = cKDTree(sites.places).query_pairs(apart, output_type="ndarray")[:, 1]
+            chosen = np.delete(np.arange(len(sites.numbers)), twice)
+        return _Sites(*(each[chosen] for each in sites))
+
+    def _psf(self, site_variant: Array) -> Psf:
+        """Variants that are nearly the same become one."""
+        spline = Spline(self._pilot.model.psf.hwhm, max(each.reach for each in self._psfs))
+        used, site_variant = np.unique(site_variant, return_inverse=True)
+        values = np.concatenate([spline.values_of(each) for each in self._psfs])[used]
+        groups, means = group(values.reshape(len(values), -1), MAX_VARIANTS // 2)
+        return spline.to_psf(means.reshape(-1, *values.shape[1:]), groups[site_variant])
 
 
-def maps_of(state: State) -> dict[str, Array]:
-    state.masked = state.masked | stuck_pixels(state.images)
-    return {name: image for name in _MAPS if (image := getattr(state, name)) is not None}
+def _kinds(psf: Psf, known: Kinds) -> Kinds:
+    """Each site takes the pilot's kind whose width is nearest its own."""
+    spline = Spline.of(psf)
+    widths = np.array([spline.core(each).hwhm for each in spline.values_of(psf)])
+    return known.replace(site_kind=np.abs(np.log(widths[:, None] / known.hwhm)).argmin(1)[psf.site_variant])

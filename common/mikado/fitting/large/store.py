@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from mikado.arrays import Array
 from mikado.errors import CalibrationError, FrameError
-from mikado.fitting import settings
 from mikado.fitting.sample import (
     MAX_SAMPLE_FRAMES,
     Activity,
@@ -22,8 +21,7 @@ from mikado.fitting.sample import (
     room_for,
     take_sample,
     unclip,
-)  # fmt: skip
-from mikado.fitting.start.survey import remove_cosmic_rays
+)
 
 _ACTIVITY_FRAMES = 50
 
@@ -53,8 +51,8 @@ class Store:
                     self.activity.add(part)
         comb = take_sample(combs, np.s_[:, :], what, shrink=False)
         self.unit, self._places, self.times = comb.unit, comb.times, np.take(numbers, comb.times)
-        self._traits = dataclasses.replace(
-            comb, images=np.zeros(0), total=total, frame_shape=first.shape,
+        self.traits = dataclasses.replace(
+            comb, images=np.zeros(0), box=box, total=total, frame_shape=first.shape,
             left_out=tuple(numbers[each] for each in comb.left_out),
         )  # fmt: skip
 
@@ -82,15 +80,13 @@ class Store:
 
     def read(self, part: Box, numbers: Array | None = None) -> Sample:
         """A `part` of the box, in all frames or in some."""
-        numbers, traits = np.arange(len(self.times)) if numbers is None else numbers, self._traits
+        numbers, traits = np.arange(len(self.times)) if numbers is None else numbers, self.traits
         images = np.empty((len(numbers), *self._image(0)[part].shape), np.float32)
         for image, number in zip(images, numbers.tolist(), strict=True):
             image[:] = self._image(number)[part]
         if traits.minimum is not None:
             unclip(images, traits.step * traits.unit)
         images /= traits.unit
-        if len(images) >= settings.MANY_FRAMES:
-            remove_cosmic_rays(images)
         rows, columns = (
             slice(whole.start + each.start, whole.start + each.stop)
             for whole, each in zip(self.box, part, strict=True)

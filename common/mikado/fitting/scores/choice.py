@@ -9,6 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 from scipy import special
+from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.calibration import Calibration
@@ -63,7 +64,8 @@ def with_best_score(
     learnable = min(filled.sum(), (~filled).sum()) >= settings.FEWEST_TO_LEARN and not calibration.occupation
     if known is None:
         learnt = self_taught_filter(readings, knots, signal) if learnable else None
-        best = _best_without_labels(readings, linear, summed, learnt, likelihood)
+        alone = _stand_alone(calibration, fitter.solver.operators.lone)
+        best = _best_without_labels(readings, linear, summed, learnt, likelihood, sum_can_refute=alone)
     else:
         learnt = taught_filter(readings, knots, signal, ratios[..., WHOLE], known) if learnable else None
         best = _best_by_labels([linear, likelihood, learnt, summed], known)
@@ -75,6 +77,12 @@ def with_best_score(
         box_sum=best.box,
         fit=fit.replace(score=best.name, error_rate=best.error_rate),
     )
+
+
+def _stand_alone(calibration: Calibration, chosen: Array) -> bool:
+    """Whether no neighbour lights these sites' squares. A sum's histogram would hide the errors from that."""
+    distances = cKDTree(calibration.sites).query(calibration.sites[chosen], [2])[0]
+    return bool(distances.min() > settings.CLEAR_OF_A_SUM * calibration.psf.hwhm)
 
 
 def _best_by_labels(candidates: list[Candidate | None], labels: Array) -> Candidate:
@@ -92,6 +100,7 @@ def _best_without_labels(
     summed: Candidate | None,
     learnt: Candidate | None,
     likelihood: Candidate,
+    sum_can_refute: bool,
 ) -> Candidate:
     best = learnt if learnt and learnt.error_rate < settings.FILTER_LEEWAY * linear.error_rate else linear
     # The likelihood has no histogram to show its errors, so it is compared with the scores that have one.
@@ -100,10 +109,12 @@ def _best_without_labels(
         return likelihood if trusted else best
     # The sum throws away what the fit has learnt, so it is only taken where it is clearly better.
     errors, others = readings.light.size * np.array([summed.error_rate, best.error_rate])
-    model_fails = errors < others - settings.CLEARLY * np.sqrt(others) or is_refuted(best, summed)
+    model_fails = errors < others - settings.CLEARLY * np.sqrt(others)
+    model_fails |= sum_can_refute and is_refuted(best, summed)
     # The likelihood leans on the same model. If that fails, the burden of proof is on it.
     least_lead = settings.CLEARLY if model_fails else -settings.CLEARLY
-    if trusted and _lead(likelihood, summed, readings) > least_lead and not is_refuted(likelihood, summed):
+    trusted = trusted and not (sum_can_refute and is_refuted(likelihood, summed))
+    if trusted and _lead(likelihood, summed, readings) > least_lead:
         return likelihood
     return summed if model_fails else best
 

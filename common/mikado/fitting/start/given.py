@@ -1,5 +1,7 @@
 """Starts from what the lab knows: its list of sites, an older calibration, or known occupancies."""
 
+from typing import TypeGuard
+
 import numpy as np
 from scipy import ndimage
 
@@ -7,21 +9,25 @@ from mikado.arrays import Array
 from mikado.calibration import Calibration
 from mikado.errors import CalibrationError
 from mikado.fitting import settings
+from mikado.fitting.diagnostics import refuse_few_atoms
 from mikado.fitting.findings import Findings
-from mikado.fitting.rounds import Tick, settle
-from mikado.fitting.shape import Shape, full_reach
+from mikado.fitting.hypothesis import Hypothesis
+from mikado.fitting.outcome import Outcome
+from mikado.fitting.residual import Residual
+from mikado.fitting.rounds import Tick, converge
+from mikado.fitting.selection import likeliest, without_false_atoms
+from mikado.fitting.shape import as_measured, full_reach, gaussian_psf
 from mikado.fitting.start import anchors
-from mikado.fitting.start.levels import start_by_site, start_on_lattice
+from mikado.fitting.start.first import Guess
+from mikado.fitting.start.refining import refined
 from mikado.fitting.start.scene import Scene
 from mikado.fitting.start.spots import find_spots, summits, with_static_spots
-from mikado.fitting.state import State
+from mikado.fitting.updates.labels import with_known_labels
 from mikado.model.lattice import site_spacing
 from mikado.model.matrix import CROWDED_SPACING
 from mikado.model.motion import JUMPING
 from mikado.model.numbering import grid_cells
 from mikado.model.psf import HWHM_PER_SIGMA
-
-_FEWEST_LATTICE_SITES = 36  # with fewer, a single frame does not show the lattice's phase
 
 
 def refuse_steady(labels: Array) -> None:
@@ -44,56 +50,81 @@ def sites_of_labels(scene: Scene, labels: Array) -> Array:
 
 def follow_sites(
     scene: Scene, given: Array, like: Calibration | None, labels: Array | None, findings: Findings, tick: Tick
-) -> tuple[State, Array | None]:
-    """The fit for sites that are known, in their order, and their cells."""
+) -> Hypothesis:
+    """The fit for sites that are known, in their order. Spots that they leave out come after them."""
     sites = given - scene.sample.origin
-    cells = like.cells if like else grid_cells(sites)
+    fit = likeliest([refined(start, tick) for start in _starts(scene, sites, like)])
+    refuse_few_atoms(int(fit.atoms_seen.sum()), len(fit.counts))
+    fit = without_false_atoms(fit, tick)
+    if labels is None:
+        return fit
+    count = len(sites)
+    check_labels(labels, Residual(fit).scores[:, :count], fit.hidden.filled[:, :count], findings)
+    return converge(with_known_labels(fit, labels), tick)
+
+
+def cells_of(sites: Array, like: Calibration | None) -> Array | None:
+    """(n, 2) the given sites' places in their grid or line, if they form one."""
+    return like.cells if like else grid_cells(sites)
+
+
+def is_plane(cells: Array | None) -> TypeGuard[Array]:
+    return cells is not None and bool(np.ptp(cells, axis=0).all())
+
+
+def _starts(scene: Scene, sites: Array, like: Calibration | None) -> list[Hypothesis]:
     if like is None:
         scene.require_atoms()
-    hwhm, spacing = like.psf.hwhm if like else scene.survey.hwhm, site_spacing(sites)
-    shape = Shape.of(like.psf, max(like.psf.reach, full_reach(hwhm))) if like else Shape.gaussian(hwhm)
-    grid = cells is not None and bool(np.ptp(cells, axis=0).min() > 0)
+    hwhm, cells = like.psf.hwhm if like else scene.survey.hwhm, cells_of(sites, like)
+    psf = as_measured(like.psf, max(like.psf.reach, full_reach(hwhm))) if like else gaussian_psf(hwhm)
     jumping = bool(like and like.fit and like.fit.drift >= JUMPING)
-    as_lattice = spacing < CROWDED_SPACING * hwhm or jumping or not scene.many
-    if cells is not None and grid and len(sites) >= _FEWEST_LATTICE_SITES and as_lattice:
+    as_lattice = site_spacing(sites) < CROWDED_SPACING * hwhm or jumping or not scene.many
+    if is_plane(cells) and len(sites) >= settings.SITES_FOR_A_PHASE and as_lattice:
         scene.require_atoms()
         filling = like.fit.filling if like and like.fit else np.ones(len(sites))
         moved, shifts = anchors.onto_lattice(sites, cells, filling, scene.moving, scene.images.mean(0), hwhm)
-        state = scene.state(shape, moved, cells, shifts)
-        start_on_lattice(state, scene.survey.power)
-    else:
-        state = _follow_spots(scene, sites, shape, like)
-    # The labels can look settled at once, while single sites and the PSF's wings are not.
-    settle(state, settings.MOST_ROUNDS, tick, least=5)
-    compare_with_given(state, sites, scene.sample.origin, like, findings)
-    if grid and (state.on_lattice or like is None or like.lattice):
-        state.pattern = cells
-    if labels is not None:
-        check_labels(labels, state.labels.scores, state.labels.filled, findings)
-        state.known = labels
-        settle(state, 5, tick, least=3)
-    return state, cells
+        return [Guess(scene, psf, moved, cells, shifts).on_lattice()]
+
+    moved = _onto_spots_or_light(scene, sites, hwhm, like)
+    # An older fit has measured how its sites lie off their grid, and that is the better pattern.
+    on_grid = is_plane(cells) and (like is None or like.lattice is not None)
+    pattern = np.full(moved.shape, np.nan)
+    pattern[: len(sites)] = cells if on_grid else sites
+    guess, brightness = Guess(scene, psf, moved, pattern, pattern_is_grid=on_grid), None
+    if like:
+        brightness = like.site_brightness * like.camera.gain / scene.sample.unit
+        brightness = np.r_[brightness, np.full(len(moved) - len(sites), np.median(brightness))]
+    return guess.alternatives(brightness)
 
 
 def compare_with_given(
-    state: State, sites: Array, origin: Array, like: Calibration | None, findings: Findings
-) -> None:
-    """Drop the sites that were fitted besides the given ones, and say how the array differs from those."""
+    outcome: Outcome, sites: Array, origin: Array, like: Calibration | None, findings: Findings
+) -> Outcome:
+    """Without the sites that were fitted besides the given ones. Says how the array differs from those."""
     source, spacing = "--like" if like else "--sites", site_spacing(sites)
-    if len(state.sites) > len(sites):
-        extra = state.loadings[:, len(sites) :].sum(0) > 2
-        if extra.any():
-            where = (state.sites[len(sites) :][extra][0] + origin).round(1).tolist()
-            text = f"Atoms appear at {extra.sum()} places that {source} does not list, such as {where}."
-            (findings.doubts if like else findings.advice).append(("atoms_elsewhere", text))
-        state.keep(np.arange(len(sites)))
-    moved_by = float(np.hypot(*(state.sites - sites).mean(0)))
+    extra = outcome.filled[:, len(sites) :].sum(0) > 2
+    if extra.any():
+        where = (outcome.sites[len(sites) :][extra][0] + origin).round(1).tolist()
+        text = f"Atoms appear at {extra.sum()} places that {source} does not list, such as {where}."
+        (findings.doubts if like else findings.advice).append(("atoms_elsewhere", text))
+    outcome = outcome.of_sites(np.arange(len(sites)))
+    refuse_outside(np.flatnonzero(~outcome.in_view))
+    moved_by = float(np.hypot(*(outcome.sites - sites).mean(0)))
     text = f"The sites lie {moved_by:.1f} px from where {source} has them"
     if moved_by > settings.MOVED * spacing:
         text += f", {moved_by / spacing:.1f} spacings. Check their numbers in the report."
         findings.doubts.append(("sites_moved", text))
     elif moved_by > 0.5:
         findings.notes.append(f"{text}.")
+    return outcome
+
+
+def refuse_outside(sites: Array) -> None:
+    if len(sites):
+        raise CalibrationError(
+            f"site {sites[0]} now lies outside the frame or --roi ({len(sites)} do). "
+            "Widen the region, or calibrate without --like and --sites."
+        )
 
 
 def check_labels(labels: Array, scores: Array, filled: Array, findings: Findings) -> None:
@@ -125,26 +156,23 @@ def match_spots(sites: Array, spots: Array, hwhm: float, like: Calibration | Non
     )  # fmt: skip
 
 
-def _follow_spots(scene: Scene, sites: Array, shape: Shape, like: Calibration | None) -> State:
+def shows_spots(sites: Array, hwhm: float) -> bool:
+    """Whether most sites lie so far apart that each is a spot of its own."""
+    return site_spacing(sites) > settings.CLEARLY_APART * CROWDED_SPACING * hwhm
+
+
+def _onto_spots_or_light(scene: Scene, sites: Array, hwhm: float, like: Calibration | None) -> Array:
+    """The sites where they lie now, and after them the spots that they leave out."""
     if not scene.many:
         raise CalibrationError(
             f"too few frames: {len(scene.images)}, and sites that form no large grid need at least "
             f"{settings.MANY_FRAMES}. Give about 100."
         )
     spots = np.zeros((0, 2))
-    if site_spacing(sites) > 1.2 * CROWDED_SPACING * shape.hwhm:
-        spots = find_spots(scene.moving, shape.hwhm)
-        if len(spots) < 0.75 * len(sites):
-            spots = with_static_spots(spots, scene.steady, shape.hwhm, scene.dark is not None)
-    if len(spots) >= 0.3 * len(sites):
-        outcome = match_spots(sites, spots, shape.hwhm, like)
-        moved = np.r_[outcome]
-        pattern = np.r_[sites, outcome[1] - (outcome[0] - sites).mean(0)]
-    else:
-        moved, pattern = anchors.onto_light(sites, scene.images.mean(0), shape.hwhm), sites
-    state, known = scene.state(shape, moved, pattern), None
-    if like:
-        known = like.site_brightness * like.camera.gain / scene.sample.unit
-        known = np.r_[known, np.full(len(moved) - len(sites), np.median(known))]
-    start_by_site(state, scene.moving, known)
-    return state
+    if shows_spots(sites, hwhm):
+        spots = find_spots(scene.moving, hwhm)
+        if len(spots) < settings.SPOTS_FOR_SITES[0] * len(sites):
+            spots = with_static_spots(spots, scene.steady, hwhm, scene.dark is not None)
+    if len(spots) >= settings.SPOTS_FOR_SITES[1] * len(sites):
+        return np.vstack(match_spots(sites, spots, hwhm, like))
+    return anchors.onto_light(sites, scene.images.mean(0), hwhm)

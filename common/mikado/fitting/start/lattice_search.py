@@ -15,13 +15,14 @@ from mikado.arrays import Array
 from mikado.errors import CalibrationError
 from mikado.fitting import settings
 from mikado.fitting.outline import beyond_hull
-from mikado.fitting.start.survey import robust_deviation, some_frames
+from mikado.fitting.smoothing import frequencies, robust_deviation
+from mikado.fitting.start.survey import some_frames
 from mikado.limits import MAX_SITES
 from mikado.model.lattice import on_lattice, reduced
 
 _SEARCH_PIXELS = 2_500_000
 _SEARCH_SIDE = 384
-_SPECTRA = 48
+_SPECTRA = 40
 _FINEST = 1.5  # pixels between lattice planes
 _HINT_TOLERANCE = 1.25
 
@@ -46,15 +47,24 @@ def sharpenings(hwhm: float) -> list[Sharpening]:
     return [Sharpening(hwhm, noise, clipped) for noise in (0.1, 0.01, 0.001) for clipped in (False, True)]
 
 
-def sharpened_squares(images: Array, sharpening: Sharpening) -> Iterator[Array]:
-    """Each image sharpened and squared, on half pixels so that no harmonic folds back."""
+def sharpened(images: Array, hwhm: float, noise: float) -> Iterator[Array]:
+    """Each image sharpened, on half pixels so that no harmonic of its square folds back."""
     height, width = images.shape[1:]
-    frequency = np.hypot(np.arange(height)[:, None] / height, np.arange(width) / width) / 2
-    transfer = np.exp(-((np.pi * sharpening.hwhm * frequency) ** 2) / np.log(2))
-    gain = transfer / (transfer**2 + sharpening.noise) * -np.expm1(-((12 * sharpening.hwhm * frequency) ** 2))
+    frequency = frequencies((height, width))
+    transfer = np.exp(-((np.pi * hwhm * frequency) ** 2) / np.log(2))
+    gain = (transfer / (transfer**2 + noise) * -np.expm1(-((12 * hwhm * frequency) ** 2))).astype(np.float32)
     for image in images:
-        sharp = fft.idctn(fft.dctn(image) * gain.astype(np.float32), s=(2 * height, 2 * width))
-        yield (sharp.clip(0) if sharpening.clipped else sharp) ** 2
+        # One axis at a time, so that the first transform is spared the rows of zeros.
+        yield fft.idct(fft.idct(fft.dctn(image) * gain, n=2 * height, axis=0), n=2 * width, axis=1)
+
+
+def _squared(sharp: Array, clipped: bool) -> Array:
+    return np.asarray(np.square(sharp.clip(0) if clipped else sharp))
+
+
+def sharpened_squares(images: Array, sharpening: Sharpening) -> Iterator[Array]:
+    for sharp in sharpened(images, sharpening.hwhm, sharpening.noise):
+        yield _squared(sharp, sharpening.clipped)
 
 
 def _waves(squares: Array, vector: Array) -> Array:
@@ -143,7 +153,10 @@ def find_lattice(images: Array, hwhm: float, spacing: float | None, faint: bool 
     lowest = max(4 / min(part.shape[1:]), 0.04 / hwhm)
     for sharpening in sharpenings(hwhm):
         steady, jumping, count = np.zeros_like(taper), np.zeros((size[0], size[1] // 2 + 1), np.float32), 0
-        for square in sharpened_squares(part, sharpening):
+        if not sharpening.clipped:  # the clipped one comes next, and has the same sharp images
+            sharp_images = list(sharpened(part, hwhm, sharpening.noise))
+        for sharp in sharp_images:
+            square = _squared(sharp, sharpening.clipped)
             square = (square - square.mean()) * taper
             steady += square
             if count < _SPECTRA:
@@ -154,6 +167,8 @@ def find_lattice(images: Array, hwhm: float, spacing: float | None, faint: bool 
             pair = _basis(*_peaks(power, averaged, size, lowest, faint), 2 / min(size), spacing)
             if pair and (best is None or pair[1] > best.strength):
                 best = Found(*pair, sharpening)
+        if best and best.strength > settings.CLEAR_LATTICE:
+            break
     if best is None or np.hypot(*best.vectors[0]) < settings.SAME_SITE * hwhm:
         return None
     return best if best.strength > (0.7 if spacing else 1) else None
@@ -181,14 +196,15 @@ def locate(images: Array, reciprocal: Array, choices: list[Sharpening]) -> tuple
             waves = _waves(squares, vector + move * step).astype(complex)
             return -float(np.log(np.mean(np.abs(waves) ** 2) + abs(waves.mean()) ** 2 + 1e-30))
 
-        options = {"initial_simplex": [[0, 0], [1, 0], [0, 1]], "xatol": 0.01, "fatol": 1.0}
+        options = {"initial_simplex": [[0, 0], [1, 0], [0, 1]], "xatol": 0.03, "fatol": 1.0}
         return np.asarray(
             vector + optimize.minimize(loss, [0, 0], method="Nelder-Mead", options=options).x * step
         )
 
     reciprocal = np.array([climbed(vector) for vector in reciprocal])
-    every = (each[None] - each.mean() for each in sharpened_squares(images, sharpening))
-    waves = np.array([[_waves(each, g)[0] for g in reciprocal] for each in every])
+    batches = np.array_split(images, -(-len(images) // len(few)))
+    every = (squares if len(few) == len(images) else _centred_squares(each, sharpening) for each in batches)
+    waves = np.concatenate([np.stack([_waves(each, g) for g in reciprocal], 1) for each in every])
     mean = waves.mean(0)
     to_pixels = -np.linalg.inv(reciprocal).T / (2 * np.pi)
     point = (np.array(images.shape[1:]) - 1) / 2 + np.angle(mean) @ to_pixels
@@ -220,11 +236,14 @@ def cells_over_light(moving: Array, affine: Array, hwhm: float) -> Array:
     patches = ndimage.label(ndimage.maximum_filter(bright, int(8 * spacing)))[0]
     areas = np.bincount(patches[bright], minlength=patches.max() + 1)
     lit = np.argwhere(bright & (areas[patches] > 0.03 * areas.max()))
-    corners = (np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * size - affine[2]) @ np.linalg.inv(affine[:2])
+    corners = (
+        np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * (size + 4 * hwhm) - 2 * hwhm - affine[2]
+    ) @ np.linalg.inv(affine[:2])
     first, last = np.floor(corners.min(0)).astype(int), np.ceil(corners.max(0)).astype(int)
     cells = np.indices(last - first + 1).reshape(2, -1).T + first
     places = on_lattice(cells, affine)
-    inside = ((places > -0.5) & (places < size - 0.5)).all(1)
+    # Those just outside are fitted too, since their light reaches in.
+    inside = ((places > -0.5 - 1.5 * hwhm) & (places < size - 0.5 + 1.5 * hwhm)).all(1)
     cells = cells[inside][beyond_hull(lit, places[inside]) < settings.CLOUD_MARGIN * spacing]
     if len(cells) > MAX_SITES:
         raise CalibrationError(f"the lattice has over {MAX_SITES:,} lit sites. Take a part of it with --roi.")

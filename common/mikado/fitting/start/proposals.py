@@ -1,146 +1,165 @@
-"""Starts with no sites given: a lattice, spots, and overlapping sites. The likeliest outcome wins."""
+"""Starts with no sites given: spots, a lattice, and overlapping sites. The objective chooses among them."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.errors import CalibrationError
 from mikado.fitting import settings
-from mikado.fitting.outline import fades_out
-from mikado.fitting.residual import Residual
-from mikado.fitting.rounds import Tick
-from mikado.fitting.selection import select_sites
-from mikado.fitting.shape import Shape
+from mikado.fitting.hypothesis import Hypothesis
+from mikado.fitting.residual import Residual, unexplained_share
+from mikado.fitting.rounds import Tick, converge
+from mikado.fitting.selection import advantage, likeliest, pruned, select_sites, with_pattern
+from mikado.fitting.shape import gaussian_psf
 from mikado.fitting.start import spots
-from mikado.fitting.start.completion import completed
-from mikado.fitting.start.evidence import cost_of_fit
+from mikado.fitting.start.first import Guess
 from mikado.fitting.start.lattice_search import Found, cells_over_light, find_lattice, locate
-from mikado.fitting.start.levels import start_by_site, start_on_lattice
 from mikado.fitting.start.overlapping import overlapping_sites
+from mikado.fitting.start.refining import refined
 from mikado.fitting.start.scene import Scene
 from mikado.fitting.start.survey import survey
-from mikado.fitting.state import State
 from mikado.model.lattice import on_lattice
 from mikado.model.matrix import CROWDED_SPACING
 
-_CLEAR_LATTICE = 3.0  # times the strength that chance could give
 
-
-def find_sites(scene: Scene, lattice: bool | None, spacing: float | None, tick: Tick) -> State:
+def find_sites(scene: Scene, lattice: bool | None, spacing: float | None, tick: Tick) -> Hypothesis:
     scene.require_atoms()
-    found = None if lattice is False else _lattice(scene, spacing)
-    tick()
-    best, least = None, np.inf
-    for state in _starts(scene, found, lattice, spacing):
-        if (cost := _fitted_cost(state, tick)) < least:
-            best, least = state, cost
-            if _conclusive(state, found):
-                break
+    best, selected = None, False
+    for starts in Starts(scene, lattice, spacing):
+        start = likeliest([refined(each, tick, trim=True) for each in starts])
+        fit = pruned(start, tick)
+        # Moves soon complete resolved sites. Among crowded ones another start is the shorter way.
+        resolved = fit is not None and fit.crowded.mean() < 0.5
+        fit = fit and (select_sites(fit, tick) if resolved else with_pattern(fit, tick))
+        if fit is not None and (best is None or _beats(fit, best)):
+            best, selected = fit, resolved
+            if _conclusive(fit):
+                return fit if selected else select_sites(fit, tick) or fit
+    if best is not None and not selected:
+        best = select_sites(converge(best, tick), tick)
     if best is None:
         raise CalibrationError(_why_no_sites(scene, lattice))
-    while scene.many and not lattice and (fuller := completed(scene, best)):
-        cost, gained = _fitted_cost(fuller, tick), len(fuller.sites) > len(best.sites)
-        if cost < least:
-            best, least = fuller, cost
-        if not (best is fuller and gained):
-            break
     return best
 
 
-def _fitted_cost(state: State, tick: Tick) -> float:
-    return cost_of_fit(state) if select_sites(state, tick) else np.inf
+def _beats(fit: Hypothesis, other: Hypothesis) -> bool:
+    """One that leaves the atoms unexplained has taken them for noise, and so bent the objective's unit."""
+    hopeless, other_hopeless = (
+        unexplained_share(Residual(each).unexplained) > settings.UNEXPLAINED[1] for each in (fit, other)
+    )
+    return other_hopeless if hopeless != other_hopeless else advantage(fit, other) > 0
 
 
-def _conclusive(state: State, found: Found | None) -> bool:
+def _conclusive(fit: Hypothesis) -> bool:
     """Whether no other start need be tried."""
-    residual = Residual(state)
-    # Traps that are seldom empty vary so little that the allowance for blurred photons can hide most of them.
-    # Elsewhere it has to stay: more starts would fit that blur by splitting a site.
-    left = residual.unexplained(blur=0) if state.mostly_full else residual.unexplained()
-    if left > settings.UNEXPLAINED[0] / 3:
+    residual, spread = Residual(fit), fit.model.signal.spread
+    if unexplained_share(residual.unexplained) > settings.EXPLAINED:
         return False
-    large = len(state.sites) > settings.LARGE_ARRAY
-    if state.on_lattice:
-        # A wrong lattice can take up any light, but not with atoms that are all alike.
-        alike = state.crowded and state.spread < settings.CROWDED_SPREAD / 2
-        return large and (alike or bool(found and found.strength > _CLEAR_LATTICE))
-    # Spots alone miss the outskirts of a cloud.
-    cloud = found is not None and large and fades_out(state.sites, state.labels.filled.sum(0))
-    return not (state.crowded or cloud or len(residual.hidden_sites))
+    # Crowded sites in the wrong places can take up any light, but not on a large lattice of like atoms.
+    if fit.priors.on_grid and len(fit.sites) > settings.LARGE_ARRAY * settings.SURELY_A_LATTICE:
+        return spread < settings.CROWDED_SPREAD
+    if fit.data.many and len(residual.missed_sites):
+        return False
+    if fit.crowded.mean() < 0.5:
+        return spread < settings.CROWDED_SPREAD  # or else each site may stand for several
+    return fit.priors.on_grid and len(fit.sites) > settings.LARGE_ARRAY and spread < settings.SOUND_SPREAD
 
 
-def _lattice(scene: Scene, spacing: float | None) -> Found | None:
-    found = find_lattice(scene.moving, scene.survey.hwhm, spacing)
-    if spacing and not found and (found := find_lattice(scene.moving, scene.survey.hwhm, None)):
-        raise CalibrationError(
-            f"no lattice with a spacing near {spacing:g} px, but one with "
-            f"{np.hypot(*found.vectors[0]):.2f} px. Give --spacing in pixels, or leave it out."
-        )
-    return found
+class Starts:
+    """The likelier kind of array first. Each is worked out only when it is asked for, and comes as
+    the alternative readings of one list of sites."""
 
+    def __init__(self, scene: Scene, lattice: bool | None, spacing: float | None) -> None:
+        self._scene, self._lattice, self._spacing = scene, lattice, spacing
 
-def _starts(
-    scene: Scene, found: Found | None, lattice: bool | None, spacing: float | None
-) -> Iterator[State]:
-    """The likelier kind of array first."""
-    laid, free = _lay(scene, found, scene.moving) if found else None, scene.many and not lattice
-    spots_first = False
-    if found and laid and free:
-        resolved = laid.spacing > 1.2 * CROWDED_SPACING * scene.survey.hwhm
-        still = np.median(np.hypot(*laid.shifts.T)) < 0.5 * scene.survey.hwhm
-        spots_first = (resolved and still) or found.strength < _CLEAR_LATTICE
-    if laid and not spots_first:
-        yield laid
-    if free:
-        yield from _from_spots(scene)
-    if free and scene.dark:
-        yield from _from_spots(scene, steady=True)
-    if laid and spots_first:
-        yield laid
-    if lattice is not False and not (found and found.strength > _CLEAR_LATTICE):
-        yield from _dense_cloud(scene, spacing)
-    if free:
-        hwhm = scene.survey.hwhm
-        yield from _listed(scene, overlapping_sites(scene.moving, scene.steady, hwhm), hwhm)
+    def __iter__(self) -> Iterator[list[Hypothesis]]:
+        scene = self._scene
+        free, on_grid = scene.many and not self._lattice, self._lattice is not False
+        spots_first = free and not self._spacing and self._spots_are_resolved()
+        # Where nothing clearly comes and goes, what little does is the atoms' drift, and no guide to them.
+        steady = free and scene.dark is not None
+        steady_first = steady and scene.survey.significance < settings.ATOMS_CLEAR
+        if steady_first:
+            yield from self._from_steady_spots()
+        if spots_first:
+            yield from self._from_spots()
+        if on_grid and self._found:
+            yield from self._laid(self._found, scene.moving)
+        if on_grid and not (self._found and self._found.strength > settings.CLEAR_LATTICE):
+            yield from self._dense_cloud()
+        if steady and not steady_first:
+            yield from self._from_steady_spots()
+        if free:
+            hwhm = scene.survey.hwhm
+            yield from self._listed(overlapping_sites(scene.moving, scene.steady, hwhm), hwhm)
+        if free and not spots_first:
+            yield from self._from_spots()
 
-
-def _dense_cloud(scene: Scene, spacing: float | None) -> Iterator[State]:
-    """Only its holes and its rim show a nearly full lattice, and its outline widens the survey's atoms."""
-    blur, light = 2 * scene.survey.hwhm, (scene.images - np.quantile(scene.images[0], 0.1)).clip(0)
-    hwhm, _, significance = survey(scene.moving - ndimage.gaussian_filter(scene.moving, (0, blur, blur)))
-    if significance < settings.ATOMS_CLEAR:
-        return
-    # Roots even out the shot noise.
-    roots = np.sqrt(light + 0.1 * ndimage.gaussian_filter(light.mean(0), blur).max())
-    if (found := find_lattice(roots, hwhm, spacing, faint=True)) and (laid := _lay(scene, found, roots)):
-        yield laid
-
-
-def _lay(scene: Scene, found: Found, images: Array) -> State | None:
-    reciprocal, point, shifts = locate(images, found.reciprocal, [found.sharpening])
-    affine, hwhm = np.r_[found._replace(reciprocal=reciprocal).vectors, [point]], found.sharpening.hwhm
-    cells = cells_over_light(scene.moving, affine, hwhm)
-    if len(cells) < 4:
-        return None
-    state = scene.state(Shape.gaussian(hwhm), on_lattice(cells, affine), cells, shifts)
-    start_on_lattice(state, scene.survey.power)
-    return state
-
-
-def _from_spots(scene: Scene, steady: bool = False) -> Iterator[State]:
-    sites, hwhm = np.zeros((0, 2)), scene.steady_survey.hwhm if steady else scene.survey.hwhm
-    if not steady:
+    @cached_property
+    def _spots(self) -> tuple[Array, float]:
+        scene, hwhm = self._scene, self._scene.survey.hwhm
         sites, hwhm = spots.merge_twins(spots.find_spots(scene.moving, hwhm), scene.moving, hwhm)
-    return _listed(scene, spots.with_static_spots(sites, scene.steady, hwhm, scene.dark is not None), hwhm)
+        return spots.with_static_spots(sites, scene.steady, hwhm, scene.dark is not None), hwhm
 
+    def _spots_are_resolved(self) -> bool:
+        """Whether the mean image dips between most spots and their nearest neighbour."""
+        sites, hwhm = self._spots
+        if len(sites) < 2:
+            return True
+        distance, nearest = cKDTree(sites).query(sites, [2])
+        mean = ndimage.gaussian_filter(self._scene.steady, 0.3 * hwhm)
+        on, between = (
+            ndimage.map_coordinates(mean - np.quantile(mean, 0.1), places.T, order=1)
+            for places in (sites, (sites + sites[nearest[:, 0]]) / 2)
+        )
+        return bool(np.median(distance) > CROWDED_SPACING * hwhm and np.mean(between < 0.85 * on) > 0.7)
 
-def _listed(scene: Scene, sites: Array, hwhm: float) -> Iterator[State]:
-    if len(sites):
-        state = scene.state(Shape.gaussian(hwhm), sites, None)
-        start_by_site(state, scene.moving)
-        yield state
+    def _from_spots(self) -> Iterator[list[Hypothesis]]:
+        return self._listed(*self._spots)
+
+    def _from_steady_spots(self) -> Iterator[list[Hypothesis]]:
+        hwhm = self._scene.steady_survey.hwhm
+        return self._listed(spots.with_static_spots(np.zeros((0, 2)), self._scene.steady, hwhm, True), hwhm)
+
+    def _listed(self, sites: Array, hwhm: float) -> Iterator[list[Hypothesis]]:
+        if len(sites):
+            yield Guess(self._scene, gaussian_psf(hwhm), sites).alternatives()
+
+    @cached_property
+    def _found(self) -> Found | None:
+        moving, hwhm, spacing = self._scene.moving, self._scene.survey.hwhm, self._spacing
+        found = find_lattice(moving, hwhm, spacing)
+        if spacing and not found and (found := find_lattice(moving, hwhm, None)):
+            raise CalibrationError(
+                f"no lattice with a spacing near {spacing:g} px, but one with "
+                f"{np.hypot(*found.vectors[0]):.2f} px. Give --spacing in pixels, or leave it out."
+            )
+        return found
+
+    def _dense_cloud(self) -> Iterator[list[Hypothesis]]:
+        """Only holes and rim show a nearly full lattice, and its outline widens the survey's atoms."""
+        scene = self._scene
+        blur, light = 2 * scene.survey.hwhm, (scene.images - np.quantile(scene.images[0], 0.1)).clip(0)
+        hwhm, _, significance = survey(scene.moving - ndimage.gaussian_filter(scene.moving, (0, blur, blur)))
+        if significance < settings.ATOMS_CLEAR:
+            return
+        # Roots even out the shot noise.
+        roots = np.sqrt(light + 0.1 * ndimage.gaussian_filter(light.mean(0), blur).max())
+        if found := find_lattice(roots, hwhm, self._spacing, faint=True):
+            yield from self._laid(found, roots)
+
+    def _laid(self, found: Found, images: Array) -> Iterator[list[Hypothesis]]:
+        reciprocal, point, shifts = locate(images, found.reciprocal, [found.sharpening])
+        affine, hwhm = np.r_[found._replace(reciprocal=reciprocal).vectors, [point]], found.sharpening.hwhm
+        cells = cells_over_light(self._scene.moving, affine, hwhm)
+        if len(cells) >= 4:
+            yield [
+                Guess(self._scene, gaussian_psf(hwhm), on_lattice(cells, affine), cells, shifts).on_lattice()
+            ]
 
 
 def _why_no_sites(scene: Scene, lattice: bool | None) -> str:

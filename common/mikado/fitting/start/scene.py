@@ -11,35 +11,86 @@ from mikado.arrays import Array
 from mikado.errors import CalibrationError
 from mikado.fitting import settings
 from mikado.fitting.dark import Dark
+from mikado.fitting.data import Data
 from mikado.fitting.sample import Sample
-from mikado.fitting.shape import Shape
 from mikado.fitting.start.spots import shared_variance
-from mikado.fitting.start.survey import Survey, despiked, fluctuations, quiet_weights, survey
-from mikado.fitting.state import State
+from mikado.fitting.start.survey import (
+    Survey,
+    despiked,
+    fluctuations,
+    mixed_difference,
+    quiet_weights,
+    some_frames,
+    survey,
+    without_single_events,
+)
 
 
 @dataclass
 class Scene:
-    sample: Sample
-    dark: Dark | None
+    data: Data
 
     @cached_property
     def images(self) -> Array:
-        if self.dark is None:
-            return self.sample.images
-        clipped = self.sample.images >= self.sample.saturation
-        return np.where(clipped, np.float32(self.sample.saturation), self.sample.images - self.dark.offset)
+        """The starts know no outliers and no masks.
+
+        So each pixel loses its highest few readings, and one that is not usable gets those of a dark one.
+        """
+        images, usable = self.data.images, self.data.sample.usable
+        images = without_single_events(images) if self.many else images.copy()
+        if not usable.all():
+            mean = images.mean(0)
+            dark = images[:, usable & (mean <= np.quantile(mean[usable], 0.3))]
+            images[:, ~usable] = np.random.default_rng(0).choice(dark.ravel(), (len(images), (~usable).sum()))
+        return images
+
+    @property
+    def sample(self) -> Sample:
+        return self.data.sample
+
+    @property
+    def dark(self) -> Dark | None:
+        return self.data.dark
 
     @property
     def many(self) -> bool:
-        return len(self.images) >= settings.MANY_FRAMES
+        return self.data.many
+
+    @cached_property
+    def noise(self) -> tuple[float, float]:
+        """Roughly, a dark pixel's variance, and its rise with each count of light.
+
+        The finest detail is noise, whatever the atoms do.
+        """
+        some = some_frames(self.images, 1_000_000, 8)
+        rough, light = (
+            ndimage.gaussian_filter(each.mean(0), 1.5).ravel()
+            for each in (np.square(mixed_difference(some)), some[:, 1:, 1:])
+        )
+        bright, dark = light > np.quantile(light, 0.95), light <= np.quantile(light, 0.3)
+        floor = max(float(np.median(rough[dark])), 0.05 * float(rough.mean()), 1e-12)
+        if not bright.any():
+            return floor, 0.0
+        return floor, float(
+            (np.median(rough[bright]) - floor) / (np.median(light[bright]) - np.median(light[dark]))
+        )
+
+    @cached_property
+    def quiet(self) -> Array:
+        """An image of weights: one for most pixels, and less for noisy ones."""
+        if self.dark and self.dark.excess is not None:  # in the light, a sharp ion would pass for one too
+            return np.asarray(1 / (1 + self.dark.excess.clip(0) / self.noise[0]), np.float32)
+        if not self.many:
+            return np.ones(self.data.size, np.float32)
+        return quiet_weights(self.images - self.images.mean(0))
 
     @cached_property
     def moving(self) -> Array:
         """The images without what is there in every frame, or, if they are few, without what is smooth."""
         if self.many:
             moving = fluctuations(self.images)
-            return np.asarray(moving * quiet_weights(moving))
+            moving *= quiet_weights(moving)
+            return moving
         moving = despiked(self.images)
         return np.asarray(moving - ndimage.gaussian_filter(moving, (0, 12, 12)))
 
@@ -104,10 +155,3 @@ class Scene:
     def require_atoms(self) -> None:
         if self.survey.significance < settings.ATOMS_SEEN:
             raise CalibrationError(self.no_atoms)
-
-    def state(self, shape: Shape, sites: Array, pattern: Array | None, shifts: Array | None = None) -> State:
-        shifts = np.zeros((len(self.images), 2)) if shifts is None else shifts
-        return State(
-            self.images, self.sample.times, self.sample.saturation, shape, sites, shifts, pattern,
-            self.dark.excess if self.dark else None, self.dark is not None,
-        )  # fmt: skip

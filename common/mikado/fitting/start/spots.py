@@ -7,7 +7,8 @@ from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.fitting.passes import gaussian_line, separable
-from mikado.fitting.start.survey import mixed_difference, quiet_weights, robust_deviation
+from mikado.fitting.smoothing import robust_deviation
+from mikado.fitting.start.survey import mixed_difference, quiet_weights
 from mikado.model.psf import HWHM_PER_SIGMA
 
 _SIGNIFICANT = 5.0
@@ -49,12 +50,15 @@ def summits(image: Array, chosen: Array, apart: float) -> Array:
     return np.asarray(found[keep])
 
 
-def find_spots(moving: Array, hwhm: float) -> Array:
-    """(n, 2) candidates for sites. Those that prove empty are dropped after a first fit."""
+def find_spots(moving: Array, hwhm: float, among: Array | None = None) -> Array:
+    """(n, 2) candidates for sites. They have to stand out from the pixels `among`, if those are given."""
     shared, error = shared_variance(moving, hwhm)
     score = shared / error
     # Correlated camera noise lifts the scores of dark pixels.
     limit = np.clip(np.quantile(score, 0.16) + 1, 0, 3) + _SIGNIFICANT * (1 + 2 / np.sqrt(len(moving)))
+    if among is not None and among.any():
+        low, usual = np.quantile(score[among], [0.16, 0.5])
+        limit = np.where(among, max(limit, usual + _SIGNIFICANT * (usual - low)), limit)
     # The band-pass rings around a bright spot.
     brightest = ndimage.maximum_filter(shared, 2 * int(np.ceil(4 * hwhm)) + 1)
     return summits(shared, (score > limit) & (shared > 0.06 * brightest), max(1.3 * hwhm, 1.5))

@@ -6,6 +6,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from mikado.arrays import Array
+from mikado.fitting import settings
+from mikado.fitting.smoothing import robust_deviation
 
 _SURVEY_PIXELS = 6_000_000
 _FLICKER_PIXELS = 400  # lit pixels, from which the mean image's share in a frame is its light level
@@ -16,12 +18,6 @@ class Survey(NamedTuple):
     hwhm: float
     power: float  # counts² per pixel that the atoms add to the variance
     significance: float  # of that power, in standard deviations
-
-
-def robust_deviation(values: Array) -> float:
-    """The standard deviation of the bulk of the values."""
-    low, high = np.quantile(values, [0.1587, 0.8413])
-    return float(high - low) / 2
 
 
 def some_frames(images: Array, pixels: int, least: int = 2) -> Array:
@@ -60,17 +56,8 @@ def _highest(images: Array, rank: int) -> Array:
     return np.asarray(leaders[-1])
 
 
-def remove_cosmic_rays(images: Array) -> None:
-    """Level, in place, what is far brighter than anything that comes back to the same pixel."""
-    usual = np.median(some_frames(images, 0, 15), 0)
-    limit = usual + 2.5 * (_highest(images, 3) - usual).max()
-    for image in images:
-        if (hit := image > limit).any():
-            np.copyto(image, usual, where=ndimage.binary_dilation(hit, np.ones((3, 3))))
-
-
 def fluctuations(images: Array) -> Array:
-    """What changes from frame to frame, less the flicker of offset and light, and events seen only once."""
+    """What changes from frame to frame, less the flicker of offset and light."""
     mean = images.mean(0)
     moving = images - mean
     moving -= np.median(moving.reshape(len(moving), -1)[:, :: 1 + moving[0].size // 5000], 1)[:, None, None]
@@ -81,23 +68,32 @@ def fluctuations(images: Array) -> Array:
             np.abs(mean - np.median(mean)) < 3 * picture.max(), mean - np.median(mean), picture
         )
         moving -= (np.tensordot(moving, picture, 2) / np.square(picture).sum())[:, None, None] * picture
-    np.minimum(moving, _highest(moving, 2), out=moving)
-    moving -= moving.mean(0)
-    return np.asarray(moving)
+    return np.asarray(moving - moving.mean(0))
+
+
+def without_single_events(images: Array) -> Array:
+    """A copy in which each pixel's highest few readings are lowered to the next. That removes cosmic rays."""
+    return np.asarray(np.minimum(images, _highest(images, settings.STRAY_EVENTS + 1)))
 
 
 def quiet_weights(moving: Array) -> Array:
     """One for most pixels, and less for those far noisier than their neighbours and out of step with them."""
     variance = np.einsum("fij,fij->ij", moving, moving) + np.float32(1e-12)
     around = ndimage.rank_filter(variance, -3, 3, mode="mirror")
-    in_step = np.zeros_like(variance)
+    return np.where(in_step(moving), 1, np.minimum(1, 1.5 * around / variance)).astype(np.float32)
+
+
+def in_step(moving: Array) -> Array:
+    """An image of whether each pixel varies together with its four neighbours, as light makes it."""
+    deviation = np.sqrt(np.einsum("fij,fij->ij", moving, moving) + np.float32(1e-12))
+    correlation = np.zeros_like(deviation)
     for here, there in (np.s_[1:, :], np.s_[:-1, :]), (np.s_[:, 1:], np.s_[:, :-1]):
-        shared = np.einsum("fij,fij->ij", moving[:, *here], moving[:, *there])
-        shared /= np.sqrt(variance[here]) * np.sqrt(variance[there])
-        in_step[here] += shared / 4
-        in_step[there] += shared / 4
-    lit = in_step > max(0.15, 2.5 / np.sqrt(len(moving)))
-    return np.where(lit, 1, np.minimum(1, 1.5 * around / variance)).astype(np.float32)
+        shared = (
+            np.einsum("fij,fij->ij", moving[:, *here], moving[:, *there]) / deviation[here] / deviation[there]
+        )
+        correlation[here] += shared / 4
+        correlation[there] += shared / 4
+    return np.asarray(correlation > max(0.15, 2.5 / np.sqrt(len(moving))))
 
 
 def survey(moving: Array) -> Survey:

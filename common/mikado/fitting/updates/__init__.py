@@ -1,1 +1,1 @@
-"""One step for each part of the model. Each raises the likelihood with the other parts held."""
+"""One step for each part of the model: it takes a hypothesis, and returns a better one or the same."""

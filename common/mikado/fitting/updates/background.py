@@ -4,94 +4,163 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.fitting import settings
-from mikado.fitting.inference import FITTED, HELD_OUT, needed, supported_variance
-from mikado.fitting.smoothing import denoised, filtered, low_pass, outliers, wiener_filter
-from mikado.fitting.start.survey import mixed_difference, robust_deviation
-from mikado.fitting.state import State
+from mikado.fitting.hypothesis import Hypothesis
+from mikado.fitting.inference import excess_variance, needed
+from mikado.fitting.posterior import better, stepped
+from mikado.fitting.priors import Gaussian, Spectrum, cosines, from_cosines, occam
+from mikado.fitting.smoothing import outliers
+from mikado.fitting.updates import newton
+from mikado.fitting.updates.emission import slope_against, update_levels
 
-_AXES = {"offset_noise": (1, 2), "row_noise": (2,), "column_noise": (1,)}
-
-
-def update_baseline(state: State, rest: Array) -> None:
-    """The mean residual, as far as its spectrum stands above the noise. `rest` follows."""
-    mean, error = state.baseline + rest.mean(0), np.sqrt(state.variance / len(rest))
-    hot = outliers(mean, error if state.many else 2 * error)
-    noise, filled = float(np.mean(error**2)), state.labels.filled
-    passed = light = low_pass(state.size, state.smoothness)
-    if state.many:
-        # The sensor's fixed pattern is white, and shows between the atoms too.
-        fine = mixed_difference(mean - hot)
-        white = max(robust_deviation(fine) ** 2 - float(np.median(error**2)), 0)
-        white *= white > 0.2 * noise
-        # Dim atoms that pass for holes must not count, or the baseline would take up the others.
-        holes = (~filled & (state.labels.scores < settings.SURE_HOLE * state.brightness)).sum(0)
-        if np.average(holes, weights=filled.sum(0) + 1e-9) >= settings.FEWEST_EMPTY:
-            passed = wiener_filter(mean - hot, noise, state.smoothness)
-            light = wiener_filter(mean - hot, noise + white, state.smoothness)
-        elif not state.has_dark:
-            passed = np.maximum(passed, white / (white + noise))
-    baseline = filtered(mean - hot, passed) + hot
-    rest -= baseline - state.baseline
-    state.baseline, state.passed, state.smooth_baseline = baseline, passed, filtered(mean - hot, light)
+# The camera's name for each kind of offset, and the axes of the images along which it is the same.
+_OFFSET_AXES = {"offset_noise": (1, 2), "row_noise": (2,), "column_noise": (1,)}
 
 
-def update_offsets(state: State, rest: Array, light: Array) -> None:
-    """Each frame's offset, and each row's and column's, where the camera has them. `rest` follows."""
-    # Under an atom, its own spread would pass for an offset.
-    weights = ~state.masked / (state.variance + 4 * (state.spread**2 + 0.01) * np.mean(light**2, 0))
-    stamp = state.shape.stamp
-    for name, axes in _AXES.items():
-        along = tuple(axis - 1 for axis in axes)
-        total = weights.sum(along, keepdims=True) + 1e-30
-        before = state.offsets.pop(name, np.float32(0))
-        kept = "".join(letter for axis, letter in enumerate("fij") if axis not in axes)
-        raw = before + np.expand_dims(np.einsum(f"fij,ij->{kept}", rest, weights), axes) / total
-        noise = np.broadcast_to(
-            (weights**2 * state.variance).sum(along, keepdims=True) / total**2 + 1e-30, raw.shape
+def highest_frequency(fit: Hypothesis) -> float:
+    """Of the baseline, in cycles a pixel. A few frames cannot tell its fine structure from atoms."""
+    smooth = fit.priors.smooth_background or not fit.data.many
+    return 1 / (settings.SMOOTH_BASELINE * fit.spacing) if smooth else np.inf
+
+
+def lone_pixels(fit: Hypothesis, baseline: Array) -> Array:
+    """The heights of hot and cold pixels. Under atoms, one has to exceed any error of the PSF."""
+    error = np.sqrt(fit.variance / len(fit.counts)) * (1 if fit.data.many else 2)
+    return outliers(baseline, np.maximum(error, fit.mean_light / settings.LONE_PIXEL))
+
+
+def update_baseline(fit: Hypothesis) -> Hypothesis:
+    """The image with no atoms, and the spectrum of its prior."""
+    frames, before = len(fit.counts), fit.priors.background
+    # Outliers have little weight, but a pixel that is high in every frame is no outlier.
+    weights = np.maximum(fit.weights, 1 / fit.variance)
+    seen = fit.baseline + fit.mean_pull / (fit.weights + 1e-6 * weights)
+    spikes = lone_pixels(fit, seen)
+    measured = np.where(spikes, seen, fit.baseline + fit.mean_pull / weights)
+    spectrum = Spectrum.of(measured, spikes, frames * weights, highest_frequency(fit))
+    change = newton.solve(fit, newton.nothing(fit.data.size), spectrum)[1]
+
+    def step(share: float) -> Hypothesis:
+        prior = spectrum
+        if share < 1:
+            between = before.spikes + share * (spikes - before.spikes)
+            prior = Spectrum(
+                np.maximum(spectrum.power, before.power), between, max(spectrum.cost, before.cost)
+            )
+        return fit.with_baseline(fit.baseline + share * change).but(priors=fit.priors.but(background=prior))
+
+    return stepped(fit, step)
+
+
+def update_scatter(fit: Hypothesis) -> Hypothesis:
+    """The part of the baseline that follows the light level."""
+    if not fit.data.many:
+        return fit
+    if "scatter" in fit.priors.parts or (fit.hidden.levels != 1).any():
+        return _scatter_step(fit)
+    return better(fit, _with_flickering_background(fit))
+
+
+def _with_flickering_background(fit: Hypothesis) -> Hypothesis:
+    """A proposal. A few atoms may not show that the light flickers, where the light behind them does."""
+    light = fit.background - np.average(fit.background, weights=fit.weights)
+    information = float(np.vdot(fit.weights, light**2)) + 1e-12
+    flicker = np.einsum("fij,ij->f", fit.pulls, light.astype(np.float32)) / information
+    variance = flicker.var() - 1 / information
+    if not (variance * information > 1 and _matters(fit, variance * _where_strongest(fit, light), (0, 1))):
+        return fit
+    # Light that comes and goes without the atoms' is no flicker, and may well be a site that was missed.
+    slope, error = slope_against(fit, flicker, 1 / information)
+    if slope < settings.BY_CHANCE * error:
+        return fit
+    unfitted = fit.priors.with_part("scatter", Gaussian.price(settings.UNFITTED_COST**4))
+    return _scatter_step(update_levels(fit.with_baseline(fit.baseline, fit.background).but(priors=unfitted)))
+
+
+def _where_strongest(fit: Hypothesis, light: Array) -> float:
+    """The mean square of a map under the tenth of the sites where that is highest."""
+    return float(np.quantile(np.square(fit.matrix.project(light)), 0.9))
+
+
+def _scatter_step(fit: Hypothesis) -> Hypothesis:
+    flicker, before = fit.hidden.levels - 1, fit.priors.parts.get("scatter")
+    if not flicker.any():
+        return fit.with_baseline(fit.baseline, 0 * fit.scatter).but(
+            priors=fit.priors.with_part("scatter", None)
         )
-        if len(axes) == 2:
-            raw = raw - raw.mean()
-            excess = supported_variance(raw, noise)
-        else:
-            # Errors of the atoms' model are smooth from line to line, and a camera's offsets are not.
-            lines, errors = raw.reshape(len(raw), -1), noise.reshape(len(raw), -1)
-            sharp = (errors[:, 2:] + 4 * errors[:, 1:-1] + errors[:, :-2]) / 6
-            excess = supported_variance(np.diff(lines, 2)[:, ::3] / np.sqrt(6), sharp[:, ::3])
-        in_score = excess * np.square(stamp.sum(along)).sum() / np.square(stamp).sum()
-        state.offset_noise.pop(name, None)
-        if in_score > settings.NEGLIGIBLE * np.median(state.site_noise):
-            state.offsets[name] = (raw * excess / (excess + noise)).astype(np.float32)
-            state.offset_noise[name] = excess**0.5
-        if np.any(change := state.offsets.get(name, np.float32(0)) - before):
-            rest -= change
+    information = np.maximum(fit.weights, 1 / fit.variance) * (flicker @ flicker)
+    measured = fit.scatter + np.einsum("f,fij->ij", flicker.astype(np.float32), fit.pulls) / information
+    # The offsets may have taken up some of it.
+    taken = {
+        name: np.tensordot(flicker, offsets, 1) / (flicker @ flicker)
+        for name, offsets in fit.hidden.offsets.items()
+    }
+    measured = measured + sum(taken.values())
+    spectrum = Spectrum.of(measured, np.zeros(fit.data.size), information, np.inf)
+    amplitudes = cosines(measured) * spectrum.power / (spectrum.power + np.mean(1 / information))
+    scatter = from_cosines(amplitudes)
+    if before is None and not _matters(fit, flicker.var() * _where_strongest(fit, scatter), (0, 1)):
+        return fit
+    prior = Gaussian(amplitudes, spectrum.power, np.array(spectrum.cost + needed()))
+
+    def step(share: float) -> Hypothesis:
+        rival = fit.with_baseline(fit.baseline, fit.scatter + share * (scatter - fit.scatter))
+        offsets = {
+            name: (each - share * flicker[:, None, None] * taken[name]).astype(np.float32)
+            for name, each in fit.hidden.offsets.items()
+        }
+        priors = fit.priors.with_part("scatter", prior.after(before, share))
+        rival = rival.but(hidden=fit.hidden.but(offsets=offsets), priors=priors)
+        return update_offsets(rival) if offsets and before is None else rival
+
+    return stepped(fit, step)
 
 
-def update_scatter(state: State, rest: Array) -> None:
-    """Regress each pixel on the light level. `rest` follows."""
-    change = state.levels - 1
-    if state.scatter is not None:
-        rest += change[:, None, None] * state.scatter
-    state.scatter = None
-    if not (state.flicker and state.many):
-        return
-    # The frames' offsets have taken up the part that is even.
-    offsets = state.offsets.get("offset_noise", np.zeros((len(rest), 1, 1), np.float32))
+def update_offsets(fit: Hypothesis) -> Hypothesis:
+    """Each frame's offset, and each row's and column's, where the camera has them."""
+    for name in _OFFSET_AXES:
+        fit = _update_offset(fit, name)
+    return fit
 
-    def pull(frames: slice) -> tuple[Array, float]:
-        own = change[frames]
-        return np.tensordot(own, rest[frames], 1) + own @ offsets[frames].ravel(), float(own @ own) + 1e-30
 
-    def estimate(total: Array, weight: float) -> Array:
-        return denoised(total / weight, np.sqrt(state.variance / weight), state.smoothness).clip(0)
+def _update_offset(fit: Hypothesis, name: str) -> Hypothesis:
+    axes, before = _OFFSET_AXES[name], fit.hidden.offsets.get(name, np.zeros((1, 1, 1)))
+    along = tuple(axis - 1 for axis in axes)
+    # In a frame that is hardly larger than an atom's image, an offset would take up a dim atom.
+    stamp, pixels = fit.tables.central_stamp, np.prod(np.take(fit.data.size, along))
+    like_an_atom = np.square(stamp.sum(along)).sum() / (np.square(stamp).sum() * pixels)
+    if like_an_atom > settings.LIKE_AN_ATOM and name not in fit.hidden.offsets:
+        return fit
+    information = fit.weights.sum(along, keepdims=True) + 1e-12
+    kept = "".join(letter for axis, letter in enumerate("fij") if axis not in axes)
+    measured = before + np.expand_dims(np.einsum(f"fij->{kept}", fit.pulls), axes) / information
+    noise = np.broadcast_to(1 / information, measured.shape)
+    if len(axes) == 2:
+        variance = excess_variance(measured - measured.mean(), noise)
+    else:
+        # Errors of the atoms' model are smooth from line to line, and a camera's offsets are not.
+        lines, errors = measured.reshape(len(measured), -1), noise.reshape(len(measured), -1)
+        sharp_noise = (errors[:, 2:] + 4 * errors[:, 1:-1] + errors[:, :-2]) / 6
+        variance = excess_variance(np.diff(lines, 2)[:, ::3] / np.sqrt(6), sharp_noise[:, ::3])
+    variance *= _matters(fit, variance, along)
+    if not variance and name not in fit.hidden.offsets:
+        return fit
+    offsets = measured * variance / (variance + noise)
+    prior = Gaussian(offsets, np.array(variance), occam(variance, 1 / noise).sum() + needed())
+    camera = fit.model.camera.replace(**{name: variance**0.5 / fit.model.camera.gain})
 
-    fitted, held = pull(FITTED), pull(HELD_OUT)
-    guess, stamp = estimate(*fitted), state.shape.stamp
-    ratio = ((held[0] * guess - held[1] * guess**2 / 2) / state.variance).sum()
-    in_score = state.flicker**2 * np.mean(guess**2) / np.square(stamp).sum()
-    if ratio > needed() and in_score > settings.NEGLIGIBLE * np.median(state.site_noise):
-        state.scatter = estimate(fitted[0] + held[0], fitted[1] + held[1])
-        taken = (change * (change @ offsets.ravel()) / (change @ change))[:, None, None]
-        if "offset_noise" in state.offsets:
-            state.offsets["offset_noise"] = offsets - taken
-        rest += taken
-        rest -= change[:, None, None] * state.scatter
+    def step(share: float) -> Hypothesis:
+        others = {key: each for key, each in fit.hidden.offsets.items() if key != name}
+        own = {name: (before + share * (offsets - before)).astype(np.float32)} if variance else {}
+        priors = fit.priors.with_part(
+            name, prior.after(fit.priors.parts.get(name), share) if variance else None
+        )
+        return fit.with_model(camera=camera).but(hidden=fit.hidden.but(offsets=others | own), priors=priors)
+
+    return stepped(fit, step)
+
+
+def _matters(fit: Hypothesis, variance: float, along: tuple[int, ...]) -> bool:
+    """Whether offsets of this variance, which are even along these axes, would disturb a site's score."""
+    stamp: Array = fit.tables.central_stamp
+    in_score = variance * np.square(stamp.sum(along)).sum() / np.square(stamp).sum() ** 2
+    return bool(in_score > settings.NEGLIGIBLE * np.median(fit.brightness**2 / fit.information) / 2)

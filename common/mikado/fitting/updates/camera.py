@@ -8,14 +8,16 @@ from scipy import optimize
 from mikado.arrays import Array
 from mikado.fitting import settings
 from mikado.fitting.inference import FITTED, HELD_OUT, needed
+from mikado.fitting.residual import Residual
 from mikado.fitting.start.survey import some_frames
-from mikado.fitting.state import NOISE_PIXELS, State
 from mikado.model import camera
 
 _BRIGHTEST = 8.0  # times gain x excess noise: brighter pixels are as good as Gaussian
-_LIGHT_BINS, _READING_BINS = 16, 600
+_LIGHT_BINS, _READING_BINS = 12, 600
 _SLOPE_LEEWAY = 0.15  # the photon transfer curve knows gain x excess noise at least this well
-_MOST_PIXELS = 300_000  # with more, the model's own faults would outweigh the test
+_PIXELS = 1_500_000  # that are looked at
+_MOST_PIXELS = 300_000  # that count: with more, the model's own faults would outweigh the test
+_FEWEST_PIXELS = 1000
 
 
 class Sensor(NamedTuple):
@@ -25,64 +27,81 @@ class Sensor(NamedTuple):
     floor: float  # counts²: the variance that this implies where there is no other light
 
 
-def fit_sensor(state: State, excess: float | None, gain: float | None, even_light: float | None) -> Sensor:
-    """Maximum likelihood for what is not given. An EM register has to pass the test against a plain pixel."""
-    slope, floor = state.transfer.slope, state.transfer.floor
-    light = state.light(state.labels.amounts)
-    rest, light = (
-        some_frames(each, NOISE_PIXELS) for each in (state.residual(light), light + state.stray_light)
-    )
-    usual = ~state.masked & (np.abs(state.floor / floor - 1) < 0.3)
-    chosen = usual & (light < _BRIGHTEST * slope) & (rest != 0)
-    low, high = -6 * np.sqrt(floor), 4 * _BRIGHTEST * slope + 6 * np.sqrt(floor)
-    edges = (
-        np.linspace(low, high, _READING_BINS + 1),
-        np.linspace(0, np.sqrt(_BRIGHTEST * slope), _LIGHT_BINS + 1) ** 2,
-    )
-    if chosen.sum() < 1000:
-        excess = excess or 1.0
-        return Sensor(gain or slope / excess, excess, min(even_light or 0.0, 0.9 * floor / slope), floor)
-    readings, light = (rest + light)[chosen], light[chosen].clip(0)
-    halves = [np.histogram2d(readings[half], light[half], edges)[0] for half in (FITTED, HELD_OUT)]
-    halves = [each * min(1, _MOST_PIXELS / chosen.sum()) for each in halves]
-    lights = np.histogram(light, edges[1], weights=light)[0] / np.histogram(light, edges[1])[0].clip(1)
-    centres, width = (edges[0][1:] + edges[0][:-1]) / 2, edges[0][1] - edges[0][0]
+class Readings:
+    """The histogram of dim pixels, by their reading and their predicted light, in two halves."""
 
-    def sensor(p: Array, factor: float) -> Sensor:
+    def __init__(self, residual: Residual) -> None:
+        fit = residual.fit
+        self._slope, self._floor = fit.slope, float(np.median(fit.read_variance[fit.data.sample.usable]))
         # Mikado knows a pixel only by its variance, which the dim pixels must not bend.
-        counts, total = gain or slope * np.exp(p[0] * (not state.crowded)) / factor, floor * np.exp(p[1])
-        return Sensor(counts, factor, p[2] * total / (counts * factor), total)
+        self._slope_is_free = not fit.crowded.all()
+        rest, light = (some_frames(each, _PIXELS) for each in (residual.rest, residual.light))
+        light = light + fit.background
+        usual = fit.data.sample.usable & (np.abs(fit.read_variance / self._floor - 1) < 0.3)
+        chosen = usual & (light < _BRIGHTEST * self._slope)
+        readings, light = (rest + light)[chosen], light[chosen].clip(0)
+        self._enough = len(light) >= _FEWEST_PIXELS
 
-    def cost(each: Sensor, counts: Array) -> float:
-        noise = np.sqrt(max(each.floor - each.gain * each.excess * each.even_light, 0) + width**2 / 12)
-        seen, lit = ((values + each.even_light) / each.gain for values in (centres, lights))
-        return -float(
-            np.vdot(counts, camera.log_density(seen, lit, noise / each.gain, each.excess) - np.log(each.gain))
+        low = -6 * np.sqrt(self._floor)
+        self._width = (4 * _BRIGHTEST * self._slope - 2 * low) / _READING_BINS
+        self._centres = low + self._width * (np.arange(_READING_BINS) + 0.5)
+        row = np.floor((readings - low) / self._width).astype(int)
+        column = (
+            (np.sqrt(light / (_BRIGHTEST * self._slope)) * _LIGHT_BINS).astype(int).clip(0, _LIGHT_BINS - 1)
+        )
+        self._lights = np.bincount(column, light, _LIGHT_BINS) / np.bincount(column, None, _LIGHT_BINS).clip(
+            1
+        )
+        bins = (row * _LIGHT_BINS + column)[(row >= 0) & (row < _READING_BINS)]
+        self._fitted, self._held_out = (
+            np.bincount(bins[half], None, _READING_BINS * _LIGHT_BINS)
+            * min(1, _MOST_PIXELS / max(len(bins), 1))
+            for half in (FITTED, HELD_OUT)
         )
 
-    def best(factor: float) -> Sensor:
+    def likeliest_sensor(self, excess: float | None, gain: float | None, even_light: float | None) -> Sensor:
+        """For what is not given. An EM register has to pass the test against a plain pixel."""
+        if not self._enough:
+            excess, most_light = excess or 1.0, 0.9 * self._floor / self._slope
+            return Sensor(
+                gain or self._slope / excess, excess, min(max(even_light or 0, 0), most_light), self._floor
+            )
+        found = self._likeliest(excess or 1.0, gain)
+        if excess is None:
+            multiplying = self._likeliest(2.0, gain)
+            least = max(needed(), settings.LEAST_MULTIPLICATION * self._held_out.sum())
+            found = multiplying if self._advantage(multiplying, found) > least else found
+        if even_light is not None and found.gain * found.excess * even_light < found.floor:
+            told = found._replace(even_light=max(even_light, 0.0))
+            found = told if self._advantage(found, told) < needed() else found
+        return found
+
+    def _advantage(self, sensor: Sensor, other: Sensor) -> float:
+        return self._cost(other, self._held_out) - self._cost(sensor, self._held_out)
+
+    def _cost(self, sensor: Sensor, counts: Array) -> float:
+        gain, excess, even_light, floor = sensor
+        read_noise = np.sqrt(max(floor - gain * excess * even_light, 0) + self._width**2 / 12)
+        seen, lit = ((values + even_light) / gain for values in (self._centres, self._lights))
+        return -float(
+            counts @ (camera.log_density(seen, lit, read_noise / gain, excess) - np.log(gain)).ravel()
+        )
+
+    def _likeliest(self, excess: float, gain: float | None) -> Sensor:
+        def sensor(numbers: Array) -> Sensor:
+            log_slope, log_floor, share_of_light = numbers
+            counts = gain or self._slope * np.exp(log_slope * self._slope_is_free) / excess
+            floor = self._floor * np.exp(log_floor)
+            return Sensor(counts, excess, share_of_light * floor / (counts * excess), floor)
+
+        def cost(numbers: Array) -> float:
+            return self._cost(sensor(numbers), self._fitted)
+
+        start = min((np.array([0, 0, share]) for share in (0.05, 0.3, 0.6, 0.8, 0.93)), key=cost)
         bounds = [(-_SLOPE_LEEWAY, _SLOPE_LEEWAY), (-0.3, 0.3), (0, 0.99)]
-        starts = [np.array([0, 0, share]) for share in (0.05, 0.3, 0.6, 0.8, 0.93)]
-        start = min(starts, key=lambda p: cost(sensor(p, factor), halves[0]))
         options = {
             "initial_simplex": start + np.r_[[[0, 0, 0]], 0.04 * np.eye(3)],
-            "xatol": 0.004,
-            "fatol": 0.5,
+            "xatol": 0.006,
+            "fatol": 2,
         }
-        found = optimize.minimize(
-            lambda p: cost(sensor(p, factor), halves[0]),
-            start,
-            method="Nelder-Mead",
-            bounds=bounds,
-            options=options,
-        )
-        return sensor(found.x, factor)
-
-    found = best(excess or 1.0)
-    least = max(needed(), settings.LEAST_MULTIPLICATION * halves[1].sum())
-    if excess is None and cost(found, halves[1]) - cost(multiplying := best(2.0), halves[1]) > least:
-        found = multiplying
-    if even_light is not None and found.gain * found.excess * even_light < found.floor:
-        told = found._replace(even_light=max(even_light, 0.0))
-        found = told if cost(told, halves[1]) - cost(found, halves[1]) < needed() else found
-    return found
+        return sensor(optimize.minimize(cost, start, method="Nelder-Mead", bounds=bounds, options=options).x)

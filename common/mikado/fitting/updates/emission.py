@@ -4,104 +4,153 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.fitting import settings
-from mikado.fitting.inference import supported_variance
-from mikado.fitting.smoothing import local_mean
-from mikado.fitting.state import State
+from mikado.fitting.data import Hidden
+from mikado.fitting.hypothesis import Hypothesis
+from mikado.fitting.inference import excess_variance, needed
+from mikado.fitting.posterior import (
+    amplitude_precision,
+    amplitude_squares,
+    atom_costs,
+    frames_by_atoms,
+    stepped,
+)
+from mikado.fitting.priors import Gaussian, occam
+from mikado.fitting.updates.newton import telling_frames
+from mikado.fitting.updates.pooling import likeliest_pool, polynomials, pooled_step
 
 
-def update_spread(state: State, projected: Array) -> None:
-    """The variance that the atoms' residuals have beyond the camera's noise and the frame's light level."""
-    filled, expected, gram = state.labels.filled, state.expected, state.gram
-    lit, squares = expected @ gram, expected**2
-    # Each site's share in an error of the level, which is projected out.
-    share = lit / ((expected * lit).sum(1, keepdims=True) + 1e-30) * _shows_levels(state)
-    projected = projected - share * (expected * projected).sum(1, keepdims=True)
-    own = state.shot_noise * (expected - expected.mean(0))
-    noise = (state.site_noise + own / gram.diagonal()) * (gram.diagonal() - share * lit)
-    unit = squares @ gram.power(2) - 2 * share * ((squares * lit) @ gram)
-    unit += share**2 * (squares * lit**2).sum(1, keepdims=True)
-    excess, unit = ((each / state.brightness**2)[filled].sum() for each in (projected**2 - noise, unit))
-    state.spread = float(np.sqrt(np.clip(excess / unit, 0.02**2, 0.5**2)))
-
-
-def _shows_levels(state: State) -> bool:
-    """A level that is known no better than one atom's brightness is part of its spread."""
-    return bool(np.median(state.labels.filled.sum(1)) > settings.ATOMS_FOR_A_LEVEL)
-
-
-def update_levels(state: State, rest: Array, light: Array) -> None:
-    """Each frame's light level, from its atoms and its scattered light. `rest` follows."""
-    unit, atoms = light / state.levels[:, None, None], state.labels.filled.sum(1)
-    weighted = unit * state.weights
-    curvature = np.einsum("fij,fij->f", weighted, unit).astype(float) + 1e-30
-    pull = np.einsum("fij,fij->f", weighted, rest) / curvature
-    noise = state.variance + state.transfer.slope * state.mean_light  # atoms light up the pixels that count
-    precision = 1 / (
-        np.einsum("fij,fij,ij->f", weighted, weighted, noise) / curvature**2
-        + (state.spread**2 + 1e-3) / atoms.clip(1)
+def _mean_excess(hidden: Hidden, axis: int) -> Array:
+    """The logarithm of the atoms' mean amplitude, for each site or for each frame."""
+    amplitudes, atoms = (
+        (hidden.amplitudes / hidden.atoms.clip(1)).sum(axis, dtype=float),
+        hidden.filled.sum(axis),
     )
-    precision = precision * (atoms > 0) + 1e-6
-    raw, scatter = state.levels + pull, state.scatter
-    if scatter is not None:
-        contrast = (
-            (scatter - scatter.mean())
-            * ~state.masked
-            / (state.variance + np.mean(light**2, 0) * state.spread**2)
+    return np.asarray(np.log((amplitudes + 1e-9) / (atoms + 1e-9)))
+
+
+def _scaled(hidden: Hidden, logarithms: Array) -> Hidden:
+    return hidden.but(amplitudes=(hidden.amplitudes * np.exp(logarithms)).astype(np.float32))
+
+
+def update_brightness(fit: Hypothesis) -> Hypothesis:
+    """The pixels measure the mean light of a site's atoms. That is its brightness, but for their spread."""
+    excess, before = _mean_excess(fit.hidden, 0)[:, None], np.log(fit.brightness)[:, None]
+    light = before + excess
+    by_chance = fit.model.signal.spread**2 / fit.atoms_seen.clip(1)[:, None]
+    gradient = (fit.counts * fit.weighed.projections).sum(0, dtype=float)[:, None]
+    information = (fit.information * telling_frames(fit))[:, None]
+    measured = light + (gradient / information).clip(-settings.LONGEST_STEP, settings.LONGEST_STEP)
+    pool = likeliest_pool(
+        measured,
+        1 / (1 / information + by_chance)[:, 0],
+        [polynomials(fit.sites, degree) for degree in (0, 2)],
+        settings.ODD_BRIGHTNESS,
+        own=fit.data.many,
+    )
+    wider = pool._replace(variance=pool.variance + by_chance)
+    step, change = pooled_step(fit, [fit.matrix], light, gradient, fit.information[:, None], wider)
+    trend = pool.trend(light + step, wider.variance)
+    deviation = (light + step - trend) * pool.variance / wider.variance
+    prior = Gaussian(deviation, pool.variance, pool.cost)
+    brighter = (trend + deviation - before).clip(-2 * settings.LONGEST_STEP, 2 * settings.LONGEST_STEP)
+    own_step = light + step - trend - deviation - excess
+
+    def step_by(share: float) -> Hypothesis:
+        rival = fit.with_brightness(np.exp(before + share * brighter)[:, 0])
+        return rival.with_baseline(fit.baseline + share * change).but(
+            hidden=_scaled(fit.hidden, share * own_step[:, 0]),
+            priors=fit.priors.but(brightness=prior.after(fit.priors.brightness, share)),
         )
-        weight = float(np.vdot(contrast, scatter - scatter.mean())) + 1e-30
-        change = state.levels - 1 + np.tensordot(rest, contrast, 2) / weight
-        # Only the atoms fix the scale between the level and the scattered light.
-        real = precision @ change**2 - precision.sum() / weight
-        scale = (
-            np.clip(precision @ ((raw - 1) * change) / max(real, 1e-30), 0.5, 2)
-            if real * weight > precision.sum()
-            else 1
+
+    return stepped(fit, step_by)
+
+
+def update_spread(fit: Hypothesis) -> Hypothesis:
+    """How much one atom's light varies, together with the amplitudes, which that lets follow their pixels."""
+    hidden, before = fit.hidden, fit.model.signal.spread
+    # Without their prior, the amplitudes would deviate so many times as far. Overlapping ones move together.
+    precision = amplitude_precision(fit)
+    unshrunk = 1 + 1 / (before**2 * precision)
+    squares, frames = amplitude_squares(fit) * unshrunk**2, frames_by_atoms(fit)
+    spreads = (before * np.geomspace(1 / 3, 3, 35)).clip(fit.priors.least_spread, settings.SPREADS[1])
+    costs = [
+        (frames * atom_costs(fit, each)).sum() + (squares / (each**2 + 1 / precision)).sum() / 2
+        for each in spreads
+    ]
+    best = float(spreads[np.argmin(costs)])
+    if abs(best / before - 1) < settings.NEGLIGIBLE:
+        return fit
+
+    def step(share: float) -> Hypothesis:
+        spread = before + share * (best - before)
+        deviations = (hidden.amplitudes - hidden.atoms) * unshrunk / (1 + 1 / (spread**2 * precision))
+        amplitudes = np.maximum(hidden.atoms + deviations, settings.FAINTEST_ATOM * hidden.filled)
+        return fit.with_signal(spread=spread).but(hidden=hidden.but(amplitudes=amplitudes.astype(np.float32)))
+
+    return stepped(fit, step)
+
+
+def _light_of_atoms(fit: Hypothesis) -> tuple[Array, Array, Array]:
+    """(frames,) its logarithm, the pixels' information on that, and its variance by the atoms' spread."""
+    by_pixels = fit.weighed.curvature + 1e-6
+    step = (fit.counts * fit.weighed.projections).sum(1) / by_pixels
+    by_chance = fit.model.signal.spread**2 / fit.hidden.filled.sum(1).clip(1)
+    return np.log(fit.hidden.levels) + _mean_excess(fit.hidden, 1) + step, by_pixels, by_chance
+
+
+def levels_by_atoms(fit: Hypothesis) -> tuple[Array, Array]:
+    """(frames,) the logarithm of the light level as the atoms alone show it, and its information."""
+    light, by_pixels, by_chance = _light_of_atoms(fit)
+    information = 1 / (1 / by_pixels + by_chance)
+    # What all frames share is the brightness's to take.
+    return light - np.average(light, weights=information), information
+
+
+def slope_against(fit: Hypothesis, flicker: Array, noise: Array | float) -> tuple[float, float]:
+    """How far the atoms' light follows a flicker with this variance of noise, and the standard error."""
+    measured, information = levels_by_atoms(fit)
+    squares = float(information @ flicker**2) + 1e-30
+    real = max(squares - float(np.sum(information * noise)), squares / 4)
+    return float(information @ (flicker * measured)) / real, squares**0.5 / real
+
+
+def update_levels(fit: Hypothesis) -> Hypothesis:
+    """Each frame's light level, from its atoms and its scattered light."""
+    hidden, spread, before = fit.hidden, fit.model.signal.spread, fit.priors.parts.get("levels")
+    scatters = "scatter" in fit.priors.parts
+    atoms, levels, excess = hidden.filled.sum(1), np.log(hidden.levels), _mean_excess(hidden, 1)
+    # A level that is known no better than one atom's brightness is part of its spread.
+    if np.median(atoms) <= settings.ATOMS_FOR_A_LEVEL and before is None and not scatters:
+        return fit
+    light, by_pixels, by_chance = _light_of_atoms(fit)
+    measured, information = levels_by_atoms(fit)
+    stretch = 1.0
+    if scatters:
+        by_scatter = float(np.vdot(fit.weights, fit.scatter**2)) * hidden.levels**2 + 1e-9
+        own = levels + np.einsum("fij,ij->f", fit.pulls, fit.scatter) * hidden.levels / by_scatter
+        # Twice the scatter with half the flicker would look the same. Only the atoms tell how much it is.
+        slope, error = slope_against(fit, own, 1 / by_scatter)
+        stretch = 1 + (slope - 1) / (1 + (error / settings.LONGEST_STEP) ** 2)
+        stretch = float(np.clip(stretch, 1 - settings.LONGEST_STEP, 1 + settings.LONGEST_STEP))
+        own, by_scatter = stretch * own, by_scatter / stretch**2
+        measured = (information * measured + by_scatter * own) / (information + by_scatter)
+        information = information + by_scatter
+    variance = min(excess_variance(measured, 1 / information), settings.MOST_FLICKER**2)
+    variance *= scatters or bool(variance > settings.NEGLIGIBLE * np.median(1 / fit.information + spread**2))
+    if not variance and before is None:
+        return fit
+    after = (measured * variance / (variance + 1 / information)).clip(-3 * variance**0.5, 3 * variance**0.5)
+    prior = Gaussian(after, np.array(variance), occam(variance, information).sum() + needed())
+    own_step = (light - after) * by_chance / (by_chance + 1 / by_pixels) - excess
+
+    def step(share: float) -> Hypothesis:
+        if not variance:
+            share = 1.0
+        moved = _scaled(hidden, share * own_step[:, None]).but(
+            levels=np.exp(levels + share * (after - levels))
         )
-        state.scatter, weight = scatter / np.float32(scale), weight / scale**2
-        rest += (state.levels - 1)[:, None, None] * (scatter - state.scatter)
-        raw = (raw * precision + (1 + scale * change) * weight) / (precision + weight)
-        precision = precision + weight
-        unit += state.scatter
-    raw = raw / np.average(raw, weights=precision) - 1
-    excess = supported_variance(raw, 1 / precision)
-    matters = excess > settings.NEGLIGIBLE * np.median(
-        state.amplitude_noise / state.brightness**2 + state.spread**2
-    )
-    state.flicker = min(excess**0.5, 0.5) if matters and _shows_levels(state) else 0.0
-    levels = (
-        (1 + raw * state.flicker**2 / (state.flicker**2 + 1 / precision)).clip(0.5, 1.8).astype(np.float32)
-    )
-    unit *= (levels - state.levels)[:, None, None]
-    rest -= unit
-    state.levels = levels
+        priors = fit.priors.with_part("levels", prior.after(before, share) if variance else None)
+        rival = fit.with_signal(flicker=variance**0.5).but(hidden=moved, priors=priors)
+        return rival.with_baseline(fit.baseline, fit.scatter / stretch**share) if scatters else rival
 
-
-def update_brightness(state: State, rest: Array, projected: Array) -> None:
-    """Least squares for each site, drawn towards its neighbours of the same kind. `rest` follows."""
-    counts = state.information(state.shape.stamp)
-    diagonal = state.gram.diagonal()
-    lit = state.expected / state.brightness
-    step = (lit * projected).sum(0) / (counts * diagonal)
-    raw = state.brightness + step.clip(-0.5 * state.brightness, state.brightness)
-    variance = (state.amplitude_noise + (state.spread * state.brightness) ** 2) / counts
-    target = np.empty(len(raw))
-    for kind in np.unique(state.kinds):
-        own = state.kinds == kind
-        target[own] = local_mean(state.sites[own], raw[own], counts[own], 1.5 * state.smoothness)
-    crowd = state.crowded and state.on_lattice
-    least = settings.DIMMEST_SITE[crowd or not state.many] * (
-        target.copy() if crowd and state.many else state.typical
-    )
-    if state.many:
-        excess = supported_variance(raw / target - 1, variance / target**2) * target**2
-        # A site that is far from its neighbours' brightness is believed, however alike the others are.
-        excess = np.maximum(excess, (raw - target) ** 2 - 9 * variance)
-        target += (raw - target) * excess / (excess + variance)
-    noise = settings.LEAST_SIGNAL_TO_NOISE * np.sqrt(state.amplitude_noise)
-    step = target.clip(np.maximum(least, noise.clip(0, 0.6 * state.typical))) - state.brightness
-    change = state.light(lit * step)
-    # The step took the sites one by one. Where they pull together it has to be shorter.
-    curvature = np.vdot(change * state.weights, state.without_baseline(change.copy()))
-    length = min(1.0, float((counts * diagonal) @ step**2) / max(float(curvature), 1e-30))
-    state.brightness = state.brightness + length * step
-    rest -= length * state.without_baseline(change)
+    return stepped(fit, step)

@@ -1,127 +1,145 @@
-"""Where the atoms lie: each frame's shift, each site's position, and the distortion of a grid."""
+"""Where the atoms lie: each site's position, and each frame's shift."""
 
 import numpy as np
 
 from mikado.arrays import Array
 from mikado.fitting import settings
-from mikado.fitting.inference import FITTED, HELD_OUT, needed, supported_variance
-from mikado.fitting.state import State
-from mikado.model.lattice import affine_fit, on_lattice
+from mikado.fitting.hypothesis import Hypothesis
+from mikado.fitting.inference import needed
+from mikado.fitting.posterior import stepped
+from mikado.fitting.priors import Gaussian, occam
+from mikado.fitting.updates.newton import telling_frames
+from mikado.fitting.updates.pooling import Pool, likeliest_pool, polynomials, pooled_step
+from mikado.model.matrix import MeasurementMatrix
 from mikado.model.motion import kalman_update
+from mikado.model.psf import HWHM_PER_SIGMA
 
-_STEPS = np.geomspace(0.002, 3, 25)  # pixels rms per frame
-_SLOPES = (1, 0), (0, 1)
-
-
-def update_geometry(state: State, rest: Array) -> None:
-    pulls = np.stack([state.project(rest, slope) for slope in _SLOPES], -1)
-    slopes = [state.matrix(slope).central_stamp for slope in _SLOPES]
-    stiffness = np.array(
-        [np.square(state.matrix(slope).table.values[::7]).sum((1, 2)).mean() for slope in _SLOPES]
-    )
-    if not state.follows:
-        pulls -= state.expected[..., None] * _update_shifts(state, pulls)[:, None] * stiffness
-    if len(state.sites) > 1:
-        _update_positions(state, pulls, stiffness, state.information(slopes[0]))
+_DRIFTS = np.geomspace(0.002, 3, 25)  # pixels rms a frame that are tried
+_FIRST_SHIFT = 25.0  # pixels²: the variance of a shift before any frame is seen
 
 
-def _update_shifts(state: State, pulls: Array) -> Array:
-    """Move each frame, and return by how much."""
-    expected, weights = state.expected, state.weights.ravel()
-    curvature = np.empty((len(expected), 2))
-    for axis, slope in enumerate(_SLOPES):
-        change = state.matrix(slope).render(expected, state.shifts).reshape(len(expected), -1)
-        curvature[:, axis] = np.square(change, out=change) @ weights
-    curvature += 1e-6 * curvature.max()
-    step = ((expected[..., None] * pulls).sum(1) / curvature).clip(
-        -0.5 * state.shape.hwhm, 0.5 * state.shape.hwhm
-    )
-    noise = np.sum(pulls**2 * expected[..., None] ** 2) / curvature.sum()
-    atoms = state.labels.filled.sum(1)
-    if state.crowded:  # neighbours share their pixels' noise
-        noise = np.average(state.site_noise, weights=expected.sum(0))
-    elif np.median(atoms) > 3:  # the scatter among the atoms of a frame then tells the error
-        terms = expected[..., None] * pulls
-        terms -= (terms.sum(1) / atoms.clip(1)[:, None])[:, None] * state.labels.filled[..., None]
-        noise = np.square(terms).sum() / (curvature * (1 - 1 / atoms.clip(1))[:, None]).sum()
-    shifts, state.drift = _smooth_walk(state.shifts + step, noise / curvature + 1e-6, state.times)
-    moves, centre = shifts - state.shifts, np.average(shifts, 0, atoms)
-    state.shifts, state.sites = shifts - centre, state.sites + centre
-    return np.asarray(moves)
+def slope_matrices(fit: Hypothesis) -> list[MeasurementMatrix]:
+    """The derivatives of M as the sites move down, and right."""
+    return [fit.matrix.with_values(table) for table in fit.tables.slopes]
 
 
-def _smooth_walk(measured: Array, variance: Array, times: Array) -> tuple[Array, float]:
-    """(frames, 2) Kalman-smoothed shifts, and the likeliest rms step per frame."""
+def site_pulls(fit: Hypothesis) -> Array:
+    """(frames, n, 2) the objective's slope as one site of one frame moves."""
+    projections = [matrix.project(fit.pulls, fit.hidden.shifts) for matrix in slope_matrices(fit)]
+    return np.asarray(fit.counts[..., None] * np.stack(projections, -1))
+
+
+def position_information(fit: Hypothesis) -> Array:
+    """(n,) the inverse variance with which one atom shows its place along an axis."""
+    # The flanks, which tell the place, have less shot noise than the middle.
+    stride = 2 ** (fit.tables.bits - 3)
+    phases, tables = 2**fit.tables.bits, fit.tables.slopes
+    coarse = [each.reshape(-1, phases, phases, *each.shape[1:])[:, ::stride, ::stride] for each in tables]
+    squares = np.ascontiguousarray((coarse[0] ** 2 + coarse[1] ** 2).reshape(-1, *tables[0].shape[1:]) / 2)
+    return np.asarray(fit.brightness**2 * fit.matrix_of(squares).project(fit.lit_weights) + 1e-9)
+
+
+def update_positions(fit: Hypothesis) -> Hypothesis:
+    """Sites on a pattern are an affine map of it, with a cubic distortion and their own disorder if real."""
+    hwhm, on, per_atom = fit.hwhm, fit.priors.on_pattern, position_information(fit)
+    gradient, information = site_pulls(fit).sum(0), per_atom * telling_frames(fit)
+    longest = settings.LONGEST_STEP * hwhm
+
+    # A site on no pattern could be anywhere. The prior around its present place only keeps the step short.
+    room = np.prod(fit.data.size) / len(fit.sites) / (2 * np.pi)
+    pool = Pool(np.zeros((len(on), 1)), np.full((len(on), 1), longest**2), 2 * occam(room, information))
+    if on.any():
+        measured = fit.sites + (gradient / information[:, None]).clip(-longest, longest)
+        designs = [polynomials(fit.priors.pattern[on], degree) for degree in (1, 3)]
+        # One site of a crowded lattice that slid off its place would only be sharing its neighbour's atoms.
+        lattice = (
+            fit.priors.pattern_is_grid
+            and fit.crowded[on].sum() > settings.LARGE_ARRAY * settings.SURELY_A_LATTICE
+        )
+        pattern = likeliest_pool(measured[on], information[on], designs, hwhm, fit.data.many, not lattice)
+        pool = pool._replace(design=np.zeros((len(on), pattern.design.shape[1])))
+        pool.design[on], pool.variance[on], pool.cost[on] = pattern
+    values = fit.sites * on[:, None]
+    step, change = pooled_step(fit, slope_matrices(fit), values, gradient, per_atom[:, None], pool)
+    step = step.clip(-2 * longest, 2 * longest)
+    deviation = (values + step - pool.trend(values + step, pool.variance)) * on[:, None]
+    prior = Gaussian(deviation, pool.variance, pool.cost)
+
+    def step_by(share: float) -> Hypothesis:
+        rival = fit.with_sites(fit.sites + share * step).with_baseline(fit.baseline + share * change)
+        return rival.but(priors=fit.priors.but(positions=prior.after(fit.priors.positions, share)))
+
+    return stepped(fit, step_by)
+
+
+def update_shifts(fit: Hypothesis) -> Hypothesis:
+    """The array's path is a random walk, with a step of anything from none to a new phase in each frame."""
+    shifts, times, before = fit.hidden.shifts, fit.data.sample.times, fit.priors.parts.get("shifts")
+    gradient = site_pulls(fit).sum(1)
+    information = _shift_information(fit)
+    longest = settings.LONGEST_STEP * fit.hwhm
+    measured = shifts + (gradient / information).clip(-longest, longest)
+    path, drift, evidence = _smooth_walk(measured, 1 / information, times)
+    if not drift and not shifts.any():
+        return fit
+    centre = np.average(path, 0, fit.hidden.filled.sum(1) + 1e-9)
+    path = (path - centre) * bool(drift)
+    steps, variance = np.diff(path, axis=0), drift**2 * np.diff(times)[:, None]
+    prior = None
+    if drift:
+        # What the walk's evidence lacks beside its best path's fit and prior is its Occam factor.
+        misfit = np.sum(information * (measured - path - centre) ** 2) + np.sum(steps**2 / variance)
+        prior = Gaussian(steps, variance, np.array(max(-evidence - misfit / 2, 0) + needed()))
+
+    def step(share: float) -> Hypothesis:
+        share = share if drift else 1.0
+        return fit.with_sites(fit.sites + share * centre).but(
+            hidden=fit.hidden.but(shifts=shifts + share * (path - shifts)),
+            priors=fit.priors.with_part("shifts", prior and prior.after(before, share)),
+        )
+
+    return stepped(fit, step)
+
+
+def _shift_information(fit: Hypothesis) -> Array:
+    """(frames, 2) the inverse variance with which each frame shows its shift."""
+    squares = np.square(fit.hidden.amplitudes * fit.hidden.levels[:, None]) @ position_information(fit)
+    information = np.stack([squares, squares], 1)
+    if fit.crowded.any():  # the slopes of neighbours cancel
+        for axis, matrix in enumerate(slope_matrices(fit)):
+            change = matrix.render(fit.counts, fit.hidden.shifts)
+            information[:, axis] = np.einsum("fij,fij,ij->f", change, change, fit.lit_weights.astype("f4"))
+    return np.asarray(information + (HWHM_PER_SIGMA / fit.hwhm) ** 2 * 1e-3)
+
+
+def _smooth_walk(measured: Array, variance: Array, times: Array) -> tuple[Array, float, float]:
+    """The (frames, 2) likeliest path, its rms step a frame or 0, and the log evidence for that step."""
     count, gaps = len(measured), np.diff(times, prepend=times[0])
-    means, spreads = np.zeros((2, count, len(_STEPS), 2))
-    mean, spread, cost = np.zeros((len(_STEPS), 2)), np.full((len(_STEPS), 2), 25.0), np.zeros(len(_STEPS))
-    growth = gaps[:, None, None] * _STEPS[:, None] ** 2
+    drifts = np.r_[0, _DRIFTS]
+    means, spreads = np.zeros((2, count, len(drifts), 2))
+    mean, spread = np.zeros((len(drifts), 2)), np.full((len(drifts), 2), _FIRST_SHIFT)
+    growth, cost = gaps[:, None, None] * drifts[:, None] ** 2, np.zeros((len(drifts), 2))
     for frame in range(count):
         spread = spread + growth[frame]
         total, surprise = spread + variance[frame], measured[frame] - mean
-        cost += (np.log(total) + surprise**2 / total).sum(1) / 2
+        cost += np.log(total / variance[frame]) + surprise**2 / total
         trust, spread = kalman_update(spread, variance[frame])
         means[frame] = mean = mean + trust * surprise
         spreads[frame] = spread
-    # Each frame is predicted from those before it, so this ratio too is taken on held-out frames.
-    best = int(cost.argmin()) if cost[0] - cost.min() > needed() else 0
+    evidence = -cost.sum(1) / 2
+    best = int(np.argmax(evidence - needed() * (drifts > 0)))
     path = means[:, best].copy()
     for frame in range(count - 2, -1, -1):
-        path[frame] += kalman_update(spreads[frame, best], growth[frame + 1, best])[0] * (
-            path[frame + 1] - path[frame]
-        )
-    return path, float(_STEPS[best])
+        trust = kalman_update(spreads[frame, best], growth[frame + 1, best])[0]
+        path[frame] += trust * (path[frame + 1] - path[frame])
+    return path, float(drifts[best]), float(evidence[best])
 
 
-def _update_positions(state: State, pulls: Array, stiffness: Array, counts: Array) -> None:
-    hwhm, expected = state.shape.hwhm, state.expected
-    terms, curvature = expected[..., None] * pulls, (counts * state.brightness**2)[:, None] * stiffness
-    raw = state.sites + (terms.sum(0) / curvature).clip(-0.5 * hwhm, 0.5 * hwhm)
-    noise = np.square(terms).sum() / ((expected**2).sum() * stiffness.sum())
-    variance = (noise / curvature).mean(1) + 1e-8
-    if state.pattern is None:
-        step = (raw - state.sites) * (hwhm**2 / (hwhm**2 + 4 * variance))[:, None]
-    else:
-        step = near_pattern(state, state.pattern, raw, variance, counts) - state.sites
-    if state.rigid:
-        state.sites = state.sites + step
-        return
-    change = sum(
-        state.matrix(slope).render(expected * step[:, axis], state.shifts)
-        for axis, slope in enumerate(_SLOPES)
+def drift_of(fit: Hypothesis) -> float:
+    """Pixels rms a frame."""
+    prior = fit.priors.parts.get("shifts")
+    return (
+        0.0
+        if prior is None
+        else float(np.sqrt(np.mean(prior.variance[:, 0] / np.diff(fit.data.sample.times))))
     )
-    assert isinstance(change, np.ndarray)
-    together = float(np.vdot(change * state.weights, state.without_baseline(change.copy())))
-    state.sites = state.sites + step * min(1.0, float((curvature * step**2).sum()) / max(together, 1e-30))
-
-
-def near_pattern(state: State, pattern: Array, raw: Array, variance: Array, counts: Array) -> Array:
-    """An affine map of the pattern, plus the distortion and the sites' own disorder where they are real."""
-    hwhm = state.shape.hwhm
-    # The present positions count a little, for patterns and frames that leave the map undecided.
-    weights = np.r_[1 / (variance + (0.02 * hwhm) ** 2), np.full(len(raw), 1 / (len(raw) * hwhm**2))]
-    target = on_lattice(pattern, affine_fit(np.r_[pattern, pattern], np.r_[raw, state.sites], weights))
-    bend = _distortion(pattern, raw - target, weights[: len(raw)], hwhm)
-    deviations, excess = raw - target - bend, np.zeros(len(raw))
-    if state.many:
-        excess += supported_variance(deviations, variance[:, None].repeat(2, 1))
-        excess *= excess > (settings.NEGLIGIBLE * hwhm) ** 2
-        astray = (deviations**2).sum(1) / (2 * variance + (0.05 * hwhm) ** 2) > needed(len(raw))
-        excess[astray & (counts > 3) & (not state.crowded)] = hwhm**2
-    state.rigid = not (excess.any() or bend.any())
-    return np.asarray(target + bend + deviations * (excess / (excess + variance))[:, None])
-
-
-def _distortion(pattern: Array, deviations: Array, weights: Array, hwhm: float) -> Array:
-    """A cubic polynomial. Every other site is held out, so that one frame is enough for the test."""
-    u, v = ((pattern - pattern.mean(0)) / pattern.std(0).clip(1e-9)).T
-    design = np.stack([u**i * v**j for i in range(4) for j in range(4 - i)], 1)
-    root = np.sqrt(weights)[:, None]
-
-    def fitted(sites: slice) -> Array:
-        return np.asarray(design @ np.linalg.lstsq((design * root)[sites], (deviations * root)[sites])[0])
-
-    guess, bend = fitted(FITTED), fitted(np.s_[:])
-    ratio = (root**2 * (deviations * guess - guess**2 / 2))[HELD_OUT].sum()
-    matters = np.hypot(*bend.T)[weights > np.median(weights) / 4].max() > settings.NEGLIGIBLE * hwhm
-    return np.asarray(bend.clip(-hwhm, hwhm) * (ratio > needed() and matters))

@@ -1,73 +1,104 @@
-"""Which sites are filled in each frame, by the detector's own solver."""
+"""How many atoms each site holds in each frame, and their amplitude."""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from mikado.arrays import Array
 from mikado.detection.solver import solve_stack
-from mikado.fitting import settings
-from mikado.fitting.state import Labels, State
+from mikado.fitting import deviance, settings
+from mikado.fitting.hypothesis import Hypothesis
+from mikado.fitting.posterior import atom_costs, better
 from mikado.model.lattice import Grid
 
 _WEAKEST_COUPLING = 5e-4
-LEAST_SPREAD = 0.1  # a model that is still being fitted is no better than this
-_CROWDED_NOISE = 3  # times the conditional variance, since the neighbours' labels are unsure too
+_RULED_OUT = 1e9  # nats
 
 
-def update_labels(state: State) -> None:
-    _free_from_baseline(state)
-    state.gram = gram = state.matrix().gram(state.weights, _WEAKEST_COUPLING)
-    before = state.labels.amounts
-    # Going through the residual corrects for each frame's shift and for its pixels left out.
-    data = state.project(state.residual(state.light(before))) + (gram @ before.T).T
-    lean = (0.5 - thresholds(state) if state.labels.filled.any() else 0) * state.brightness
-    grid = (
-        Grid.through(state.sites, state.pattern) if state.on_lattice and state.pattern is not None else None
+class Labels(NamedTuple):
+    atoms: Array  # (frames, n)
+    amplitudes: Array  # (frames, n)
+    gains: Array  # (frames, n) nats for a filled site over an empty one, with the others as they are
+    costs: Array  # (frames,) minus each frame's share of the objective
+
+
+def update_labels(fit: Hypothesis) -> Hypothesis:
+    """Site by site, each takes its likeliest state."""
+    return better(
+        fit, _with_labels(fit, site_by_site(fit, fit.hidden.amplitudes, np.arange(len(fit.counts))))
     )
-    amounts, scores = solve_stack(
-        gram, grid, data + lean * gram.diagonal(), state.brightness, state.site_noise, state.levels,
-        max(state.spread, LEAST_SPREAD), 0.5,
-    )  # fmt: skip
-    scores -= lean
-    filled = amounts > 0 if state.known is None else state.known
-    # Only a crowded site's amplitude needs the prior: the others can follow their light.
-    amounts = np.where(amounts > 0, amounts, state.brightness) if state.crowded else scores.clip(0)
-    state.labels = Labels(filled, (amounts * filled).astype(np.float32), scores)
 
 
-def thresholds(state: State) -> Array:
-    """(n,) the share of its brightness above which a site is more likely filled than empty.
-
-    The variance rises linearly from the empty peak to the filled one, so their square roots are equally wide.
-    """
-    filled, noise = state.labels.filled, state.amplitude_noise / state.brightness**2
-    odds = special.logit(((filled.sum(0) + 1) / (len(filled) + 2)).clip(0.02, 0.98)) * state.many
-    if state.crowded:
-        # A site that seems empty may only be dim, and a strong lean would cost it its other atoms too.
-        wariness = np.where(odds > 0, _CROWDED_NOISE, 1)
-        return np.asarray(0.5 - (wariness * odds * noise).clip(-0.2, 0.15))
-    rise = state.shot_noise / state.gram.diagonal() ** 2 / state.brightness
-    empty = np.sqrt((noise - rise * filled.mean(0)).clip(0) + LEAST_SPREAD**2)
-    rise += state.spread**2
-    apart = 2 / (empty + np.sqrt(empty**2 + rise))
-    root = (apart / 2 - odds / apart).clip(0)
-    return np.asarray((empty * root + rise * root**2 / 4).clip(settings.SURE_HOLE, 0.7))
+def update_crowded_labels(fit: Hypothesis) -> Hypothesis:
+    """Crowded sites have to change together. Mikado proposes labels, and each frame keeps the likelier."""
+    if not fit.crowded.any():
+        return fit
+    proposed = np.where(fit.crowded, _by_mikado(fit), fit.hidden.amplitudes)
+    frames = np.flatnonzero(((proposed > 0) != fit.hidden.filled).any(1) | (not fit.hidden.decided))
+    own, rival = (site_by_site(fit, each, frames) for each in (fit.hidden.amplitudes, proposed))
+    won = frames[rival.costs < own.costs]
+    own.atoms[won], own.amplitudes[won] = rival.atoms[won], rival.amplitudes[won]
+    return better(fit, _with_labels(fit, own))
 
 
-def _free_from_baseline(state: State) -> None:
-    """Where a site's labels hardly part its atom from the baseline, that is taken to be smooth.
+def _with_labels(fit: Hypothesis, labels: Labels) -> Hypothesis:
+    return fit.but(hidden=fit.hidden.but(atoms=labels.atoms, amplitudes=labels.amplitudes))
 
-    Those are sites whose label never changes, and sites that seem mostly empty in a full array.
-    """
-    filling = state.labels.filled.mean(0)
-    constant, lacking = np.isin(filling, (0, 1)), np.median(filling) - filling
-    unsure = constant | ((lacking > filling) & (state.mostly_full and not state.crowded))
-    if state.many and filling.any() and unsure.any():
-        bumps, hidden = (
-            state.bumps(state.sites[unsure]) / state.typical,
-            np.where(constant, 1, lacking)[unsure],
-        )
-        # Stray light makes bumps too, so only one like those atoms counts. A dip is never light.
-        dips = (bumps < -settings.LIKE_ITS_PEERS) & (not state.crowded)  # there a neighbour's bump makes one
-        bumps *= dips | (np.abs(bumps - hidden) < settings.LIKE_ITS_PEERS)
-        state.baseline = state.baseline - state.matrix_at(state.sites[unsure]).render(bumps * state.typical)
+
+def site_by_site(fit: Hypothesis, amplitudes: Array, frames: Array) -> Labels:
+    """One sweep over the sites of these frames, which sets out from the `amplitudes`."""
+    chance, spread = _chance(fit), fit.model.signal.spread
+    costs = np.c_[-np.log1p(-chance), atom_costs(fit, spread) - np.log(chance)[:, None]]
+    costs[fit.crowded, 2:] = _RULED_OUT  # two atoms there could as well be those of two sites
+    widest = fit.model.kinds.hwhm.max() if fit.model.kinds else fit.hwhm
+    margin = max(fit.model.psf.reach - int(np.ceil(settings.TELLING_REACH * widest + 1)), 0)
+    priors = deviance.SitePriors(
+        fit.brightness.astype(np.float32), np.ascontiguousarray(costs), spread**2, margin
+    )
+    amplitudes = np.array(amplitudes, np.float32, order="C")
+    atoms, gains = np.array(fit.hidden.atoms, order="C"), np.zeros(amplitudes.shape, np.float32)
+    known = fit.data.known(len(fit.sites))
+    totals = deviance.relabel(
+        fit.sensor, fit.exposures, fit.matrix.table, priors, known, frames, atoms, amplitudes, gains
+    )
+    return Labels(atoms, amplitudes, gains, totals)
+
+
+def _chance(fit: Hypothesis) -> Array:
+    """(n,) that a site is filled. One that has no labels yet goes by its guessed mean amplitude."""
+    hidden = fit.hidden
+    undecided = (hidden.filled != (hidden.amplitudes > 0)).any(0)
+    guessed = hidden.amplitudes.mean(0).clip(*settings.EVEN_FILLING)
+    return np.where(undecided.any(), guessed, fit.loading.chance)
+
+
+def _by_mikado(fit: Hypothesis) -> Array:
+    """(frames, n) amplitudes from the detector's own solver, with each pixel's mean weight."""
+    gram = fit.matrix.gram(fit.lit_weights, _WEAKEST_COUPLING)
+    # Going through the pulls allows for each frame's shift, shot noise and outliers.
+    light_under = fit.weighed.projections + (gram @ fit.counts.T).T
+    # A site that mostly is filled needs less light to count. The limit keeps dim sites from staying empty.
+    prior_shift = (special.logit(_chance(fit)) / fit.information).clip(
+        -settings.PRIOR_SHIFT, settings.PRIOR_SHIFT
+    )
+    light_under += prior_shift * fit.brightness * gram.diagonal()
+    grid = Grid.through(fit.sites, fit.priors.pattern) if fit.priors.on_grid else None
+    counts = solve_stack(
+        gram,
+        grid,
+        light_under,
+        fit.brightness,
+        np.ones(len(fit.sites)),
+        fit.hidden.levels,
+        max(fit.model.signal.spread, settings.FIRST_SPREAD),
+        0.5,
+    )[0]
+    return np.asarray(counts / (fit.brightness * fit.hidden.levels[:, None]))
+
+
+def with_known_labels(fit: Hypothesis, known: Array) -> Hypothesis:
+    """From here on, the first sites hold atoms just where the (frames, k) labels say so."""
+    told = fit.but(data=replace(fit.data, labels=known))
+    return _with_labels(told, site_by_site(told, fit.hidden.amplitudes, np.arange(len(known))))

@@ -1,84 +1,116 @@
-"""The camera's noise, in counts: variance = floor + slope x light."""
+"""The camera's noise, in counts: variance = read variance + slope x light.
+
+It is the unit of the objective, so it is not chosen by that. It is measured, from the squared residuals.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from mikado.arrays import Array
-from mikado.fitting.inference import supported_variance
-from mikado.fitting.start.survey import mixed_difference, some_frames
-from mikado.fitting.state import NOISE_PIXELS, State, Transfer
+from mikado.fitting import settings
+from mikado.fitting.hypothesis import Hypothesis
+from mikado.fitting.inference import excess_variance
+from mikado.fitting.priors import cosines, from_cosines
+from mikado.fitting.residual import Residual
+from mikado.fitting.smoothing import frequencies, pixel_variances, robust_deviation
+from mikado.fitting.start.survey import in_step
+from mikado.model.charge import Charge
+from mikado.model.image import ImageModel
+
+_LIGHT_BINS = 24
+_MOST_READINGS = 400_000  # for the photon transfer curve
 
 
-def update_noise(state: State, light: Array) -> None:
-    rest = state.residual(state.light(state.labels.amounts))
-    quiet = ~state.masked & (state.floor < 2 * state.usual_floor)
-    some_rest, some_light = (some_frames(each, NOISE_PIXELS) for each in (rest, light))
-    transfer = photon_transfer(some_rest, some_light + state.stray_light, quiet, not state.crowded)
-    state.transfer = transfer = transfer._replace(slope=state.known_slope or transfer.slope)
-    squares = np.einsum("fij,fij->ij", rest, rest) / len(rest)
-    state.stray_light = stray_light(state, squares, quiet)
-    lit = state.mean_light.clip(0) + state.stray_light
-    state.floor = state.usual_floor = _regional_floor(
-        some_rest, transfer.slope * lit, transfer.floor, state.smoothness
+class Transfer(NamedTuple):
+    """The photon transfer curve: variance = floor + slope x light."""
+
+    floor: float  # counts²
+    slope: float  # gain times excess noise
+    slope_error: float
+
+
+def update_noise(fit: Hypothesis, hold_slope: bool = False) -> Hypothesis:
+    residual, frames = Residual(fit), len(fit.counts)
+    transfer = photon_transfer(residual)
+    slope = fit.slope if hold_slope else max(transfer.slope, settings.LEAST_SLOPE * transfer.floor**0.5)
+    squares = residual.mean_squares + residual.absorbed_variance
+    stray = _stray_light(fit, squares, slope)
+    shot = slope * (fit.mean_light.clip(0) + stray)
+    # Noise that is not shot noise: of the region, of each column's amplifier, and of the pixel itself.
+    least = max(0.1 * transfer.floor, (settings.LEAST_READ_NOISE * slope) ** 2)
+    read = _regional_variance(fit, squares, shot, transfer.floor).clip(least)
+    if fit.data.dark and fit.data.dark.excess is not None:
+        read = (read + fit.data.dark.excess).clip(0.3 * read)
+    elif fit.data.many:
+        read = (read + _column_excess(squares, read + shot, frames)).clip(0.3 * read)
+        own = pixel_variances(residual.half_squares, read, shot, fit.mean_light.clip(0))
+        # Pixels that vary together are not noisy: they show light that the model has yet to find.
+        read = np.where(in_step(residual.rest), read, own)
+    return with_noise(fit, fit.baseline - stray, read.clip(least), slope, fit.model.charge)
+
+
+def with_noise(
+    fit: Hypothesis, offset: Array, read_variance: Array, slope: float, charge: Charge | None
+) -> Hypothesis:
+    """The same light under another camera. Both maps hold for frames whose charge has been put back."""
+    model = in_photoelectrons_of(fit.model, slope, 1.0)
+    pixels = fit.pixels.replace(
+        offset=charge.spread(offset) if charge else offset,
+        read_noise=np.sqrt(read_variance / (charge.noise_gain if charge else 1)) / slope,
+        background=(fit.baseline - offset - fit.scatter) / slope,
+        scatter=fit.scatter / slope,
     )
-    if state.many:
-        by_column = state.usual_floor + _column_excess(squares, state.variance, len(rest))
-        state.floor = pixel_floors(rest, lit, transfer.slope, by_column.clip(0.3 * state.usual_floor))
-    if state.dark_excess is not None:
-        state.floor = np.maximum(state.floor, state.usual_floor + state.dark_excess)
-    seen = state.matrix().power(2).project(state.weights**2 * state.variance)
-    state.site_noise = (seen / state.gram.diagonal()).clip(0.3 * transfer.floor)
+    return fit.but(model=model.replace(pixels=pixels, charge=charge))
 
 
-def stray_light(state: State, squares: Array, quiet: Array) -> Array:
-    """The baseline's smooth structure, as far as it brings shot noise. The rest is the camera's offset."""
-    structure = (state.smooth_baseline - np.quantile(state.smooth_baseline, 0.02)).clip(0)
-    weights = quiet * len(state.images) / (2 * state.variance**2) + 1e-30
-    shot = state.transfer.slope * (structure - np.average(structure, weights=weights))
-    seen = (
-        np.minimum(squares, 4 * state.variance + 4 * shot.clip(0)) - state.transfer.slope * state.mean_light
+def with_noise_of(fit: Hypothesis, other: Hypothesis) -> Hypothesis:
+    """Under the other hypothesis's camera, so that the objective can compare the two."""
+    return with_noise(fit, other.offset, other.read_variance, other.slope, other.model.charge)
+
+
+def in_photoelectrons_of(model: ImageModel, gain: float, excess_noise: float) -> ImageModel:
+    """The same counts, where a photoelectron gives another number of them."""
+    camera, signal, pixels, factor = model.camera, model.signal, model.pixels, model.camera.gain / gain
+    assert pixels is not None
+    noises = "read_noise", "row_noise", "column_noise", "offset_noise"
+    lights = "brightness", "background", "site_brightness", "scatter"
+    maps = [name for name in ("read_noise", "background", "scatter") if getattr(pixels, name) is not None]
+    return model.replace(
+        camera=camera.replace(
+            gain=gain, excess_noise=excess_noise, **{name: getattr(camera, name) * factor for name in noises}
+        ),
+        signal=signal.replace(**{name: getattr(signal, name) * factor for name in lights}),
+        pixels=pixels.replace(**{name: getattr(pixels, name) * factor for name in maps}),
     )
-    prior = 4.0  # the precision with which it is all taken for light
-    share = ((weights * shot * seen).sum() + prior) / ((weights * shot**2).sum() + prior)
-    return np.asarray(np.clip(share, 0, 1) * structure, np.float32)
 
 
-def _column_excess(squares: Array, expected: Array, frames: int) -> Array:
-    """(columns,) the variance that each column's amplifier adds."""
-    ratios = np.minimum(squares / expected, 4 * np.median(squares / expected, 0))
-    weights = expected**-2
-    excess = (weights * (ratios - ratios.mean()) * expected).sum(0) / weights.sum(0)
-    variance = max(ratios.var(0).mean(), 2 / frames) / weights.sum(0)
-    real = supported_variance(excess, variance)
-    return np.asarray(excess * real / (real + variance), np.float32)
+def quiet_pixels(fit: Hypothesis) -> Array:
+    """Those whose read noise is about the usual one."""
+    usable = fit.data.sample.usable
+    return np.asarray(usable & (fit.read_variance <= 2 * np.median(fit.read_variance[usable])))
 
 
-def photon_transfer(residual: Array, light: Array, usable: Array, resolved: bool) -> Transfer:
-    """Fit the line to the finest detail of the residuals, which a wrong PSF or label hardly reaches.
-
-    That misses noise which neighbouring pixels share. Resolved sites fit well enough to take all of it.
-    """
-
-    def corners(image: Array) -> Array:
-        return np.asarray(
-            image[..., 1:, 1:] + image[..., 1:, :-1] + image[..., :-1, 1:] + image[..., :-1, :-1]
-        )
-
-    clean = corners(usable.astype(int)) == 4
-    clean = clean if clean.mean() > 0.05 else np.ones_like(clean)
-    squares, level = mixed_difference(residual)[:, clean].ravel() ** 2, corners(light)[:, clean].ravel() / 4
-    fine = _line(squares, level.clip(0))
-    # At hundreds of photons a pixel, the model's errors outgrow the shot noise.
-    if not (resolved and usable.any() and level.max() < 100 * fine.slope):
-        return fine
-    whole = _line(residual[:, usable].ravel() ** 2, light[:, usable].ravel().clip(0))
-    return fine._replace(slope=float(np.clip(whole.slope, fine.slope, 2.5 * fine.slope)))
+def photon_transfer(residual: Residual) -> Transfer:
+    """The line through the squared residuals, against the light."""
+    fit = residual.fit
+    # Most pixels of a sparse array are dark, and a few of those say as much as all.
+    lit = fit.mean_light > 0.02 * fit.mean_light.max()
+    thinning = np.where(lit, 1, 1 + (~lit).sum() // max(lit.sum(), 1000))
+    chosen = quiet_pixels(fit) & (np.arange(lit.size).reshape(lit.shape) % (thinning | 1) == 0)
+    chosen = chosen if chosen.any() else fit.data.sample.usable
+    frames = slice(None, None, 1 + len(fit.counts) * int(chosen.sum()) // _MOST_READINGS)
+    light = residual.light[frames][:, chosen].clip(0)
+    share = residual.absorbed_variance[chosen] / (fit.mean_light[chosen].clip(0) + 1e-6 * light.max() + 1e-30)
+    squares = np.square(residual.rest[frames][:, chosen]) + share * light
+    return _line(squares.ravel(), (light + fit.background[chosen].clip(0)).ravel())
 
 
-def _line(squares: Array, level: Array) -> Transfer:
-    bins = (np.sqrt(level / (level.max() + 1e-30)) * 24).astype(int)
+def _line(squares: Array, light: Array) -> Transfer:
+    bins = (np.sqrt(light / (light.max() + 1e-30)) * _LIGHT_BINS).astype(int)
     counts = np.bincount(bins)
-    x, y = (np.bincount(bins, values)[counts > 0] / counts[counts > 0] for values in (level, squares))
+    x, y = (np.bincount(bins, values)[counts > 0] / counts[counts > 0] for values in (light, squares))
     counts = counts[counts > 0]
     if len(counts) < 3 or not y.max() > 0:
         return Transfer(float(max(squares.mean(), 1e-12)), 0.0, np.inf)
@@ -89,38 +121,53 @@ def _line(squares: Array, level: Array) -> Transfer:
         root = np.sqrt(counts / 4) / (expected + 0.03 * y.max())
         rise = max(np.linalg.lstsq(design * root[:, None], y * root)[0][1], 0)
         floor = np.average(y - rise * design[:, 1], weights=counts / expected**2)
-        floor = max(floor, 0.1 * y[0], 1e-6 * y.max(), (0.05 * rise / x.max()) ** 2)
+        floor = max(floor, 0.1 * y[0], 1e-6 * y.max(), (settings.LEAST_READ_NOISE * rise / x.max()) ** 2)
         expected = floor + rise * design[:, 1]
     error = np.sqrt(np.linalg.pinv(design.T @ (design * root[:, None] ** 2), 1e-12)[1, 1])
     return Transfer(float(floor), float(rise / x.max()), float(error / x.max()))
 
 
-def _regional_floor(residual: Array, shot: Array, typical: float, length: float) -> Array:
-    """The variance without `shot`, the atoms' part, as a smooth map: stray light raises it in places."""
-    squares = np.pad((mixed_difference(residual) ** 2).mean(0), ((0, 1), (0, 1)), "edge")
-    expected = typical + ndimage.uniform_filter(shot, 2, origin=-1)
-    # Lone noisy pixels are not the region's doing, and lit pixels say little about the floor.
-    squares = np.minimum(
-        squares, (2 + 20 / len(residual)) * np.maximum(ndimage.median_filter(squares, 5), expected)
+def smooth_baseline(fit: Hypothesis) -> Array:
+    """The part of the baseline that could be light: the optics pass nothing finer than an atom's image."""
+    prior, passed = fit.priors.background, np.exp(-((4 * fit.hwhm * frequencies(fit.data.size)) ** 4))
+    # The sensor's fixed pattern is white, and shows alone at the highest frequencies.
+    pattern = prior.power[-1, -1]
+    return from_cosines(
+        cosines(fit.baseline - prior.spikes) * passed * (1 - pattern / (prior.power + 1e-30)).clip(0)
     )
-    weights = (typical / expected) ** 2
+
+
+def _stray_light(fit: Hypothesis, squares: Array, slope: float) -> Array:
+    """The baseline's smooth structure, as far as it brings shot noise. The rest is the camera's offset."""
+    smooth = smooth_baseline(fit)
+    structure = (smooth - np.quantile(smooth[fit.data.sample.usable], 0.02)).clip(0)
+    weights = quiet_pixels(fit) * len(fit.counts) / (2 * fit.variance**2) + 1e-30
+    shot = slope * (structure - np.average(structure, weights=weights))
+    seen = np.minimum(squares, 4 * fit.variance + 4 * shot.clip(0)) - slope * fit.mean_light
+    prior = 4.0  # the precision with which it is all taken for light
+    share = ((weights * shot * seen).sum() + prior) / ((weights * shot**2).sum() + prior)
+    return np.asarray(np.clip(share, 0, 1) * structure, np.float32)
+
+
+def _regional_variance(fit: Hypothesis, squares: Array, shot: Array, usual: float) -> Array:
+    """The variance without the shot noise, as a smooth map."""
+    expected, frames = usual + shot, len(fit.counts)
+    # Lone noisy pixels are not the region's doing, and lit pixels say little about the read noise.
+    scatter = max(robust_deviation(squares / expected), np.sqrt(2 / frames))
+    excess = np.minimum(squares - expected, (1 + 8 * scatter) * expected)
+    weights = fit.data.sample.usable * (usual / expected) ** 2
+    length = min(settings.SMOOTH_FILLING * fit.spacing, settings.SMOOTH_NOISE * fit.hwhm)
     excess, weight = (
-        ndimage.gaussian_filter(each, length) for each in (weights * (squares - expected), weights)
+        ndimage.gaussian_filter(each, length, truncate=2.5) for each in (weights * excess, weights)
     )
-    return np.asarray((typical + excess / weight).clip(0.5 * typical), np.float32)
+    return np.asarray((usual + excess / (weight + 0.02)).clip(0.5 * usual), np.float32)
 
 
-def pixel_floors(residual: Array, light: Array | float, slope: float, typical: Array | float) -> Array:
-    """Each pixel's variance without that of its mean `light`: `typical` unless its frames say otherwise."""
-    shot = slope * light
-    halves = [np.einsum("fij,fij->ij", half, half) / len(half) for half in (residual[::2], residual[1::2])]
-    total = (halves[0] + halves[1]) / 2
-    expected = typical + shot
-    scatter = np.sqrt(np.mean(((halves[0] - halves[1]) / (total + 1e-30)) ** 2)) / 2
-    excess = total - expected
-    # One event must not make a pixel noisy, so both halves of the frames have to agree.
-    agreed = np.where(excess > 0, np.minimum(*halves) - expected, expected - np.maximum(*halves)).clip(0)
-    doubt = 2 * scatter * expected + 0.5 * shot + (0.2 * light) ** 2
-    return np.asarray(
-        (typical + excess * agreed**2 / (agreed**2 + doubt**2 + 1e-30)).clip(0.3 * typical), np.float32
-    )
+def _column_excess(squares: Array, expected: Array, frames: int) -> Array:
+    """(columns,) the variance that each column's amplifier adds."""
+    ratios = np.minimum(squares / expected, 4 * np.median(squares / expected, 0))
+    weights = expected.astype(float) ** -2
+    excess = (weights * (ratios - ratios.mean()) * expected).sum(0) / weights.sum(0)
+    variance = max(ratios.var(0).mean(), 2 / frames) / weights.sum(0)
+    real = excess_variance(excess, variance)
+    return np.asarray(excess * real / (real + variance), np.float32)

@@ -1,194 +1,122 @@
-"""The PSF: its mean shape, its variation over the field, and the kinds of site."""
+"""The PSF: its mean shape, and the modes by which it differs between kinds of site and over the field."""
 
 import numpy as np
 from scipy import linalg
 
 from mikado.arrays import Array
 from mikado.fitting import settings
-from mikado.fitting.inference import FITTED, HELD_OUT, needed, two_levels
-from mikado.fitting.shape import Shape, full_reach, table_axis
-from mikado.fitting.smoothing import filtered
-from mikado.fitting.start.survey import some_frames
-from mikado.fitting.state import State
-from mikado.model.geometry import field_points
-from mikado.model.matrix import padded
-
-_ITERATIONS = 3
-# The prior's freedom, as (rings, lumps) relative to the PSF's height.
-_MEAN_FREEDOM, _KIND_FREEDOM, _FIELD_FREEDOM = (0.2, 0.06), (0.3, 0.04), (0.05, 0.03)
-_SITES_PER_MODE = 4
-_WING_PIXELS = 500_000
-_SURE_SIGNAL = 25  # a signal-to-noise ratio beyond which nothing is gained
+from mikado.fitting.hypothesis import Hypothesis
+from mikado.fitting.posterior import stepped
+from mikado.fitting.priors import Gaussian
+from mikado.fitting.shape import Spline, full_reach
+from mikado.fitting.tables import COARSE_BITS, table_axis, tabulated, untabulated
+from mikado.fitting.updates import newton
+from mikado.model.psf import Kinds
 
 
-def update_psf(state: State) -> None:
-    values = _regress(state, np.s_[:])
-    fitted = Shape(state.shape.reach, state.shape.knots, values[0])
-    if fitted.total > 0.2 and fitted.values.max() > 0:
-        state.sites, state.modes = state.sites + fitted.core[1], values[1:]
-        adopt(state, fitted.centred(), fitted.core[1])
+def site_variants(fit: Hypothesis) -> Array:
+    variant = fit.model.psf.site_variant
+    return np.zeros(len(fit.sites), int) if variant is None else variant
 
 
-def adopt(state: State, shape: Shape, centre: Array) -> None:
-    """Take a PSF of any total, whose middle lay at `centre`, and count the atoms' light over its stamp."""
-    total = np.float32(shape.total)
-    state.modes = state.shape.resampled(state.modes, shape, centre) / total
-    state.shape, state.brightness = shape.normalised(), state.brightness * total
-    state.labels = state.labels._replace(
-        amounts=state.labels.amounts * total, scores=state.labels.scores * total
+def update_psf(fit: Hypothesis, resize: bool = True) -> Hypothesis:
+    """A Gauss-Newton step of the values at the spline's knots. The stamp may `resize` to suit the width."""
+    spline, mixing = Spline.of(fit.model.psf), fit.priors.psf_mixing
+    size, variants = len(spline.knots), spline.values_of(fit.model.psf)
+    modes = np.linalg.lstsq(mixing, variants.reshape(len(mixing), -1))[0]
+    core = spline.core(modes[0].reshape(size, size))
+
+    freedoms = [settings.PSF_FREEDOM] + [settings.KIND_FREEDOM] * (fit.model.kinds is not None)
+    freedoms += [settings.FIELD_FREEDOM] * (len(modes) - len(freedoms))
+    priors = {each: spline.prior(core, *each) for each in set(freedoms)}
+    roots = {each: linalg.cholesky(covariance, lower=True) for each, (_, covariance) in priors.items()}
+    # In these coordinates the prior is a unit Gaussian.
+    whitened = modes - np.outer(np.arange(len(modes)) == 0, priors[settings.PSF_FREEDOM][0])
+    whitened = np.array(
+        [linalg.solve_triangular(roots[f], m, lower=True) for f, m in zip(freedoms, whitened, strict=True)]
     )
 
+    def colour(step: Array) -> Array:
+        """(variants, k, k) changes of the values."""
+        steps = zip(freedoms, step.reshape(whitened.shape), strict=True)
+        return np.asarray(mixing @ [roots[freedom] @ each for freedom, each in steps]).reshape(-1, size, size)
 
-def _regress(state: State, frames: slice) -> Array:
-    """(1 + modes, k, k) from the pixels and the labels, by conjugate gradients under a Gaussian prior."""
-    shape, matrix, weights, bits = state.shape, state.matrix(), state.weights, state.bits
-    expected, shifts, size = state.expected[frames], state.shifts[frames], len(shape.knots)
-    site_variant = matrix.table.spots[:, 2] >> 2 * bits
-    mixing = np.c_[np.ones(len(state.sites)), state.mixing]
-    members = np.eye(site_variant.max() + 1)[site_variant]
-    centres = members.T @ mixing / members.sum(0)[:, None]
-    noise = float(np.average(state.site_noise, weights=state.labels.filled.sum(0)))
-    freedoms = [_MEAN_FREEDOM] + [_KIND_FREEDOM] * int(state.kinds.max())
-    freedoms += [_FIELD_FREEDOM] * (mixing.shape[1] - len(freedoms))
-    priors = {freedom: shape.prior(*freedom) for freedom in set(freedoms)}
-    precisions = noise * np.array([priors[each][1] for each in freedoms])
-    means = np.zeros((len(freedoms), size**2))
-    means[0] = priors[_MEAN_FREEDOM][0]
+    def uncolour(by_variant: Array) -> Array:
+        by_mode = zip(freedoms, mixing.T @ by_variant.reshape(len(mixing), -1), strict=True)
+        return np.concatenate([each @ roots[freedom] for freedom, each in by_mode])
 
-    # The preconditioner takes the atoms as apart, and the modes as independent.
-    basis = shape.basis(table_axis(shape.reach, 3)).reshape(-1, size)
-    normal = np.kron(*[basis.T @ basis / 8] * 2)
-    seen = state.information(shape.stamp) * state.brightness**2 * len(expected) / len(state.images)
+    basis, matrix = spline.basis(table_axis(spline.reach, COARSE_BITS)), fit.matrix_of(fit.tables.coarse)
+    flat_basis, still = basis.reshape(-1, size).astype(np.float32), np.zeros((1, 2))
+
+    def gathered(images: Array, counts: Array, shifts: Array) -> Array:
+        return uncolour(flat_basis.T @ untabulated(matrix.gather(images, counts, shifts)) @ flat_basis)
+
+    # The atoms of all sites are taken to have the same weights on their stamps, up to a factor.
+    varying = len(fit.counts) * fit.counts.var(0, dtype=float)
+    telling = newton.telling_frames(fit) * fit.brightness**2
+    weights = untabulated(matrix.gather(fit.lit_weights[None], telling[None] / telling.sum(), still)).sum(0)
+    pairs = (flat_basis[:, :, None] * flat_basis[:, None]).reshape(-1, size**2).astype(float)
+    normal = (pairs.T @ weights @ pairs).reshape((size,) * 4).transpose(0, 2, 1, 3).reshape(size**2, -1)
+    by_site = mixing[site_variants(fit)]
+    varying_by_variant = np.bincount(site_variants(fit), varying, len(mixing))
+    normals = {each: root.T @ normal @ root for each, root in roots.items()}
     factors = [
-        linalg.cho_factor(total * normal + each)
-        for total, each in zip(seen @ mixing**2, precisions, strict=True)
+        linalg.cho_factor(total * normals[freedom] + np.eye(size**2))
+        for freedom, total in zip(freedoms, telling @ by_site**2, strict=True)
     ]
-
-    def gathered(images: Array) -> Array:
-        images *= weights
-        by_variant = shape.untabulate(matrix.gather(images, expected, shifts), bits)
-        return np.asarray(centres.T @ by_variant.reshape(len(centres), -1))
-
-    def restored(values: Array) -> Array:
-        return np.asarray(np.einsum("mij,mj->mi", precisions, values))
-
-    values = np.r_[shape.values[None], state.modes].reshape(len(freedoms), -1)
-    rest = state.residual(state.light())[frames]
-    gradient, direction, previous = gathered(rest) - restored(values - means), np.zeros_like(values), np.inf
-    for _ in range(_ITERATIONS):
-        solved = np.array([linalg.cho_solve(*pair) for pair in zip(factors, gradient, strict=True)])
-        if not (current := np.vdot(gradient, solved)) > 0:
-            break
-        direction, previous = solved + direction * current / previous, current
-        table = padded(shape.tabulate((centres @ direction).reshape(-1, size, size), bits))
-        change = gathered(
-            state.without_baseline(matrix.with_values(table).render(expected, shifts))
-        ) + restored(direction)
-        length = current / np.vdot(direction, change)
-        values, gradient = values + length * direction, gradient - length * change
-    return np.asarray(values.reshape(-1, size, size))
-
-
-def try_field_variation(state: State) -> bool:
-    """Let the PSF vary as a quadratic over the field, if held-out frames are the likelier for it."""
-    atoms, (u, v) = state.labels.filled.sum(0), field_points(state.sites).T
-    weights = np.sqrt(atoms / atoms.sum())[:, None]
-    known = np.c_[np.ones(len(u)), state.mixing]
-    # Orthonormal over the atoms. A line of sites has fewer independent terms than a plane.
-    terms = np.c_[u, v, u * u, u * v, v * v]
-    terms -= known @ np.linalg.lstsq(known * weights, terms * weights)[0]
-    _, strengths, turn = np.linalg.svd(terms * weights, full_matrices=False)
-    terms = (terms @ turn.T)[:, strengths > 0.05 * strengths[0]] / strengths[
-        strengths > 0.05 * strengths[0]
-    ].clip(1e-9)
-    if not state.many or (atoms > 0).sum() < _SITES_PER_MODE * (1 + terms.shape[1]):
-        return False
-    before = state.modes, state.mixing
-    state.modes = np.pad(state.modes, ((0, terms.shape[1]), (0, 0), (0, 0)))
-    state.mixing = np.c_[state.mixing, terms.clip(-4, 4)]
-    rest = state.residual(light := state.light())[HELD_OUT]
-    state.modes = np.r_[before[0], _regress(state, FITTED)[1 + len(before[0]) :]]
-    change = state.without_baseline(state.light() - light)[HELD_OUT] * np.sqrt(state.weights)
-    noise = np.average(state.site_noise, weights=atoms)
-    gain = float(np.vdot(change, rest) - np.vdot(change, change) / 2) / noise
-    if gain > needed() and gain > settings.LEAST_VARIATION * state.labels.filled[HELD_OUT].sum():
-        return True
-    state.modes, state.mixing = before
-    return False
-
-
-def site_widths(state: State) -> tuple[Array, Array]:
-    """(2, n) each site's log width less the model's, from the two halves of the frames, and its variance."""
-    shape, lit = state.shape, state.labels.filled
-    # A wider atom is also a lower one. What is left after that is independent of the brightness.
-    share = (
-        np.vdot(Shape(shape.reach, shape.knots, shape.widening).stamp, shape.stamp)
-        / np.square(shape.stamp).sum()
+    mean = fit.counts.mean(0, keepdims=True)
+    part = newton.Part(
+        gradient=_gradient(fit, spline, uncolour) - whitened.ravel(),
+        mean_image=lambda step: matrix.with_values(tabulated(basis, colour(step), basis)).render(mean[0]),
+        adjoint=lambda image: gathered(image[None], mean, still),
+        stiffness=lambda step: (
+            step + uncolour(varying_by_variant[:, None] * (colour(step).reshape(len(mixing), -1) @ normal))
+        ),
+        rough_solution=lambda pull: np.concatenate(
+            [linalg.cho_solve(*pair) for pair in zip(factors, pull.reshape(whitened.shape), strict=True)]
+        ),
     )
-    wider = np.broadcast_to(shape.widening - share * shape.values, state.variants[1].shape)
-    table = padded(shape.tabulate(wider, state.bits))
-    seen = (
-        state.matrix().with_values(table).project(state.residual(state.light()) * state.weights, state.shifts)
-    )
-    seen /= state.brightness * np.square(table[::7]).sum((1, 2)).mean()
-    counts = state.information(shape.stamp) / 2
-    widths = np.array([(seen * lit)[half].sum(0) / counts for half in (FITTED, HELD_OUT)])
-    return widths, np.square(seen - seen.mean(0)).mean(0) / counts + 1e-6
+    step, change = newton.solve(fit, part, fit.priors.background)
+    cost = np.array(sum(np.log(factor[0].diagonal()).sum() for factor in factors))
 
-
-def try_kinds(state: State) -> bool:
-    """Part the sites into two kinds by their widths, if held-out frames prefer that to a smooth variation."""
-    busy = state.labels.filled.sum(0) >= settings.ATOMS_PER_SITE
-    if not state.many or busy.sum() < 3:
-        return False
-    widths, variance = site_widths(state)
-    (gap,), (share,), (scatter,) = two_levels(widths[0, busy, None])
-    lower, (u, v) = widths[0, busy].mean() - share * gap, field_points(state.sites).T
-    design = np.c_[np.ones(len(u)), u, v, u * u, u * v, v * v][:, : max(1, busy.sum() // _SITES_PER_MODE)]
-    rivals = (
-        lower + gap * (widths[0] > lower + gap / 2),
-        design @ np.linalg.lstsq(design[busy], widths[0, busy])[0],
-    )
-    split, smooth = (np.sum(((widths[1] - guess) ** 2 / (2 * variance))[busy]) for guess in rivals)
-    if smooth - split < needed() or gap < max(np.log(settings.DISTINCT_KINDS), 3 * scatter):
-        return False
-    if min(share, 1 - share) < settings.RARER_KIND:
-        return False
-    state.kinds = (widths.mean(0) > lower + gap / 2).astype(int)
-    # Room for the wings of the wider kind.
-    adopt(
-        state,
-        state.shape.centred(full_reach(state.shape.hwhm * np.exp(gap * (1 - share)))),
-        state.shape.core[1],
-    )
-    state.modes, state.mixing = (
-        gap / 2 * state.shape.widening[None],
-        2 * (state.kinds[:, None] - state.kinds.mean()),
-    )
-    return True
-
-
-def justified_reach(state: State) -> int:
-    """The smallest stamp beyond which the wings disturb neither a pixel nor the sites' scores."""
-    shape, matrix, brightness, noise = state.shape, state.matrix(), state.typical, np.median(state.site_noise)
-    if (
-        not state.crowded
-    ):  # the likelihood sees far fainter light beside an empty site than a linear score does
-        dark = np.median(state.floor + state.transfer.slope * state.stray_light)
-        noise = min(noise, max(dark, np.square(brightness * shape.stamp / _SURE_SIGNAL).sum()))
-    frames = some_frames(np.arange(len(state.images)), _WING_PIXELS // state.images[0].size, 8)
-    expected, shifts = state.expected[frames], state.shifts[frames]
-    ring = np.abs(np.indices(matrix.table.values.shape[1:]) - shape.reach).max(0)
-    for reach in range(max(2, int(np.ceil(2.4 * shape.hwhm))), shape.reach):
-        tails = padded((matrix.table.values * (ring > reach))[..., : matrix.side])
-        wings = matrix.with_values(tails).render(expected, shifts)
-        leak = matrix.project(
-            wings - (wings.mean(0) if state.many else filtered(wings.mean(0), state.passed)), shifts
+    def step_by(share: float) -> Hypothesis:
+        prior = Gaussian(whitened.ravel() + share * step, np.ones(1), cost)
+        rival = fit.with_baseline(fit.baseline + share * change).but(
+            priors=fit.priors.with_part("psf", prior)
         )
-        crosstalk = np.average(np.mean(leak**2, 0) / state.gram.diagonal(), weights=expected.mean(0) + 1e-30)
-        # The detector's vectors hold stamps of reach 7 or 15: one pixel more costs far more.
-        allowed = noise * (2 if reach in (7, 15) else 1)
-        lost = tails.max() ** 2 if state.crowded else 2 * np.square(tails[::7]).sum((1, 2)).max()
-        if crosstalk < settings.NEGLIGIBLE * allowed and brightness**2 * lost < allowed:
-            return reach
-    return shape.reach
+        return with_psf(rival, spline, variants + share * colour(step), None if resize else spline.reach)
+
+    return stepped(fit, step_by)
+
+
+def _gradient(fit: Hypothesis, spline: Spline, uncolour: newton.Linear) -> Array:
+    """The pixels' part. Unlike the curvature it needs each atom's exact sub-pixel phase."""
+    phases, axis = 2**fit.tables.bits, table_axis(spline.reach, fit.tables.bits)
+    basis = spline.basis(axis).reshape(axis.size, -1).astype(np.float32)
+    entries = fit.matrix.gather(fit.pulls, fit.counts, fit.hidden.shifts)
+    fine = entries.reshape(-1, phases, phases, *entries.shape[1:]).transpose(0, 1, 3, 2, 4)
+    return uncolour(basis.T @ fine.reshape(-1, axis.size, axis.size) @ basis)
+
+
+def with_psf(fit: Hypothesis, spline: Spline, variants: Array, reach: int | None = None) -> Hypothesis:
+    """With a PSF of any total and centre. It is centred and scaled to one, and the sites make up for that."""
+    site_variant, kinds = fit.model.psf.site_variant, fit.model.kinds
+    shares = np.bincount(site_variants(fit), minlength=len(variants)) / len(fit.sites)
+    core = spline.core(np.tensordot(shares, variants, 1))
+    if kinds is not None:
+        of_kind = (variants[site_variants(fit)[kinds.site_kind == kind]] for kind in range(len(kinds.hwhm)))
+        widths = [spline.core(each.mean(0)).hwhm if len(each) else core.hwhm for each in of_kind]
+        kinds = Kinds(site_kind=kinds.site_kind, hwhm=np.array(widths))
+    if reach is None:
+        wanted = full_reach(core.hwhm if kinds is None else kinds.hwhm.max())
+        reach = wanted if abs(wanted - spline.reach) > 1 else spline.reach
+    centred = Spline(core.hwhm, reach)
+    # Beyond the old stamp nothing is known.
+    down, across = (
+        spline.basis(centred.knots + each) * (np.abs(centred.knots) < spline.reach + 1)[:, None]
+        for each in core.centre
+    )
+    variants = down @ variants @ across.T
+    totals = centred.totals(variants)[site_variants(fit)]
+    fit = fit.with_model(psf=centred.to_psf(variants, site_variant), kinds=kinds)
+    return fit.with_sites(fit.sites + core.centre).with_brightness(fit.brightness * totals)

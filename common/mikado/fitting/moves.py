@@ -1,0 +1,202 @@
+"""Moves that change the list of sites: add, drop, split and merge. They only propose: `selection` judges."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import cKDTree
+
+from mikado.arrays import Array
+from mikado.fitting import settings
+from mikado.fitting.hypothesis import Hypothesis, near_view, with_only_sites
+from mikado.fitting.inference import needed, two_levels
+from mikado.fitting.outline import cells_at, vacancies
+from mikado.fitting.residual import Residual
+from mikado.fitting.start.spots import summits
+from mikado.fitting.updates.geometry import position_information, site_pulls
+from mikado.model.matrix import CROWDED_SPACING
+
+NOWHERE = np.zeros((0, 2))
+
+
+class Move(NamedTuple):
+    kind: Literal["add", "drop", "split", "merge"]
+    centre: Array  # (2,)
+    dropped: Sequence[int]
+    places: Array  # (k, 2) of the new sites
+    brightness: float = 0.0  # of each of those, in counts
+    filling: float = 0.0
+
+
+def relisted(
+    fit: Hypothesis,
+    kept: Array,
+    places: Array = NOWHERE,
+    brightness: Array | float = 0.0,
+    filling: Array | float = 0.0,
+    pattern: Array | None = None,
+) -> Hypothesis:
+    """With the sites whose numbers are `kept`, in that order, and after them new ones at the `places`.
+
+    A new site has the PSF and the kind of the nearest old one, and its `filling` in place of labels.
+    """
+    count, like = len(places), np.r_[kept, cKDTree(fit.sites).query(places)[1]].astype(int)
+    model = with_only_sites(
+        fit.model, like, np.r_[fit.sites[kept], near_view(places, fit.data.size, fit.model.psf)]
+    )
+    brightness = np.r_[fit.brightness[kept], np.broadcast_to(brightness, count)]
+    model = model.replace(signal=model.signal.replace(site_brightness=brightness / model.camera.gain))
+    guesses = np.broadcast_to(filling, (len(fit.counts), count))
+    hidden = fit.hidden.but(
+        atoms=np.pad(fit.hidden.atoms[:, kept], ((0, 0), (0, count))),
+        amplitudes=np.c_[fit.hidden.amplitudes[:, kept], guesses].astype(np.float32),
+    )
+    priors = fit.priors.of_sites(kept)
+    if pattern is None:
+        pattern = cells_at(places, fit.sites[kept], priors.cells)
+    return fit.but(model=model, hidden=hidden, priors=priors.with_sites(pattern))
+
+
+def moved(fit: Hypothesis, moves: Sequence[Move]) -> Hypothesis:
+    """A lone site takes its mean light from the baseline, or leaves it there. The updates do the rest."""
+    dropped = np.array([site for move in moves for site in move.dropped], int)
+    sizes = [len(move.places) for move in moves]
+    rival = relisted(
+        fit,
+        np.delete(np.arange(len(fit.sites)), dropped),
+        np.concatenate([move.places for move in moves]),
+        np.repeat([move.brightness for move in moves], sizes),
+        np.repeat([move.filling for move in moves], sizes),
+    )
+    # Neighbours take up a crowded site's light, so there the baseline gives only what it visibly holds.
+    new, light = slice(len(rival.sites) - sum(sizes), None), rival.counts.mean(0)
+    held = bumps_at(fit, rival.sites[new]).clip(0, light[new])
+    alone = np.repeat([move.kind == "add" for move in moves], sizes) & ~rival.crowded[new]
+    taken, given = np.zeros(len(rival.sites)), np.zeros(len(fit.sites))
+    taken[new] = np.where(alone, light[new], held)
+    lone_light = fit.counts.mean(0) * ~fit.crowded
+    for move in moves:
+        if move.kind == "drop":
+            given[list(move.dropped)] = lone_light[list(move.dropped)]
+    return rival.with_baseline(fit.baseline + fit.matrix.render(given) - rival.matrix.render(taken))
+
+
+def drops(fit: Hypothesis, sites: Array) -> list[Move]:
+    return [Move("drop", fit.sites[site], [site], NOWHERE) for site in sites]
+
+
+def _usual_filling(fit: Hypothesis) -> float:
+    return float(np.average(fit.loading.chance, weights=fit.atoms_seen + 1e-9))
+
+
+def additions(residual: Residual) -> list[Move]:
+    """Where the residual comes and goes, where the baseline holds an atom, and in the pattern's gaps."""
+    fit, filling = residual.fit, _usual_filling(residual.fit)
+    gaps, spots = vacancies(fit.sites, fit.data.size), bumps(fit)
+    least_bump = settings.SURE_AMPLITUDE * filling * fit.typical / 2
+    places = np.r_[gaps, residual.spots, summits(spots, spots > least_bump, fit.hwhm)]
+    source = np.repeat(
+        [0, 1, 2], [len(gaps), len(residual.spots), len(places) - len(gaps) - len(residual.spots)]
+    )
+    clear = cKDTree(fit.sites).query(places)[0] > settings.SAME_SITE * fit.hwhm
+    places, source = places[clear], source[clear]
+    if not len(places):
+        return []
+    counts, noise = residual.counts_at(fit.matrix_at(places), fit.matrix_at(places, squared=True))
+    steps, fillings, scatter = two_levels(counts)
+    held = bumps_at(fit, places)
+    distance, nearest = cKDTree(fit.sites).query(places)
+    evident = len(vacancies(fit.sites, fit.data.size, evident=True)) > 0
+    moves = []
+    for k, place in enumerate(places):
+        overlapping = distance[k] < CROWDED_SPACING * fit.hwhm
+        varies = steps[k] ** 2 > 2 * needed() * noise[k] or (source[k] == 1 and steps[k] > 2 * scatter[k])
+        least = settings.SURE_AMPLITUDE * fit.typical if source[k] == 0 else _dimmest_at(fit, place[None])[0]
+        if overlapping:  # the neighbours have taken up much of its light, so it is taken to be like them
+            if source[k] or evident or steps[k] > least or held[k] > least_bump:
+                moves.append(Move("add", place, [], place[None], fit.brightness[nearest[k]], filling))
+        elif varies and steps[k] > least:
+            moves.append(Move("add", place, [], place[None], steps[k], fillings[k]))
+        elif held[k] > least_bump and (filling > settings.EVEN_FILLING[1] or fit.data.dark or source[k] == 0):
+            moves.append(Move("add", place, [], place[None], fit.typical, min(held[k] / fit.typical, 1)))
+    return moves
+
+
+def bumps_at(fit: Hypothesis, places: Array) -> Array:
+    """(m,) the counts of the atom that the baseline seems to hold at each place."""
+    return np.asarray(ndimage.map_coordinates(bumps(fit), places.T, order=1, mode="nearest"))
+
+
+def bumps(fit: Hypothesis) -> Array:
+    """An image: the counts of the atom that the baseline seems to hold at each pixel, by its curvature."""
+    hot = 0 if fit.data.dark else fit.priors.background.spikes  # dark frames have taken those off already
+    mean = fit.baseline - hot + fit.mean_pull / (fit.weights + 1e-6 / fit.variance)
+    width = 0.7 * fit.hwhm
+    atom = ndimage.gaussian_laplace(fit.tables.central_stamp, width, mode="constant")
+    return np.asarray(ndimage.gaussian_laplace(mean - np.median(mean), width) / atom.min())
+
+
+def _dimmest_at(fit: Hypothesis, places: Array) -> Array:
+    """(m,) the least brightness of a site at each place."""
+    seen = np.flatnonzero(fit.atoms_seen)
+    distance, near = cKDTree(fit.sites[seen]).query(places, range(1, 10))
+    brightness = np.r_[fit.brightness[seen], 0][near] * (distance < fit.model.psf.reach)
+    return np.asarray(settings.DIMMEST_SITE * brightness.max(1))
+
+
+def too_dim(fit: Hypothesis) -> Array:
+    """(n,) whether a site is lost in the wings of a far brighter one."""
+    return np.asarray(fit.brightness < _dimmest_at(fit, fit.sites))
+
+
+def splits(fit: Hypothesis) -> list[Move]:
+    """A site that stands for two shows light that wanders along the line between them."""
+    pulls = site_pulls(fit)
+    information = np.square(fit.hidden.amplitudes) * position_information(fit)
+    # An elliptical PSF tells one direction better than the other.
+    slopes = np.array([table[::7].ravel() for table in fit.tables.slopes], float)
+    shape = np.linalg.cholesky(2 * (slopes @ slopes.T) / np.square(slopes).sum())
+    whitened = pulls @ np.linalg.inv(shape).T
+    strengths, directions = np.linalg.eigh(np.einsum("fni,fnj->nij", whitened, whitened))
+    expected = np.maximum(information.sum(0), strengths[:, 0])
+    excess = strengths[:, 1] - expected
+    wandering = np.sqrt(excess.clip(0) / (np.square(information).sum(0) + 1e-30))
+    significant = excess > expected * 2 * np.sqrt(needed(len(excess)) / fit.atoms_seen.clip(1))
+    moves, filling = [], _usual_filling(fit)
+    for site in np.flatnonzero(significant & (wandering > settings.WANDERING * fit.hwhm)):
+        direction = shape @ directions[site, :, 1]
+        half = direction / np.hypot(*direction) * min(fit.spacing, 1.6 * fit.hwhm) / 2
+        brightness = min(fit.brightness[site], fit.typical)
+        moves.append(
+            Move("split", fit.sites[site], [int(site)], fit.sites[site] + [half, -half], brightness, filling)
+        )
+    return moves
+
+
+def merges(fit: Hypothesis) -> list[Move]:
+    """Two sites that stand for one lie unusually close, or share its atoms, or take turns with them."""
+    tree = cKDTree(fit.sites)
+    pairs = tree.query_pairs(settings.NEAR_A_MOVE * fit.hwhm, output_type="ndarray")
+    filled = fit.hidden.filled.astype(np.float32)
+    # A poor shot empties all sites together.
+    series = filled - filled.mean(1, keepdims=True) * (len(fit.sites) > settings.LARGE_ARRAY / 5)
+    series -= series.mean(0)
+    series /= np.linalg.norm(series, axis=0) + 1e-9
+    correlation = np.einsum("fp,fp->p", series[:, pairs[:, 0]], series[:, pairs[:, 1]])
+    distance = np.hypot(*(fit.sites[pairs[:, 0]] - fit.sites[pairs[:, 1]]).T)
+    close = distance < np.clip(
+        settings.UNUSUALLY_CLOSE * fit.spacing, 1.2 * fit.hwhm, CROWDED_SPACING * fit.hwhm
+    )
+    by_chance = np.sqrt(2 * needed(len(pairs)) / len(filled))
+    moves = []
+    # Two sites of a lattice are in step where a cloud ends, and are two all the same.
+    in_step = (np.abs(correlation) > max(settings.IN_STEP, by_chance)) & ~fit.priors.on_pattern[pairs].all(1)
+    for pair in pairs[close | in_step]:
+        light, either = fit.counts[:, pair].sum(0) + 1e-9, filled[:, pair].any(1).sum() + 1e-9
+        centre = light @ fit.sites[pair] / light.sum()
+        if set(tree.query_ball_point(centre, settings.SAME_SITE * fit.hwhm)) <= set(pair):
+            moves.append(
+                Move("merge", centre, pair, centre[None], light.sum() / either, either / len(filled))
+            )
+    return moves

@@ -1,0 +1,130 @@
+"""Charge that is read with a neighbouring pixel. It shows as noise that neighbours share."""
+
+import numpy as np
+from scipy import ndimage
+
+from mikado.arrays import Array
+from mikado.fitting import settings
+from mikado.fitting.hypothesis import Hypothesis
+from mikado.fitting.inference import needed
+from mikado.fitting.residual import Residual
+from mikado.fitting.shape import Spline
+from mikado.fitting.start.survey import some_frames
+from mikado.fitting.tables import interpolation, variant_samples
+from mikado.fitting.updates.noise import with_noise
+from mikado.fitting.updates.psf import with_psf
+from mikado.model.charge import Charge
+
+_PIXELS = 1_500_000
+_LIGHT_BINS = 32
+_MOST_TRAIL, _MOST_BLUR = 0.4, 0.15  # beyond, putting the charge back would raise the read noise severalfold
+_STEP, _MOST_STEPS = 0.75, 5  # the share of a Newton step that is taken, since its slope is rough
+
+
+def update_charge(fit: Hypothesis) -> Hypothesis:
+    """Like the rest of the noise, it is judged by the residuals' Gaussian likelihood."""
+    residual, before = Residual(fit), fit.model.charge or Charge()
+    rest, light = (some_frames(each, _PIXELS) for each in (residual.rest, residual.light))
+    light = (light + fit.background).clip(0)
+    charge = _likeliest(before.spread(rest), before.spread(light), fit.read_variance, fit.slope)
+    if charge == before:
+        return fit
+
+    def restored(image: Array) -> Array:
+        return charge.put_back(before.spread(image))
+
+    # The noise is measured again next. Until then, its scale follows the residuals'.
+    growth = float(np.mean(restored(rest) ** 2 / fit.variance) / np.mean(rest**2 / fit.variance))
+    rival = fit.with_baseline(restored(fit.baseline), restored(fit.scatter))
+    spectrum = fit.priors.background
+    rival = rival.but(priors=fit.priors.but(background=spectrum._replace(spikes=restored(spectrum.spikes))))
+    rival = with_noise(rival, restored(fit.offset), growth * fit.read_variance, growth * fit.slope, charge)
+    return _with_restored_psf(rival, before, charge)
+
+
+def _likeliest(rest: Array, light: Array, read_variance: Array, slope: float) -> Charge:
+    """From images as read: the charge that, put back, leaves neighbours no shot noise in common."""
+    (down, across), (down_error, across_error) = _shared_shot_noise(rest, light, read_variance, slope)
+    # A blur b gives neighbours a correlation of about 2b on both axes, and a trail t one of t along the rows.
+    blurs = _is_real(min(down, across), down_error)
+    trails = _is_real(across - blurs * down, np.hypot(across_error, blurs * down_error))
+    if not (blurs or trails):
+        return Charge()
+    # Large readings are followed by their trail, and never preceded by it.
+    whitened = rest / np.sqrt(read_variance + slope * light.mean(0))
+    left, right = whitened[..., :-1], whitened[..., 1:]
+    direction = 1 if np.mean(left * right * (left - right)) >= 0 else -1
+    trail = blur = 0.0
+    for _ in range(_MOST_STEPS):
+        trail = float(np.clip(trail + trails * _STEP * (across - blurs * down), 0, _MOST_TRAIL))
+        blur = float(np.clip(blur + blurs * _STEP * down / 2, 0, _MOST_BLUR))
+        charge = Charge(trail=direction * trail, blur=blur)
+        if max(blurs * abs(down), trails * abs(across)) < settings.LEAST_SPREADING / 2:
+            break
+        restored = charge.put_back(rest), charge.put_back(light).clip(0)
+        down, across = _shared_shot_noise(*restored, read_variance, slope)[0]
+    return charge
+
+
+def _shared_shot_noise(rest: Array, light: Array, read_variance: Array, slope: float) -> Array:
+    """(2, 2) its correlation between neighbours down and across, and below those their standard errors.
+
+    Spreading charge reaches only the nearest pixels, and grows with the light. What else neighbours share
+    does not: offsets of rows are the same at any light, and errors of the atoms' model grow as its square,
+    and are as smooth as the optics make them.
+    """
+    variance = read_variance + np.float32(slope) * light
+    own = max(_rise_with_light(rest * rest, light, variance * variance)[0], slope / 4)
+    rises = []
+    for axis, products in enumerate(_sharp_products(rest)):
+        between, noise = (
+            ndimage.correlate1d(each, [0.25, 0.5, 0.25], axis + 1)[:, 1:-1, 1:-1]
+            for each in (light, variance)
+        )
+        rises.append(_rise_with_light(products, between, noise * noise))
+    return np.asarray(np.transpose(rises) / own)
+
+
+def _sharp_products(images: Array) -> tuple[Array, Array]:
+    """Products of neighbours down and across, less what a smooth correlation would give them.
+
+    That is the parabola through the products of pixels that lie diagonally, and two apart.
+    """
+    middle, up, down = images[:, 1:-1, 1:-1], images[:, :-2, 1:-1], images[:, 2:, 1:-1]
+    left, right = images[:, 1:-1, :-2], images[:, 1:-1, 2:]
+    two_down, two_across = up * down, left * right
+    summit = (up + down) * (left + right) / 2 - (two_down + two_across) / 2
+    return (
+        middle * (up + down) / 2 - (3 * summit + two_down) / 4,
+        middle * (left + right) / 2 - (3 * summit + two_across) / 4,
+    )
+
+
+def _rise_with_light(products: Array, light: Array, variance: Array) -> tuple[float, float]:
+    """The linear term of a parabola through products of this variance, and its standard error."""
+    scale = float(light.max()) + 1e-30
+    light, weights = light.ravel() / scale, 1 / variance.ravel()
+    # Pixels of nearly the same light are taken together.
+    bins = (np.sqrt(light) * _LIGHT_BINS).astype(int)
+    total = np.bincount(bins, weights) + 1e-30
+    x, y = (np.bincount(bins, weights * values) / total for values in (light, products.ravel()))
+    design = np.vander(x, 3)
+    covariance = np.linalg.pinv(design.T @ (total[:, None] * design), 1e-12)
+    return float((covariance @ design.T @ (total * y))[1] / scale), float(np.sqrt(covariance[1, 1]) / scale)
+
+
+def _is_real(correlation: float, error: float) -> bool:
+    """Whether it gains the nats of a new part, and is large enough to matter."""
+    return bool(correlation > settings.LEAST_SPREADING and correlation**2 > 2 * needed() * error**2)
+
+
+def _with_restored_psf(fit: Hypothesis, before: Charge, after: Charge) -> Hypothesis:
+    """The PSF of the photons, where it held some of the charge's spreading."""
+    psf, spline = fit.model.psf, Spline.of(fit.model.psf)
+    samples, step = variant_samples(psf).copy(), psf.oversampling
+    # Samples that lie whole pixels apart form a stamp.
+    for row, column in np.ndindex(step, step):
+        stamps = samples[:, row::step, column::step]
+        stamps[:] = after.put_back(before.spread(stamps))
+    weights = interpolation(psf, spline.knots)
+    return with_psf(fit, spline, weights @ samples @ weights.T, psf.reach)
