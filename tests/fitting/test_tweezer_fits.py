@@ -196,3 +196,9 @@ def test_a_real_dim_camera_that_blurs_photons_gets_each_site_once(real_data, fir
 def test_too_few_real_dim_frames_give_the_right_sites_or_a_doubt(real_data):
     calibration = calibrate(np.load(real_data / "tweezers-emccd.npz")["frames"][600:640])
     assert len(calibration.sites) == 100 or calibration.fit.doubts
+
+
+@pytest.mark.slow
+def test_a_real_camera_s_wandering_offset_is_not_taken_for_scattered_light(real_data):
+    calibration = calibrate(np.load(real_data / "tweezers-emccd.npz")["frames"][:150])
+    assert calibration.signal.scatter < 0.5  # the dark pixels' noise is that of 0.02 photoelectrons

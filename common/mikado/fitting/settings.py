@@ -49,6 +49,8 @@ NEGLIGIBLE = 0.03
 """The share of a site's score's variance, or of a half width or a spread, below which a change is none."""
 LIKE_AN_ATOM = 0.2
 """The share of an atom's signal that offsets of the frame, its rows or its columns may be able to take up."""
+MOST_SHOT_NOISE = 1.5
+"""Times the pixels' variance that scattered light may imply. Both are measured only roughly."""
 LEAST_MULTIPLICATION = 0.02
 """Nats a pixel that an EM register has to gain. Noisy pixels and the model's errors make smaller tails."""
 LEAST_SPREADING = 0.05

@@ -100,6 +100,9 @@ def _scatter_step(fit: Hypothesis) -> Hypothesis:
     scatter = from_cosines(amplitudes)
     if before is None and not _matters(fit, flicker.var() * _where_strongest(fit, scatter), (0, 1)):
         return fit
+    # Light brings shot noise. What exceeds the pixels' whole noise is the camera's offset that varies.
+    if fit.slope * scatter.mean() > settings.MOST_SHOT_NOISE * np.mean(fit.variance):
+        return fit
     prior = Gaussian(amplitudes, spectrum.power, np.array(spectrum.cost + needed()))
 
     def step(share: float) -> Hypothesis:
