@@ -1,8 +1,10 @@
 """Someone at the monitor, who waits, reads and clicks."""
 
-from PyQt6.QtCore import QPointF, Qt
+from PyQt6.QtCore import QCoreApplication, QEvent, QPointF, Qt
 
 from processes import PATIENCE
+
+_NESTED_LAYOUTS = 10  # more than lie between the window and a plot
 
 
 class User:
@@ -40,8 +42,16 @@ class User:
     def sees(self, frame):
         view = self.window.picture
         self.wait(lambda: view.picture and view.picture.values.tobytes() == frame.pixels.tobytes())
-        self.qtbot.wait(1)  # for the layout
+        self.settle()
         return view.picture
+
+    def settle(self):
+        """Let Qt finish its layout, in which one step may ask for the next."""
+        before, strips = None, self.window.picture.strips
+        while before != (now := [(strip.box.geometry(), strip.box.viewRect()) for strip in strips.shown]):
+            before = now
+            for _ in range(_NESTED_LAYOUTS):
+                QCoreApplication.sendPostedEvents(None, QEvent.Type.LayoutRequest)
 
     def trends(self, condition):
         self.wait(lambda: (points := self.window.panels.trends.details.trends) and condition(points))
@@ -74,5 +84,8 @@ class User:
         return self.window.picture.strips.shown[0]
 
     def on_screen(self, row, column, plot=None):
+        """Use it at once: the layout may change again as soon as Qt runs."""
+        self.wait(lambda: (picture := self.window.picture.picture) and picture.array)
+        self.settle()
         plot = plot or self.strip
         return plot.widget.mapFromScene(plot.box.mapViewToScene(QPointF(column, row)))

@@ -93,7 +93,7 @@ def test_a_calibration_is_loaded_or_refitted_only_after_a_confirmation(
         assert "six.npz" in answer(user, BUTTON.Cancel)
         user.pick(user.window.controls.calibration, "Refit…")
         answer(user, BUTTON.Cancel)
-        user.qtbot.wait(300)
+        assert not user.window.menu_actions._running
         assert control.status()["changing"] is None
         assert control.describe()["identity"] == small_array().identity
 

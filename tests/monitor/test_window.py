@@ -123,6 +123,15 @@ def test_clicking_a_site_selects_it_everywhere(lab, user):
     user.wait(lambda: window.histogram.caption.text() == "All 20 sites, 30 frames")
 
 
+def test_a_site_that_is_clicked_before_the_first_figures_stays_selected(lab, user, monkeypatch):
+    with monkeypatch.context() as busy:
+        busy.setattr(user.window.analyst, "_count", lambda: None)
+        user.sees(*lab.shoot())
+        user.click(user.strip.widget.viewport(), user.on_screen(*SITES[13]))
+    user.wait(lambda: user.window.histogram.figures)
+    assert user.strip.marks.selected == (13,)
+
+
 def test_pause_holds_the_display_and_steps_back_while_counting_goes_on(lab, user):
     frames, controls = [lab.shoot()[0] for _ in range(12)], user.window.controls
     user.counted(12)

@@ -202,8 +202,10 @@ class MonitorWindow(QMainWindow):
     def _tick(self) -> None:
         snapshot, picture, trace = self.analyst.snapshot, self.painter.picture, self.painter.trace
         figures = snapshot.figures
-        if figures and len(figures.array) != self._site_count:
-            self._site_count, self._selected = len(figures.array), ()
+        # The first picture may come before the first figures, and a site that is picked on it stays picked.
+        array = figures.array if figures else picture.array if picture else None
+        if array and len(array) != self._site_count:
+            self._site_count, self._selected = len(array), ()
         self.analyst.choice = self.painter.choice = self.scanner.choice = self._choice()
         self.painter.hidden = self.isMinimized()
         step = self.panels.step
