@@ -6,6 +6,7 @@ numbers are nan.
 
 import csv
 import json
+import os
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -25,7 +26,7 @@ from mikado_server.archive.columns import HDF5, Column, write_columns
 from mikado_server.archive.store import Store
 from mikado_server.archive.tasks import ANSWERS, LABELS, Rows, printable
 
-VERSION = 2  # adds occupation and dropped_results. A CSV file with neither keeps to version 1
+VERSION = 2  # adds occupation, dropped_results and folder. A CSV file without the first two keeps to 1
 SUFFIXES = ".npz", ".csv", *HDF5
 
 _MARK = "mikado_detections"
@@ -43,6 +44,7 @@ class Tally:
     reasons: list[str] = field(default_factory=list)  # of the first frames that failed
     widths: Counter[str] = field(default_factory=Counter)  # the most characters in each column of text
     shots_are_numbers: bool = True
+    from_hdf5: bool = False  # whether a file may be labscript's, in which an analysis looks for the globals
 
     def add(self, rows: Rows) -> None:
         self.detected += len(rows["flags"])
@@ -52,6 +54,7 @@ class Tally:
         self.reasons += rows["reason"][: _REASONS_KEPT - len(self.reasons)].tolist()
         self.widths |= Counter({name: a.itemsize // 4 for name, a in rows.items() if a.dtype.kind == "U"})
         self.shots_are_numbers &= bool(rows["shot_is_number"][rows["ok"]].all())
+        self.from_hdf5 |= any(name.lower().endswith(HDF5) for name in set(rows["file"].tolist()))
 
 
 class Output:
@@ -62,6 +65,7 @@ class Output:
     ) -> None:
         self._job, self._sites, self._store, self._keys = job, sites, store, keys
         self._dropped = dropped
+        self._folder = printable(os.getcwd())  # where the files' names start from
         self._unreadable = [
             (printable(file.source.name), printable(file.problem or "")) for file in unreadable
         ]
@@ -82,6 +86,7 @@ class Output:
         job = self._job
         values = {_MARK: VERSION, "release": job.release, "calibration": job.identity, "method": job.method}
         values |= {"options": json.dumps(job.options, sort_keys=True), DROPPED: self._dropped}
+        values["folder"] = self._folder
         return {name: Column.of(np.array(value)) for name, value in (values | {"sites": self._sites}).items()}
 
     def _detected(self) -> dict[str, Column]:
@@ -133,6 +138,8 @@ class Output:
         of_the_run = {"calibration": as_text(self._job.identity), "method": self._job.method, _MARK: version}
         if self._dropped:
             of_the_run[DROPPED] = self._dropped
+        if self.tally.from_hdf5:
+            of_the_run["folder"] = as_text(self._folder)
         yield [*LABELS, "status", "reason", "flags", *of_the_run, *numbers]
         about, missing = list(of_the_run.values()), ["nan"] * len(numbers)
         for rows in self._store.read(self._keys, *LABELS, *ANSWERS, "shot_is_number", "ok", "reason"):

@@ -1,5 +1,6 @@
 """The globals in labscript's shot files, as parameters."""
 
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +14,15 @@ from mikado.files.remarks import remark_once
 _SUFFIXES = ".h5", ".hdf5"
 
 
-def read_globals(names: list[str], folder: Path | None, results: Path) -> pd.DataFrame:
+def read_globals(names: list[str], folder: Path | None, results: Path, detected_in: str) -> pd.DataFrame:
     """A row for each of the files that results came from and that has globals, by its name.
 
-    They are looked for in `folder`, or else under their own names.
+    They are looked for in `folder`, or else under their own names, which started from `detected_in`.
     """
     names = [name for name in names if name.lower().endswith(_SUFFIXES)]
     candidates: dict[str, list[Path]] = {}
     if folder is None:
-        candidates = {name: _under_own_name(name, results) for name in names}
+        candidates = {name: _under_own_name(name, results, detected_in) for name in names}
     else:
         for path in folder.rglob("*"):
             candidates.setdefault(path.name, []).append(path)
@@ -34,11 +35,7 @@ def read_globals(names: list[str], folder: Path | None, results: Path) -> pd.Dat
         }
         if len(found) > 1 and folder:
             found = {path for path in found if path.parent.name == Path(name).parent.name} or found
-        if len(found) > 1:
-            raise MikadoError(
-                f"{name} could be {min(found)} or {max(found)}. Give its folder as --parameters."
-            )
-        if found and (values := _globals(found.pop())) is not None:
+        if (values := _globals_of_copies(name, sorted(found))) is not None:
             rows[name] = values
     if folder and not rows:
         raise MikadoError(
@@ -53,13 +50,26 @@ def read_globals(names: list[str], folder: Path | None, results: Path) -> pd.Dat
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), object))
 
 
-def _under_own_name(name: str, results: Path) -> list[Path]:
-    """A name starts from where `mikado detect` ran: likely here or at the results, and else above them."""
-    name = name.replace("\\", "/")  # it may have run on Windows
-    nearby = [results.parent / name, Path(name)]
-    if any(path.is_file() for path in nearby):
-        return nearby
-    return [folder / name for folder in results.resolve().parent.parents]
+def _under_own_name(name: str, results: Path, detected_in: str) -> list[Path]:
+    """Where the file was, and where it would be had it moved with the results.
+
+    Both are needed: after such a move, a later run may have put a file of the same name in the old place.
+    """
+    name = name.replace("\\", "/")  # `mikado detect` may have run on Windows
+    original = Path(detected_in, name)
+    if not original.is_file():
+        original = Path(name)
+    beside_the_results = (folder / name for folder in results.resolve().parents)
+    return [original, *islice(filter(Path.is_file, beside_the_results), 1)]
+
+
+def _globals_of_copies(name: str, paths: list[Path]) -> dict[str, Any] | None:
+    """Several files may go by one name, as long as they agree."""
+    first, *others = [_globals(path) for path in paths] or [None]
+    for path, values in zip(paths[1:], others, strict=True):
+        if repr(values) != repr(first):  # as text, since NaN differs from itself
+            raise MikadoError(f"{name} could be {paths[0]} or {path}. Give its folder as --parameters.")
+    return first
 
 
 def _globals(path: Path) -> dict[str, Any] | None:

@@ -25,7 +25,8 @@ def shot_parameters(
     """
     found, warnings = _sent(results, shots)
     if given is None or Path(given).is_dir():
-        table = labscript.read_globals(list(files.unique()), None if given is None else Path(given), path)
+        folder = None if given is None else Path(given)
+        table = labscript.read_globals(list(files.unique()), folder, path, results.folder)
         places = table.index.get_indexer(pd.Index(files, object)) if len(table) else np.zeros(0, int)
     else:
         table = read_parameter_table(Path(given))

@@ -165,6 +165,7 @@ def _detections(path: Path, arrays: Any, about: Any, read: Callable[[str, Array]
         unplaced=len(whole),
         unreadable=tuple(_column(arrays["failed_file"])[whole]) if skipped else (),
         dropped=int(about.get(DROPPED, 0)),
+        folder=about.get("folder", ""),
     )
 
 

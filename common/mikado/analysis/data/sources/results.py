@@ -43,6 +43,7 @@ class Results:
     unplaced: int = 0  # frames that failed, and have no row
     unreadable: tuple[str, ...] = ()  # files whose frames the count of shots has skipped
     dropped: int = 0  # results that the service published, and could not record
+    folder: str = ""  # where `mikado detect` ran, from which the names of the files start
 
     def __post_init__(self) -> None:
         for name, absent in COLUMNS.items():

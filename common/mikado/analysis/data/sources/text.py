@@ -89,8 +89,9 @@ def _results(
     whole = rows["status"] == "unreadable"
     skipped = tuple(rows["file"][whole]) if whole.any() and set(columns["frame"]) - {"", "0"} else ()
     dropped = int(columns[DROPPED][0]) if DROPPED in columns else 0
+    folder = _text(columns["folder"][0]) if "folder" in columns else ""
     return Results(
-        rows[~whole].copy(), readings, pd.DataFrame(parameters), int(whole.sum()), skipped, dropped
+        rows[~whole].copy(), readings, pd.DataFrame(parameters), int(whole.sum()), skipped, dropped, folder
     )
 
 
