@@ -9,6 +9,7 @@ from mikado import CalibrationError, FrameError, MikadoError
 from mikado.analysis.data.parameter_table import read_parameter_table
 from mikado.contract.wire.keys import read_key
 from mikado.files.labels import read_labels
+from mikado.files.remarks import forget_remarks
 from mikado.files.site_list import read_sites
 from mikado.files.tables.kind import Kind
 from mikado.files.tables.sheet import Sheet
@@ -86,6 +87,19 @@ def test_a_mark_that_may_group_thousands_is_refused(saved, separator, cells):
 )
 def test_a_mark_that_the_table_explains_is_read(saved, separator, cells, values):
     assert read_parameter_table(saved(settings(separator, cells)))["x"].tolist() == values
+
+
+@pytest.mark.parametrize(("separator", "mark"), [(";", "."), ("\t", ",")])
+def test_three_decimals_that_are_no_round_thousands_are_read_with_a_remark(saved, separator, mark, caplog):
+    forget_remarks()
+    table = read_parameter_table(saved(settings(separator, [f"551{mark}588", f"552{mark}000"])))
+    assert table["x"].tolist() == [551.588, 552] and "If it means 551588" in caplog.text
+
+
+def test_such_a_column_speaks_for_round_settings_unless_they_look_like_thousands(saved):
+    assert read_parameter_table(saved("shot;x;y\n0;12.500;733.895\n"))["x"].tolist() == [12.5]
+    with pytest.raises(MikadoError, match=r"1\.000, which may mean"):
+        read_parameter_table(saved("shot;x;y\n0;500;733.895\n1;1.000;733.895\n"))
 
 
 def test_columns_that_disagree_on_the_decimal_mark_explain_nothing(saved):

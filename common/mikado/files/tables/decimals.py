@@ -3,14 +3,25 @@
 import re
 import statistics
 from collections.abc import Iterable
+from enum import Enum, auto
 
 from mikado.errors import FrameError
+from mikado.files.remarks import remark_once
 from mikado.files.tables.kind import Kind
 from mikado.files.tables.notation import number_in
 
 # The only numbers that have a value with either mark, and not the same one.
 _TWO_READINGS = re.compile(r"'?[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _USUAL_COUNTS = 10_000  # most pixels of a frame are darker than this
+
+
+class _Reading(Enum):
+    """What a mark with three digits after it is taken for."""
+
+    DECIMAL = auto()
+    LIKELY_DECIMAL = auto()  # read so, and said
+    NO_SIGN = auto()  # refused, unless another column is likely decimal
+    MAY_BE_THOUSANDS = auto()  # refused
 
 
 def mark_shown_by(cell: str) -> str | None:
@@ -34,34 +45,56 @@ def find_decimal_mark(quantities: Iterable[list[str]], separator: str, kind: Kin
         return "," if "," in shown else "."
     marks = {cell[-4] for cells in doubtful for cell in filter(_TWO_READINGS.fullmatch, cells)}
     contradictory = len(shown) > 1 or len(marks) > 1
+    examples: dict[_Reading, str] = {}
     for cells in doubtful:
         marked = list(filter(_TWO_READINGS.fullmatch, cells))
-        if contradictory or _may_be_thousands(marked, cells, separator, kind):
-            raise _refusal(min(marked, key=lambda cell: (len(cell), cell)))
+        reading = _Reading.MAY_BE_THOUSANDS if contradictory else _reading(marked, cells, separator, kind)
+        examples.setdefault(reading, min(marked, key=lambda cell: (len(cell), cell)))
+    if cell := examples.get(_Reading.MAY_BE_THOUSANDS):
+        raise _refusal(cell)
+    if cell := examples.get(_Reading.LIKELY_DECIMAL):
+        _say_taken_for_decimal(cell)
+    elif cell := examples.get(_Reading.NO_SIGN):
+        raise _refusal(cell)
     return marks.pop() if marks else "."
 
 
-def _may_be_thousands(marked: list[str], cells: list[str], separator: str, kind: Kind) -> bool:
+def _reading(marked: list[str], cells: list[str], separator: str, kind: Kind) -> _Reading:
     """For a quantity in which every mark has three digits after it."""
     mark = marked[0][-4]
     as_thousands = [int(re.sub(r"\D", "", cell)) for cell in marked]
     bare = [int(digits) for cell in cells if (digits := cell.lstrip("+-")).isdecimal() and len(digits) < 20]
     if max(as_thousands) >= kind.largest:
-        return False
+        return _Reading.DECIMAL
     comma_separated_points = (separator, mark) == (",", ".")
     if kind.camera_counts:
         usual = statistics.median(as_thousands + bare) < _USUAL_COUNTS
-        return usual and (bool(bare) or not comma_separated_points)
+        doubtful = usual and (bare or not comma_separated_points)
+        return _Reading.MAY_BE_THOUSANDS if doubtful else _Reading.DECIMAL
     if comma_separated_points or max(bare, default=0) >= 1000:
-        return False
+        return _Reading.DECIMAL
     # Decimals are written to a fixed length, as 2.000 and 2.250, or trimmed, as 2 and 2.125.
     neither_fixed_nor_trimmed = bool(bare) and any(cell.endswith("0") for cell in marked)
     runs_through_a_thousand = max(bare, default=0) >= 100 and min(as_thousands) < 10_000
-    if neither_fixed_nor_trimmed or runs_through_a_thousand:
-        return True
-    if separator == ";":  # a spreadsheet takes it where the comma is the decimal mark
-        return mark == "." or max(as_thousands) < 10_000
-    return mark == ","
+    if neither_fixed_nor_trimmed or runs_through_a_thousand or separator == ",":
+        return _Reading.MAY_BE_THOUSANDS
+    if mark == "." and separator != ";":
+        return _Reading.DECIMAL
+    if max(as_thousands) < 10_000:
+        return _Reading.NO_SIGN
+    if (separator, mark) == (";", ","):  # a spreadsheet takes semicolons where the comma is the decimal mark
+        return _Reading.DECIMAL
+    # Scripts and Swiss spreadsheets put 551.588 between semicolons, and a German LabVIEW 551,588 between
+    # tabs. Settings in the thousands are mostly round numbers.
+    return _Reading.NO_SIGN if all(cell.endswith("0") for cell in marked) else _Reading.LIKELY_DECIMAL
+
+
+def _say_taken_for_decimal(cell: str) -> None:
+    mark = cell[-4]
+    remark_once(
+        f"{cell} in a table is taken for a number with three decimals. "
+        f"If it means {cell.replace(mark, '')}, save the table with no thousands separator."
+    )
 
 
 def _refusal(cell: str) -> FrameError:
