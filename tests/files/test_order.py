@@ -131,12 +131,37 @@ def test_shots_are_counted_on_through_several_tiff_files():
     assert found() == truth(5)
 
 
-def test_an_ome_series_for_each_image_is_pointed_out(caplog):
-    with tifffile.TiffWriter("a.ome.tif") as tiff:
-        for stack in experiment(4).swapaxes(0, 1):
-            tiff.write(stack, photometric="minisblack", metadata={"axes": "TYX"})
+def save_series(name, stacks):
+    with tifffile.TiffWriter(name) as tiff:
+        for stack in stacks:
+            tiff.write(stack, photometric="minisblack", metadata={"axes": "TYX"} if "ome" in name else {})
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.ome.tif"])
+@pytest.mark.parametrize("shots", [2, 5])
+def test_a_series_for_each_image_is_a_guess_that_a_list_of_keys_settles(name, shots, caplog):
+    save_series(name, experiment(shots).swapaxes(0, 1)[::-1])
+    assert found(key="series1,series0") == found(key="series1,series0", images_per_shot=2) == truth(shots)
+    assert not caplog.text
     found(images_per_shot=2)
-    assert "the 2 series of" in caplog.text
+    assert "is a guess" in caplog.text and "--key series0,series1" in caplog.text
+
+
+@pytest.mark.parametrize("stacks", [experiment(), in_a_row(), in_a_row(1), [in_a_row()]])
+def test_series_that_are_shots_or_frames_need_no_remark(stacks, caplog):
+    save_series("a.tif", stacks)
+    frames = found(images_per_shot=2)
+    assert frames == truth(len(frames) // 2) and not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("key", "why"),
+    [("series1", "each of them once"), ("series0,series1,series2", "once"), ("series0,series1", "unequal")],
+)
+def test_series_that_do_not_pair_up_are_refused(key, why):
+    save_series("a.tif", [experiment()[:, 0], experiment()[1:, 1]])
+    with pytest.raises(FrameError, match=why):
+        found(key=key)
 
 
 def test_an_ome_data_set_with_a_file_for_each_channel_is_one():
@@ -255,13 +280,45 @@ def test_dark_frames_beside_named_images_do_not_hide_the_guess(caplog):
     assert found(image_names="pre,post") == truth(6) and "2 file(s) such as" in caplog.text
 
 
-@pytest.mark.parametrize("words", [["before", "after"], ["image1", "image2"]])
-def test_a_stack_for_each_image_is_a_guess_that_a_flag_settles(words, caplog):
-    for image, word in enumerate(words):
-        np.save(word, experiment(4)[:, image])
-    assert found(image_names=words) == truth(4)
-    found(images_per_shot=2)
+@pytest.mark.parametrize("words", [["pre", "post1", "post2"], ["pre", "post", "post2"]])
+@pytest.mark.parametrize("shots", [2, 5])
+def test_only_some_of_the_words_may_have_a_number(words, shots, caplog):
+    save_each("{shot}_{image}.tif", shots, words)
+    assert found(image_names=words) == truth(shots, 3) and not caplog.text
+    found(images_per_shot=3)
     assert f"--image-names {','.join(sorted(words))}" in caplog.text
+
+
+@pytest.mark.parametrize("shots", [2, 4])
+def test_as_many_equal_stacks_as_images_are_a_guess_whatever_their_names(shots, caplog):
+    for image in range(2):
+        np.save(f"run_{image}", experiment(shots)[:, image])
+    found(images_per_shot=2)
+    assert "--image-names 0.,1." in caplog.text and found(image_names="0.,1.") == truth(shots)
+
+
+@pytest.mark.parametrize("words", [["before", "after"], ["image1", "image2"]])
+@pytest.mark.parametrize("runs", [[4], [2], [2, 2], [4, 2]])
+def test_a_stack_for_each_image_is_a_guess_that_a_flag_settles(words, runs, caplog):
+    names = []
+    for run, shots in enumerate(np.split(experiment(sum(runs)), np.cumsum(runs)[:-1])):
+        for image, word in enumerate(words):
+            names.append(f"run{run}_{word}.npy")
+            np.save(names[-1], shots[:, image])
+    assert found(image_names=words) == truth(sum(runs)) and not caplog.text
+    for paths, listing in (".", sorted(words)), (names, words):
+        caplog.clear()
+        forget_remarks()
+        found(paths, images_per_shot=2)
+        assert f"--image-names {','.join(listing)}" in caplog.text
+
+
+@pytest.mark.parametrize("pattern", ["run_{2}", "shot{2}", "scan{0}_{1}"])
+@pytest.mark.parametrize("shots", [4, 6])
+def test_a_numbered_file_for_each_shot_needs_no_remark(pattern, shots, caplog):
+    for shot, frames in enumerate(experiment(shots)):
+        np.save(pattern.format(*divmod(shot, 3), shot), frames)
+    assert found(images_per_shot=2) == truth(shots) and not caplog.text
 
 
 @pytest.mark.parametrize("pattern", ["run_{shot}_{image}.tif", "run{shot}/{image}.tif"])
@@ -284,14 +341,15 @@ def test_named_images_are_not_paired_across_a_missing_file():
 @pytest.mark.parametrize(
     ("key", "keys"), [("*", "before,after"), ("*", "image1,image2"), ("*/*", "*/before,*/after")]
 )
-def test_arrays_for_each_image_are_a_guess_that_a_list_of_keys_settles(key, keys, caplog):
+@pytest.mark.parametrize("shots", [2, 4])
+def test_arrays_for_each_image_are_a_guess_that_a_list_of_keys_settles(key, keys, shots, caplog):
     with h5py.File("run.h5", "w") as file:
-        for name, stack in zip(keys.split(","), experiment(4).swapaxes(0, 1), strict=True):
+        for name, stack in zip(keys.split(","), experiment(shots).swapaxes(0, 1), strict=True):
             if "*" in name:
                 file.update({name.replace("*", f"shot{shot}"): frame for shot, frame in enumerate(stack)})
             else:
                 file[name] = stack
-    assert found(key=keys) == truth(4) and not caplog.text
+    assert found(key=keys) == truth(shots) and not caplog.text
     found(key=key, images_per_shot=2)
     assert "is a guess" in caplog.text and "--key" in caplog.text
 
@@ -355,6 +413,19 @@ def test_a_stack_that_is_split_in_mid_shot_is_read_whole(marks, caplog):
     assert not caplog.text
     with pytest.raises(FrameError, match=r"a part of the stack .* is missing"):
         found(names[::2], images_per_shot=2)
+
+
+def test_two_parts_that_hold_whole_shots_are_not_taken_for_two_images(caplog):
+    save_parts(["run.tif", "run_X2.tif"], (0, 6, 8))
+    assert found(images_per_shot=2) == truth(4) and not caplog.text
+
+
+def test_the_suggested_names_work_where_one_image_has_no_word(caplog):
+    np.save("run", experiment(4)[:, 0])
+    np.save("run_after", experiment(4)[:, 1])
+    found(images_per_shot=2)
+    assert "--image-names .npy,_after.npy" in caplog.text
+    assert found(image_names=".npy,_after.npy") == truth(4)
 
 
 def test_parts_that_might_be_runs_are_a_guess_that_a_flag_settles(caplog):

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from pathlib import PurePath
 
+from mikado.files.discovery.counters import split_stacks
 from mikado.files.formats.registry import is_text
-from mikado.files.image_words import words_that_may_name_images
+from mikado.files.image_words import words_that_may_name_images, words_that_may_name_stacks
 from mikado.files.names import series_of
 from mikado.files.remarks import remark_once
 from mikado.files.stack import MANY_IMAGES, Choice, Contents, Place
@@ -22,28 +23,36 @@ def say_guesses(files: Sequence[Contents], past_limit: Sequence[str], choice: Ch
 
 
 def say_if_series_may_be_images(name: str, places: Sequence[Place], per_shot: int) -> None:
-    """For a data set with one channel, and as many long series as a shot has images."""
-    series = len({place.series for place in places})
-    if 1 < series == per_shot and len(places) > series * per_shot:
+    """For a data set with one channel, and as many series as a shot has images."""
+    series = sorted({place.series for place in places})
+    if 1 < len(series) == per_shot < len(places):
+        keys = ",".join(f"series{number}" for number in series)
         remark_once(
-            f"the {series} series of {name} are read one after the other. If each holds one image of "
-            "every shot, save them as the channels of one series."
+            f"the order of the images is a guess: the {per_shot} series of {name} are read one after the "
+            "other. If each holds one image of every shot, list them in the order of exposure, "
+            f"as in --key {keys}."
         )
 
 
 def _say_if_names_may_tell_images(
     files: Sequence[Contents], past_limit: Sequence[str], per_shot: int
 ) -> None:
-    counts = {file.frames for file in files}
-    if len(counts) != 1 or counts == {per_shot}:
+    if not files:
         return
     names = [file.source.name for file in files]
     suffix = PurePath(names[0]).suffix
     names += [name for name in past_limit if name.endswith(suffix)]
-    if counts == {1} and len(names) == per_shot and len({series_of(name) for name in names}) == 1:
+    counts = {file.frames for file in files}
+    if counts != {1}:
+        later_parts = {name for parts in split_stacks(names) for name in parts[1:]}
+        names = [name for name in names if name not in later_parts]
+        words = words_that_may_name_stacks(names, counts, per_shot)
+        first_shot = f"{per_shot} frames of {names[0]}"
+    elif len(names) == per_shot and len({series_of(name) for name in names}) == 1:
         return  # one shot, numbered
-    if words := words_that_may_name_images(names, per_shot):
-        first_shot = ", ".join(names[:per_shot]) if counts == {1} else f"{per_shot} frames of {names[0]}"
+    else:
+        words, first_shot = words_that_may_name_images(names, per_shot), ", ".join(names[:per_shot])
+    if words:
         remark_once(
             f"the order of the images is a guess: the first shot is taken to be {first_shot}. If the names "
             "tell the images apart, list them in the order of exposure, "

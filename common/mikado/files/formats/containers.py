@@ -14,7 +14,7 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.errors import FrameError
-from mikado.files.image_words import words_that_may_name_images
+from mikado.files.image_words import words_that_may_name_images, words_that_may_name_stacks
 from mikado.files.names import natural_order, whole_numbers
 from mikado.files.remarks import remark_once
 from mikado.files.stack import Choice, FrameAxis, NotFrames, OwnFile, Stack
@@ -108,9 +108,12 @@ def _keys_that_may_name_images(names: list[str], frames: list[int], per_shot: in
         return names if len(patterns) == len(names) else patterns
     if len(names) == per_shot and min(frames) > per_shot:  # image1 and image2, each with every shot
         return names
-    if 1 < per_shot < len(names) and set(frames) == {1}:  # ch0_t0, ch0_t1, ..., ch1_t0, ch1_t1, ...
-        return [f"*{word}*" for word in words_that_may_name_images(names, per_shot)]
-    return []
+    words = []
+    if per_shot > 1 and max(frames) > 1:  # run0/image1, run0/image2, run1/image1, ...
+        words = words_that_may_name_stacks(names, set(frames), per_shot)
+    elif 1 < per_shot < len(names):  # ch0_t0, ch0_t1, ..., ch1_t0, ch1_t1, ...
+        words = words_that_may_name_images(names, per_shot)
+    return [f"*{word}*" for word in words]
 
 
 def interleave(stacks: list[Stack], keys: Sequence[str]) -> Stack:

@@ -18,6 +18,7 @@ from mikado.errors import FrameError
 from mikado.files.formats.containers import Stored, stack_of
 from mikado.files.formats.npy import RawArray, check_length
 from mikado.files.formats.tiff_axes import description_by_tifffile, find_placement, has_only_channels
+from mikado.files.formats.tiff_series import with_series
 from mikado.files.remarks import remark_once
 from mikado.files.stack import Choice, Stack, check_shape, without_colour
 
@@ -38,7 +39,7 @@ def open_stack(path: Path, choice: Choice) -> Iterator[Stack]:
                 f"the {stack.count} channels of TIFF files in {path.parent} are taken for as many shots. "
                 f"If they are the images of one, give --images-per-shot {stack.count}."
             )
-        yield replace(stack, placement=placement)
+        yield replace(stack, placement=with_series(placement, tiff, path, choice))
 
 
 def _pages(tiff: Any, path: Path, resources: ExitStack) -> Stack:
