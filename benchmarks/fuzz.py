@@ -23,12 +23,13 @@ with atheris.instrument_imports(
     import mikado.calibration
     from mikado import MikadoError
     from mikado.contract import wire
-    from mikado_server.service import numbering, questions, requests
+    from mikado_server.service.control import questions, requests
+    from mikado_server.service.shots import frame_numbers
 
+from mikado_server.service.calibrations.setup import Entry, Setup
 from mikado_server.service.config import load_config
-from mikado_server.service.logs import FaultLog
-from mikado_server.service.setup import Entry, Setup
 from mikado_server.service.shared import Shared
+from mikado_server.service.status.logs import FaultLog
 from patterns import CALIBRATION, REVERSED, TOML
 
 BREAK = b"\xfe|"  # between the parts of a message
@@ -38,7 +39,7 @@ SHARED = Shared(
     Setup({"a": Entry("a", CALIBRATION)}, {(None, None): "a"}, "mikado", {}),
     FaultLog(),
 )
-NUMBERS = numbering.FrameNumbers()
+NUMBERS = frame_numbers.FrameNumbers()
 
 
 def frames(data):

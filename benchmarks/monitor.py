@@ -85,8 +85,8 @@ def watch(results, view, panel, pipe):
     from PyQt6.QtCore import QEvent, QObject, Qt, QTimer
 
     from mikado_client.monitor.app import application, show
-    from mikado_client.monitor.link import Link
-    from mikado_client.monitor.window import MonitorWindow
+    from mikado_client.monitor.views.window import MonitorWindow
+    from mikado_client.monitor.workers.link import Link
 
     class Redraws(QObject):
         """Counts the paints of a plot that show something new."""

@@ -5,8 +5,8 @@ import itertools
 from mikado.contract.wire import DOUBTFUL_LABELS, Frame, Result
 from mikado.contract.wire.notes import amend
 from mikado_client.inbox import Inbox
-from mikado_server.service.counting import Resync
-from mikado_server.service.labelling import Labeller
+from mikado_server.service.shots.image_counter import Resync
+from mikado_server.service.shots.labeller import Labeller
 
 PIXELS = object()  # labelling only asks whether there are any
 

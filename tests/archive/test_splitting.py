@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from mikado import Detector
-from mikado_server.archive import cluster, store
+from mikado_server.archive import cluster, finished
 from processes import (
     MIKADO,
     OWN_CONSOLE,
@@ -79,7 +79,10 @@ def test_results_do_not_depend_on_how_the_frames_are_cut_into_files(run, scene):
 )
 def test_finished_blocks_are_taken_over_only_if_still_valid(run, scene, monkeypatch, change, taken_over):
     np.save("a.npy", scene.frames)
-    command, put = ["detect", "a.npy", "-c", scene.path, "--track", "--workers", 1], store.Store.put
+    command, put = (
+        ["detect", "a.npy", "-c", scene.path, "--track", "--workers", 1],
+        finished.FinishedBlocks.put,
+    )
 
     def interrupt_after_two(self, key, rows):
         put(self, key, rows)
@@ -87,7 +90,7 @@ def test_finished_blocks_are_taken_over_only_if_still_valid(run, scene, monkeypa
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(store.Store, "put", interrupt_after_two)
+        patch.setattr(finished.FinishedBlocks, "put", interrupt_after_two)
         assert run(*command, "-o", "out.npz").status == 130
     assert not Path("out.npz").exists()
     if change == "a block":

@@ -336,7 +336,7 @@ def test_a_compressed_stack_can_be_read_in_any_order(tmp_path):
 def test_no_format_library_is_imported_before_a_file_needs_it(tmp_path):
     np.save(tmp_path / "a.npy", STACK)
     script = (
-        "import sys, mikado.files.labels, mikado.spreadsheet, mikado_server.commands.detect;"
+        "import sys, mikado.files.labels, mikado.spreadsheet, mikado_server.commands.offline.detect;"
         "list(mikado.files.read_frames('a.npy'));"
         "print(*{'h5py', 'astropy', 'scipy', 'tifffile', 'PIL', 'numba'} & set(sys.modules))"
     )

@@ -6,7 +6,7 @@ import pytest
 
 from lab_scene import small_array
 from mikado import Simulator
-from mikado_client.monitor.link import Link
+from mikado_client.monitor.workers.link import Link
 from processes import PATIENCE, Service, until
 
 
@@ -52,7 +52,7 @@ def open_window(qtbot):
     from PyQt6.QtCore import QCoreApplication, QEvent
 
     from mikado_client.monitor.app import application
-    from mikado_client.monitor.window import MonitorWindow
+    from mikado_client.monitor.views.window import MonitorWindow
     from monitor_user import User
 
     windows, interval = [], sys.getswitchinterval()

@@ -9,7 +9,7 @@ need_qt()
 
 from PyQt6.QtWidgets import QMessageBox  # noqa: E402
 
-from mikado_client.monitor.report_dialog import ReportDialog  # noqa: E402
+from mikado_client.monitor.views.report_dialog import ReportDialog  # noqa: E402
 
 
 @pytest.mark.slow

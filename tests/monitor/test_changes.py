@@ -9,7 +9,7 @@ import pytest
 from lab_scene import deep_traps, small_array
 from mikado import Simulator
 from mikado.contract.result import FILLED, UNKNOWN
-from mikado_server.commands import demo_scene
+from mikado_server.commands.demo import scene
 from monitor_needs import need_qt
 from processes import MIKADO, OWN_CONSOLE, PATIENCE, Service, free_endpoint, mikado, press_ctrl_c
 
@@ -121,11 +121,11 @@ def test_a_crowded_frame_step_by_step_over_an_encrypted_link(open_window, start_
     keys, ours = tmp_path / "service", tmp_path / "monitor"
     mikado("keys", "new", keys, check=True)
     mikado("keys", "add", keys, "monitor", "-o", ours, check=True)
-    demo_scene.calibration().save(tmp_path / "crowded.npz")
+    scene.calibration().save(tmp_path / "crowded.npz")
     with Service(tmp_path / "crowded.npz", "--keys", keys, "--steps", 6, keys=ours) as service:
         stranger = open_window(service.results, wait=False)
         lab, user = start_lab(service), open_window(service.results, keys=ours)
-        (frame,) = lab.send(next(demo_scene.frames()))
+        (frame,) = lab.send(next(scene.frames()))
         result = user.sees(frame).result
         assert "--keys" in stranger.read("Waiting for the service")
         doubtful = np.abs(result.probability - 0.5) <= 0.45

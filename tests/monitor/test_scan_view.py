@@ -12,8 +12,8 @@ from mikado.analysis import fidelity, scan
 from mikado.analysis.scans.curves import lorentzian
 from mikado.contract.wire import Result
 from mikado_client import Notice
-from mikado_client.monitor import analyses, shot_log
-from mikado_client.monitor.snapshot import Choice, View
+from mikado_client.monitor.data import analyses, shot_log
+from mikado_client.monitor.data.snapshot import Choice, View
 from mikado_client.statistics import ShotStatistics
 from monitor_needs import need_qt
 from processes import Service

@@ -9,13 +9,13 @@ import pytest
 from doc_examples import python_blocks
 from lab_scene import header, small_array
 from mikado.contract.wire import Result
-from mikado_client.monitor import wording
-from mikado_client.monitor.diagnostics import Pulse, diagnose
-from mikado_client.monitor.figures import Reader
-from mikado_client.monitor.layout import Layout, NewerLayout, load_layout
-from mikado_client.monitor.shading import brightest, shade_pixels, value_range
-from mikado_client.monitor.site_array import SiteArray
-from mikado_client.monitor.snapshot import FIRST_SHADE, NO_VALUE, Choice, Panel, View
+from mikado_client.monitor.data import wording
+from mikado_client.monitor.data.diagnostics import Pulse, diagnose
+from mikado_client.monitor.data.figures import Reader
+from mikado_client.monitor.data.shading import brightest, shade_pixels, value_range
+from mikado_client.monitor.data.site_array import SiteArray
+from mikado_client.monitor.data.snapshot import FIRST_SHADE, NO_VALUE, Choice, Panel, View
+from mikado_client.monitor.data.window_layout import Layout, NewerLayout, load_layout
 from mikado_client.statistics import ShotStatistics
 from processes import PATIENCE, until
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from lab_scene import small_array
-from mikado_client.monitor.snapshot import View
+from mikado_client.monitor.data.snapshot import View
 from monitor_needs import need_qt
 
 need_qt()

@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 from mikado import MikadoError
 from mikado.planning.design import square_array
 from mikado.planning.rates import error_rate
-from mikado_server.commands.plan import plan
+from mikado_server.commands.offline.plan import plan
 from paper_scenes import fitted
 
 SYSTEM = "--spacing 0.6um --hwhm 200 --pixel-size 10um --magnification 100"

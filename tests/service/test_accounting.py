@@ -11,15 +11,15 @@ from hypothesis import strategies as st
 from label_lab import Bench, trusted
 from mikado import MikadoError
 from mikado.contract.wire import Frame, pack
-from mikado_server.service import requests
-from mikado_server.service.backlog import Backlog, Job
+from mikado_server.service.calibrations.setup import Entry, Setup
 from mikado_server.service.config import load_config
-from mikado_server.service.logs import FaultLog
-from mikado_server.service.memory import History
-from mikado_server.service.numbering import FrameNumbers, Step
-from mikado_server.service.questions import answer
-from mikado_server.service.setup import Entry, Setup
+from mikado_server.service.control import requests
+from mikado_server.service.control.questions import answer
+from mikado_server.service.frames.backlog import Backlog, Job
+from mikado_server.service.frames.recent import History
 from mikado_server.service.shared import Shared
+from mikado_server.service.shots.frame_numbers import FrameNumbers, Step
+from mikado_server.service.status.logs import FaultLog
 from patterns import CALIBRATION, picture
 from wire_strategies import maps
 

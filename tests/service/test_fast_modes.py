@@ -14,7 +14,7 @@ from mikado.contract.wire import decode_frame, pack
 from mikado.contract.wire.crops import CROP, Box, Crop
 from mikado.detection.detector import boxes_read
 from mikado_client import AsyncResultSubscriber, FramePublisher, ResultError
-from mikado_server.service.collecting import Collector
+from mikado_server.service.frames.collecting import Collector
 from processes import Service, free_endpoint, until
 
 SHAPE = 500, 700

@@ -21,8 +21,8 @@ from mikado_client import (
     ResultSubscriber,
     ResultTimeout,
 )
-from mikado_server.service.remembered import Remembered
-from mikado_server.service.setup import Entry
+from mikado_server.service.calibrations.setup import Entry
+from mikado_server.service.shots.saved_facts import SavedFacts
 from patterns import CALIBRATION, TOML, picture, shows
 from processes import PATIENCE, Service, mikado, until
 from proxy import Proxy
@@ -221,10 +221,10 @@ def test_what_version_1_remembered_is_read_unless_fresh(tmp_path):
     entry, moved = Entry("a", CALIBRATION), Frame(region=(0, 0))
     entry.identity = "0123456789abcdef"
     with pytest.raises(MikadoError, match=r"was \[8, 16\]"):
-        Remembered(path).check(entry, "top", moved)
-    assert Remembered(path).is_numbered("top") and not Remembered(path).is_numbered("side")
-    Remembered(path, fresh=True).save()
-    Remembered(path).check(entry, "top", moved)
+        SavedFacts(path).check(entry, "top", moved)
+    assert SavedFacts(path).is_numbered("top") and not SavedFacts(path).is_numbered("side")
+    SavedFacts(path, fresh=True).save()
+    SavedFacts(path).check(entry, "top", moved)
     path.write_text("{", "utf-8")
     with pytest.raises(MikadoError, match="--fresh"):
-        Remembered(path)
+        SavedFacts(path)

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mikado_server.service.memory import Shelf
+from mikado_server.service.frames.recent import Shelf
 
 SHAPES = st.tuples(st.integers(1, 700), st.integers(1, 700))
 

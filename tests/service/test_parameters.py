@@ -11,7 +11,7 @@ from label_lab import Bench, trusted
 from mikado import MikadoError
 from mikado.contract.wire import decode_frame, encode_frame, pack
 from mikado.contract.wire.parameters import as_parameters
-from mikado_server.service import attaching
+from mikado_server.service.shots import attaching
 
 names = st.text(st.characters(categories=["L", "N", "S"]), min_size=1, max_size=64)
 values = st.booleans() | st.integers(-(2**53), 2**53) | st.floats(-1e300, 1e300) | st.text(max_size=50)

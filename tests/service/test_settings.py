@@ -5,9 +5,9 @@ import msgpack
 import pytest
 
 from mikado import MikadoError
+from mikado_server.service.calibrations.saved_changes import SavedChanges
+from mikado_server.service.calibrations.setup import Entry, Setup
 from mikado_server.service.config import load_config
-from mikado_server.service.setup import Entry, Setup
-from mikado_server.service.state import SavedState
 from patterns import CALIBRATION, REVERSED
 from processes import mikado
 
@@ -80,14 +80,14 @@ def saved(tmp_path):
 
 
 def test_the_sample_state_still_reads(saved):
-    setup = SavedState(saved, launched()).restore()
+    setup = SavedChanges(saved, launched()).restore()
     assert setup.method == "binning"
     assert setup.named(None).calibration.sites == pytest.approx(REVERSED.sites)
 
 
 def test_saved_state_never_overrides_another_calibration_or_comes_back_later(saved):
-    assert SavedState(saved, launched(REVERSED)).restore() is None
-    assert SavedState(saved, launched()).restore() is None
+    assert SavedChanges(saved, launched(REVERSED)).restore() is None
+    assert SavedChanges(saved, launched()).restore() is None
     assert saved.with_suffix(".old").exists()
 
 
@@ -95,5 +95,5 @@ def test_saved_state_never_overrides_another_calibration_or_comes_back_later(sav
 def test_state_that_cannot_be_read_stops_the_start_unless_fresh(saved, content):
     saved.write_bytes(content)
     with pytest.raises(MikadoError, match="--fresh"):
-        SavedState(saved, launched()).restore()
-    assert SavedState(saved, launched()).restore(fresh=True) is None
+        SavedChanges(saved, launched()).restore()
+    assert SavedChanges(saved, launched()).restore(fresh=True) is None

@@ -7,9 +7,9 @@ import traceback
 
 from PyQt6.QtWidgets import QApplication
 
-from mikado_client.monitor.layout import layout_path
-from mikado_client.monitor.link import Link
-from mikado_client.monitor.window import MonitorWindow
+from mikado_client.monitor.data.window_layout import layout_path
+from mikado_client.monitor.views.window import MonitorWindow
+from mikado_client.monitor.workers.link import Link
 
 
 def application() -> QApplication:

@@ -23,7 +23,7 @@ from mikado.recording.export import DROPPED
 from mikado.spreadsheet import as_text
 from mikado_server.archive.blocks import Job
 from mikado_server.archive.columns import HDF5, Column, write_columns
-from mikado_server.archive.store import Store
+from mikado_server.archive.finished import FinishedBlocks
 from mikado_server.archive.tasks import ANSWERS, LABELS, Rows, printable
 
 VERSION = 2  # adds occupation, dropped_results and folder. A CSV file without the first two keeps to 1
@@ -61,7 +61,13 @@ class Output:
     """The blocks in order, the files that could not be read, and how many frames their recordings lack."""
 
     def __init__(
-        self, job: Job, sites: Array, store: Store, keys: list[str], unreadable: list[Contents], dropped: int
+        self,
+        job: Job,
+        sites: Array,
+        store: FinishedBlocks,
+        keys: list[str],
+        unreadable: list[Contents],
+        dropped: int,
     ) -> None:
         self._job, self._sites, self._store, self._keys = job, sites, store, keys
         self._dropped = dropped

@@ -14,8 +14,8 @@ from mikado.files.formats.registry import is_text
 from mikado.files.stack import Choice, Contents, Source
 from mikado.recording import Recording, is_recording
 from mikado_server.archive.blocks import Block, Job, blocks
+from mikado_server.archive.finished import FinishedBlocks
 from mikado_server.archive.output import SUFFIXES, Output, Tally
-from mikado_server.archive.store import Store
 from mikado_server.archive.tasks import Workspace, detect_block, survey_files, workspace
 from mikado_server.archive.workers import Workers
 
@@ -54,7 +54,7 @@ def detect_files(
         first, *others = unreadable or problems
         more = f" None of the {len(others) + 1:,} files can be used." if others else ""
         raise FrameError(f"{first.problem}{more}")
-    store = Store(output)
+    store = FinishedBlocks(output)
     keys, resumed = _detect(here, runs, store, workers, progress)
     progress("Writing", 0, None)
     dropped = sum(map(_dropped_frames, surveyed))
@@ -115,7 +115,7 @@ def _fitted(file: Contents, shape: tuple[int, int]) -> Contents:
 
 
 def _detect(
-    here: Workspace, runs: list[Run], store: Store, workers: Workers, progress: Progress
+    here: Workspace, runs: list[Run], store: FinishedBlocks, workers: Workers, progress: Progress
 ) -> tuple[list[str], int]:
     """Fill the store. Returns every block's key, and the number of frames that were there already."""
     job, total = here.job, sum(len(run.indices) for run in runs)

@@ -16,22 +16,22 @@ from mikado.contract.wire.results import queue_depth
 from mikado.errors import MikadoError
 from mikado.limits import MAX_CALIBRATION_BYTES
 from mikado.recording import Recorder
-from mikado_server.service.builder import Builder
-from mikado_server.service.changes import Changes, in_words
+from mikado_server.service.calibrations.builder import Builder
+from mikado_server.service.calibrations.changes import Changes, in_words
+from mikado_server.service.calibrations.fitter import Fitter
+from mikado_server.service.calibrations.learner import Learner
+from mikado_server.service.calibrations.saved_changes import SavedChanges, state_file
+from mikado_server.service.calibrations.setup import Setup
 from mikado_server.service.config import Config
-from mikado_server.service.control import ControlThread
-from mikado_server.service.fitter import Fitter
-from mikado_server.service.inlet import Inlet
-from mikado_server.service.learner import Learner
-from mikado_server.service.logs import FaultLog
-from mikado_server.service.loop import FrameLoop
-from mikado_server.service.orders import Orders
-from mikado_server.service.remembered import Remembered
+from mikado_server.service.control.listener import ControlThread
+from mikado_server.service.control.orders import Orders
+from mikado_server.service.frames.inlet import Inlet
+from mikado_server.service.frames.loop import FrameLoop
 from mikado_server.service.security import Guard, Socket, listen
-from mikado_server.service.setup import Setup
 from mikado_server.service.shared import Shared
-from mikado_server.service.state import SavedState, state_file
-from mikado_server.service.systemd import notify
+from mikado_server.service.shots.saved_facts import SavedFacts
+from mikado_server.service.status.logs import FaultLog
+from mikado_server.service.status.systemd import notify
 
 # The frame loop gives the interpreter lock up a dozen times a frame, and must get it back soon each time.
 _SWITCH_INTERVAL = 2e-4  # seconds
@@ -49,7 +49,7 @@ def run_service(config: Config, fresh: bool = False) -> None:
         guard = Guard(config.keys, faults) if config.keys else None
         # Bound first: a second service on the same ports must fail before it touches the first one's files.
         results, control = _listen(config, launched, guard)
-        state = SavedState(state_file(config), launched)
+        state = SavedChanges(state_file(config), launched)
         restored = state.restore(fresh)
         if restored:
             log.warning(
@@ -57,16 +57,16 @@ def run_service(config: Config, fresh: bool = False) -> None:
                 in_words(restored),
                 in_words(launched),
             )
-        remembered = Remembered(state_file(config).with_suffix(".json"), fresh)
+        facts = SavedFacts(state_file(config).with_suffix(".json"), fresh)
         setup = _warm(restored or launched)
         recorder = None
         if config.record:
             recorder = Recorder(config.record, frame_bytes=int(config.record_frames_mb * 2**20))
             stack.enter_context(recorder)
-        shared = Shared(config, setup, faults, recorder, remembered)
+        shared = Shared(config, setup, faults, recorder, facts)
         shared.changed_live = restored is not None
         if config.metrics:
-            from mikado_server.service.metrics import serving_metrics
+            from mikado_server.service.status.metrics import serving_metrics
 
             stack.enter_context(serving_metrics(shared, config.metrics))
         gc.collect()

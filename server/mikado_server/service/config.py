@@ -22,7 +22,7 @@ from mikado.contract.wire.endpoints import full_endpoint, is_local
 from mikado.errors import MikadoError
 from mikado.limits import MAX_TOML_BYTES
 from mikado.settings import explain, parse_toml, read_limited
-from mikado_server.service.memory import MAX_RECENT_FRAMES
+from mikado_server.service.frames.recent import MAX_RECENT_FRAMES
 
 VERSION = 1
 MAX_CALIBRATIONS = MAX_CAMERAS = 16

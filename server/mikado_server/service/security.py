@@ -8,7 +8,7 @@ from zmq.utils import z85
 
 from mikado.contract.wire.keys import CLIENTS, SERVICE_SECRET, read_key
 from mikado.errors import MikadoError
-from mikado_server.service.logs import FaultLog
+from mikado_server.service.status.logs import FaultLog
 
 Socket = zmq.Socket[bytes]
 

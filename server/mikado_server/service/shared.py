@@ -10,15 +10,15 @@ from typing import Any
 from mikado.contract.wire import Frame
 from mikado.errors import MikadoError
 from mikado.recording import Recorder
-from mikado_server.service.candidates import Candidate, sendable
+from mikado_server.service.calibrations.candidates import Candidate, sendable
+from mikado_server.service.calibrations.setup import DEFAULT, Entry, Setup
 from mikado_server.service.config import Config
-from mikado_server.service.cropping import Cropping
-from mikado_server.service.inlet import Inlet
-from mikado_server.service.logs import FaultLog
-from mikado_server.service.memory import History, RecentFrames
-from mikado_server.service.remembered import Remembered
-from mikado_server.service.setup import DEFAULT, Entry, Setup
-from mikado_server.service.tally import Tally
+from mikado_server.service.frames.cropping import Cropping
+from mikado_server.service.frames.inlet import Inlet
+from mikado_server.service.frames.recent import History, RecentFrames
+from mikado_server.service.shots.saved_facts import SavedFacts
+from mikado_server.service.status.logs import FaultLog
+from mikado_server.service.status.tally import Tally
 
 _RETIRED = 8  # replaced calibrations that can still be described and fetched
 _CANDIDATES = 4  # so that a newer fit does not take away the one whose report someone is reading
@@ -34,10 +34,10 @@ class Shared:
         setup: Setup,
         faults: FaultLog,
         recorder: Recorder | None = None,
-        remembered: Remembered | None = None,
+        facts: SavedFacts | None = None,
     ) -> None:
         self.config, self.setup, self.faults, self.recorder = config, setup, faults, recorder
-        self.remembered = remembered or Remembered()
+        self.facts = facts or SavedFacts()
         self.run = secrets.token_hex(6)
         self.tally = Tally(faults)
         self.history = History(config.history_mb * 2**20)
@@ -73,7 +73,7 @@ class Shared:
         """Refuse a frame of another part of the sensor than the calibration is for."""
         entry.check(frame)
         if frame.binning or frame.region:
-            self.remembered.check(entry, camera, frame)
+            self.facts.check(entry, camera, frame)
 
     def check_camera(self, camera: str | None) -> None:
         """Refuse a misspelt name, which would otherwise change nothing and seem to work."""

@@ -10,8 +10,8 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QCheckBox, QComboBox, QFormLayout, QHBoxLayout, QVBoxLayout, QWidget
 
 from mikado.analysis.scans.curves import CURVES
-from mikado_client.monitor import wording
-from mikado_client.monitor.snapshot import Analysis, Panel, ScanChoice
+from mikado_client.monitor.data import wording
+from mikado_client.monitor.data.snapshot import Analysis, Panel, ScanChoice
 from mikado_client.monitor.views.plot import Plot, pen, plain_label
 from mikado_client.monitor.views.theme import Theme, font, translucent
 

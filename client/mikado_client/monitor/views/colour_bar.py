@@ -7,7 +7,7 @@ from PyQt6.QtCore import QPointF, Qt, pyqtSignal
 from PyQt6.QtGui import QMouseEvent
 from PyQt6.QtWidgets import QInputDialog
 
-from mikado_client.monitor.snapshot import Levels
+from mikado_client.monitor.data.snapshot import Levels
 from mikado_client.monitor.views.plot import Plot
 from mikado_client.monitor.views.theme import font
 

@@ -4,8 +4,8 @@ from PyQt6.QtCore import QSignalBlocker
 from PyQt6.QtGui import QAction, QKeySequence
 from PyQt6.QtWidgets import QComboBox, QMenu, QSizePolicy, QSpinBox, QToolBar, QToolButton, QWidget
 
-from mikado_client.monitor import wording
-from mikado_client.monitor.snapshot import Choice
+from mikado_client.monitor.data import wording
+from mikado_client.monitor.data.snapshot import Choice
 from mikado_client.statistics.shots import Source
 from mikado_client.statistics.sites import MAX_WINDOW
 

@@ -4,8 +4,8 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QFrame, QHBoxLayout, QVBoxLayout, QWidget
 
 from mikado.contract.wire import Result
-from mikado_client.monitor import wording
-from mikado_client.monitor.snapshot import Diagnosis, Figures, Level
+from mikado_client.monitor.data import wording
+from mikado_client.monitor.data.snapshot import Diagnosis, Figures, Level
 from mikado_client.monitor.views.plot import plain_label
 from mikado_client.monitor.views.theme import THEMES, Theme, font
 

@@ -7,8 +7,8 @@ import pyqtgraph as pg
 from PyQt6.QtWidgets import QCheckBox, QHBoxLayout, QPushButton, QWidget
 
 from mikado.arrays import Array
-from mikado_client.monitor import wording
-from mikado_client.monitor.snapshot import Figures
+from mikado_client.monitor.data import wording
+from mikado_client.monitor.data.snapshot import Figures
 from mikado_client.monitor.views.plot import Plot, pen, place_under, plain_label
 from mikado_client.monitor.views.theme import Theme, font
 from mikado_client.statistics import Histogram

@@ -3,7 +3,7 @@
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QComboBox, QHBoxLayout, QScrollBar, QTabWidget, QWidget
 
-from mikado_client.monitor.snapshot import Order, Panel, Snapshot, Trace
+from mikado_client.monitor.data.snapshot import Order, Panel, Snapshot, Trace
 from mikado_client.monitor.views.analysis import AnalysisView, FidelityView, ScanView
 from mikado_client.monitor.views.theme import Theme
 from mikado_client.monitor.views.tiles import Tiles

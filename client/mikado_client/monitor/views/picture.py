@@ -10,8 +10,8 @@ from PyQt6.QtWidgets import QCheckBox, QHBoxLayout, QLabel, QTabBar, QToolButton
 
 from mikado.arrays import Array
 from mikado.contract.result import EMPTY, FILLED, UNKNOWN
-from mikado_client.monitor import wording
-from mikado_client.monitor.snapshot import FIRST_SHADE, Levels, Picture, View
+from mikado_client.monitor.data import wording
+from mikado_client.monitor.data.snapshot import FIRST_SHADE, Levels, Picture, View
 from mikado_client.monitor.views.colour_bar import ColourBar
 from mikado_client.monitor.views.marks import COLOURS, labels_of
 from mikado_client.monitor.views.plot import place_under, plain_label

@@ -5,8 +5,8 @@ import time
 from PyQt6.QtWidgets import QLabel, QSizePolicy, QStatusBar
 
 from mikado_client.learning import describe_learning
-from mikado_client.monitor import wording
-from mikado_client.monitor.snapshot import Snapshot
+from mikado_client.monitor.data import wording
+from mikado_client.monitor.data.snapshot import Snapshot
 from mikado_client.monitor.views.plot import plain_label
 from mikado_client.monitor.views.theme import THEMES, Theme
 

@@ -9,7 +9,7 @@ from PyQt6.QtGui import QPainter
 from PyQt6.QtWidgets import QBoxLayout, QWidget
 
 from mikado.arrays import Array
-from mikado_client.monitor.snapshot import Shading
+from mikado_client.monitor.data.snapshot import Shading
 from mikado_client.monitor.views.marks import Marks
 from mikado_client.monitor.views.plot import Plot
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from PyQt6.QtGui import QColor, QFont, QPalette
 
-from mikado_client.monitor.snapshot import Level
+from mikado_client.monitor.data.snapshot import Level
 
 SELECTED = "#e879d0"  # over images, which are the same in both themes, too
 

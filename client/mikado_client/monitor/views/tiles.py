@@ -9,7 +9,7 @@ from PyQt6.QtWidgets import QWidget
 from pyqtgraph import arrayToQPath
 
 from mikado.contract.result import EMPTY, FILLED, UNKNOWN
-from mikado_client.monitor.snapshot import Tile
+from mikado_client.monitor.data.snapshot import Tile
 from mikado_client.monitor.views.theme import SELECTED, THEMES, Theme, font
 
 _SMALLEST = 160, 74  # pixels of a site's tile

@@ -9,8 +9,8 @@ import pyqtgraph as pg
 from PyQt6.QtWidgets import QHBoxLayout, QWidget
 
 from mikado.arrays import Array
-from mikado_client.monitor import wording
-from mikado_client.monitor.snapshot import Details
+from mikado_client.monitor.data import wording
+from mikado_client.monitor.data.snapshot import Details
 from mikado_client.monitor.views.plot import Plot, pen
 from mikado_client.monitor.views.theme import Theme, font, translucent
 from mikado_client.statistics import TrendPoints

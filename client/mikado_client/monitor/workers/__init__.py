@@ -1,0 +1,1 @@
+"""The threads behind the window, and their way to the service. No Qt."""

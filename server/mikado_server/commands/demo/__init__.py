@@ -1,0 +1,1 @@
+"""`mikado demo`: a simulated experiment, a service and a consumer that scores it."""

@@ -1,0 +1,1 @@
+"""The control socket: its requests, and who answers each."""

@@ -1,0 +1,1 @@
+"""What the service says about itself: counts, metrics, the log and systemd's watchdog."""
