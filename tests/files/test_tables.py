@@ -102,6 +102,11 @@ def test_such_a_column_speaks_for_round_settings_unless_they_look_like_thousands
         read_parameter_table(saved("shot;x;y\n0;500;733.895\n1;1.000;733.895\n"))
 
 
+def test_with_both_marks_between_commas_the_point_is_taken_for_the_decimal_one(saved, caplog):
+    table = read_parameter_table(saved('shot,x,n\n0,80.125,"12,345"\n'))
+    assert table.iloc[0].tolist() == [0, 80.125, 12345] and "If it means 80125" in caplog.text
+
+
 def test_columns_that_disagree_on_the_decimal_mark_explain_nothing(saved):
     with pytest.raises(MikadoError, match="1,250, which may mean"):
         read_parameter_table(saved("shot;power;version;t\n0;0,5;1.2;1,250\n"))
