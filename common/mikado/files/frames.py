@@ -134,6 +134,11 @@ def read_frames(
     choice = Choice(
         key, image, images_per_shot, frame_axis, limit, frame_height, listed(image_names), split_stack
     )
+    return chosen_frames(paths, choice)
+
+
+def chosen_frames(paths: Paths, choice: Choice) -> Frames:
+    """As `read_frames`, with its options in one record."""
     held = _Held()
     files = find_files(paths)
     surveyed = _survey_enough(files, choice, held)

@@ -1,7 +1,10 @@
-"""What the commands that read frames share. The options go to `mikado.files.read_frames` as they are."""
+"""What the commands that read frames share. The options are those of `mikado.files.read_frames`."""
 
+import inspect
+from collections.abc import Callable
+from functools import wraps
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -61,6 +64,41 @@ SplitStack = Annotated[
 CalibrationFile = Annotated[
     Path, typer.Option("--calibration", "-c", metavar="CAL", help="A typed .toml or a fitted .npz.")
 ]
+
+_FIELDS_OF_A_CHOICE = {
+    "key": Key,
+    "image": Image,
+    "images_per_shot": ImagesPerShot,
+    "frame_axis": FrameAxis,
+    "limit": Limit,
+    "frame_height": FrameHeight,
+    "image_names": ImageNames,
+    "split_stack": SplitStack,
+}
+
+
+def choosing_frames(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options that choose frames. It gets them as one keyword argument, `choice`."""
+
+    @wraps(command)
+    def with_choice(**arguments: Any) -> None:
+        from mikado.files.stack import Choice, listed
+
+        fields = {name: arguments.pop(name) for name in _FIELDS_OF_A_CHOICE}
+        fields["image_names"] = listed(fields["image_names"])
+        command(**arguments, choice=Choice(**fields))
+
+    # Typer makes its options from the signature, so they take the place of `choice` there.
+    parameters = []
+    for each in inspect.signature(command).parameters.values():
+        if each.name == "choice":
+            for name, option in _FIELDS_OF_A_CHOICE.items():
+                parameters.append(each.replace(name=name, annotation=option, default=None))
+        else:
+            parameters.append(each)
+    with_choice.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    with_choice.__annotations__ = {each.name: each.annotation for each in parameters}
+    return with_choice
 
 
 def protect_calibration(calibration: Path, output: Path) -> None:

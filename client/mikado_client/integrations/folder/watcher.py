@@ -19,10 +19,10 @@ from typing import TYPE_CHECKING
 
 from mikado.contract.wire.frames import EstimatedNumber
 from mikado.errors import FrameError, MikadoError
-from mikado.files import LabelledFrame, read_frames
 from mikado.files.discovery.counters import in_stated_order
 from mikado.files.discovery.survey import survey
 from mikado.files.formats.registry import FORMATS, is_frame_file
+from mikado.files.frames import LabelledFrame, chosen_frames
 from mikado.files.names import natural_order, series_of
 from mikado.files.stack import Choice, FrameAxis, Source
 from mikado_client.integrations.folder.ledger import Ledger, Stamp, ledger_path
@@ -219,14 +219,8 @@ class _Watcher:
 
     def _read(self, name: str, stamp: Stamp) -> Generator[tuple[LabelledFrame, int, int], None, None]:
         """Each frame with its shot and image within the file, provided that the file has not changed."""
-        path, choice = self.root / name, self.choice
-        source = read_frames(
-            path,
-            key=choice.key,
-            images_per_shot=choice.images_per_shot,
-            frame_axis=choice.frame_axis,
-            frame_height=choice.frame_height,
-        )
+        path = self.root / name
+        source = chosen_frames(path, self.choice)
         if self.names.name_the_image and len(source) > 1:
             raise FrameError(
                 f"{name} holds {len(source)} frames, but its name gives one {{image}}. Drop that."

@@ -45,7 +45,9 @@ def find_decimal_mark(quantities: Iterable[list[str]], separator: str, kind: Kin
         return "," if "," in shown else "."
     marks = {cell[-4] for cells in doubtful for cell in filter(_TWO_READINGS.fullmatch, cells)}
     if separator == "," and len(marks) > 1 and not shown:  # 551.588,"12,345" from an English spreadsheet
-        pointed = (cell for cells in doubtful for cell in filter(_TWO_READINGS.fullmatch, cells) if "." in cell)
+        pointed = (
+            cell for cells in doubtful for cell in filter(_TWO_READINGS.fullmatch, cells) if "." in cell
+        )
         _say_taken_for_decimal(min(pointed))
         return "."
     contradictory = len(shown) > 1 or len(marks) > 1

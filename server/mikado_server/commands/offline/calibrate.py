@@ -15,6 +15,7 @@ from mikado_server.commands.progress import terminal_bar
 
 if TYPE_CHECKING:
     from mikado.calibration import Calibration
+    from mikado.files.stack import Choice
 
 _REPORT_SUFFIXES = (".png", ".pdf", ".svg")
 DOUBTFUL_STATUS = 3
@@ -31,6 +32,7 @@ RoiOption = Annotated[
 ]
 
 
+@frame_options.choosing_frames
 def calibrate(
     files: frame_options.Files,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="CAL", help="The .npz to write.")],
@@ -67,18 +69,12 @@ def calibrate(
     strict: Annotated[
         bool, typer.Option("--strict", help="If the fit is doubtful, write only the report and exit with 3.")
     ] = False,
-    key: frame_options.Key = None,
-    image: frame_options.Image = None,
-    images_per_shot: frame_options.ImagesPerShot = None,
-    frame_axis: frame_options.FrameAxis = None,
-    limit: frame_options.Limit = None,
-    frame_height: frame_options.FrameHeight = None,
-    image_names: frame_options.ImageNames = None,
-    split_stack: frame_options.SplitStack = None,
+    *,
+    choice: "Choice",
 ) -> None:
     """Fit a calibration to frames of random loadings, and write a one-page report."""
     from mikado.calibration import Calibration
-    from mikado.files import read_frames
+    from mikado.files.frames import chosen_frames, read_frames
     from mikado.files.labels import read_labels
     from mikado.files.site_list import read_sites
     from mikado.fitting.pipeline import fit
@@ -87,20 +83,10 @@ def calibrate(
     report = report or output.with_name(f"{output.stem}-report.png")
     _check_outputs(output, report, [*files, *(dark or [])])
     region = None if roi is None else parse_roi(roi)
-    frames = read_frames(
-        files,
-        key=key,
-        image=image,
-        images_per_shot=images_per_shot,
-        frame_axis=frame_axis,
-        limit=limit,
-        frame_height=frame_height,
-        image_names=image_names,
-        split_stack=split_stack,
-    )
+    frames = chosen_frames(files, choice)
     try:
         dark_frames = (
-            read_frames(dark, key=dark_key, frame_axis=frame_axis, frame_height=frame_height)
+            read_frames(dark, key=dark_key, frame_axis=choice.frame_axis, frame_height=choice.frame_height)
             if dark
             else None
         )

@@ -11,11 +11,13 @@ from mikado_server.commands import frame_options as frames
 from mikado_server.commands.progress import SOME_FAILED, counted, progress_bar, say
 
 if TYPE_CHECKING:
+    from mikado.files.stack import Choice
     from mikado_server.archive.run import Report
 
 _MOST_LISTED = 20
 
 
+@frames.choosing_frames
 def detect(
     files: frames.Files,
     calibration: frames.CalibrationFile,
@@ -30,14 +32,8 @@ def detect(
     track: Annotated[
         bool | None, typer.Option(help="Follow the drift. By default, on for a fitted calibration.")
     ] = None,
-    key: frames.Key = None,
-    image: frames.Image = None,
-    images_per_shot: frames.ImagesPerShot = None,
-    frame_axis: frames.FrameAxis = None,
-    limit: frames.Limit = None,
-    frame_height: frames.FrameHeight = None,
-    image_names: frames.ImageNames = None,
-    split_stack: frames.SplitStack = None,
+    *,
+    choice: "Choice",
     values: Annotated[
         Literal["occupied", "occupation", "brightness", "probability"],
         typer.Option(help="What a CSV file gives for each site. The other formats hold them all."),
@@ -52,7 +48,7 @@ def detect(
     """Detect the atoms in files of frames. After an interruption, the same command goes on from there."""
     from mikado import Calibration
     from mikado.files.discovery.paths import find_files
-    from mikado.files.stack import Choice, Source, listed
+    from mikado.files.stack import Source
     from mikado_server.archive.blocks import Job
     from mikado_server.archive.cluster import Cluster
     from mikado_server.archive.finished import FinishedBlocks
@@ -65,9 +61,6 @@ def detect(
         raise MikadoError("--workers counts processes on this computer. With --scheduler, leave it out.")
     loaded = Calibration.load(calibration)
     options = {"steps": steps, "threshold": threshold, "effort": effort, "exact": exact, "track": track}
-    choice = Choice(
-        key, image, images_per_shot, frame_axis, limit, frame_height, listed(image_names), split_stack
-    )
     job = Job(loaded.to_bytes(), loaded.identity, method, options, choice)
     sources = [Source.at(name, named) for name, named in find_files(files).items()]
     crew = Cluster(scheduler) if scheduler else Workers(workers)

@@ -13,8 +13,10 @@ from mikado_server.commands.sources.sending import Insecure, Rate, Wait, send_fr
 if TYPE_CHECKING:
     from mikado.arrays import Array
     from mikado.files import Frames
+    from mikado.files.stack import Choice
 
 
+@frames.choosing_frames
 def replay(
     files: frames.Files,
     endpoint: FramesOption = FRAMES_ENDPOINT,
@@ -22,31 +24,15 @@ def replay(
     rate: Rate = None,
     loop: Annotated[bool, typer.Option("--loop", help="Start again at the end, until Ctrl-C.")] = False,
     wait: Wait = None,
-    key: frames.Key = None,
-    image: frames.Image = None,
-    images_per_shot: frames.ImagesPerShot = None,
-    frame_axis: frames.FrameAxis = None,
-    limit: frames.Limit = None,
-    frame_height: frames.FrameHeight = None,
-    image_names: frames.ImageNames = None,
-    split_stack: frames.SplitStack = None,
+    *,
+    choice: "Choice",
     keys: KeysOption = None,
     insecure: Insecure = False,
 ) -> None:
     """Send files of frames, or a recording, to the service as a camera would."""
-    from mikado.files import read_frames
+    from mikado.files.frames import chosen_frames
 
-    source = read_frames(
-        files,
-        key=key,
-        image=image,
-        images_per_shot=images_per_shot,
-        frame_axis=frame_axis,
-        limit=limit,
-        frame_height=frame_height,
-        image_names=image_names,
-        split_stack=split_stack,
-    )
+    source = chosen_frames(files, choice)
     send_frames(
         _laps(source, loop),
         None if loop else len(source),
