@@ -154,6 +154,12 @@ def test_series_that_are_shots_or_frames_need_no_remark(stacks, caplog):
     assert frames == truth(len(frames) // 2) and not caplog.text
 
 
+def test_a_thumbnail_is_no_series(caplog):
+    save_series("a.tif", [in_a_row()])
+    tifffile.imwrite("a.tif", in_a_row()[0, :3, :3], append=True, subfiletype=1)
+    assert found(images_per_shot=2) == truth() and not caplog.text
+
+
 @pytest.mark.parametrize(
     ("key", "why"),
     [("series1", "each of them once"), ("series0,series1,series2", "once"), ("series0,series1", "unequal")],

@@ -39,7 +39,7 @@ def open_stack(path: Path, choice: Choice) -> Iterator[Stack]:
                 f"the {stack.count} channels of TIFF files in {path.parent} are taken for as many shots. "
                 f"If they are the images of one, give --images-per-shot {stack.count}."
             )
-        yield replace(stack, placement=with_series(placement, tiff, path, choice))
+        yield replace(stack, placement=with_series(placement, tiff, path, stack.count, choice))
 
 
 def _pages(tiff: Any, path: Path, resources: ExitStack) -> Stack:

@@ -13,30 +13,36 @@ from mikado.files.stack import MANY_IMAGES, Choice, Place, Placement, listed
 _KEY = re.compile("series([0-9]+)")
 
 
-def with_series(stated: Placement | None, tiff: Any, path: Path, choice: Choice) -> Placement | None:
+def with_series(
+    stated: Placement | None, tiff: Any, path: Path, count: int, choice: Choice
+) -> Placement | None:
     """The series become the images of a shot if a key such as `series0,series1` lists them."""
     keys = [_KEY.fullmatch(key) for key in listed(choice.key)]
     if order := [int(key[1]) for key in keys if key]:
-        return _as_images(stated or _appended_stacks(tiff, path), order, path)
-    if stated is None and (choice.images_per_shot or 1) > 1:
+        return _as_images(stated or _appended_stacks(tiff, path, count), order, path)
+    per_shot = choice.images_per_shot or 1
+    if stated is None and 1 < per_shot < count:
         # Only as many series as a shot has images raise a doubt, which is said when the frames are arranged.
-        stacks = _appended_stacks(tiff, path)
-        if stacks and stacks.places[-1].series + 1 == choice.images_per_shot < len(stacks.places):
+        stacks = _appended_stacks(tiff, path, count)
+        if stacks and stacks.places[-1].series + 1 == per_shot:
             return stacks
     return stated
 
 
-def _appended_stacks(tiff: Any, path: Path) -> Placement | None:
+def _appended_stacks(tiff: Any, path: Path, count: int) -> Placement | None:
     """tifffile describes each array that it writes on that array's first page."""
+    if len(tiff.pages) != count:  # as with a thumbnail: the pages are not the frames
+        return None
     places: list[Place] = []
     for series in range(MANY_IMAGES):
         page = tiff.pages[len(places)].aspage()
-        if not (shape := description_by_tifffile(page).get("shape")):
+        shape = description_by_tifffile(page).get("shape", ())
+        frames = math.prod(shape[: -page.ndim])
+        if len(shape) - page.ndim not in (0, 1) or len(places) + frames > count:
             return None
-        frames = min(math.prod(shape) // page.size, len(tiff.pages))
         places += (Place(series, shot, 0) for shot in range(frames))
-        if len(places) >= len(tiff.pages):
-            return Placement(str(path), tuple(places)) if len(places) == len(tiff.pages) else None
+        if len(places) == count:
+            return Placement(str(path), tuple(places))
     return None
 
 
