@@ -67,3 +67,35 @@ def save_arrays(path, arrays, compression=zipfile.ZIP_STORED):
 
 def covers(figure, name, truth):
     return (figure[f"{name}_low"] <= truth) & (truth <= figure[f"{name}_high"])
+
+
+class Qubits:
+    """Four images a shot: the loading, the sorted array, a short one of the state 1, and all survivors."""
+
+    sites, target = grid(4, 6), np.arange(24).reshape(4, 6)[:, 1:5].ravel()
+    pairs = target.reshape(-1, 2)
+    light, noise = np.array([100, 100, 20, 100]), np.array([17, 17, 6, 17])
+    loss = 0.05  # between the sorted array and the short image
+
+    def __init__(self, seed=0):
+        self.rng = np.random.default_rng(seed)
+
+    def atoms(self, ones):
+        """(shots, images, sites) the truth. `ones` (shots, target sites) says which atoms are in state 1."""
+        sorted_, bright = np.zeros((2, len(ones), len(self.sites)), bool)
+        sorted_[:, self.target], bright[:, self.target] = self.rng.random(ones.shape) < 0.97, ones
+        left = sorted_ & (self.rng.random(sorted_.shape) > self.loss)
+        return np.stack([self.rng.random(left.shape) < 0.5, sorted_, left & bright, left], 1)
+
+    def write(self, path, ones):
+        """As a detector whose threshold follows each frame's filling. Returns the truth and the readings."""
+        atoms = self.atoms(ones)
+        light, noise = self.light[:, None], self.noise[:, None]
+        brightness = (light * atoms + noise * self.rng.standard_normal(atoms.shape)).astype(np.float32)
+        occupied = brightness > light * (0.6 - 0.25 * atoms.mean(2, keepdims=True))
+        columns = {
+            "brightness": brightness.reshape(-1, len(self.sites)),
+            "threshold": np.tile(self.light / 2, len(ones)),
+        }
+        write_detections(path, occupied, self.sites, **columns)
+        return atoms, occupied

@@ -22,6 +22,7 @@ _COMMANDS = {
     "detect": "offline.detect",
     "fidelity": "analysis.fidelity",
     "scan": "analysis.scan",
+    "outcomes": "analysis.outcomes",
     "bitstrings": "analysis.many_body",
     "correlation": "analysis.many_body",
     "profile": "analysis.many_body",

@@ -15,7 +15,6 @@ from lab_scene import small_array
 from mikado import Calibration, Detector, Simulator
 from mikado.analysis import fidelity, open_results, scan
 from mikado.analysis.scans.curves import lorentzian
-from mikado_server import cli
 from processes import MIKADO, PATIENCE, Service
 
 DIM = Calibration.from_dict(
@@ -30,23 +29,14 @@ X = np.tile(np.linspace(-3, 3, 13), 30)
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """A command in this process, in a folder that holds a scan. Gives its status, output and complaints."""
-
-    def run_(*words):
-        monkeypatch.setattr(sys, "argv", ["mikado", *map(str, words)])
-        with pytest.raises(SystemExit) as end:
-            cli.main()
-        return end.value.code or 0, *capsys.readouterr()
-
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cli.signal, "signal", lambda *_: None)
+def run(run, tmp_path):
+    """In a folder that holds a scan."""
     rng = np.random.default_rng(0)
     survival = 0.98 * lorentzian(X[:, None], np.linspace(-0.5, 0.5, 8), 1.5, -0.9, 1)
     write_detections("out.npz", histories(rng, len(X), 8, 0.6, survival))
     write_detections("repeats.npz", histories(rng, 500, 8, 0.6, 0.98, 0.98))
     (tmp_path / "scan.csv").write_text("shot,detuning\n" + "".join(f"{n},{x}\n" for n, x in enumerate(X)))
-    return run_
+    return run
 
 
 SCAN = "scan", "out.npz", "--parameters", "scan.csv", "--by", "detuning"

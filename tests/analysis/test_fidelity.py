@@ -100,7 +100,7 @@ def test_sites_that_never_change_leave_the_other_error_unknown(filled):
     ("images", "options", "words"),
     [
         ([0], {}, "at least two"),
-        ([0, 2], {}, "follow"),
+        ([2, 0], {}, "follow"),
         ([2, 3], {}, "no image 3"),
         ([0, 1], {"hopping": True}, "three"),
     ],

@@ -77,7 +77,7 @@ def test_pooled_settings_and_shots_without_a_value_are_told():
         ({"filled": {0: [0]}, "empty": {0: [0]}}, "no shot is left"),
         ({"correct": {"loss": 0.1}}, "false_positive"),
         ({"correct": RATES | {"loss": 4}}, "loss"),
-        ({"correct": RATES | {"mikado_fidelity": 2}}, "Upgrade"),
+        ({"correct": RATES | {"mikado_fidelity": 3}}, "Upgrade"),
         ({"correct": RATES, "filled": {1: [0]}}, "cannot be corrected"),
     ],
 )

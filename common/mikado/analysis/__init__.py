@@ -7,21 +7,35 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from mikado.analysis.data.dataset import open_results
+    from mikado.analysis.data.opening import collect_results, open_results
     from mikado.analysis.error_rates.measurement import fidelity
-    from mikado.analysis.many_body.statistics import bit_strings, correlation, radial_profile
+    from mikado.analysis.many_body.statistics import correlation, radial_profile
+    from mikado.analysis.many_body.strings import bit_strings
+    from mikado.analysis.outcomes import save_outcomes
     from mikado.analysis.report import Report
     from mikado.analysis.scans.scan import scan
 
-__all__ = ["Report", "bit_strings", "correlation", "fidelity", "open_results", "radial_profile", "scan"]
+__all__ = [
+    "Report",
+    "bit_strings",
+    "collect_results",
+    "correlation",
+    "fidelity",
+    "open_results",
+    "radial_profile",
+    "save_outcomes",
+    "scan",
+]
 
 _HOMES = {
     "Report": "report",
-    "bit_strings": "many_body.statistics",
+    "bit_strings": "many_body.strings",
+    "collect_results": "data.opening",
     "correlation": "many_body.statistics",
     "fidelity": "error_rates.measurement",
-    "open_results": "data.dataset",
+    "open_results": "data.opening",
     "radial_profile": "many_body.statistics",
+    "save_outcomes": "outcomes",
     "scan": "scans.scan",
 }
 

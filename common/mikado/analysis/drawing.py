@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.collections import EllipseCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mikado.analysis.counting.selection import positions
 from mikado.analysis.data import geometry
 from mikado.analysis.report import figure_of
 from mikado.arrays import Array
@@ -30,6 +30,15 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def along(axis: Axis, values: xr.DataArray) -> Array:
+    """Label an axis with a parameter. Returns the places of its settings."""
+    axis.set_label_text(literal(values.name))
+    if values.dtype.kind in "fi":
+        return values.to_numpy()
+    axis.set_ticks(range(len(values)), [literal(each) for each in values.values])
+    return np.arange(len(values))
+
+
 def draw_bars(axes: Axes, x: Array, figure: Any, label: str, colour: str, marker: str = "o") -> None:
     value, low, high = figure
     errors = np.abs([value - low, high - value])
@@ -38,13 +47,13 @@ def draw_bars(axes: Axes, x: Array, figure: Any, label: str, colour: str, marker
 
 
 def draw_by_site(axes: Axes, data: xr.Dataset, name: str, label: str) -> None:
-    """A map, or for a chain or unknown positions the values with their intervals."""
-    sites = positions(data)
+    """A map of sites or groups, or for a chain or unknown positions the values with their intervals."""
+    sites, (dim,) = geometry.positions(data), data[name].dims
     extent = np.zeros(2) if sites is None else np.linalg.svd(sites - sites.mean(0), compute_uv=False)
     if sites is None or len(extent) < 2 or extent[1] <= _FLATTEST_MAP * extent[0]:
-        draw_bars(axes, data["site"].values, figure_of(data, name), "", "C0")
+        draw_bars(axes, data[dim].values, figure_of(data, name), "", "C0")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        axes.set(xlabel="site", ylabel=label)
+        axes.set(xlabel=dim, ylabel=label)
     else:
         draw_discs(axes, sites, data[name].values, label, "viridis")
 

@@ -30,6 +30,7 @@ class Report:
     """The outcome of an analysis. `print` it, `save` it, or take the numbers from `data`."""
 
     _kind = ""
+    _version = VERSION
 
     def __init__(self, data: xr.Dataset, warnings: Iterable[str] = ()) -> None:
         self.data = data
@@ -45,7 +46,11 @@ class Report:
 
     def to_dict(self) -> dict[str, Any]:
         """What a JSON file holds. A figure is a map of value, low and high, and None stands for NaN."""
-        return {f"mikado_{self._kind}": VERSION, **plain(self._content()), "warnings": list(self.warnings)}
+        return {
+            f"mikado_{self._kind}": self._version,
+            **plain(self._content()),
+            "warnings": list(self.warnings),
+        }
 
     def plot(self) -> "Figure":
         """A Matplotlib figure."""
@@ -58,7 +63,7 @@ class Report:
             if suffix == ".json":
                 scratch.write_text(json.dumps(self.to_dict(), indent=1) + "\n", "utf-8")
             elif suffix == ".csv":
-                table = self.table().assign(**{f"mikado_{self._kind}": VERSION})
+                table = self.table().assign(**{f"mikado_{self._kind}": self._version})
                 # The byte-order mark makes Excel read UTF-8.
                 with scratch.open("w", newline="", encoding="utf-8-sig") as file:
                     for row in [table.columns], table.itertuples(index=False):

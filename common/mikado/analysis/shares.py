@@ -10,6 +10,7 @@ from mikado.arrays import Array
 # Along the first axis of `sums`: over the shots with a trial, the sums of 1, k, n, k², kn and n²,
 # for k successes in n trials.
 SHOTS, SUCCESSES, TRIALS, TERMS = 0, 1, 2, 6
+WITH_SUCCESSES = [1, 3, 4]  # the sums that hold k
 _BINOMIAL_WEIGHT = 0.5  # in shots: keeps a few shots that agree by chance from giving no width
 
 
@@ -61,6 +62,13 @@ def dispersion(sums: Array) -> tuple[Array, Array]:
     shown = (shots > 1) & (nn > n) & (binomial > 0)
     scatter = np.maximum(kk - 2 * value * kn + value**2 * nn, 0)
     return np.where(shown, ratio(scatter, binomial), 1), np.where(shown, shots - 1, 0)
+
+
+def scatter_variance(sums: Array) -> Array:
+    """The variance of the share, from the scatter between shots alone. Counts may be any real weights."""
+    _, k, n, kk, kn, nn = sums
+    value = ratio(k, n)
+    return ratio(np.maximum(kk - 2 * value * kn + value**2 * nn, 0), n**2)
 
 
 def widening(scatter: ArrayLike, freedom: ArrayLike) -> Array:

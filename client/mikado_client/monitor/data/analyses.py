@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mikado.analysis.data.dataset import labelled
+from mikado.analysis.data.dataset import labelled, of_camera
 from mikado.analysis.data.shots import group_shots
 from mikado.analysis.data.sources.headers import tabulate
 from mikado.analysis.data.sources.results import Readings, Results
@@ -54,7 +54,8 @@ def data_set(entries: list[Entry], calibrations: dict[str, Calibration], latest:
     rows, parameters = tabulate(iter(published))
     results = Results(rows, readings, parameters)
     data = labelled(results, Path("this run"), None, None, latest)
-    firsts = results.rows.index[np.diff(group_shots(results.rows).of_row, prepend=-1) > 0]
+    rows = of_camera(results, None, Path()).rows
+    firsts = rows.index[np.diff(group_shots(rows).of_row, prepend=-1) > 0]
     return data.assign_coords({FIRST_ENTRY: ("shot", [entries[row]["number"] for row in firsts])})
 
 
@@ -136,9 +137,9 @@ def fidelity_view(data: xr.Dataset, choice: Choice, cut_short: bool) -> Analysis
         base,
         report=report,
         titles=("Images", "Of the atoms (%)"),
-        ticks=tuple(f"{image - 1}→{image}" for image in chosen[1:]),
+        ticks=tuple(f"{step['before']}→{step['step']}" for step in about["steps"]),
         series=tuple(
-            Series(n, np.arange(len(chosen) - 1), _percent(rates, n)) for n in ("vanished", "appeared")
+            Series(n, np.arange(rates.sizes["step"]), _percent(rates, n)) for n in ("vanished", "appeared")
         ),
         figures=tuple((name.replace("_", " "), f"{with_error(share, '±')} %") for name, share in figures),
         notes=tuple(notes),

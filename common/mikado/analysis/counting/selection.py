@@ -8,12 +8,14 @@ import xarray as xr
 
 from mikado.analysis.counting.readings import MASKED
 from mikado.analysis.counting.registration import STILL, Registration
+from mikado.analysis.data.geometry import positions
+from mikado.analysis.data.images import Image, image_number, image_places
 from mikado.analysis.data.shots import DISTRUSTED, OK, STATUSES
 from mikado.arrays import Array
 from mikado.errors import MikadoError
 
 Sites = Iterable[int] | Array  # their numbers, or one bool for each site
-SitesByImage = Mapping[int, Sites]
+SitesByImage = Mapping[int, Sites] | Mapping[Image, Sites]
 
 _READINGS_AT_ONCE = 2**21
 _DIMENSIONS = "shot", "image", "site"
@@ -23,6 +25,17 @@ class Block(NamedTuple):
     shots: slice
     readings: Array  # (shots, images, sites) 1, 0 or MASKED
     selected: Array  # (shots,) by the post-selection
+    images: list[int]  # their numbers
+    unmet: Array  # (shots,) at how many sites the post-selection fails
+
+    def of_image(self, image: int) -> Array:
+        """(shots, sites)"""
+        return self.readings[:, self.images.index(image)]
+
+
+def check_data_set(data: xr.Dataset) -> None:
+    if not isinstance(data, xr.Dataset) or data.get("occupied", xr.DataArray()).dims != _DIMENSIONS:
+        raise MikadoError("give a data set over shot, image and site, as `open_results` returns it.")
 
 
 def site_places(data: xr.Dataset, sites: Sites | None) -> Array:
@@ -46,23 +59,9 @@ def site_places(data: xr.Dataset, sites: Sites | None) -> Array:
     return np.asarray(places)
 
 
-def image_places(data: xr.Dataset, images: Sequence[int]) -> list[int]:
-    present = data["image"].to_numpy().tolist()
-    if absent := [image for image in images if image not in present]:
-        raise MikadoError(
-            f"the shots have no image {absent[0]}, only {', '.join(map(str, present[:20]))}. Images count "
-            "from 0, and `mikado detect` needs --images-per-shot to tell them apart."
-        )
-    return [present.index(image) for image in images]
-
-
 def site_coordinates(data: xr.Dataset, places: Array) -> dict[str, tuple[str, Array]]:
     names = "site", "row", "column", "i", "j"
     return {name: ("site", data[name].to_numpy()[places]) for name in names if name in data.coords}
-
-
-def positions(data: xr.Dataset) -> Array | None:
-    return np.column_stack([data["row"], data["column"]]) if "row" in data.coords else None
 
 
 def cells(data: xr.Dataset) -> Array | None:
@@ -85,38 +84,55 @@ class Selection:
         filled: SitesByImage | None = None,
         empty: SitesByImage | None = None,
     ) -> None:
-        if not isinstance(data, xr.Dataset) or data.get("occupied", xr.DataArray()).dims != _DIMENSIONS:
-            raise MikadoError("give a data set over shot, image and site, as `open_results` returns it.")
-        self.data = data
+        check_data_set(data)
+        self.data, self.images = data, list(images)
         self.conditions = [
-            (image, site_places(data, sites), reading)
+            (image_number(data, image), site_places(data, sites), reading)
             for reading, given in ((1, filled), (0, empty))
             for image, sites in (given or {}).items()
         ]
-        self._images = sorted({*images, *(image for image, *_ in self.conditions)})
-        self._places = image_places(data, self._images)
-        self._wanted = [self._images.index(image) for image in images]
+        self._read = sorted({*images, *(image for image, *_ in self.conditions)})
+        self._places = image_places(data, self._read)
+        self._wanted = [self._read.index(image) for image in images]
         self._registration = self._moving_lattice()
         self.shots = self.unregistered = 0  # selected; lost to an ambiguous move
 
-    def blocks(self, thresholds: Array | None = None) -> Iterator[Block]:
-        """With `thresholds` (sites,), a site is filled if its brightness is over its own."""
+    @property
+    def renumbers(self) -> bool:
+        """Whether a lattice has moved between the images, so that their sites are registered."""
+        return self._registration is not None
+
+    def blocks(self, thresholds: Mapping[int, Array] | None = None) -> Iterator[Block]:
+        """`thresholds` has (sites,) for some images. There a site is filled if it is brighter."""
         self.shots = self.unregistered = 0
-        variable = self.data.variables["occupied" if thresholds is None else "brightness"]
-        for shots in shot_slices(self.data, len(self._images)):
-            values = variable[shots, self._places].values
-            readings = (values > (0.5 if thresholds is None else thresholds)).view(np.int8)
-            readings[np.isnan(values)] = MASKED
+        for shots in shot_slices(self.data, len(self._read)):
+            readings = self._readings(shots, thresholds or {})
             if self._registration:
                 present = readings.max(2) != MASKED
                 shifts = self.data.variables["shift"][shots, self._places].values
                 readings = self._registration.register(readings, shifts)
                 self.unregistered += int((present & (readings.max(2) == MASKED)).any(1).sum())
-            selected = np.ones(len(readings), bool)
+            unmet = np.zeros(len(readings), int)
             for image, sites, reading in self.conditions:
-                selected &= (readings[:, self._images.index(image), sites] == reading).all(1)
-            self.shots += int(selected.sum())
-            yield Block(shots, readings[:, self._wanted], selected)
+                unmet += (readings[:, self._read.index(image), sites] != reading).sum(1)
+            self.shots += int(np.count_nonzero(unmet == 0))
+            yield Block(shots, readings[:, self._wanted], unmet == 0, self.images, unmet)
+
+    def _readings(self, shots: slice, thresholds: Mapping[int, Array]) -> Array:
+        count = len(range(self.data.sizes["shot"])[shots])
+        readings = np.empty((count, len(self._read), self.data.sizes["site"]), np.int8)
+        for quantity in "occupied", "brightness":
+            images = [
+                k for k, image in enumerate(self._read) if (image in thresholds) == (quantity == "brightness")
+            ]
+            if not images:
+                continue
+            values = self.data.variables[quantity][shots, np.take(self._places, images)].values
+            limits = np.array([np.atleast_1d(thresholds.get(self._read[k], 0.5)) for k in images], np.float32)
+            found = (values > limits).view(np.int8)
+            found[np.isnan(values)] = MASKED
+            readings[:, images] = found
+        return readings
 
     def warnings(self) -> list[str]:
         """What was left out, once the blocks have been read."""
@@ -137,7 +153,7 @@ class Selection:
 
     def _moving_lattice(self) -> Registration | None:
         sites, grid = positions(self.data), cells(self.data)
-        if len(self._images) < 2 or sites is None or grid is None or "shift" not in self.data:
+        if len(self._read) < 2 or sites is None or grid is None or "shift" not in self.data:
             return None
         registration = Registration(sites, grid)
         moves = registration.moves(self.data.variables["shift"][:, self._places].values)

@@ -1,4 +1,4 @@
-"""Any file of results as one labelled data set."""
+"""Results of any kind as one labelled data set."""
 
 import os
 from collections.abc import Collection
@@ -12,9 +12,8 @@ import xarray as xr
 
 from mikado.analysis.data import geometry
 from mikado.analysis.data.lazy import Atoms, SiteValues
-from mikado.analysis.data.parameters import shot_parameters
+from mikado.analysis.data.parameters import Parameters, shot_parameters
 from mikado.analysis.data.shots import OK, STATUSES, group_shots, statuses
-from mikado.analysis.data.sources.reading import read_results
 from mikado.analysis.data.sources.results import QUANTITIES, Readings, Results
 from mikado.arrays import Array
 from mikado.calibration import Calibration
@@ -24,44 +23,20 @@ from mikado.model.numbering import grid_cells
 RENAMED = "parameter_"  # goes before a parameter's name where the data set uses that itself
 _OWN_NAMES = {
     *("shot", "image", "site", "axis", "row", "column", "i", "j", "file", "published", *QUANTITIES),
-    *("atoms", "status", "flags", "calibration", "shift", "threshold", "misfit"),
+    *("atoms", "status", "flags", "calibration", "shift", "threshold", "misfit", "site_source"),
 }
-
-
-def open_results(
-    path: str | os.PathLike[str],
-    parameters: str | os.PathLike[str] | None = None,
-    *,
-    camera: str | None = None,
-    calibration: Calibration | str | os.PathLike[str] | None = None,
-    accept: Collection[str] = (),
-) -> xr.Dataset:
-    """The output of `mikado detect`, an export or a recording, over shot, image and site.
-
-    An image that failed, is missing or is distrusted reads as NaN, and `status` says which.
-    The values at the sites stay on disk until they are indexed. See docs/analysis.md.
-
-    Args:
-        parameters: a table with a row for each shot, or the folder of labscript's shot files.
-        camera: which one, where a recording holds several.
-        calibration: a calibration, its file or its identity. It picks the sites where the results hold
-            several sets, and gives their positions where the results have none.
-        accept: flags that shall not mask an image.
-    """
-    path = Path(path).absolute()
-    return labelled(read_results(path), path, parameters, camera, calibration, accept)
 
 
 def labelled(
     results: Results,
     path: Path,
-    parameters: str | os.PathLike[str] | None,
+    parameters: Parameters | None,
     camera: str | None,
     calibration: Calibration | str | os.PathLike[str] | None,
     accept: Collection[str] = (),
 ) -> xr.Dataset:
     """The data set of results that came from `path`. The rest is as for `open_results`."""
-    results = _of_camera(results, camera, path)
+    results = of_camera(results, camera, path)
     rows, shots = results.rows, group_shots(results.rows)
     tables, sites = _sites(results, calibration, path)
     status = statuses(rows, shots, tables.keys(), [accept] if isinstance(accept, str) else accept)
@@ -124,14 +99,16 @@ def _scans(by_label: Array, parameters: dict[str, Array]) -> Array:
     return np.cumsum(starts, dtype=np.int32)
 
 
-def _of_camera(results: Results, camera: str | None, path: Path) -> Results:
+def of_camera(results: Results, camera: str | None, path: Path) -> Results:
     rows = results.rows
     cameras = sorted(rows["camera"].unique())
     if camera is None:
         # A refusal may be too garbled to name its camera rightly.
         working = sorted(rows["camera"][rows["status"] == OK].unique())
         if len(working) > 1:
-            raise MikadoError(f"{path} holds the cameras {', '.join(working[:20])}. Pick one with --camera.")
+            raise MikadoError(
+                f"{path} holds the cameras {', '.join(working[:20])}. Pick one or more with --camera."
+            )
         camera = (working or cameras)[0]
     if camera not in cameras:
         raise MikadoError(
@@ -143,7 +120,9 @@ def _of_camera(results: Results, camera: str | None, path: Path) -> Results:
     # An illegible message belongs to no shot, and must not cut one in two.
     illegible = ours & (rows["status"] != OK) & rows["shot"].isna() & rows["shot"].notna().any()
     if illegible.any() or not ours.all():
-        results.rows, results.unplaced = rows[ours & ~illegible], results.unplaced + int(illegible.sum())
+        return replace(
+            results, rows=rows[ours & ~illegible], unplaced=results.unplaced + int(illegible.sum())
+        )
     return results
 
 
@@ -164,6 +143,11 @@ def _sites(
         chosen = given.identity
         sites = replace(next(iter(used.values())), positions=given.sites, cells=given.cells)
         sites.sites = len(given.sites)
+        if chosen in used and used[chosen].sites != sites.sites:
+            raise MikadoError(
+                f"that calibration has {sites.sites:,} sites, but the results {used[chosen].sites:,}. "
+                "Give theirs."
+            )
     tables = {}
     for identity, each in used.items():
         if identity == chosen:

@@ -1,6 +1,8 @@
 """Where the sites lie: their spacing, the steps of their grid, and whether two lists hold the same ones."""
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 from scipy.spatial import KDTree
 
 from mikado.arrays import Array
@@ -8,6 +10,16 @@ from mikado.model.lattice import affine_fit, site_spacing
 
 _LARGEST_STRAY = 0.3  # of a spacing, from a site to its twin
 _SAME_SINGLE_SITE = 2.0  # pixels
+
+
+def positions(data: xr.Dataset) -> Array | None:
+    return np.column_stack([data["row"], data["column"]]) if "row" in data.coords else None
+
+
+def calibrations_of(data: xr.Dataset) -> list[str]:
+    """The identities of those that made the results."""
+    texts = pd.unique(data["calibration"].values.ravel()) if "calibration" in data else ()
+    return sorted({identity for text in texts for identity in text.split()})
 
 
 def spacing(positions: Array) -> float:

@@ -1,11 +1,13 @@
 """Gives each shot its parameters, and refuses wherever one could land on the wrong shot."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mikado.analysis.data import labscript
 from mikado.analysis.data.parameter_table import base_name, read_parameter_table
@@ -15,16 +17,21 @@ from mikado.analysis.settings import Settings
 from mikado.arrays import Array
 from mikado.errors import MikadoError
 
+Parameters = str | os.PathLike[str] | Mapping[str, ArrayLike]  # a table, a folder, or values by name
+
 
 def shot_parameters(
-    results: Results, shots: Shots, files: "pd.Series[Any]", given: str | os.PathLike[str] | None, path: Path
+    results: Results, shots: Shots, files: "pd.Series[Any]", given: Parameters | None, path: Path
 ) -> tuple[dict[str, Array], list[str]]:
     """Each parameter by shot, as floats with NaN or as objects with None for absent, and warnings.
 
     `files` holds the name of each shot's first file.
     """
     found, warnings = _sent(results, shots)
-    if given is None or Path(given).is_dir():
+    source = "`parameters`" if isinstance(given, Mapping) else given
+    if isinstance(given, Mapping):
+        table, places = _from_columns(given, len(shots.labels)), np.arange(len(shots.labels))
+    elif given is None or Path(given).is_dir():
         folder = None if given is None else Path(given)
         table = labscript.read_globals(list(files.unique()), folder, path, results.folder)
         places = table.index.get_indexer(pd.Index(files, object)) if len(table) else np.zeros(0, int)
@@ -42,14 +49,37 @@ def shot_parameters(
     for name in table:
         values = _typed(table[name].reset_index(drop=True).reindex(places))
         sent = found.setdefault(str(name), values)
-        ours, theirs = _setting_places(np.concatenate([sent, values])).reshape(2, -1)
-        if (differ := np.flatnonzero((ours >= 0) & (theirs >= 0) & (ours != theirs))).size:
+        if (shot := first_disagreement(sent, values)) is not None:
             raise MikadoError(
-                f"shot {shots.labels[differ[0]]} was sent with {name} = {sent[differ[0]]}, but {given} has "
-                f"{values[differ[0]]}. Check that it is this run's table, or rename that column."
+                f"shot {shots.labels[shot]} was sent with {name} = {sent[shot]}, but {source} has "
+                f"{values[shot]}. Check that it is this run's table, or rename that column."
             )
-        found[str(name)] = _typed(pd.Series(np.where(pd.isna(sent), values, sent)))
+        found[str(name)] = merged_values(sent, values)
     return found, warnings
+
+
+def first_disagreement(values: Array, others: Array) -> int | None:
+    """The first shot in which both have a parameter, at different settings."""
+    ours, theirs = _setting_places(np.concatenate([values, others])).reshape(2, -1)
+    differ = np.flatnonzero((ours >= 0) & (theirs >= 0) & (ours != theirs))
+    return int(differ[0]) if len(differ) else None
+
+
+def merged_values(values: Array, others: Array) -> Array:
+    return _typed(pd.Series(np.where(pd.isna(values), others, values)))
+
+
+def _from_columns(columns: Mapping[str, ArrayLike], shots: int) -> pd.DataFrame:
+    table = {}
+    for name, values in columns.items():
+        column = np.asarray(values)
+        if column.shape != (shots,):
+            raise MikadoError(
+                f"the parameter {name} has the shape {column.shape}. "
+                f"Give one value for each of the {shots:,} shots."
+            )
+        table[str(name)] = column.astype(object) if column.dtype.kind == "U" else column
+    return pd.DataFrame(table, range(shots))
 
 
 def _typed(values: "pd.Series[Any]") -> Array:

@@ -1,169 +1,269 @@
-"""Detection errors, loss and hopping, measured on repeated images of the same atoms."""
+"""Detection errors, loss and hopping, measured on repeated images of the same atoms.
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+Images that are alike share one model, that of `repeats`. Otherwise each has its own rates, from `by_image`.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from scipy import stats
 
 from mikado.analysis.counting.pooling import pooling
-from mikado.analysis.counting.readings import MASKED
-from mikado.analysis.counting.selection import (
-    Selection,
-    image_places,
-    shot_slices,
-    site_coordinates,
-    site_places,
-)
+from mikado.analysis.counting.selection import Selection, check_data_set, site_coordinates, site_places
+from mikado.analysis.data.geometry import calibrations_of
+from mikado.analysis.data.images import Image, image_numbers
+from mikado.analysis.error_rates.by_image import Triples, with_open_ends
+from mikado.analysis.error_rates.exposures import Sample, errors_differ, one_end_is_worse
+from mikado.analysis.error_rates.fidelity_report import Fidelity
 from mikado.analysis.error_rates.repeats import FIGURES, MOST_DEVIANCE, Rates, Repeats
-from mikado.analysis.notation import with_error
-from mikado.analysis.report import Report, figure_of, records, variables
-from mikado.analysis.shares import SUCCESSES, TERMS, TRIALS, Share, ratio, shot_share, shot_terms
+from mikado.analysis.error_rates.steps import MOST_ERRORS, Steps, longest_run
+from mikado.analysis.report import Report, records, variables
+from mikado.analysis.shares import Share, ratio
 from mikado.arrays import Array
 from mikado.errors import MikadoError
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_SAMPLE = 2**22  # readings on which the sites' brightness and the prediction are averaged
-_TYPICAL_ATOMS = 10  # atoms of the array's mean brightness that steady a site's own
-_MOST_ERRORS = 0.25
-_UNLIKELY = 1e-4
+_ERRORS = "false_positive", "false_negative"
+_UNKNOWN = Share(*np.full((3, 1), np.nan))
 
 
-class Fidelity(Report):
-    """`data` holds the overall figures, the same with site_ before them, and each step between images."""
+class _Counts:
+    """All that is counted in one pass through the shots."""
 
-    _kind = "fidelity"
-
-    def __init__(self, data: xr.Dataset, warnings: Sequence[str], rest: dict[str, Any]) -> None:
-        super().__init__(data, warnings)
-        self._rest = rest
-
-    def table(self) -> pd.DataFrame:
-        """The whole array in a first row, and then each site."""
-        overall, sites = self._overall().assign(site="all"), self._sites()
-        table = pd.concat([overall, sites.astype(object)], ignore_index=True)
-        return table[list(dict.fromkeys([*sites, *overall]))]
-
-    def plot(self) -> "Figure":
-        from mikado.analysis.error_rates.plots import draw_fidelity
-
-        return draw_fidelity(self.data, self._rest["predicted"])
-
-    def __str__(self) -> str:
-        predicted, lines = self._rest["predicted"] or {}, [f"{'In %':16}{'measured':24}predicted"]
-        for name in (*FIGURES[:-1], "fidelity", "filling"):
-            measured = with_error(100 * part for part in figure_of(self.data, name))
-            beside = f"{100 * predicted[name]:.3g}" if name in predicted else ""
-            lines.append(f"{name.replace('_', ' '):16}{measured:24}{beside}".rstrip())
-        about = self._rest
-        shots = f"{about['shots']:,} shot{'s' * (about['shots'] != 1)}"
-        lines.append(f"From {shots} of {len(about['images'])} images. Assumed:")
-        return "\n".join([*lines, *(f"- {each}" for each in about["assumptions"])])
-
-    def _along(self, dim: str) -> pd.DataFrame:
-        part = self.data[[name for name, values in self.data.items() if values.dims == (dim,)]]
-        return Report(part).table()
-
-    def _overall(self) -> pd.DataFrame:
-        return Report(self.data.drop_dims(["site", "step"])).table()
-
-    def _sites(self) -> pd.DataFrame:
-        return self._along("site").rename(columns=lambda name: name.removeprefix("site_"))
-
-    def _content(self) -> dict[str, Any]:
-        steps, sites = records(self._along("step")), records(self._sites())
-        return {**records(self._overall())[0], **self._rest, "steps": steps, "sites": sites}
+    def __init__(
+        self, selection: Selection, by_site: bool, thresholds: Mapping[int, Array] | None = None
+    ) -> None:
+        self.selection, self.images = selection, selection.images
+        images, sites = len(self.images), selection.data.sizes["site"]
+        self.repeats = Repeats(min(images, 3), sites if by_site else 1)
+        self.steps = Steps(images, sites)
+        self.triples = Triples(self.images, sites)
+        for block in selection.blocks(thresholds):
+            for counts in self.repeats, self.steps, self.triples:
+                counts.add(block.readings)
+        if not self.repeats.shots:
+            raise MikadoError(
+                f"no shot has {self.repeats.length} usable images in a row: {' '.join(selection.warnings())} "
+                "Choose others with --images."
+            )
 
 
-def fidelity(data: xr.Dataset, images: Sequence[int] | None = None, *, hopping: bool | None = None) -> Report:
-    """False positives, false negatives, loss and hopping, overall and by site, with no model of the image.
+class _Measured(NamedTuple):
+    """By either model."""
+
+    overall: dict[str, Any]  # single figures, and those of each image and step
+    by_site: dict[str, Any]  # with the sites on the first axis
+    hops: bool
+    correlation: Array  # of the two errors and the departures
+    assumptions: list[str]
+    warnings: list[str]
+    readouts: dict[int, dict[str, Any]]  # what a correction needs of each image, beside its two figures
+    fixed_threshold: dict[str, Any] | None = None
+
+
+def fidelity(
+    data: xr.Dataset, images: Sequence[Image] | None = None, *, hopping: bool | None = None
+) -> Report:
+    """False positives, false negatives, loss and hopping: overall, by image and by site.
+
+    No model of the image is used.
 
     Args:
-        images: three or more in a row that show the same atoms with nothing done in between.
-            By default all. Two determine less, and the report says what it then assumes.
+        images: three or more that show the same atoms, in order, and by default all. Their exposures may
+            differ. A step in which atoms were rearranged is left out. Two images determine less, and the
+            report says what it then assumes.
         hopping: whether atoms can arrive on empty sites. By default, if the images show it.
     """
     return measure(data, images, hopping, by_site=True)
 
 
-def measure(data: xr.Dataset, images: Sequence[int] | None, hopping: bool | None, by_site: bool) -> Fidelity:
+def measure(
+    data: xr.Dataset, images: Sequence[Image] | None, hopping: bool | None, by_site: bool
+) -> Fidelity:
     """`fidelity`, which for a large array is much quicker without the sites' own figures."""
-    images = [int(image) for image in (data["image"].values if images is None else images)]
+    check_data_set(data)
+    asked = _checked(image_numbers(data, data["image"].values if images is None else images))
+    counts = _Counts(Selection(data, asked), by_site)
+    rearranged = counts.steps.rearranged()
+    run = longest_run(asked, rearranged)
+    if 1 < len(run) < len(asked):
+        counts = _Counts(Selection(data, run), by_site)
+    used = counts.images
+    sample = Sample(data, used)
+    by_image = counts.triples.overall() if len(used) > 2 else None
+    if by_image and _need_own_rates(counts, sample, by_image, hopping):
+        alike, found = False, _each_image_by_itself(counts, sample, by_image, by_site)
+    else:
+        alike, found = True, _all_images_alike(counts, sample, by_image, hopping, by_site)
+
+    places = site_places(data, None)[: None if by_site else 0]
+    steps = [{"before": asked[k], "step": asked[k + 1]} for k in np.flatnonzero(rearranged)]
+    about = {
+        "shots": counts.repeats.shots,
+        "images": used,
+        "images_alike": alike,
+        "rearranged": steps,
+        "hopping_assumed_absent": not found.hops,
+        "assumptions": found.assumptions,
+        "predicted": sample.predicted(),
+        "calibrations": calibrations_of(data),
+        "correlation": found.correlation,
+        "fixed_threshold": found.fixed_threshold,
+    }
+    warnings = (
+        counts.selection.warnings() + pooling(data) + _of_rearranging(steps, asked, used) + found.warnings
+    )
+    if found.overall["error_rate"].value > MOST_ERRORS:
+        warnings.append("the images hardly agree. Are they of the same atoms? Check --images-per-shot.")
+    if counts.repeats.shots == 1:
+        warnings.append("one shot cannot show how shots differ: the intervals take the sites as independent.")
+    return Fidelity(_as_data_set(found, counts, places), warnings, about, found.readouts)
+
+
+def _checked(images: list[int]) -> list[int]:
     if len(images) < 2:
         raise MikadoError(
             "error rates need at least two images of the same atoms, and three are better. "
             "Give `mikado detect` --images-per-shot, or label the frames with their shot and image."
         )
-    if (np.diff(images) != 1).any():
-        raise MikadoError(f"the images {images} do not follow each other. Give some that do, in order.")
-    if hopping and len(images) == 2:
+    if (np.diff(images) < 1).any():
+        raise MikadoError(f"the images {images} do not follow each other. Give each once, in order.")
+    return images
+
+
+def _need_own_rates(
+    counts: _Counts, sample: Sample, by_image: dict[str, Share], hopping: bool | None
+) -> bool:
+    """Whether the images, or the steps between them, are too different for one model."""
+    has_gaps = bool((np.diff(counts.images) > 1).any())
+    if hopping:
+        if has_gaps:
+            raise MikadoError("hopping is measured on images that follow each other. Leave out --hopping.")
+        return False
+    if has_gaps or sample.brightness_differs() or errors_differ(by_image):
+        return True
+    if not sample.has_brightness and one_end_is_worse(by_image):
+        return True
+    return counts.steps.differ_widely() and not (hopping is None and counts.repeats.shows_hopping())
+
+
+def _all_images_alike(
+    counts: _Counts, sample: Sample, by_image: dict[str, Share] | None, hopping: bool | None, by_site: bool
+) -> _Measured:
+    repeats, images = counts.repeats, counts.images
+    if by_image is None and hopping:
         raise MikadoError("two images cannot tell hopping from detection errors. Take three or more.")
-    selection = Selection(data, images)
-    repeats, steps = _count(selection, len(images), by_site=by_site)
-    if not repeats.shots:
+    if by_image is None and sample.brightness_differs():
         raise MikadoError(
-            f"no shot has {repeats.length} usable images in a row: {' '.join(selection.warnings())} "
-            "Choose others with --images."
+            f"of the same atoms there are only the images {images[0]} and {images[1]}, and their brightness "
+            "differs. Two such images do not tell whose errors are whose. Take a long, a short and a long "
+            "exposure, with every atom bright in all three."
         )
     hops = repeats.shows_hopping() if hopping is None else hopping
-    overall, each_site = repeats.overall(hops), repeats.by_site(hops)
-    figures = _with_fidelity(overall.figures)
+    rates = repeats.overall(hops)
+    overall, each_site = dict(rates.figures), dict(repeats.by_site(hops).figures)
     if not hops:  # still an upper bound, where the images allow one
-        bound = repeats.overall(True).figures["hopping"]
-        figures["hopping"] = bound if len(images) > 2 else Share(*np.full((3, 1), np.nan))
-    places = site_places(data, None)[: None if by_site else 0]
-    names = [name for name in FIGURES if hops or name != "hopping"]
-    site_figures = {f"site_{name}": np.array(each_site.figures[name])[:, places] for name in names}
-    dataset = xr.Dataset(
-        variables((), {name: [part[0] for part in figure] for name, figure in figures.items()})
-        | variables(["site"], site_figures)
-        | variables(["step"], {"vanished": shot_share(steps[0]), "appeared": shot_share(steps[1])}),
-        {**site_coordinates(data, places), "step": images[1:]},
+        overall["hopping"] = repeats.overall(True).figures["hopping"] if by_image else _UNKNOWN
+        del each_site["hopping"]
+    if by_image is None:
+        for figures in overall, each_site:
+            figures["loss"] = Share(
+                *(1 - (1 - part) ** (1 / (images[1] - images[0])) for part in figures["loss"])
+            )
+    overall = {name: Share(*np.ravel(figure)) for name, figure in overall.items()}
+    for name in _ERRORS:
+        own = np.array(by_image[f"image_{name}"]) if by_image else np.transpose([overall[name]] * 2)
+        if hops:  # which would pass for errors of the first and the last image
+            own[:, [0, -1]] = own[:, [1, -2]]
+        overall[f"image_{name}"] = Share(*own)
+
+    fixed = None
+    if by_site and (thresholds := sample.thresholds(alike=True)):
+        repeats = _Counts(counts.selection, by_site, thresholds).repeats
+        at_fixed = repeats.overall(hops)
+        fixed = _readout(at_fixed.figures, repeats.by_site(hops).figures, thresholds[images[0]])
+        fixed["correlation"] = _correlation(at_fixed)
+    warnings = _of_unequal_steps(counts.steps) or _of_misfit(rates, counts.repeats, hops)
+    assumptions = _assumptions(len(images), hops)
+    return _Measured(overall, each_site, hops, _correlation(rates), assumptions, warnings, {}, fixed)
+
+
+def _each_image_by_itself(
+    counts: _Counts, sample: Sample, by_image: dict[str, Share], by_site: bool
+) -> _Measured:
+    images = counts.images
+    ends = f"the images {images[0]} and {images[-1]}"
+    assumptions = [
+        "each image misreads a site independently, at its own rates. The overall figures are their means",
+        "no atom arrives on an empty site",
+    ]
+    ends_differ = sample.brightness_differs([0, -1]) if sample.has_brightness else one_end_is_worse(by_image)
+    exposures_differ = ends_differ or sample.brightness_differs() or errors_differ(by_image)
+    warnings = [] if exposures_differ or (np.diff(images) > 1).any() else _of_unequal_steps(counts.steps)
+    if ends_differ:
+        warnings.append(
+            f"{ends} are not alike, so the first's false positives and the last's false negatives cannot be "
+            "told from loss. Their intervals span all that is possible. Begin and end with the same exposure."
+        )
+    else:
+        assumptions.append(f"{ends} are misread at the same rates, which tells their errors from loss")
+
+    def finished(figures: dict[str, Share]) -> dict[str, Share]:
+        return with_open_ends(figures) if ends_differ else figures
+
+    def readouts(
+        counts: _Counts, overall: dict[str, Share], thresholds: Mapping[int, Array]
+    ) -> dict[int, Any]:
+        sites = counts.triples.by_site()
+        return {
+            image: _readout(_of_image(overall, place), _of_image(sites, place), thresholds.get(image))
+            for place, image in enumerate(images)
+        }
+
+    by_image, each_image, each_site = finished(by_image), {}, {}
+    if by_site:
+        each_image, each_site = readouts(counts, by_image, {}), counts.triples.by_site()
+    if by_site and (thresholds := sample.thresholds(alike=False)):
+        at_fixed = _Counts(counts.selection, False, thresholds)
+        for image, fixed in readouts(at_fixed, finished(at_fixed.triples.overall()), thresholds).items():
+            each_image[image]["fixed_threshold"] = fixed
+    means = by_image | {"hopping": _UNKNOWN}
+    overall = by_image | {name: Share(*np.ravel(means[name])) for name in FIGURES}
+    site_means = {name: np.array(each_site[name])[..., 0] for name in FIGURES if name in each_site}
+    return _Measured(overall, site_means, False, np.eye(3), assumptions, warnings, each_image)
+
+
+def _of_image(figures: dict[str, Share], place: int) -> dict[str, Any]:
+    return {name: np.array(figures[f"image_{name}"])[..., place].reshape(3, -1) for name in _ERRORS}
+
+
+def _readout(
+    overall: Mapping[str, Any], by_site: Mapping[str, Any], thresholds: Array | None
+) -> dict[str, Any]:
+    """The two errors, overall and at each site, as the JSON has them."""
+    whole, sites = (
+        xr.Dataset(variables(["row"], {name: figures[name] for name in _ERRORS})).to_dataframe()
+        for figures in (overall, by_site)
     )
-    warnings = selection.warnings() + pooling(data) + _doubts(overall, repeats, hops, steps[0])
-    sample = _sample(data, images)
-    rest = {
-        "shots": repeats.shots,
-        "images": images,
-        "hopping_assumed_absent": not hops,
-        "assumptions": _assumptions(len(images), hops),
-        "predicted": _predicted(sample),
-        "calibrations": calibrations_of(data),
-        "correlation": _correlation(overall),
-        "fixed_threshold": _at_fixed_threshold(selection, len(images), sample, hops) if by_site else None,
-    }
-    return Fidelity(dataset, warnings, rest)
+    if thresholds is not None:
+        sites["threshold"] = thresholds
+    return {**records(whole)[0], "sites": records(sites)}
 
 
-def calibrations_of(data: xr.Dataset) -> list[str]:
-    return (
-        sorted(filter(None, pd.unique(data["calibration"].values.ravel()))) if "calibration" in data else []
+def _as_data_set(found: _Measured, counts: _Counts, places: Array) -> xr.Dataset:
+    overall, images = found.overall, counts.images
+    value, low, high = overall["error_rate"]
+    single = {name: overall[name] for name in FIGURES} | {"fidelity": (1 - value, 1 - high, 1 - low)}
+    sites = {f"site_{name}": np.array(figure)[:, places] for name, figure in found.by_site.items()}
+    steps = counts.steps.figures() | {name: overall[name] for name in ("step_loss",) if name in overall}
+    return xr.Dataset(
+        variables((), single)
+        | variables(["site"], sites)
+        | variables(["image"], {f"image_{name}": overall[f"image_{name}"] for name in _ERRORS})
+        | variables(["step"], steps),
+        site_coordinates(counts.selection.data, places)
+        | {"image": images, "step": images[1:], "before": ("step", images[:-1])},
     )
-
-
-def _count(
-    selection: Selection, images: int, thresholds: Array | None = None, by_site: bool = True
-) -> tuple[Repeats, Array]:
-    """The patterns, and the sums (2, TERMS, steps) of atoms that vanish and appear, for each atom before."""
-    repeats = Repeats(min(images, 3), selection.data.sizes["site"] if by_site else 1)
-    steps = np.zeros((2, TERMS, images - 1))
-    for block in selection.blocks(thresholds):
-        repeats.add(block.readings)
-        before, after = block.readings[:, :-1], block.readings[:, 1:]
-        atoms = ((before == 1) & (after != MASKED)).sum(2)
-        for sums, (was, now) in zip(steps, ((1, 0), (0, 1)), strict=True):
-            sums += shot_terms(((before == was) & (after == now)).sum(2), atoms).sum(1)
-    steps[:, SUCCESSES] = np.minimum(steps[:, SUCCESSES], steps[:, TRIALS])  # noise can outnumber few atoms
-    return repeats, steps
-
-
-def _with_fidelity(figures: dict[str, Share]) -> dict[str, Share]:
-    value, low, high = figures["error_rate"]
-    return figures | {"fidelity": Share(1 - value, 1 - high, 1 - low)}
 
 
 def _assumptions(images: int, hops: bool) -> list[str]:
@@ -178,77 +278,38 @@ def _assumptions(images: int, hops: bool) -> list[str]:
     return found
 
 
-def _doubts(overall: Rates, repeats: Repeats, hops: bool, vanished: Array) -> list[str]:
-    found = []
-    value, low, high = shot_share(vanished[:, vanished[TRIALS] > 0])
-    weights = 4 / (high - low) ** 2
-    chi_square = weights @ (value - ratio(weights @ value, weights.sum())) ** 2
-    if stats.chi2.sf(chi_square, len(value) - 1) < _UNLIKELY:
-        found.append(
-            f"the steps between images differ: {value.min():.1%} to {value.max():.1%} of the atoms vanish, "
-            "and the figures are their mean. If something is done between two images, choose others with "
-            "--images."
-        )
-    elif overall.deviance[0] > MOST_DEVIANCE:
-        found.append(
-            "the images do not behave like repeated looks at the same atoms, so the intervals are too "
-            "narrow. Do their exposures differ?"
-            + (" Atoms do arrive on empty sites." if not hops and repeats.shows_hopping() else "")
-        )
-    if overall.figures["error_rate"].value[0] > _MOST_ERRORS:
-        found.append("the images hardly agree. Are they of the same atoms? Check --images-per-shot.")
-    if repeats.shots == 1:
-        found.append("one shot cannot show how shots differ: the intervals take the sites as independent.")
-    return found
+def _of_rearranging(steps: list[dict[str, int]], asked: list[int], used: list[int]) -> list[str]:
+    if not steps:
+        return []
+    named = ", ".join(f"from image {step['before']} to image {step['step']}" for step in steps)
+    cause = f"atoms were rearranged {named:.200}, or the earlier image shows only some of them."
+    if used == asked:
+        return [f"{cause} No two images show the same atoms, so these figures are no error rates."]
+    return [f"{cause} That is left out, and the figures are of the images {', '.join(map(str, used))}."]
 
 
-def _sample(data: xr.Dataset, images: list[int]) -> xr.Dataset:
-    """Some blocks of shots from all over the run."""
-    blocks = list(shot_slices(data, len(images)))
-    stride = -(-data.sizes["shot"] * len(images) * data.sizes["site"] // _SAMPLE)
-    shots = np.concatenate([np.arange(data.sizes["shot"])[block] for block in blocks[::stride]])
-    names = [name for name in ("occupied", "brightness", "probability", "threshold") if name in data]
-    return data[names].isel(shot=shots, image=image_places(data, images)).load()
+def _of_unequal_steps(steps: Steps) -> list[str]:
+    if not steps.differ():
+        return []
+    vanished = steps.figures()["vanished"].value
+    return [
+        f"the steps between images differ: {np.nanmin(vanished):.1%} to {np.nanmax(vanished):.1%} of the "
+        "atoms vanish, and the figures are their mean. If something is done between two images, choose "
+        "others with --images."
+    ]
 
 
-def _predicted(sample: xr.Dataset) -> dict[str, float] | None:
-    """The rates that the calibration expects, by the detector's own probabilities."""
-    if "probability" not in sample:
-        return None
-    filled, chance = sample["occupied"].values, sample["probability"].values.astype(float)
-    false, missed = np.nansum(filled * (1 - chance)), np.nansum((1 - filled) * chance)
-    atoms, empties = np.nansum(chance), np.nansum(1 - chance)
-    return {
-        "false_positive": float(ratio(false, empties)),
-        "false_negative": float(ratio(missed, atoms)),
-        "error_rate": float(ratio(false + missed, atoms + empties)),
-    }
+def _of_misfit(rates: Rates, repeats: Repeats, hops: bool) -> list[str]:
+    if not rates.deviance[0] > MOST_DEVIANCE:
+        return []
+    return [
+        "the images do not behave like repeated looks at the same atoms, so the intervals are too "
+        "narrow. Do their exposures differ?"
+        + (" Atoms do arrive on empty sites." if not hops and repeats.shows_hopping() else "")
+    ]
 
 
 def _correlation(rates: Rates) -> Array:
     deviations = np.sqrt(rates.covariance[0].diagonal())
     correlation = np.nan_to_num(ratio(rates.covariance[0], np.outer(deviations, deviations)))
     return np.where(np.eye(3), 1, correlation.clip(-1, 1))
-
-
-def _at_fixed_threshold(selection: Selection, images: int, sample: xr.Dataset, hops: bool) -> Any:
-    """The rates of a readout that, unlike the detector's, does not follow the frame's filling."""
-    if "brightness" not in sample or "threshold" not in sample:
-        return None
-    filled = sample["occupied"].values == 1
-    light, atoms = np.where(filled, sample["brightness"], 0).sum((0, 1), dtype=float), filled.sum((0, 1))
-    if not light.sum() > 0:
-        return None
-    typical = light.sum() / atoms.sum()
-    relative = (light / typical + _TYPICAL_ATOMS) / (atoms + _TYPICAL_ATOMS)
-    thresholds = np.nanmedian(sample["threshold"].values) * relative
-    repeats, _ = _count(selection, images, thresholds)
-    overall, by_site = repeats.overall(hops), repeats.by_site(hops)
-    names = "false_positive", "false_negative"
-    whole = xr.Dataset(variables(["row"], {name: overall.figures[name] for name in names}))
-    sites = xr.Dataset(variables(["site"], {name: by_site.figures[name] for name in names}))
-    return {
-        **records(whole.to_dataframe())[0],
-        "correlation": _correlation(overall),
-        "sites": records(sites.to_dataframe().assign(threshold=thresholds)),
-    }

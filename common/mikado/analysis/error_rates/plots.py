@@ -2,6 +2,7 @@
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -9,18 +10,16 @@ from mikado.analysis.drawing import draw_bars, draw_by_site, new_panels
 from mikado.analysis.report import figure_of
 
 
-def draw_fidelity(data: xr.Dataset, predicted: dict[str, float] | None) -> Figure:
+def draw_fidelity(data: xr.Dataset, predicted: dict[str, float] | None, alike: bool) -> Figure:
     names = [
         name for name in ("false_positive", "false_negative", "loss", "hopping") if f"site_{name}" in data
     ]
     figure, (summary, steps, *maps) = new_panels(2 + len(names))
     percent = 100 * data
-    overall = np.array([figure_of(percent, name) for name in names]).T
-    draw_bars(summary, np.arange(len(names)), overall, "measured", "C0")
-    if predicted:
-        summary.plot([100 * predicted[name] for name in names[:2]], "C1_", markersize=22, label="predicted")
-    summary.set_xticks(range(len(names)), [name.replace("_", "\n") for name in names])
-    summary.set(ylabel="%", xlim=(-0.5, len(names) - 0.5))
+    if alike:
+        _draw_overall(summary, percent, names, predicted)
+    else:
+        _draw_by_image(summary, percent)
     for name, colour in ("vanished", "C0"), ("appeared", "C1"):
         draw_bars(steps, data["step"].values, figure_of(percent, name), name, colour)
     steps.set(xlabel="image", ylabel="% of the atoms in the image before")
@@ -30,5 +29,24 @@ def draw_fidelity(data: xr.Dataset, predicted: dict[str, float] | None) -> Figur
         axes.set_ylim(0, 1.3 * axes.get_ylim()[1])
         axes.legend(fontsize=8, ncols=2)
     for axes, name in zip(maps, names, strict=True):
-        draw_by_site(axes, percent, f"site_{name}", f"{name.replace('_', ' ')} (%)")
+        draw_by_site(axes, percent, f"site_{name}", f"{'' if alike else 'mean '}{name.replace('_', ' ')} (%)")
     return figure
+
+
+def _draw_overall(
+    axes: Axes, percent: xr.Dataset, names: list[str], predicted: dict[str, float] | None
+) -> None:
+    overall = np.array([figure_of(percent, name) for name in names]).T
+    draw_bars(axes, np.arange(len(names)), overall, "measured", "C0")
+    if predicted:
+        axes.plot([100 * predicted[name] for name in names[:2]], "C1_", markersize=22, label="predicted")
+    axes.set_xticks(range(len(names)), [name.replace("_", "\n") for name in names])
+    axes.set(ylabel="%", xlim=(-0.5, len(names) - 0.5))
+
+
+def _draw_by_image(axes: Axes, percent: xr.Dataset) -> None:
+    images = percent["image"].values
+    for name, aside, colour in ("false_positive", -0.06, "C2"), ("false_negative", 0.06, "C3"):
+        draw_bars(axes, images + aside, figure_of(percent, f"image_{name}"), name.replace("_", " "), colour)
+    axes.set(xlabel="image", ylabel="%", xlim=(images[0] - 0.5, images[-1] + 0.5))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))

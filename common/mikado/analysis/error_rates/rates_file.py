@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, Field, ValidationError, model_validator
@@ -12,10 +12,15 @@ from mikado.errors import MikadoError
 from mikado.settings import explain, read_limited
 from mikado.text import decode_text
 
+# A release that knows only version 1 would correct every image with the mean of their rates.
+UNLIKE_IMAGES_VERSION = 2
+
+_EXACT = 1e12  # trials behind a figure with no interval
 _MAX_BYTES = 512 * 2**20
 _Chance = Annotated[float, Field(ge=0, le=1)]
 _Coefficient = Annotated[float, Field(ge=-1, le=1)]
 _Row = tuple[_Coefficient, _Coefficient, _Coefficient]
+_UNCORRELATED = (1, 0, 0), (0, 1, 0), (0, 0, 1)
 _ABOUT = "a chance, or a map of value, low and high"
 
 
@@ -39,6 +44,14 @@ class Figure(BaseModel):
     def error(self) -> float:
         return 0.0 if self.low is None or self.high is None else (self.high - self.low) / 2
 
+    @property
+    def trials(self) -> float:
+        """As many as would give this interval. Unlike its width, they do not depend on a lucky count."""
+        if self.value is None:
+            return 0.0
+        end = self.high if self.value < 0.5 else self.low
+        return _EXACT if end is None or end == self.value else end * (1 - end) / (end - self.value) ** 2
+
 
 class Errors(BaseModel):
     false_positive: Figure = Field(description=_ABOUT)
@@ -57,18 +70,44 @@ class Site(Errors):
 
 
 class FixedThreshold(Errors):
-    correlation: tuple[_Row, _Row, _Row]
+    correlation: tuple[_Row, _Row, _Row] = _UNCORRELATED
     sites: list[FixedSite]
 
 
-class RatesFile(Errors):
+class Readout(Errors):
+    """The errors of one image, or of all images that are alike."""
+
+    sites: Sequence[Errors] = []
+    fixed_threshold: FixedThreshold | None = None
+
+
+class Step(BaseModel):
+    """From the image `before` to the image `step`."""
+
+    before: int | None = None
+    step: int
+    loss: Figure = Figure(value=None)
+
+
+class RatesFile(Readout):
     loss: Figure = Field(description=_ABOUT)
     hopping: Figure = Figure(value=0)
     hopping_assumed_absent: bool = False
-    correlation: tuple[_Row, _Row, _Row] = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
+    correlation: tuple[_Row, _Row, _Row] = _UNCORRELATED
     calibrations: list[str] = []
     sites: list[Site] = []
-    fixed_threshold: FixedThreshold | None = None
+    images: list[int] = []
+    images_alike: bool = True
+    by_image: dict[int, Readout] = {}
+    steps: list[Step] = []
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_each_image(cls, given: Any) -> Any:
+        """A hand-written file with each image's own rates needs no overall ones."""
+        if not given.get("by_image"):
+            return given
+        return {"false_positive": None, "false_negative": None, "loss": None, "images_alike": False} | given
 
 
 RatesLike = Report | Mapping[str, Any] | str | os.PathLike[str]
@@ -84,7 +123,7 @@ def read_rates(given: RatesLike) -> RatesFile:
             raise MikadoError(f"{name} is not JSON: {cause}. Write it with `mikado fidelity -o`.") from None
     if not isinstance(fields, Mapping):
         raise MikadoError(f"{name} holds no map of rates. Write it with `mikado fidelity -o`.")
-    if fields.get("mikado_fidelity", VERSION) != VERSION:
+    if fields.get("mikado_fidelity", VERSION) not in (VERSION, UNLIKE_IMAGES_VERSION):
         raise MikadoError(f"{name} is of version {fields['mikado_fidelity']!r:.20}. Upgrade mikado-atoms.")
     try:
         return RatesFile.model_validate(dict(fields))

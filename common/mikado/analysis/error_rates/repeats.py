@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mikado.analysis.counting.readings import MASKED
+from mikado.analysis.error_rates.patterns import FLAT_PRIOR, PatternModel
 from mikado.analysis.shares import Share, ratio, score_interval, widening
 from mikado.arrays import Array
 
@@ -20,10 +21,6 @@ MOST_DEVIANCE = 30.0  # past which the patterns refute the model: it leaves at m
 
 _LOADING, _FALSE_POSITIVE, _FALSE_NEGATIVE, _DEPARTURE, _ARRIVAL = range(5)
 _START = 0.5, 0.02, 0.02, 0.02, 0.02
-_TINY = 1e-12
-_MAX_ROUNDS = 3000
-_SETTLED = 1e-3  # events, by which no expected count still moves in a round
-_FLAT_PRIOR = 12.0  # the information in "between 0 and 1"
 _ROWS_AT_ONCE = 8192
 
 
@@ -86,7 +83,7 @@ class Repeats:
         return bool((value > 3 * (value - low)).all() and (low > 0).all())
 
 
-class _Model:
+class _Model(PatternModel):
     """The chance of each history of a site, with each pattern of readings."""
 
     def __init__(self, length: int, hopping: bool) -> None:
@@ -104,43 +101,8 @@ class _Model:
         columns = [0, 1, 2, 3, 4] if length > 2 else [0, 1, 1, 3, 4]
         free = sorted(set(columns[: 5 if hopping else 4]))
         self.chances_of_free = np.equal.outer(free, columns).astype(float)
-        self.start = np.take(_START, free)
         self.events = events.reshape(2, -1, 5)
-        self.no, self.yes = self.events @ self.chances_of_free.T
-        self.shape = len(histories), len(patterns)
-
-    def joint(self, free: Array) -> Array:
-        """(rows, histories, patterns)"""
-        logarithm = np.log(free) @ self.yes.T + np.log1p(-free) @ self.no.T
-        return np.asarray(np.exp(logarithm).reshape(-1, *self.shape))
-
-    def expected(self, free: Array, counts: Array) -> Array:
-        """(rows, histories x patterns): the counts, split by the history behind them."""
-        joint = self.joint(free)
-        return np.asarray((joint * (counts / joint.sum(1))[:, None]).reshape(len(free), -1))
-
-    def likeliest(self, counts: Array) -> Array:
-        """Expectation and maximisation, once for rows that are alike."""
-        counts, where = np.unique(counts, axis=0, return_inverse=True)
-        free, moving = np.tile(self.start, (len(counts), 1)), np.arange(len(counts))
-        for _ in range(_MAX_ROUNDS):
-            weights = self.expected(free[moving], counts[moving])
-            trials = weights @ (self.yes + self.no)
-            better = np.nan_to_num(ratio(weights @ self.yes, trials)).clip(_TINY, 1 - _TINY)
-            moved = (np.abs(better - free[moving]) * trials).max(1)
-            free[moving] = better
-            if not len(moving := moving[moved > _SETTLED]):
-                break
-        return np.asarray(free[where.ravel()])
-
-    def scores(self, free: Array) -> Array:
-        """(rows, patterns, free): the slopes of each pattern's log likelihood."""
-        joint = self.joint(free)
-        posterior = joint / joint.sum(1, keepdims=True)
-        yes, no = (
-            np.einsum("rhp,hpf->rpf", posterior, e.reshape(*self.shape, -1)) for e in (self.yes, self.no)
-        )
-        return np.asarray(yes / free[:, None] - no / (1 - free[:, None]))
+        super().__init__(events @ self.chances_of_free.T, np.take(_START, free))
 
 
 _model = cache(_Model)
@@ -155,10 +117,7 @@ def _estimate(
     free = model.likeliest(counts)
     total = counts.sum(1, keepdims=True)
     expected, scores = total * model.joint(free).sum(1), model.scores(free)
-    information = np.einsum("rp,rpf,rpg->rfg", expected, scores, scores) + _FLAT_PRIOR * np.eye(free.shape[1])
-    scale = np.einsum("rff->rf", information)[:, :, None] ** -0.5
-    scale = scale * scale.transpose(0, 2, 1)
-    inverse = np.linalg.pinv(information * scale, hermitian=True) * scale
+    inverse = model.inverse_information(free, total)
 
     trials = model.expected(free, counts) @ model.events.sum(0)
     combine, figure_trials = _figures_of(trials)
@@ -174,7 +133,7 @@ def _estimate(
         # What never happened shows no scatter.
         factor = widening(np.where(np.isnan(scatter) | (values * figure_trials < 1), 1, scatter), shots - 1)
     covariance *= np.sqrt(factor[:, :, None] * factor[:, None])
-    covariance += _FLAT_PRIOR * unknown @ unknown.transpose(0, 2, 1)
+    covariance += FLAT_PRIOR * unknown @ unknown.transpose(0, 2, 1)
 
     overlap = ratio(products.sum((1, 2)), total[:, 0]).clip(None, length)  # runs that hold the same image
     independent = np.where(figure_trials >= 1, figure_trials, 0) / overlap[:, None] / factor

@@ -5,23 +5,56 @@ import xarray as xr
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
-from mikado.analysis.drawing import draw_bars, draw_discs, new_panels
+from mikado.analysis.drawing import along, draw_bars, draw_discs, new_panels
 from mikado.analysis.report import figure_of
 
 _MOST_STRINGS, _MOST_DIGITS = 32, 40
+_MOST_CURVES, _MOST_IMAGES = 8, 4
 
 
 def draw_bit_strings(data: xr.Dataset) -> Figure:
+    if data.attrs["by"]:
+        return _draw_strings_against_settings(data)
     shown = data.isel(bits=slice(_MOST_STRINGS))
     figure = Figure(figsize=(7.5, 4.8), layout="constrained")
     axes, (value, low, high) = figure.add_subplot(), figure_of(shown, "share")
     axes.bar(np.arange(len(value)), value, yerr=(value - low, high - value))
-    labels = [
-        bits if len(bits) <= _MOST_DIGITS else f"{bits[:_MOST_DIGITS]}…" for bits in shown["bits"].values
-    ]
+    labels = [_shortened(bits) for bits in shown["bits"].values]
     axes.set_xticks(np.arange(len(value)), labels, rotation=90, family="monospace", fontsize=8)
-    axes.set(ylabel="share of the shots", title=f"{len(value)} of {data.sizes['bits']:,} strings")
+    axes.set(ylabel=_share_label(data), title=f"{len(value)} of {data.sizes['bits']:,} strings")
     return figure
+
+
+def _draw_strings_against_settings(data: xr.Dataset) -> Figure:
+    """A curve for each of the commonest strings, or against two parameters an image."""
+    first, *second = data.attrs["by"]
+    shown = data.isel(bits=slice(_MOST_IMAGES if second else _MOST_CURVES)).sortby("bits")
+    strings = [shown.isel(bits=place) for place in range(shown.sizes["bits"])]
+    figure, panels = new_panels(len(strings) if second else 1)
+    for number, string in enumerate(strings):
+        axes, label = panels[number if second else 0], _shortened(string["bits"].item())
+        x = along(axes.xaxis, data[first])
+        if second:
+            y = along(axes.yaxis, data[second[0]])
+            mesh = axes.pcolormesh(x, y, string["share"].values.T, shading="nearest", vmin=0)
+            figure.colorbar(mesh, label=f"{_share_label(data)} with {label}")
+        else:
+            draw_bars(axes, x, figure_of(string, "share"), label, f"C{number}")
+            axes.plot(x, string["share"].values, color=f"C{number}", linewidth=0.6)
+            axes.set_ylabel(_share_label(data))
+    if not second:
+        figure.set_size_inches(7.5, 4.8)
+        figure.legend(loc="outside right center", prop={"family": "monospace", "size": 8})
+    figure.suptitle(f"{len(strings)} of {data.sizes['bits']:,} strings")
+    return figure
+
+
+def _share_label(data: xr.Dataset) -> str:
+    return f"share of the {'groups' if 'groups' in data.attrs else 'shots'}"
+
+
+def _shortened(bits: str) -> str:
+    return bits if len(bits) <= _MOST_DIGITS else f"{bits[:_MOST_DIGITS]}…"
 
 
 def draw_correlation(data: xr.Dataset) -> Figure:

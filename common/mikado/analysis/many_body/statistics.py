@@ -1,81 +1,31 @@
-"""What many-body work asks of one image of each shot: bit strings, correlations and the cloud's profile."""
-
-import collections
-from typing import TYPE_CHECKING, Any
+"""Density correlations and the cloud's profile, from one image of each shot."""
 
 import numpy as np
 import xarray as xr
 from scipy import fft
 
-from mikado.analysis.counting.counter import Counter, group_matrix
+from mikado.analysis.counting.counter import Counter, curve_matrix
 from mikado.analysis.counting.pooling import pooling
 from mikado.analysis.counting.readings import MASKED
-from mikado.analysis.counting.selection import Selection, Sites, SitesByImage, cells, positions, site_places
+from mikado.analysis.counting.selection import Sites, SitesByImage, cells, site_places
 from mikado.analysis.data import geometry
-from mikado.analysis.report import Report, records, variables
-from mikado.analysis.shares import SHOTS, ratio, share, shot_share, widening
+from mikado.analysis.data.images import Image
+from mikado.analysis.many_body.common import ManyBody, check_shots, one_image
+from mikado.analysis.report import Report, variables
+from mikado.analysis.shares import SHOTS, ratio, shot_share, widening
 from mikado.arrays import Array
 from mikado.errors import MikadoError
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-MAX_STRING_BYTES = 256 * 2**20
 MAX_REACH = 100  # steps of the grid
 _RESAMPLED_PARTS = 50
 _MAX_GRID = 2**21  # places, with the holes and the margin
-
-
-class _ManyBody(Report):
-    def __init__(self, kind: str, data: xr.Dataset, warnings: list[str]) -> None:
-        super().__init__(data, warnings)
-        self._kind = kind
-
-    def plot(self) -> "Figure":
-        from mikado.analysis.many_body import plots
-
-        drawn: Figure = getattr(plots, f"draw_{self._kind}")(self.data)
-        return drawn
-
-    def _content(self) -> dict[str, Any]:
-        return {**self.data.attrs, "points": records(self.table())}
-
-
-def bit_strings(
-    data: xr.Dataset,
-    sites: Sites | None = None,
-    *,
-    image: int | None = None,
-    filled: SitesByImage | None = None,
-    empty: SitesByImage | None = None,
-) -> Report:
-    """How often each string occurs, the commonest first. Its digits follow `sites`, with 1 for an atom.
-
-    `image` is the last by default. `filled` and `empty` select shots as in `scan`.
-    """
-    selection, places = _select(data, image, filled, empty), site_places(data, sites)
-    counts = collections.Counter[bytes]()
-    for block in selection.blocks():
-        readings = block.readings[block.selected, 0][:, places]
-        digits = np.ascontiguousarray(readings[(readings != MASKED).all(1)] + ord("0"))
-        counts.update(digits.view(f"S{len(places)}").ravel().tolist())
-        if len(counts) * (len(places) + 200) > MAX_STRING_BYTES:
-            raise MikadoError(f"there are over {len(counts):,} different strings. Choose fewer sites.")
-    _check_shots(counts.total(), 1, selection)
-    strings, numbers = zip(*sorted(counts.items(), key=lambda item: (-item[1], item[0])), strict=True)
-    dataset = xr.Dataset(
-        {"count": ("bits", list(numbers)), **variables(["bits"], {"share": share(numbers, counts.total())})},
-        {"bits": np.array([string.decode() for string in strings], object)},
-        {"sites": data["site"].values[places].tolist(), "shots": counts.total()},
-    )
-    return _ManyBody("bit_strings", dataset, selection.warnings() + pooling(data))
 
 
 def correlation(
     data: xr.Dataset,
     sites: Sites | None = None,
     *,
-    image: int | None = None,
+    image: Image | None = None,
     reach: int = 5,
     filled: SitesByImage | None = None,
     empty: SitesByImage | None = None,
@@ -84,8 +34,8 @@ def correlation(
 
     Means are over shots, and errors come from the jackknife. `reach` is the largest step on each axis.
     """
-    selection, places = _select(data, image, filled, empty), site_places(data, sites)
-    grid, where = cells(data), positions(data)
+    selection, places = one_image(data, image, filled, empty), site_places(data, sites)
+    grid, where = cells(data), geometry.positions(data)
     if grid is None or where is None:
         raise MikadoError(_NO_POSITIONS if where is None else "these sites form no grid and no chain.")
     if not 1 <= reach <= MAX_REACH:
@@ -102,7 +52,7 @@ def correlation(
             parts[part] += len(own)
             atoms[part] += own.sum(0)
             products[part] += np.rint(pairs.products(own))
-    _check_shots(int(parts.sum()), 3, selection)
+    check_shots(int(parts.sum()), 3, selection)
     counts = np.rint(pairs.products(np.ones((1, len(places)))))
 
     def connected(without: list[int]) -> Array:
@@ -121,13 +71,13 @@ def correlation(
         {**dict(zip(dims, pairs.steps, strict=True)), "distance": (dims, np.linalg.norm(steps, axis=-1))},
         {"shots": int(parts.sum()), "vectors": vectors.tolist()},
     )
-    return _ManyBody("correlation", dataset, selection.warnings() + pooling(data))
+    return ManyBody("correlation", dataset, selection.warnings() + pooling(data))
 
 
 def radial_profile(
     data: xr.Dataset,
     *,
-    image: int | None = None,
+    image: Image | None = None,
     centre: tuple[float, float] | None = None,
     width: float = 1.0,
     filled: SitesByImage | None = None,
@@ -137,7 +87,7 @@ def radial_profile(
 
     `width` and the radii are in spacings of the sites. Intervals come from the scatter between shots.
     """
-    selection, where = _select(data, image, filled, empty), positions(data)
+    selection, where = one_image(data, image, filled, empty), geometry.positions(data)
     if where is None:
         raise MikadoError(_NO_POSITIONS)
     if not 0 < width < np.inf or (centre is not None and not np.isfinite(centre).all()):
@@ -148,19 +98,19 @@ def radial_profile(
     radii = np.hypot(*(where - centre).T) / geometry.spacing(where)
     ring = np.unique((radii / width).round(6) // 1, return_inverse=True)[1]
     sizes = np.bincount(ring)
-    members = group_matrix(np.split(np.argsort(ring), sizes.cumsum()[:-1]), len(ring))
+    members = curve_matrix(np.split(np.argsort(ring), sizes.cumsum()[:-1]), len(ring))
     counter = Counter(np.zeros(data.sizes["shot"], int), 1, members)
     sums = counter.zeros()
     for block in selection.blocks():
         readings = block.readings[:, 0]
-        counter.add(sums, block, counter.by_group(readings == 1), counter.by_group(readings != MASKED))
-    _check_shots(shots := int(sums[SHOTS].max()), 1, selection)
+        counter.add(sums, block, readings == 1, readings != MASKED)
+    check_shots(shots := int(sums[SHOTS].max()), 1, selection)
     dataset = xr.Dataset(
         {**variables(["radius"], {"filling": shot_share(sums[:, 0])}), "sites": ("radius", sizes)},
         {"radius": np.bincount(ring, radii) / sizes},
         {"shots": shots, "centre": np.asarray(centre, float).tolist()},
     )
-    return _ManyBody("radial_profile", dataset, selection.warnings() + pooling(data))
+    return ManyBody("radial_profile", dataset, selection.warnings() + pooling(data))
 
 
 _NO_POSITIONS = "these results do not say where the sites are. Give their calibration with --calibration."
@@ -186,15 +136,3 @@ class _Pairs:
             images[:, self._grid[:, 0], self._grid[:, 1]] = part
             power += np.square(np.abs(fft.rfft2(images))).sum(0)
         return np.asarray(fft.irfft2(power, self._size)[np.ix_(*self.steps)])
-
-
-def _select(data: xr.Dataset, image: int | None, filled: Any, empty: Any) -> Selection:
-    return Selection(data, [int(data["image"][-1]) if image is None else image], filled, empty)
-
-
-def _check_shots(shots: int, least: int, selection: Selection) -> None:
-    if shots < least:
-        raise MikadoError(
-            f"{shots} shots are left, and it takes {least}. {' '.join(selection.warnings())} "
-            "Take more, or loosen the selection."
-        )

@@ -1,185 +1,203 @@
-"""Removes measured detection errors and imaging loss from a share, and carries their uncertainty along.
+"""Removes measured detection errors from the probability of any event, and carries their uncertainty along.
 
-The detector's prior follows each frame's filling, and so do its error rates. A corrected share is
-therefore counted with a fixed threshold on each site's brightness, whose rates `fidelity` measures too.
-Among crowded sites even those depend on the neighbours, so survival takes its false positives from
-the sites that were empty before, at each point.
+A site with an atom reads 1 with the chance 1 - fn, and an empty one with the chance fp. So
+(reading - fp) / (1 - fp - fn) is on average 1 for an atom and 0 for none. Errors in different sites and
+images are independent, so these estimates can stand in for the terms of the event. No population enters.
+
+Survival is also freed of the imaging loss. Among crowded sites the false positives depend on how many
+neighbours are left, so survival measures them again at each point, on the sites that were empty before.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
-from mikado.analysis.counting.selection import positions
-from mikado.analysis.data import geometry
-from mikado.analysis.error_rates.measurement import calibrations_of
-from mikado.analysis.error_rates.rates_file import Errors, Figure, RatesFile, RatesLike, read_rates
+from mikado.analysis.counting.axes import ScanAxes
+from mikado.analysis.counting.counter import Counter, curve_matrix
+from mikado.analysis.counting.selection import Block, Selection
+from mikado.analysis.error_rates.rates_file import RatesLike
+from mikado.analysis.events.event import Event
+from mikado.analysis.events.logic import Condition, Filled, Not, repeated_terms, terms_of
 from mikado.analysis.scans.points import Bias
-from mikado.analysis.shares import SUCCESSES, TRIALS, ratio
+from mikado.analysis.scans.question import Question
+from mikado.analysis.scans.site_rates import SiteRates
+from mikado.analysis.shares import SUCCESSES, TRIALS, ratio, scatter_variance
 from mikado.arrays import Array
 from mikado.errors import MikadoError
 
-_LEAST_CONTRAST = 0.2
+MAX_REPEATED_TERMS = 8  # each doubles the work
+
+_NUDGE = 1e-6  # of a rate, to find how a corrected value depends on it
+_TRIALS_FOR_SLOPES = 20_000  # at a point. More would not change the interval
 _SURPRISE = 5.0  # standard deviations
 
 
-class SurvivalCounts(NamedTuple):
-    """What the correction of survival needs beside its own sums."""
+class _Corrected(NamedTuple):
+    """All are (points, curves), and `slopes` has a first axis for the rates."""
 
-    loading: Array  # (points, groups) as read in the first image, before any post-selection
-    # These are (points,), over the sites of all groups.
-    whole_loading: Array
-    whole_survival: Array
-    appeared: Array
-    empties: Array
+    value: Array
+    variance: Array  # from the scatter between shots
+    trials: Array
+    slopes: Array
 
 
 class Correction:
-    """The rates of each group of sites. They are always false positives, false negatives and departures."""
+    """`add` each block of shots, and then ask for each event's `bias`."""
 
-    def __init__(self, given: RatesLike, data: xr.Dataset, groups: Any) -> None:
-        """`groups` is a sparse matrix (sites, groups) of ones."""
-        file = read_rates(given)
-        self.warnings: list[str] = []
-        self.thresholds: Array | None = None
-        order = _site_order(file, data)
-        errors: Errors = file
-        sites: Sequence[Errors] = file.sites
-        correlation = file.correlation
-        if file.fixed_threshold and "brightness" in data and order is not None:
-            errors = fixed = file.fixed_threshold
-            sites, correlation = fixed.sites, fixed.correlation
-            self.thresholds = np.array([site.threshold for site in fixed.sites], np.float32)[order]
-        else:
+    def __init__(self, given: RatesLike, question: Question, selection: Selection, axes: ScanAxes) -> None:
+        self._is_survival = "survival" in question.events
+        for name, event in question.events.items():
+            _check_correctable(event, question.members[name], selection, self._is_survival)
+        self._selection = selection
+        self._rates = SiteRates(given, selection.data, question)
+        self.thresholds, self.warnings = self._rates.thresholds, self._rates.warnings
+        self._counts = {
+            name: _Count(event, Counter(axes.point, axes.points, question.members[name]), self._rates)
+            for name, event in question.events.items()
+        }
+        if self._is_survival:
+            survival, (before, after) = self._counts["survival"], question.images
+            appearing = Event(survival.event.groups, Filled(after, 0), given=Not(Filled(before, 0)))
+            self._counts["appearing"] = _Count(appearing, survival.counter.merged(), self._rates)
+
+    def add(self, block: Block) -> None:
+        for count in self._counts.values():
+            count.add(block, self._counted(block, count.event))
+
+    def bias(self, name: str, sums: Array) -> Bias:
+        """`sums` are those of the event as it was read."""
+        count = self._counts[name]
+        corrected, read = count.result(), ratio(sums[SUCCESSES], sums[TRIALS])
+        if unknown := np.count_nonzero(np.isnan(corrected.value) & ~np.isnan(read)):
             self.warnings.append(
-                "without each site's brightness and the fixed thresholds of `mikado fidelity`, the rates are "
-                "taken to hold at every filling. That is so only for results detected with --threshold."
+                f"at {unknown:,} points, detection errors explain all the trials. Their value is unknown."
             )
-        if file.calibrations and set(calibrations_of(data)) - set(file.calibrations):
-            self.warnings.append("the rates were measured under another calibration, and may not hold here.")
+        # The interval of what was read is stretched as far as the scatter has grown.
+        read_variance, least_gain = scatter_variance(sums), count.least_gain()
+        gain = np.nan_to_num(np.sqrt(ratio(read_variance, corrected.variance))).clip(least_gain, 1)
+        variance = np.nan_to_num(corrected.variance - read_variance / gain**2).clip(0)
+        value, slopes = corrected.value, corrected.slopes
+        sites = count.sites_by_curve()
+        if self._is_survival:
+            excess, excess_variance, excess_slopes = self._excess_false_positives()
+            kept, kept_slope = self._rates.kept(sites)
+            scale, lost = (1 - excess) * kept, (1 - value) / (1 - excess)
+            value, gain = (value - excess) / scale, gain * scale
+            variance = (variance + excess_variance * lost**2) / scale**2
+            slopes = (slopes - excess_slopes * lost) / scale
+            slopes = np.concatenate([slopes, [-value * kept_slope / kept]])
+        return Bias(read - gain * value, gain, variance, self._rates.shifts(slopes, sites))
 
-        def departures(each: Any) -> list[Figure]:
-            return [each.loss] if file.hopping_assumed_absent else [each.loss, each.hopping]
+    def _counted(self, block: Block, event: Event) -> Array:
+        """(shots, groups or 1) where the post-selection lets the event count.
 
-        overall, deviations = _summed([[errors.false_positive], [errors.false_negative], departures(file)])
-        if np.isnan(overall).any() or (1 - overall[:2].sum()) * (1 - overall[2]) < _LEAST_CONTRAST:
-            raise MikadoError("these rates are unknown or too large to correct for. Measure them again.")
-        variances, axes = np.linalg.eigh(np.outer(deviations, deviations) * correlation)
-        self._overall = overall
-        self._modes = list((axes * np.sqrt(variances.clip(0))).T[:, :, None])
-        self._rates = np.repeat(overall[:, None], groups.shape[1], 1)
-        self._whole = overall
-        if order is not None:
-            each_site = [
-                _summed([[errors.false_positive], [errors.false_negative], departures(site)])
-                for errors, site in zip(sites, file.sites, strict=True)
-            ]
-            values, deviations = np.array(each_site).transpose(1, 2, 0)
-            self._by_group(values, deviations, order, groups)
+        Of survival, the first image may be post-selected. A site's own reading is then not asked for,
+        since the estimate of its atom is right only if it sees both readings.
+        """
+        counted = block.selected[:, None]
+        for image, sites, reading in self._selection.conditions:
+            if self._is_survival and image == block.images[0]:
+                own = event.groups[:, 0]
+                is_asked = np.isin(own, sites)
+                only_unmet = (block.unmet == 1)[:, None] & (block.of_image(image)[:, own] == 0)
+                counted = counted | (is_asked & only_unmet) if reading else counted & ~is_asked
+        return counted
 
-    def _by_group(self, values: Array, deviations: Array, order: Array, groups: Any) -> None:
-        """A group differs from the whole array as its sites do, as far as that was measured."""
-        known = np.isfinite(values)
-        differences = np.where(known, values - ratio(np.nansum(values, 1), known.sum(1))[:, None], 0)
-        noise = np.where(known, deviations, 0) ** 2
-        # Sites may differ by less than their own errors: each is trusted by the share that is real.
-        real = ratio((differences**2 - noise).sum(1), known.sum(1)).clip(0)[:, None]
-        trust = np.where(
-            known, np.nan_to_num(ratio(real, real + ratio(noise.sum(1), known.sum(1))[:, None])), 0
-        )
-        sizes, members = groups.sum(0), groups.sum(1) > 0
-        self._rates += (trust * differences)[:, order] @ groups / sizes
-        self._whole = self._overall + (trust * differences)[:, order][:, members].mean(1)
-        unknown = np.nan_to_num(real * (1 - trust))[:, order] @ groups / sizes**2 * (1 - sizes / len(order))
-        self._modes += list(np.eye(3)[:, :, None] * np.sqrt(unknown))
+    def _excess_false_positives(self) -> tuple[Array, Array, Array]:
+        """The share of empty sites that gain an atom at each point, with its variance and its slopes.
 
-    def loading(self, sums: Array) -> Bias:
-        """`sums` is (TERMS, points, groups), as for the others."""
-        return self._bias(sums, lambda rates, _: (rates[0], 1 - rates[0] - rates[1]))
-
-    def weight_of_a_hole(self) -> float:
-        """Raised to the number of a target's holes, its mean undoes the holes that false positives hide."""
-        return float(-self._whole[0] / (1 - self._whole[0]))
-
-    def perfect(self, sums: Array, hidden: Array, sites: int) -> Bias:
-        """`hidden` is the mean of that weight over the shots, with 0 for those that look perfect."""
-
-        def line(rates: Array, _: Array) -> tuple[Array, Array]:
-            offset = -hidden * np.nan_to_num(ratio(rates[0], self._rates[0]))
-            return offset, (1 - rates[1] / (1 - rates[0])) ** sites
-
-        return self._bias(sums, line)
-
-    def survival(self, sums: Array, counts: SurvivalCounts, steps: int) -> Bias:
-        excess, variance = self._excess_false_positives(counts, self._whole)
-        if (excess > self._whole[0] + _SURPRISE * np.sqrt(variance)).any():
+        The measured rate stands in where few sites were empty.
+        """
+        count = self._counts["appearing"]
+        appeared, gain = count.result(), count.least_gain()
+        usual = self._rates.overall[count.event.terms[0].image][0] / gain
+        leeway = usual**2  # they may as well vanish or double
+        binomial = ratio(usual / gain + ratio(1, appeared.trials), appeared.trials)
+        trust = np.nan_to_num(ratio(leeway, leeway + np.maximum(binomial, np.nan_to_num(appeared.variance))))
+        excess, variance = trust * np.nan_to_num(appeared.value), (1 - trust) * leeway
+        if (excess > usual + _SURPRISE * np.sqrt(variance)).any():
             self.warnings.append(
                 "far more atoms appear on empty sites than the rates allow. Do atoms move, or has the "
                 "imaging changed? The correction takes them for false positives."
             )
+        return excess, variance, trust * np.nan_to_num(appeared.slopes)
 
-        def line(rates: Array, change: Array) -> tuple[Array, Array]:
-            excess, _ = self._excess_false_positives(counts, self._whole + change)
-            false, (phantoms, _) = rates[0] + excess[:, None], _misread(counts.loading, rates)
-            return false, (1 - phantoms) * (1 - rates[1] - false) * (1 - rates[2]) ** steps
 
-        bias = self._bias(sums, line)
-        lost = 1 - (ratio(sums[SUCCESSES], sums[TRIALS]) - bias.offset) / (1 - bias.offset)
-        return bias._replace(variance=variance[:, None] * (lost / bias.gain) ** 2)
+class _Count:
+    """The corrected counts of one event, and the same with each rate nudged."""
 
-    def _excess_false_positives(self, counts: SurvivalCounts, rates: Array) -> tuple[Array, Array]:
-        """Over the measured rate, which stands in where few sites were empty, and that excess's variance."""
-        phantoms, missed = _misread(counts.whole_loading, rates)
-        pure = 1 - phantoms - missed
-        seen = ratio(
-            ratio(counts.appeared, counts.empties) * (1 - phantoms) - missed * counts.whole_survival, pure
+    def __init__(self, event: Event, counter: Counter, rates: SiteRates) -> None:
+        self.event, self.counter, self._rates = event, counter, rates
+        self._sums = counter.zeros()
+        # A row for the rates as they are, and then one for each of them.
+        self._nudges = _NUDGE * np.eye(1 + 2 * len(rates.images))[:, 1:].reshape(-1, len(rates.images), 2)
+        self._nudged = np.zeros((len(self._nudges), 2, *counter.shape))
+
+    def add(self, block: Block, counted: Array) -> None:
+        truths, seen = self.event.read(block)
+        seen &= counted
+        every_shot = block._replace(selected=np.ones_like(block.selected))
+        self.counter.add(self._sums, every_shot, *self._expected(truths, seen, self._nudges[0]))
+
+        point = self.counter.point[block.shots]
+        wants_more = self._nudged[0, 1].mean(1) < _TRIALS_FOR_SLOPES
+        shots = np.flatnonzero((point >= 0) & wants_more[point])
+        if not len(shots):
+            return
+        truths, seen = {term: each[shots] for term, each in truths.items()}, seen[shots]
+        for totals, nudge in zip(self._nudged, self._nudges, strict=True):
+            for total, values in zip(totals, self._expected(truths, seen, nudge), strict=True):
+                self.counter.add_totals(total, point[shots], values)
+
+    def _expected(self, truths: Mapping[Filled, Array], seen: Array, nudge: Array) -> tuple[Array, Array]:
+        """`nudge` (images, 2) is added to the false positives and the false negatives of every site."""
+        atoms = {}
+        for term, filled in truths.items():
+            rates = self._rates.by_site[term.image][:, self.event.sites_of(term)]
+            false_positive, false_negative = rates + nudge[self._rates.images.index(term.image), :, None]
+            atoms[term] = (filled - false_positive) / (1 - false_positive - false_negative)
+        return self.event.expect(atoms, seen)
+
+    def result(self) -> _Corrected:
+        values = ratio(self._nudged[:, 0], self._nudged[:, 1])
+        value = ratio(self._sums[SUCCESSES], self._sums[TRIALS])
+        return _Corrected(
+            value, scatter_variance(self._sums), self._sums[TRIALS], (values[1:] - values[0]) / _NUDGE
         )
-        usual = missed * counts.whole_survival + rates[0].clip(0)
-        noise = ratio(usual * (1 - usual) + ratio(1, counts.empties), counts.empties * pure**2)
-        leeway = self._whole[0] ** 2  # it may as well vanish or double
-        trust = np.where(pure > 0, np.nan_to_num(ratio(leeway, leeway + noise)), 0)
-        return trust * np.nan_to_num(seen - rates[0]), (1 - trust) * leeway
 
-    def _bias(self, sums: Array, line: Callable[[Array, Array], tuple[Array, Array]]) -> Bias:
-        """`line` gives the offset and the gain for the groups' rates, and for the change common to them."""
-        raw = ratio(sums[SUCCESSES], sums[TRIALS])
-        offset, gain = (np.broadcast_to(part, raw.shape) for part in line(self._rates, np.zeros(3)))
-        gain = np.where(gain > 0, gain, np.nan)
-        shifts = []
-        for number, mode in enumerate(self._modes):
-            # A small step, since a whole deviation can leave the range of a chance.
-            moved = line(self._rates + 1e-3 * mode, 1e-3 * mode[:, 0] * (number < 3))
-            shifts.append(1e3 * (ratio(raw - moved[0], moved[1]) - (raw - offset) / gain))
-        return Bias(offset, gain, np.zeros_like(raw), np.array(shifts))
+    def least_gain(self) -> float:
+        """Each of the event's terms shrinks its contrast by at most that of the term's own image."""
+        assert isinstance(self.event.happens, Condition)
+        contrasts = [1 - self._rates.overall[term.image].sum() for term in set(terms_of(self.event.happens))]
+        return max(float(np.prod(contrasts)), np.finfo(float).eps)
+
+    def sites_by_curve(self) -> Array:
+        """Sparse (sites, curves), with a one for each site that a curve rests on."""
+        incidence = curve_matrix(list(self.event.groups), self._rates.sites)
+        return ((incidence @ self.counter.members) > 0).astype(float)  # type: ignore[no-any-return]
 
 
-def _misread(read: Array, rates: Array) -> tuple[Array, Array]:
-    """Of the sites that read as filled, the share that is empty; and the other way round."""
-    filled = ((read - rates[0]) / (1 - rates[0] - rates[1])).clip(0, 1)
-    false, missed = (1 - filled) * rates[0], filled * rates[1]
-    phantoms = np.nan_to_num(ratio(false, false + filled - missed), nan=1)
-    return phantoms, np.nan_to_num(ratio(missed, missed + 1 - filled - false), nan=1)
-
-
-def _summed(figures: list[list[Figure]]) -> tuple[Array, Array]:
-    """The value and the error of each sum."""
-    values = [sum(np.nan if part.value is None else part.value for part in parts) for parts in figures]
-    return np.array(values), np.array([max(part.error for part in parts) for parts in figures])
-
-
-def _site_order(file: RatesFile, data: xr.Dataset) -> Array | None:
-    """Each site's place among those of the rates, or None if those list no sites."""
-    if not file.sites:
-        return None
-    ours, theirs = positions(data), np.array([(site.row, site.column) for site in file.sites], float)
-    order = np.arange(len(theirs)) if len(theirs) == data.sizes["site"] else None
-    if ours is not None and np.isfinite(theirs).all():
-        order = geometry.matching(ours, theirs)
-    if order is None or (file.fixed_threshold and len(file.fixed_threshold.sites) != len(theirs)):
+def _check_correctable(event: Event, members: Array, selection: Selection, is_survival: bool) -> None:
+    if event.has_array:
         raise MikadoError(
-            "the rates were measured on other sites than these. Detect both runs with one calibration, or "
-            "give a file with only false_positive, false_negative and loss."
+            "an array does not say which readings it rests on, so it cannot be corrected. "
+            "Write the event and the condition as expressions, or leave out the correction."
         )
-    return order
+    if len(repeated := repeated_terms(event.joint)) > MAX_REPEATED_TERMS:
+        raise MikadoError(
+            f"{len(repeated)} terms stand more than once in the event and its condition, and a correction "
+            f"takes up to {MAX_REPEATED_TERMS}. Write them more simply, or leave out --correct."
+        )
+    counted = members.sum(1) > 0
+    for image, sites, _ in selection.conditions:
+        if is_survival and image == selection.images[0]:
+            continue
+        if any(
+            np.isin(event.sites_of(term)[counted], sites).any() for term in event.terms if term.image == image
+        ):
+            raise MikadoError(
+                f"the post-selection on image {image} changes the error rates of sites that are counted, so "
+                "they cannot be corrected. Say it with --event and --given, count other sites with --sites, "
+                "or leave out --correct."
+            )

@@ -1,32 +1,34 @@
 """The plots of a scan and of its fits."""
 
 import itertools
-from collections.abc import Callable
+import textwrap
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mikado.analysis.drawing import draw_bars, draw_by_site, literal, new_panels
+from mikado.analysis.drawing import along, draw_bars, draw_by_site, literal, new_panels
 from mikado.analysis.notation import with_error
 from mikado.analysis.report import figure_of
 from mikado.analysis.settings import names_of
 from mikado.arrays import Array
 
 _MOST_CURVES = 8  # more become an image
+_LABEL_WIDTH = 56  # characters that fit along the vertical axis
 
 
 def draw_scan(
     data: xr.Dataset, fits: xr.Dataset | None = None, curves: Callable[[Array], Array] | None = None
 ) -> Figure:
     """`fits` and `curves` are the data and the curves of the fits' report."""
-    quantity, images = data.attrs["quantity"], data.attrs["images"]
-    label = f"{'corrected ' * data.attrs['corrected']}{quantity}, image {' to '.join(map(str, images))}"
+    quantity, label = data.attrs["quantity"], _label(data.attrs)
     dims = [str(dim) for dim in data["shots"].dims]
     figure = Figure(figsize=(7.5, 4.8), layout="constrained")
     axes = figure.add_subplot()
-    if dims == ["site"]:
+    if len(dims) == 1 and _is_across_the_array(data, dims[0]):
         draw_by_site(axes, data, quantity, label)
         return figure
     if not dims:
@@ -34,7 +36,7 @@ def draw_scan(
     stacked = data.stack(curve=dims[1:]) if dims[1:] else data.expand_dims(curve=[""], axis=1)
     labels = [[f"{dim} = {name}" for name in names_of(data[dim].values)] for dim in dims[1:]]
     names = [", ".join(parts) for parts in itertools.product(*labels)]
-    x = _along(axes, data[dims[0]])
+    x = along(axes.xaxis, data[dims[0]])
     if len(names) > _MOST_CURVES:
         single = len(dims) == 2 and data[dims[1]].dtype.kind in "fi"
         y = data[dims[1]].values if single else np.arange(len(names))
@@ -72,10 +74,10 @@ def draw_fits(data: xr.Dataset) -> Figure:
     good = data.drop_vars("problems").where(data["good"])
     for axes, name in zip(panels, names, strict=True):
         first, *others = map(str, good[name].dims)
-        if first == "site":
+        if _is_across_the_array(good, first):
             draw_by_site(axes, good, name, literal(name))
             continue
-        x = _along(axes, good[first])
+        x = along(axes.xaxis, good[first])
         for number, parts in enumerate(np.reshape(figure_of(good, name), (3, len(x), -1)).transpose(2, 0, 1)):
             label = f"{others[0]} = {names_of(good[others[0]].values)[number]}" if others else ""
             draw_bars(axes, x, parts, label, f"C{number % 10}")
@@ -87,13 +89,19 @@ def draw_fits(data: xr.Dataset) -> Figure:
     return figure
 
 
-def _along(axes: Axes, values: xr.DataArray) -> Array:
-    """Label the horizontal axis. Returns the places on it."""
-    axes.set_xlabel(literal(values.name))
-    if values.dtype.kind in "fi":
-        return values.to_numpy()
-    axes.set_xticks(range(len(values)), [literal(each) for each in values.values])
-    return np.arange(len(values))
+def _label(about: Mapping[Any, Any]) -> str:
+    what = f"{'corrected ' * about['corrected']}{about['quantity']}"
+    if "event" not in about:
+        return f"{what}, image {' to '.join(map(str, about['images']))}"
+    lines = [f"{what} of {about['event']}", *([f"given {about['given']}"] if "given" in about else [])]
+    return literal(
+        "\n".join(textwrap.fill(line, _LABEL_WIDTH, max_lines=2, placeholder=" …") for line in lines)
+    )
+
+
+def _is_across_the_array(data: xr.Dataset, dim: str) -> bool:
+    """Whether it runs over each site or each repeated group, and not over settings or named curves."""
+    return dim == "site" or (dim == "group" and "group_sites" in data.coords)
 
 
 def _title(axes: Axes, fit: xr.Dataset) -> None:

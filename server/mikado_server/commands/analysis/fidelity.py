@@ -12,7 +12,9 @@ def fidelity(
     results: options.Results,
     images: Annotated[
         str | None,
-        typer.Option(metavar="LIST", help="The images of the same atoms, such as 0-2. By default all."),
+        typer.Option(
+            metavar="LIST", help="The images of the same atoms, such as 1-3 or 0,2,4. By default all."
+        ),
     ] = None,
     hopping: Annotated[
         bool | None,
@@ -23,17 +25,18 @@ def fidelity(
     camera: options.Camera = None,
     calibration: options.Calibration = None,
     accept: options.Accept = None,
+    join: options.Join = None,
     output: options.Outputs = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Measure false positives, false negatives, loss and hopping on repeated images of the same atoms."""
+    """Measure each image's error rates, the loss and hopping, on repeated images of the same atoms."""
     from mikado import analysis
 
-    options.check_outputs(output or (), results, parameters)
-    chosen = options.numbers(images) if images else None
-    data = options.open_shots(results, parameters, where, camera, calibration, accept)
+    options.check_outputs(output or (), *results, parameters)
+    chosen = options.images(images) if images else None
+    data = options.open_shots(results, parameters, where, camera, calibration, accept, join)
     if data.attrs["images_distrusted"] and "i" in data.coords:
         # On a grid the images are registered on each other, so the sites' own numbers do not matter.
         accept = [*(accept or ()), AMBIGUOUS_SHIFT]
-        data = options.open_shots(results, parameters, where, camera, calibration, accept)
+        data = options.open_shots(results, parameters, where, camera, calibration, accept, join)
     options.tell(analysis.fidelity(data, chosen, hopping=hopping), output, as_json)

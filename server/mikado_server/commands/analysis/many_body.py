@@ -11,6 +11,10 @@ def bitstrings(
     results: options.Results,
     sites: options.Sites = None,
     image: options.Image = None,
+    by: options.By = None,
+    bins: options.Bins = None,
+    groups: options.Groups = None,
+    given: options.Given = None,
     filled: options.Filled = None,
     empty: options.Empty = None,
     parameters: options.Parameters = None,
@@ -18,16 +22,20 @@ def bitstrings(
     camera: options.Camera = None,
     calibration: options.Calibration = None,
     accept: options.Accept = None,
+    join: options.Join = None,
     output: options.Outputs = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Count the patterns of atoms on some sites."""
+    """Count the patterns of atoms on some sites, or on each of some groups."""
     from mikado.analysis import bit_strings
 
-    options.check_outputs(output or (), results, parameters)
+    options.check_outputs(output or (), *results, parameters, groups)
     chosen, selection = options.numbers(sites) if sites else None, options.post_selection(filled, empty)
-    data = options.open_shots(results, parameters, where, camera, calibration, accept)
-    options.tell(bit_strings(data, chosen, image=image, **selection), output, as_json)
+    data = options.open_shots(results, parameters, where, camera, calibration, accept, join)
+    report = bit_strings(
+        data, chosen, image=image, by=by or (), groups=groups, given=given, bins=bins, **selection
+    )
+    options.tell(report, output, as_json)
 
 
 def correlation(
@@ -42,15 +50,16 @@ def correlation(
     camera: options.Camera = None,
     calibration: options.Calibration = None,
     accept: options.Accept = None,
+    join: options.Join = None,
     output: options.Outputs = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Give the connected density correlation against displacement."""
     from mikado import analysis
 
-    options.check_outputs(output or (), results, parameters)
+    options.check_outputs(output or (), *results, parameters)
     chosen, selection = options.numbers(sites) if sites else None, options.post_selection(filled, empty)
-    data = options.open_shots(results, parameters, where, camera, calibration, accept)
+    data = options.open_shots(results, parameters, where, camera, calibration, accept, join)
     options.tell(analysis.correlation(data, chosen, image=image, reach=reach, **selection), output, as_json)
 
 
@@ -69,13 +78,14 @@ def profile(
     camera: options.Camera = None,
     calibration: options.Calibration = None,
     accept: options.Accept = None,
+    join: options.Join = None,
     output: options.Outputs = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Give a cloud's filling against the distance from its centre."""
     from mikado.analysis import radial_profile
 
-    options.check_outputs(output or (), results, parameters)
+    options.check_outputs(output or (), *results, parameters)
     selection = options.post_selection(filled, empty)
-    data = options.open_shots(results, parameters, where, camera, calibration, accept)
+    data = options.open_shots(results, parameters, where, camera, calibration, accept, join)
     options.tell(radial_profile(data, image=image, centre=centre, width=width, **selection), output, as_json)

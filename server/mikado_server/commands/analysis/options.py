@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from functools import reduce
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
@@ -21,7 +21,15 @@ if TYPE_CHECKING:
     from mikado.analysis import Report
 
 Results = Annotated[
-    Path, typer.Argument(metavar="RESULTS", help="The output of `mikado detect`, an export or a recording.")
+    list[Path],
+    typer.Argument(
+        metavar="RESULTS...",
+        help="The output of `mikado detect`, an export or a recording. Several have to be of the same shots.",
+    ),
+]
+Join = Annotated[
+    Literal["images", "sites"] | None,
+    typer.Option(help="Whether several files or cameras hold further images, or further sites."),
 ]
 Parameters = Annotated[
     Path | None,
@@ -31,12 +39,24 @@ Where = Annotated[
     list[str] | None,
     typer.Option(metavar="NAME=VALUE", help="Only the shots with this value, or in LOW..HIGH."),
 ]
-Camera = Annotated[str | None, typer.Option(metavar="NAME", help="Which one, where there are several.")]
+Camera = Annotated[
+    list[str] | None,
+    typer.Option(metavar="NAME", help="Which one, where there are several. Repeat it to join them."),
+]
 Calibration = Annotated[
-    str | None,
+    list[str] | None,
     typer.Option(
         "--calibration", "-c", metavar="CAL", help="A file or an identity: picks or places the sites."
     ),
+]
+By = Annotated[list[str] | None, typer.Option(metavar="NAME", help="The parameter. Give it twice for two.")]
+Bins = Annotated[int | None, typer.Option(metavar="N", help="Gather the first parameter in N bins.")]
+Given = Annotated[
+    str | None, typer.Option(metavar="EXPR", help='Count only where this holds, such as "image1 & image3".')
+]
+Groups = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="A line for each group, such as a pair, with its sites' numbers."),
 ]
 Accept = Annotated[list[str] | None, typer.Option(metavar="FLAG", help="Use the images with this flag too.")]
 Sites = Annotated[str | None, typer.Option("--sites", metavar="SITES", help="Only these, such as 0,3,10-19.")]
@@ -47,7 +67,7 @@ Empty = Annotated[
     list[str] | None, typer.Option(metavar="IMAGE:SITES", help="Only the shots in which these were empty.")
 ]
 Image = Annotated[
-    int | None, typer.Option(metavar="K", help="Which image of each shot. By default the last.")
+    str | None, typer.Option(metavar="K", help="Which image of each shot. By default the last.")
 ]
 Outputs = Annotated[
     list[Path] | None,
@@ -72,6 +92,12 @@ def numbers(text: str) -> list[int]:
     return found
 
 
+def images(text: str) -> list[int | str]:
+    """Such as 1-3. A word is handed on, since only the data set knows which image it means."""
+    parts = re.split(r"[,\s]+", text.strip())
+    return [image for part in parts for image in ([part] if part.isidentifier() else numbers(part))]
+
+
 def pairs(flag: str, texts: Sequence[str] | None, mark: str = "=") -> list[tuple[str, str]]:
     if wrong := [text for text in texts or () if mark not in text]:
         raise MikadoError(f"{flag} {wrong[0]!r:.60} lacks its {mark!r}. See --help.")
@@ -89,12 +115,12 @@ def number(flag: str, text: str) -> float:
 
 def post_selection(
     filled: Sequence[str] | None, empty: Sequence[str] | None
-) -> dict[str, dict[int, list[int]]]:
+) -> dict[str, dict[int | str, list[int]]]:
     """The arguments `filled` and `empty`."""
-    found: dict[str, dict[int, list[int]]] = {"filled": {}, "empty": {}}
+    found: dict[str, dict[int | str, list[int]]] = {"filled": {}, "empty": {}}
     for name, texts in ("filled", filled), ("empty", empty):
-        for images, sites in pairs(f"--{name}", texts, ":"):
-            for image in numbers(images):
+        for listed, sites in pairs(f"--{name}", texts, ":"):
+            for image in images(listed):
                 found[name][image] = sorted({*found[name].get(image, ()), *numbers(sites)})
     return found
 
@@ -105,23 +131,30 @@ def check_outputs(outputs: Sequence[Path], *inputs: Path | None) -> None:
 
     for output in outputs:
         checked_suffix(output)
-        if output.exists() and any(each and each.exists() and output.samefile(each) for each in inputs):
-            raise MikadoError(f"{output} is one of the files to read. Give the output another name.")
-        check_writable(output)
+        check_output(output, *inputs)
+
+
+def check_output(output: Path, *inputs: Path | None) -> None:
+    if output.exists() and any(each and each.exists() and output.samefile(each) for each in inputs):
+        raise MikadoError(f"{output} is one of the files to read. Give the output another name.")
+    check_writable(output)
 
 
 def open_shots(
-    results: Path,
+    results: Sequence[Path],
     parameters: Path | None,
     where: Sequence[str] | None,
-    camera: str | None,
-    calibration: str | None,
+    camera: Sequence[str] | None,
+    calibration: Sequence[str] | None,
     accept: Sequence[str] | None,
+    join: Literal["images", "sites"] | None,
 ) -> "xr.Dataset":
     from mikado.analysis import open_results
     from mikado.analysis.data.choosing import shots_with
 
-    data = open_results(results, parameters, camera=camera, calibration=calibration, accept=accept or ())
+    data = open_results(
+        results, parameters, camera=camera, calibration=calibration, accept=accept or (), join=join
+    )
     # Each is looked up among all the shots, so that their order makes no difference.
     conditions = [shots_with(data, name, wanted) for name, wanted in pairs("--where", where)]
     if not conditions:

@@ -15,8 +15,14 @@ _Values = list[str] | None
 
 def scan(
     results: options.Results,
-    by: Annotated[_Values, typer.Option(metavar="NAME", help="The parameter. Give it twice for two.")] = None,
+    by: options.By = None,
     parameters: options.Parameters = None,
+    event: Annotated[
+        str | None,
+        typer.Option(metavar="EXPR", help='What to count, such as image2 or "~(image2[0] ^ image2[1])".'),
+    ] = None,
+    given: options.Given = None,
+    groups: options.Groups = None,
     images: Annotated[
         str | None,
         typer.Option(
@@ -27,14 +33,16 @@ def scan(
         str | None, typer.Option(metavar="SITES", help="Give these sites' filling, and the perfect shots.")
     ] = None,
     sites: options.Sites = None,
-    by_site: Annotated[bool, typer.Option("--by-site", help="A curve for each site.")] = False,
-    group: Annotated[_Values, typer.Option(metavar="NAME=SITES", help="A curve for each such group.")] = None,
+    by_site: Annotated[
+        bool, typer.Option("--by-site", help="A curve for each site, or each of --groups.")
+    ] = False,
+    group: Annotated[
+        _Values, typer.Option(metavar="NAME=SITES", help="A curve of these sites. Repeat it for more.")
+    ] = None,
     filled: options.Filled = None,
     empty: options.Empty = None,
     where: options.Where = None,
-    bins: Annotated[
-        int | None, typer.Option(metavar="N", help="Gather the first parameter in N bins.")
-    ] = None,
+    bins: options.Bins = None,
     correct: Annotated[
         Path | None, typer.Option(metavar="RATES.json", help="Remove what `mikado fidelity` has measured.")
     ] = None,
@@ -50,32 +58,36 @@ def scan(
     camera: options.Camera = None,
     calibration: options.Calibration = None,
     accept: options.Accept = None,
+    join: options.Join = None,
     output: options.Outputs = None,
     fit_output: Annotated[
         list[Path] | None, typer.Option(metavar="FILE", help="Write the fitted parameters' table or map.")
     ] = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Give loading or survival against the shots' parameters, with intervals and a fit."""
+    """Give loading, survival or any event against the shots' parameters, with intervals and a fit."""
     from mikado import analysis
 
-    options.check_outputs([*(output or ()), *(fit_output or ())], results, parameters, correct)
+    options.check_outputs([*(output or ()), *(fit_output or ())], *results, parameters, groups, correct)
     if fit_output and not fit:
         raise MikadoError("--fit-output has nothing to write. Name a curve with --fit.")
-    groups = {name: options.numbers(members) for name, members in options.pairs("--group", group)}
-    if len(groups) < len(group or ()) or (groups and by_site):
+    curves = {name: options.numbers(members) for name, members in options.pairs("--group", group)}
+    if len(curves) < len(group or ()) or (curves and by_site):
         raise MikadoError("give either --by-site, or groups that each have a name of their own.")
     arguments: dict[str, Any] = {
-        "images": options.numbers(images) if images else None,
+        "event": event,
+        "given": given,
+        "groups": groups,
+        "images": options.images(images) if images else None,
         "target": options.numbers(target) if target else None,
         "sites": options.numbers(sites) if sites else None,
-        "groups": "site" if by_site else groups or None,
+        "curves": "site" if by_site else curves or None,
         "fit": _model(fit) if fit else None,
         "start": {name: options.number("--start", value) for name, value in options.pairs("--start", start)},
         "fixed": {name: options.number("--fix", value) for name, value in options.pairs("--fix", fix)},
         **options.post_selection(filled, empty),
     }
-    data = options.open_shots(results, parameters, where, camera, calibration, accept)
+    data = options.open_shots(results, parameters, where, camera, calibration, accept, join)
     report = analysis.scan(data, by or (), bins=bins, correct=correct, **arguments)
     options.tell(report, output, as_json)
     if report.fit:
