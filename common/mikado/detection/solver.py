@@ -3,17 +3,13 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import sparse
 
 from mikado.arrays import Array
 from mikado.detection import couplings, pixels, regions, sweeps
 from mikado.detection.canvas import Canvas, Phases
 from mikado.detection.operators import Operators
 from mikado.detection.paper.recipe import FINAL_THRESHOLD, STEPS, schedule
-from mikado.model.clusters import Clusters
 from mikado.model.lanes import aligned_zeros
-from mikado.model.lattice import Grid
-from mikado.model.matrix import overlaps
 
 APART = 0.02  # overlap below which further steps change nothing
 
@@ -25,44 +21,12 @@ def _steps(final: bool, overlap: float) -> int:
     return STEPS if final else 3 if overlap > APART else 1
 
 
-def _relaxation(large: bool) -> float:
-    return 1.5 if large else 1.0
-
-
 def _slots(layout: couplings.Couplings, mean: Array, diagonal: Array, floor: Array) -> sweeps.Slots:
     per_slot = (aligned_zeros(len(layout.homes) * couplings.BLOCK) for _ in sweeps.Slots._fields[1:])
     slots = sweeps.Slots(aligned_zeros(layout.size), *per_slot)
     slots.diagonal[:] = 1
     slots.mean[layout.slots], slots.diagonal[layout.slots], slots.floor[layout.slots] = mean, diagonal, floor
     return slots
-
-
-def solve_stack(
-    gram: sparse.csr_array, grid: Grid | None, data: Array, mean: Array, noise: Array, levels: Array,
-    spread: float, threshold: float,
-) -> tuple[Array, Array]:  # fmt: skip
-    """The same steps on many frames, for a model that changes too often to factorize.
-
-    `data` is (frames, n) MᵀWy, `noise` the pixel variance at each site, and `levels` each frame's light.
-    Returns the constrained and the conditional amplitudes, each (frames, n).
-    """
-    layout, overlap = couplings.lay_out(gram, grid), float(overlaps(gram).data.max(initial=0))
-    for array in layout[1:-1]:
-        array.flags.writeable = False
-    crowded = bool(Clusters.of(gram).crowded.any())
-    slots, count = _slots(layout, mean, gram.diagonal(), noise), 6 if crowded else 2
-    # Sweeps with no labels stand in for the first step's factors.
-    thresholds = [(-1e9, 1e9)] * 2 + schedule(_steps(crowded, overlap), threshold)
-    constrained, conditional = np.empty((2, *data.shape), np.float32)
-    for frame, level in enumerate(levels.tolist()):
-        sweeps.begin(
-            layout, slots, data[frame].astype(np.float32), (level * mean / 2).astype(np.float32), 0.0
-        )
-        for low, high in thresholds:
-            sweeps.classify(slots, level, spread**2, low, high)
-            sweeps.relax(layout, slots, count, _relaxation(crowded))
-        sweeps.read_out(layout, slots, constrained[frame], conditional[frame])
-    return constrained, conditional
 
 
 class FastSolver:
@@ -80,7 +44,7 @@ class FastSolver:
         self.threshold = threshold or FINAL_THRESHOLD
         self._schedule = schedule(self.steps, self.threshold)
         self._sweeps = int(np.clip(0.42 * operators.softest**-0.7, 4, 16)) if self.has_large else 2
-        self._omega = _relaxation(self.has_large)
+        self._omega = sweeps.OVER_RELAXATION if self.has_large else 1.0
         self._softening = 0.4 * canvas.planes.level
         self._slots = _slots(operators.couplings, operators.mean, operators.diagonal, operators.floor)
         self._slots.large[operators.couplings.slots] = operators.large

@@ -19,6 +19,7 @@ from mikado.model.lanes import WIDTH, Lanes, gather, if_above, load, positive, s
 
 # Six times Eq. (8) at one half. The bound at zero holds an unknown site, so it needs less of a prior.
 _UNKNOWN_VARIANCE = 1.5
+OVER_RELAXATION = 1.5  # of a sweep over crowded sites
 
 
 class Slots(NamedTuple):

@@ -7,11 +7,10 @@ import numpy as np
 from scipy import special
 
 from mikado.arrays import Array
-from mikado.detection.solver import solve_stack
+from mikado.detection.stack_solver import solve_stack
 from mikado.fitting import deviance, settings
 from mikado.fitting.hypothesis import Hypothesis
 from mikado.fitting.posterior import atom_costs, better
-from mikado.model.lattice import Grid
 
 _WEAKEST_COUPLING = 5e-4
 _RULED_OUT = 1e9  # nats
@@ -84,18 +83,9 @@ def _by_mikado(fit: Hypothesis) -> Array:
         -settings.PRIOR_SHIFT, settings.PRIOR_SHIFT
     )
     light_under += prior_shift * fit.brightness * gram.diagonal()
-    grid = Grid.through(fit.sites, fit.priors.pattern) if fit.priors.on_grid else None
-    counts = solve_stack(
-        gram,
-        grid,
-        light_under,
-        fit.brightness,
-        np.ones(len(fit.sites)),
-        fit.hidden.levels,
-        max(fit.model.signal.spread, settings.FIRST_SPREAD),
-        0.5,
-    )[0]
-    return np.asarray(counts / (fit.brightness * fit.hidden.levels[:, None]))
+    mean = fit.brightness * fit.hidden.levels[:, None]
+    spread = max(fit.model.signal.spread, settings.FIRST_SPREAD)
+    return np.asarray(solve_stack(gram, light_under, mean, spread, threshold=0.5) / mean)
 
 
 def with_known_labels(fit: Hypothesis, known: Array) -> Hypothesis:
