@@ -10,7 +10,7 @@ from mikado.errors import CalibrationError
 from mikado.fitting import settings
 from mikado.fitting.findings import Findings
 from mikado.fitting.hypothesis import Hypothesis
-from mikado.fitting.inference import count_ratio, needed
+from mikado.fitting.inference import count_ratio, is_most, needed
 from mikado.fitting.outcome import Outcome
 from mikado.fitting.outline import fades_out, vacancies
 from mikado.fitting.residual import unexplained_share
@@ -103,10 +103,6 @@ def _check_saturation(outcome: Outcome, findings: Findings) -> None:
         findings.doubts.append(("saturation", text))
 
 
-def _mostly_crowded(outcome: Outcome) -> bool:
-    return bool(outcome.crowded.mean() > 0.5)
-
-
 def _check_crowding(outcome: Outcome, given: bool, findings: Findings) -> None:
     spread = outcome.model.signal.spread
     several = _have_a_third_peak(outcome)
@@ -117,7 +113,7 @@ def _check_crowding(outcome: Outcome, given: bool, findings: Findings) -> None:
             "neighbours may read as filled. Let light-assisted collisions empty the pairs before the image."
         )
         findings.doubts.append(("several_atoms", text))
-    elif _mostly_crowded(outcome) and spread > settings.CROWDED_SPREAD:
+    elif is_most(outcome.crowded) and spread > settings.CROWDED_SPREAD:
         if not (given or outcome.on_grid):
             raise CalibrationError(
                 "no sites can be told apart: the atoms are badly defocused, or lie anywhere. "
@@ -187,7 +183,7 @@ def _check_residual(
             f"atoms on the sites leave {rest:.0%} of the frames' signal unexplained: {cause}. "
             f"Check the focus, or {cure}."
         )
-    found_crowded = _mostly_crowded(outcome) and not given
+    found_crowded = is_most(outcome.crowded) and not given
     few_atoms = np.median(outcome.filled.sum(1)) < settings.ATOMS_TO_PIN_A_SHIFT
     if rest > settings.UNEXPLAINED[0]:
         text = (

@@ -16,6 +16,7 @@ from scipy.spatial import cKDTree
 from mikado.arrays import Array
 from mikado.fitting import deviance, settings
 from mikado.fitting.data import Data, Hidden
+from mikado.fitting.inference import is_most
 from mikado.fitting.priors import Loading, Priors
 from mikado.fitting.tables import COARSE_BITS, Tables
 from mikado.model import camera
@@ -169,6 +170,10 @@ class Hypothesis:
     def crowded(self) -> Array:
         """(n,) whether a site is one of a cluster."""
         return Clusters.of(self.overlaps).crowded
+
+    @property
+    def mostly_crowded(self) -> bool:
+        return is_most(self.crowded)
 
     # The light on the pixels.
 

@@ -19,6 +19,11 @@ def needed(tries: float = 1) -> float:
     return math.log(max(tries, 1) / settings.FALSE_ALARM)
 
 
+def is_most(chosen: Array) -> bool:
+    """Whether over half are true."""
+    return 2 * int(np.count_nonzero(chosen)) > len(chosen)
+
+
 def excess_variance(deviations: Array, variances: Array) -> float:
     """The true variance of values that were measured with errors of these variances."""
     excess = 0.0

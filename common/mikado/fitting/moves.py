@@ -113,13 +113,16 @@ def additions(residual: Residual) -> list[Move]:
         overlapping = distance[k] < CROWDED_SPACING * fit.hwhm
         varies = steps[k] ** 2 > 2 * needed() * noise[k] or (source[k] == 1 and steps[k] > 2 * scatter[k])
         least = settings.SURE_AMPLITUDE * fit.typical if source[k] == 0 else _dimmest_at(fit, place[None])[0]
+        like_its_peers = Move("add", place, [], place[None], fit.typical, min(held[k] / fit.typical, 1))
         if overlapping:  # the neighbours have taken up much of its light, so it is taken to be like them
             if source[k] or evident or steps[k] > least or held[k] > least_bump:
                 moves.append(Move("add", place, [], place[None], fit.brightness[nearest[k]], filling))
+        elif held[k] > least_bump and filling > settings.EVEN_FILLING[1]:
+            moves.append(like_its_peers)  # a few holes make a less clear step than the noise may
         elif varies and steps[k] > least:
             moves.append(Move("add", place, [], place[None], steps[k], fillings[k]))
-        elif held[k] > least_bump and (filling > settings.EVEN_FILLING[1] or fit.data.dark or source[k] == 0):
-            moves.append(Move("add", place, [], place[None], fit.typical, min(held[k] / fit.typical, 1)))
+        elif held[k] > least_bump and (fit.data.dark or source[k] == 0):
+            moves.append(like_its_peers)
     return moves
 
 

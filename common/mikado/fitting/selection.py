@@ -102,7 +102,7 @@ def without_false_atoms(fit: Hypothesis, tick: Tick, updates: Sequence[Update] =
     faint = (fit.brightness < settings.DIMMEST_SITE * fit.typical) & (fit.atoms_seen > 0)
     if not (faint.any() and fit.data.many):
         return fit
-    dead = faint & (trap_evidence(Residual(fit)) < needed())
+    dead = faint & (trap_evidence(Residual(fit)).least < needed())
     hidden = fit.hidden.but(atoms=fit.hidden.atoms * ~dead, amplitudes=fit.hidden.amplitudes * ~dead)
     emptied = fit.with_brightness(np.where(dead, fit.typical, fit.brightness)).but(hidden=hidden)
     emptied = emptied.with_baseline(fit.baseline + fit.matrix.render(fit.counts.mean(0) * dead))
@@ -122,10 +122,11 @@ def with_pattern(fit: Hypothesis, tick: Tick) -> Hypothesis:
 def select_sites(fit: Hypothesis, tick: Tick, updates: Sequence[Update] = OF_ALL) -> Hypothesis | None:
     """Move until no move is left to try. The hypothesis should have converged, and been pruned."""
     tried: list[Move] = []
+    made: list[Move] = []  # one that has been made once and is proposed again would only go round in circles
     fit = _without_weak_sites(fit, tick) if fit.data.many else fit
     for _ in range(settings.MOST_PASSES if fit.data.many else 0):
         fit = with_pattern(fit, tick)
-        batch = _compatible(fit, _proposals(fit), tried)
+        batch = _compatible(fit, _proposals(fit), tried + made)
         if not batch:
             break
         rival, accepted = _judged(fit, batch, tick, updates)
@@ -135,12 +136,9 @@ def select_sites(fit: Hypothesis, tick: Tick, updates: Sequence[Update] = OF_ALL
                 return None
             # Around a change, a move that failed may now succeed.
             changed = cKDTree([move.centre for move in accepted])
-            tried = [
-                move
-                for move in tried
-                if changed.query(move.centre)[0] > settings.NEAR_A_MOVE * fit.hwhm
-                or (move.kind == "add" and changed.query(move.centre)[0] < fit.hwhm)
-            ]
+            reach = settings.NEAR_A_MOVE * fit.hwhm
+            tried = [move for move in tried if changed.query(move.centre)[0] > reach]
+            made += accepted
             fit = survivor
         tried += batch
     return fit

@@ -83,7 +83,7 @@ START_ROUNDS = 8
 """After which a start is judged. Its noise is far off at first."""
 TRIAL_ROUNDS = 4
 """After which a move is judged."""
-MOST_PASSES = 12
+MOST_PASSES = 24
 """Of moves. Each pass may make many, in different places."""
 SAME_NOISE = 0.1
 """The relative change in the variance under an atom below which the labels need no new look."""
@@ -117,6 +117,8 @@ WANDERING = 0.2
 """Half widths rms by which a site's light moves along one line, from which splitting it is tried."""
 LIKE_ITS_PEERS = 0.35
 """How far a site may be from the usual brightness, and still have the others speak for it."""
+SPOTLESS_SHARE = 0.99
+"""Of the baseline, that has to be free of spots for one at a site to be an atom's."""
 IRREGULAR = 0.15
 """Of the spacing: how far a site of a grid may be from its place."""
 LEAST_REGULAR = 0.6
@@ -159,10 +161,14 @@ NOISY_PIXEL = 25.0
 # Starts.
 LARGE_ARRAY = 50
 """Sites from which a lattice that explains the frames is no coincidence. Fewer fit on many a fine one."""
-SURELY_A_LATTICE = 4
-"""Times as many, from which no start but a lattice's could find them all."""
+SURELY_A_LATTICE = 200
+"""Sites from which no start but a lattice's could find them all."""
 SOUND_SPREAD = 0.13
 """Among crowded sites, a wider spread is more often a sign of wrong labels than a trait of the atoms."""
+WIDER_THAN_AN_ATOM = 1.1
+"""A fitted PSF's half width over that from the frames' covariance, from which it may cover several atoms."""
+FEW_MISSED = 0.15
+"""Of a start's sites. If it has missed more, another start is a shorter way than moves."""
 BRIGHTNESS_LEAP = 1.25
 """The factor by which crowded sites' brightness is tried higher and lower. Rounds find a nearer one."""
 NEARLY_FULL = 0.8

@@ -4,6 +4,8 @@ The model has no spots that vary on their own, so a site can gain by standing in
 are therefore weighed under both hypotheses.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage, special
 
@@ -17,32 +19,49 @@ from mikado.fitting.residual import Residual
 _TAILS = 6  # degrees of freedom of Student's t: real peaks have long tails
 
 
+class TrapEvidence(NamedTuple):
+    """(n,) the nats by which two levels explain each site's scores better than one."""
+
+    over_steady: Array  # one level, as narrow as the camera's noise makes it
+    over_flickering: Array  # one level of any width
+
+    @property
+    def least(self) -> Array:
+        return np.asarray(np.minimum(self.over_steady, self.over_flickering))
+
+
 def is_stray_light(residual: Residual) -> Array:
     """(n,) bool. A brightness like the others' speaks for a trap, and more so at a place on their pattern."""
-    fit, evidence = residual.fit, trap_evidence(residual)
-    like_peers = np.abs(fit.brightness / fit.typical - 1) < settings.LIKE_ITS_PEERS
+    fit, traps = residual.fit, trap_evidence(residual)
+    # Spots of stray light may outnumber the traps, so the sites that surely are traps set the standard.
+    sure = fit.atoms_seen * (traps.least > needed())
+    ratios = fit.brightness / (np.average(fit.brightness, weights=sure) if sure.any() else fit.typical)
+    like_peers = np.abs(ratios - 1) < settings.LIKE_ITS_PEERS
+    # Steady spots are common. One that flickers by itself, with an atom's light, is as rare as a trap.
+    evidence = np.minimum(traps.over_steady, traps.over_flickering + needed() * like_peers)
+    shown = traps.least
     if fit.data.dark:  # there every site was seen empty, so that even an odd brightness will do
-        like_peers = np.abs(np.log(fit.brightness / fit.typical)) < settings.ODD_BRIGHTNESS
-        evidence = np.where(like_peers, np.maximum(evidence, 0) + needed(), evidence)
-    if evidence.clip(-needed()).sum() < 0:
+        like_peers = np.abs(np.log(ratios)) < settings.ODD_BRIGHTNESS
+        evidence = shown = np.where(like_peers, np.maximum(shown, 0) + needed(), shown)
+    if shown.clip(-needed()).sum() < 0:
         return np.ones(len(evidence), bool)  # no site shows two levels, so none can speak for another
-    # Where the background has no spots of its own, one just like an atom's is hardly stray light.
-    spotless = np.quantile(np.abs(bumps(fit)), 0.99) < settings.DIMMEST_SITE * fit.typical
-    spotless &= _glow_under(fit) < settings.DIMMEST_SITE
-    prior = needed() * np.select([~like_peers, spotless, fit.priors.on_pattern], [-1, 2, 0], -1)
-    return np.asarray(evidence + prior < 0)
+    prior = needed() * np.select([~like_peers, _is_spotless(fit), fit.priors.on_pattern], [-1, 2, 0], -1)
+    # A crowded site on no pattern may still stand for several, and then is never empty. Moves settle that.
+    return np.asarray((evidence + prior < 0) & (fit.priors.on_pattern | ~fit.crowded))
 
 
-def _glow_under(fit: Hypothesis) -> Array:
-    """(n,) the height of a wider spot in the baseline under each site, over that of an atom's image."""
+def _is_spotless(fit: Hypothesis) -> Array:
+    """(n,) whether the baseline has no spots of its own. Then one just like an atom's is hardly stray light."""
     baseline = fit.baseline - fit.priors.background.spikes
     glow = ndimage.gaussian_filter(baseline, fit.hwhm) - ndimage.gaussian_filter(baseline, 4 * fit.hwhm)
-    atom = fit.typical * ndimage.gaussian_filter(fit.tables.central_stamp, fit.hwhm, mode="constant").max()
-    return np.asarray(ndimage.map_coordinates(glow, fit.sites.T, order=1, mode="nearest") / atom)
+    glow /= ndimage.gaussian_filter(fit.tables.central_stamp, fit.hwhm, mode="constant").max()
+    # Both are in counts of an atom that would be as high: sharp spots, and wide ones.
+    anywhere = max(np.quantile(np.abs(each), settings.SPOTLESS_SHARE) for each in (bumps(fit), glow))
+    under_sites = ndimage.map_coordinates(glow, fit.sites.T, order=1, mode="nearest")
+    return np.asarray(np.maximum(anywhere, under_sites) < settings.DIMMEST_SITE * fit.typical)
 
 
-def trap_evidence(residual: Residual) -> Array:
-    """(n,) the nats by which two levels explain a site's scores better than one."""
+def trap_evidence(residual: Residual) -> TrapEvidence:
     fit, scores, (empty, shot) = residual.fit, residual.scores, residual.score_noise
     atoms, frames = fit.hidden.atoms, len(scores)
     # The peaks are as wide as the usual site shows them: real noise is more than the camera's alone.
@@ -53,15 +72,22 @@ def trap_evidence(residual: Residual) -> Array:
         if seen.any():
             variance[side] *= max(np.median((misses * side).sum(0)[seen] / side.sum(0)[seen]), 1)
 
-    def log_density(deviations: Array, variances: Array) -> Array:
-        return np.asarray(
-            -(_TAILS + 1) / 2 * np.log1p(deviations**2 / (_TAILS * variances)) - np.log(variances) / 2
-        )
-
-    own = log_density(scores - atoms, variance)
+    own = _log_density(scores - atoms, variance)
     # The other label counts too, or a dim trap would be charged for its doubtful frames twice.
-    flipped = log_density(scores - (atoms == 0), np.where(atoms == 0, variance.max(0), variance.min(0)))
+    flipped = _log_density(scores - (atoms == 0), np.where(atoms == 0, variance.max(0), variance.min(0)))
     odds = special.logit(fit.loading.chance) * np.where(atoms == 0, 1, -1)
     two_levels = np.logaddexp(own, flipped + odds).sum(0) + fit.loading.nats
-    one_level = log_density(scores - scores.mean(0), np.maximum(scores.var(0), empty)).sum(0)
-    return np.asarray(two_levels - one_level + np.log(frames))  # one level's mean and width were free
+    deviations, own_width = scores - scores.mean(0), np.maximum(scores.var(0), empty)
+    steady, flickering = (
+        _log_density(deviations, width).sum(0)
+        for width in (np.minimum(variance.mean(0), own_width), own_width)
+    )
+    free = np.log(frames)  # nats, for fitting one level's mean and width
+    return TrapEvidence(two_levels - steady + free, two_levels - flickering + free)
+
+
+def _log_density(deviations: Array, variances: Array) -> Array:
+    """Of a peak of scores, up to a constant. Only above it does noise have a long tail: below lie holes."""
+    squares = deviations**2 / variances
+    costs = np.where(deviations > 0, (_TAILS + 1) * np.log1p(squares / _TAILS), squares)
+    return np.asarray(-(costs + np.log(variances)) / 2)

@@ -130,7 +130,7 @@ class Field:
         # What is refused for the pilot would be for the field, a long time later.
         diagnostics.check_outcome(first, pilot, scene.sample, hints.like, given is not None, Findings())
 
-        needs_lattice = pilot.crowded.mean() > 0.5 or drift_of(pilot) > JUMPING / 2 or not scene.many
+        needs_lattice = pilot.mostly_crowded or drift_of(pilot) > JUMPING / 2 or not scene.many
         if not (pilot.priors.on_grid and needs_lattice) or (plan and plan.cells is None):
             return pilot, first, plan and plan._replace(cells=None), []
         cells = plan.cells[inside] if plan and plan.cells is not None else pilot.priors.pattern

@@ -105,7 +105,8 @@ def _best_without_labels(
     best = learnt if learnt and learnt.error_rate < settings.FILTER_LEEWAY * linear.error_rate else linear
     # The likelihood has no histogram to show its errors, so it is compared with the scores that have one.
     trusted = _lead(likelihood, linear, readings) > 0 and not _is_worse(likelihood, linear)
-    if summed is None:
+    # A histogram can flatter a sum: one that clearly loses on the pixels has no say.
+    if summed is None or _lead(linear, summed, readings) > settings.CLEARLY:
         return likelihood if trusted else best
     # The sum throws away what the fit has learnt, so it is only taken where it is clearly better.
     errors, others = readings.light.size * np.array([summed.error_rate, best.error_rate])

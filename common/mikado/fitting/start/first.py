@@ -100,7 +100,7 @@ class Guess:
     def alternatives(self, brightness: Array | None = None) -> list[Hypothesis]:
         """Each way in which these sites may explain the frames. An older fit may give their `brightness`."""
         starts = [self.by_site(brightness)]
-        if brightness is None and self.fit.crowded.mean() > 0.5:
+        if brightness is None and self.fit.mostly_crowded:
             starts.append(self.all_alike())
         if self.scene.dark and np.median(self._heights) > 0:
             starts.append(self.always_filled())
@@ -112,7 +112,7 @@ class Guess:
     def _heights(self) -> Array:
         """(n,) each site's counts in the mean image, above its surroundings."""
         # Between crowded sites it is never dark, so the window has to reach beyond them.
-        crowded = bool(self.fit.crowded.mean() > 0.5)
+        crowded = self.fit.mostly_crowded
         side = 2 * int(min(3 * self.fit.hwhm, 7) * (1 + crowded) + 1) + 1
         surroundings = _low_surroundings(self.mean, side, 15 if crowded else 30)
         return np.asarray(self.least_squares((self.mean - surroundings)[None])[0])

@@ -17,6 +17,7 @@ from mikado.fitting.start.survey import mixed_difference, some_frames
 _FINE = 3  # grid points to a half width
 _CORE, _RIM = 24, 10  # grid points of a tile that count, and those around them whose light reaches in
 _ITERATIONS = 60
+_FADED = 0.02  # of the noise's variance
 _MOST_TILES, _MOST_FRAMES = 100, 400
 
 
@@ -60,8 +61,12 @@ def _variances(images: Array, frames: Array) -> Array:
     modes = modes[:, strengths > 1e-4 * strengths[-1]]  # the optics pass no others
     images, frames = modes.T @ images, frames @ modes / len(frames) ** 0.5
     variances = np.full(len(norms), np.square(frames).sum() / len(norms), np.float32)
+    alive = np.arange(len(norms))
     for _ in range(_ITERATIONS):
-        filters = linalg.inv((images * variances) @ images.T + np.eye(len(images))).astype("f4") @ images
+        covariance = (images * variances) @ images.T + np.eye(len(images), dtype=np.float32)
+        filters = linalg.inv(covariance.astype(float)).astype(np.float32) @ images
         variances *= np.square(frames @ filters).sum(0) / (images * filters).sum(0).clip(1e-30)
-        variances.clip(1e-9 * variances.max(), out=variances)  # denormal numbers are slow
-    return np.asarray(variances / norms**2)
+        # Most variances soon fall to nothing, and from there none comes back.
+        if not (kept := variances >= _FADED * min(variances.max(), 1)).all():
+            alive, images, variances = alive[kept], images[:, kept], variances[kept]
+    return np.bincount(alive, variances, len(norms)) / norms**2

@@ -32,12 +32,11 @@ def find_sites(scene: Scene, lattice: bool | None, spacing: float | None, tick: 
     for starts in Starts(scene, lattice, spacing):
         start = likeliest([refined(each, tick, trim=True) for each in starts])
         fit = pruned(start, tick)
-        # Moves soon complete resolved sites. Among crowded ones another start is the shorter way.
-        resolved = fit is not None and fit.crowded.mean() < 0.5
-        fit = fit and (select_sites(fit, tick) if resolved else with_pattern(fit, tick))
+        selects = fit is not None and _is_nearly_right(fit, scene)
+        fit = fit and (select_sites(fit, tick) if selects else with_pattern(fit, tick))
         if fit is not None and (best is None or _beats(fit, best)):
-            best, selected = fit, resolved
-            if _conclusive(fit):
+            best, selected = fit, selects
+            if _conclusive(fit, scene):
                 return fit if selected else select_sites(fit, tick) or fit
     if best is not None and not selected:
         best = select_sites(converge(best, tick), tick)
@@ -54,18 +53,31 @@ def _beats(fit: Hypothesis, other: Hypothesis) -> bool:
     return other_hopeless if hopeless != other_hopeless else advantage(fit, other) > 0
 
 
-def _conclusive(fit: Hypothesis) -> bool:
+def _is_nearly_right(fit: Hypothesis, scene: Scene) -> bool:
+    """Moves soon complete resolved sites that lack a few. Else another start is the shorter way."""
+    if fit.mostly_crowded or _may_be_merged(fit, scene):
+        return False
+    return len(Residual(fit).missed_sites) <= 1 + settings.FEW_MISSED * len(fit.sites)
+
+
+def _may_be_merged(fit: Hypothesis, scene: Scene) -> bool:
+    """Whether each site may stand for several. Its light would vary, and be wider than an atom's image."""
+    spread, wide = fit.model.signal.spread, fit.hwhm > settings.WIDER_THAN_AN_ATOM * scene.survey.hwhm
+    return spread > (settings.SOUND_SPREAD if wide else settings.CROWDED_SPREAD)
+
+
+def _conclusive(fit: Hypothesis, scene: Scene) -> bool:
     """Whether no other start need be tried."""
     residual, spread = Residual(fit), fit.model.signal.spread
     if unexplained_share(residual.unexplained) > settings.EXPLAINED:
         return False
     # Crowded sites in the wrong places can take up any light, but not on a large lattice of like atoms.
-    if fit.priors.on_grid and len(fit.sites) > settings.LARGE_ARRAY * settings.SURELY_A_LATTICE:
+    if fit.priors.on_grid and len(fit.sites) > settings.SURELY_A_LATTICE:
         return spread < settings.CROWDED_SPREAD
     if fit.data.many and len(residual.missed_sites):
         return False
-    if fit.crowded.mean() < 0.5:
-        return spread < settings.CROWDED_SPREAD  # or else each site may stand for several
+    if not fit.mostly_crowded:
+        return not _may_be_merged(fit, scene)
     return fit.priors.on_grid and len(fit.sites) > settings.LARGE_ARRAY and spread < settings.SOUND_SPREAD
 
 

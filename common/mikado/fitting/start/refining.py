@@ -25,7 +25,7 @@ def refined(
         fit = settle(fit, tick, settings.TRIAL_ROUNDS, updates)
         fit = update_baseline(fit.but(priors=fit.priors.but(smooth_background=False)))
     # A wide spread would let overlapping atoms share their light, before their labels have taken shape.
-    crowded = fit.crowded.mean() > 0.5
+    crowded = fit.mostly_crowded
     first_updates = [update for update in updates if not (crowded and update is update_spread)]
     if trim and fit.priors.on_grid and fit.data.many:
         fit = _without_dark_places(converge(fit, tick, 2, first_updates))

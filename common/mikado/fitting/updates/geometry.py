@@ -52,10 +52,7 @@ def update_positions(fit: Hypothesis) -> Hypothesis:
         measured = fit.sites + (gradient / information[:, None]).clip(-longest, longest)
         designs = [polynomials(fit.priors.pattern[on], degree) for degree in (1, 3)]
         # One site of a crowded lattice that slid off its place would only be sharing its neighbour's atoms.
-        lattice = (
-            fit.priors.pattern_is_grid
-            and fit.crowded[on].sum() > settings.LARGE_ARRAY * settings.SURELY_A_LATTICE
-        )
+        lattice = fit.priors.pattern_is_grid and fit.crowded[on].sum() > settings.SURELY_A_LATTICE
         pattern = likeliest_pool(measured[on], information[on], designs, hwhm, fit.data.many, not lattice)
         pool = pool._replace(design=np.zeros((len(on), pattern.design.shape[1])))
         pool.design[on], pool.variance[on], pool.cost[on] = pattern
