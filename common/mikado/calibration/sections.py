@@ -63,6 +63,9 @@ class Fit(Section):
     clusters: Literal["mikado", "likelihood"] | None = Field(
         None, description="what decides large clusters. Without it, any crowding leaves all sites to mikado"
     )
+    final_threshold: Number | None = Field(
+        None, gt=0, lt=1, description="of mikado's steps, in atoms. Without it, the paper's 0.4"
+    )
     shift_range: tuple[Number, Number] | None = Field(
         None, description="how far the shifts reached on each axis"
     )

@@ -28,7 +28,7 @@ _SINCE_VERSION_2 = {
     "pixel_filter": {"filling", "likelihood_weight"},
     "fit": {"warnings", "score", "shift_range", "centre_scatter"},
 }
-_SINCE_VERSION_3 = {"charge", "occupation", "box_sum", "fit.clusters"}
+_SINCE_VERSION_3 = {"charge", "occupation", "box_sum", "fit.clusters", "fit.final_threshold"}
 _HEADER = "mikado_calibration"
 _MAX_ARRAYS = 64
 

@@ -3,6 +3,7 @@
 Crowded sites go wrong in small groups, for which no formula per site is honest.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from mikado.detection.solver import FastSolver
 
 _SIMULATED_SITES = 150_000
 _ENOUGH_ERRORS = 150  # they give the error rate to about a tenth
+_FILLINGS = 0.02, 0.98  # every site is simulated both empty and filled
 _VALLEY_WIDTH = 0.1  # of an atom, on each side of the threshold
 
 
@@ -36,12 +38,25 @@ def count_in_valley(scores: Array) -> int:
     return int(np.count_nonzero(np.abs(scores - FINAL_THRESHOLD) < _VALLEY_WIDTH))
 
 
+def errors_by_threshold(solver: FastSolver, choices: Sequence[float], filling: Array) -> Array:
+    """Mikado's wrong labels in large clusters with each final threshold, on the same simulated frames."""
+    solvers = [FastSolver(solver.canvas, solver.operators, solver.steps, each) for each in choices]
+    errors = np.zeros(len(choices))
+    for filled in simulated_frames(solver.canvas, _SIMULATED_SITES, filling.clip(*_FILLINGS)):
+        for number, each in enumerate(solvers):
+            each.solve((0, 0), 1.0)
+            errors[number] += np.count_nonzero(((each.constrained > 0) != filled) & solver.operators.large)
+        if errors.min() >= _ENOUGH_ERRORS:
+            break
+    return errors
+
+
 def _rehearse(solver: FastSolver) -> Rehearsal:
     operators, fit = solver.operators, solver.canvas.calibration.fit
     crowded, margin = ~operators.lone, np.empty_like(solver.constrained)
     margins, right, errors, in_valley = [], [], 0, 0
     # Only a fit that has validated its scores knows that its filling is the usual one.
-    filling = fit.filling.clip(0.02, 0.98) if fit and fit.score else 0.5
+    filling = fit.filling.clip(*_FILLINGS) if fit and fit.score else 0.5
     for filled in simulated_frames(solver.canvas, _SIMULATED_SITES, filling):
         solver.solve((0, 0), 1.0)
         solver.margins(1.0, margin)

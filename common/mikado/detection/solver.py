@@ -41,7 +41,8 @@ class FastSolver:
         # With a threshold of the user's, small clusters keep mikado's labels too.
         final = self.has_large or bool(threshold and not operators.lone.all())
         self.steps = steps or _steps(final, operators.overlap)
-        self.threshold = threshold or FINAL_THRESHOLD
+        fit = canvas.calibration.fit
+        self.threshold = threshold or (fit and fit.final_threshold) or FINAL_THRESHOLD
         self._schedule = schedule(self.steps, self.threshold)
         self._sweeps = int(np.clip(0.42 * operators.softest**-0.7, 4, 16)) if self.has_large else 2
         self._omega = sweeps.OVER_RELAXATION if self.has_large else 1.0

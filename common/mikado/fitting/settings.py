@@ -179,6 +179,14 @@ ATOMS_CLEAR = 35.0
 """Those from which it also gives their width, so that no other part of the frame need be surveyed."""
 CLEAR_LATTICE = 3.0
 """Times the strength that chance could give, from which no other lattice is looked for."""
+SITES_FOR_A_LATTICE = 20
+"""Of a rough list. Fewer lie near some lattice by chance."""
+BRAGG_RANGE = 0.7, 1.6
+"""Cycles a spacing, between which a list's first Bragg peaks are looked for. A square lattice has 1."""
+BRAGG_HEIGHT = 0.45
+"""Of a perfect lattice's Bragg peak. A list reaches that if about half of its sites are in place."""
+SAME_DIRECTION = 0.85
+"""The cosine between two wave vectors from which they span no lattice."""
 EXPLAINED = 0.01
 """The share of the atoms' signal left in the residual, below which no other start need be tried."""
 SITES_FOR_A_PHASE = 36
@@ -302,6 +310,8 @@ FEWEST_TO_LEARN = 500
 MOST_JOINT = 200
 """Sites in large clusters up to which their doubtful labels are weighed by the likelihood too. That takes
 several times as long as mikado, which a lattice cannot spare and a chain or a ring can."""
+HIGHER_FINAL_THRESHOLD = 0.45
+"""Tried beside the paper's 0.4. Where most noise is the neighbours', both peaks are nearly equally wide."""
 ENOUGH_ERRORS = 25
 """Expected wrong labels, from which their sum gives the error rate to about a tenth."""
 CLEAR_OF_A_SUM = 4.0

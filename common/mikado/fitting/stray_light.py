@@ -51,7 +51,7 @@ def is_stray_light(residual: Residual) -> Array:
 
 
 def _is_spotless(fit: Hypothesis) -> Array:
-    """(n,) whether the baseline has no spots of its own. Then one just like an atom's is hardly stray light."""
+    """(n,) whether the baseline has no spots of its own, so that one like an atom's is hardly stray light."""
     baseline = fit.baseline - fit.priors.background.spikes
     glow = ndimage.gaussian_filter(baseline, fit.hwhm) - ndimage.gaussian_filter(baseline, 4 * fit.hwhm)
     glow /= ndimage.gaussian_filter(fit.tables.central_stamp, fit.hwhm, mode="constant").max()

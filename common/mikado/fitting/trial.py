@@ -14,7 +14,7 @@ from mikado.detection.frame_fit import FrameFit, FrameFitter
 from mikado.detection.joint import Joint
 from mikado.detection.monte_carlo import simulated_frames
 from mikado.detection.paper.recipe import FINAL_THRESHOLD
-from mikado.detection.rehearsal import count_in_valley
+from mikado.detection.rehearsal import count_in_valley, errors_by_threshold
 from mikado.fitting import settings
 from mikado.fitting.decision import Separation, find_decision, fit_decision
 from mikado.fitting.inference import count_ratio, needed
@@ -59,6 +59,7 @@ class Crowded(NamedTuple):
     as_modelled: bool  # no more scores lie between the peaks than in simulated frames
     jointly: bool  # the likelihood decides the large clusters too
     error_rate: float
+    final_threshold: float | None  # of mikado's steps, where another is better than the paper's
 
 
 def try_out(
@@ -130,7 +131,7 @@ def _decide(
         separation = crowded.separation
         # Among crowded sites, the bridge between the peaks is mostly light that was taken for a neighbour's.
         calibration = calibration.replace(
-            decision=separation.decision.replace(threshold=FINAL_THRESHOLD),
+            decision=separation.decision.replace(threshold=crowded.final_threshold or FINAL_THRESHOLD),
             signal=calibration.signal.replace(loss=0.0),
             fit=fit.replace(score="mikado" if crowded.as_modelled else "linear"),
         )
@@ -138,7 +139,8 @@ def _decide(
     assert fit
     if crowded:
         errors = lone.mean() * fit.error_rate + (1 - lone.mean()) * crowded.error_rate
-        fit, valley = fit.replace(error_rate=min(errors, 1)), min(valley, crowded.separation.valley)
+        fit = fit.replace(error_rate=min(errors, 1), final_threshold=crowded.final_threshold)
+        valley = min(valley, crowded.separation.valley)
     if crowded and crowded.jointly:
         fit = fit.replace(clusters="likelihood")
     elif lone.all() or large.all():
@@ -207,7 +209,21 @@ def _try_crowded(fitter: FrameFitter, frames: WholeFrames, scores: Array, unlit:
     elif not as_modelled:
         # The likelihood does far better than any threshold, but not as well as the model has it.
         errors *= in_valley / scores.size / ((rehearsal.in_valley + 1) / rehearsal.readings)
-    return Crowded(separation, as_modelled, jointly, errors)
+    final_threshold = None
+    if as_modelled and not jointly and operators.large.any():
+        final_threshold, share_of_errors = _best_final_threshold(fitter)
+        errors *= share_of_errors
+    return Crowded(separation, as_modelled, jointly, errors, final_threshold)
+
+
+def _best_final_threshold(fitter: FrameFitter) -> tuple[float | None, float]:
+    """None for the paper's, unless another is clearly better; and its errors over those of the paper's."""
+    fit, choices = fitter.canvas.calibration.fit, (FINAL_THRESHOLD, settings.HIGHER_FINAL_THRESHOLD)
+    assert fit
+    by_paper, by_higher = errors_by_threshold(fitter.solver, choices, fit.filling)
+    if by_higher + np.sqrt(by_higher + 1) < by_paper:
+        return settings.HIGHER_FINAL_THRESHOLD, float((by_higher + 1) / (by_paper + 1))
+    return None, 1.0
 
 
 def _expected_errors(fitter: FrameFitter, frames: WholeFrames, joint: Joint) -> float:

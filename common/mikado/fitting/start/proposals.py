@@ -11,6 +11,7 @@ from mikado.arrays import Array
 from mikado.errors import CalibrationError
 from mikado.fitting import settings
 from mikado.fitting.hypothesis import Hypothesis
+from mikado.fitting.outline import pattern_of
 from mikado.fitting.residual import Residual, unexplained_share
 from mikado.fitting.rounds import Tick, converge
 from mikado.fitting.selection import advantage, likeliest, pruned, select_sites, with_pattern
@@ -20,6 +21,7 @@ from mikado.fitting.start.first import Guess
 from mikado.fitting.start.lattice_search import Found, cells_over_light, find_lattice, locate
 from mikado.fitting.start.overlapping import overlapping_sites
 from mikado.fitting.start.refining import refined
+from mikado.fitting.start.regular import on_their_lattice
 from mikado.fitting.start.scene import Scene
 from mikado.fitting.start.survey import survey
 from mikado.model.lattice import on_lattice
@@ -106,8 +108,7 @@ class Starts:
         if steady and not steady_first:
             yield from self._from_steady_spots()
         if free:
-            hwhm = scene.survey.hwhm
-            yield from self._listed(overlapping_sites(scene.moving, scene.steady, hwhm), hwhm)
+            yield from self._from_covariance()
         if free and not spots_first:
             yield from self._from_spots()
 
@@ -136,6 +137,14 @@ class Starts:
     def _from_steady_spots(self) -> Iterator[list[Hypothesis]]:
         hwhm = self._scene.steady_survey.hwhm
         return self._listed(spots.with_static_spots(np.zeros((0, 2)), self._scene.steady, hwhm, True), hwhm)
+
+    def _from_covariance(self) -> Iterator[list[Hypothesis]]:
+        scene, hwhm = self._scene, self._scene.survey.hwhm
+        sites = overlapping_sites(scene.moving, scene.steady, hwhm)
+        is_rough = len(sites) > 0 and not np.isfinite(pattern_of(sites)).all()
+        if is_rough and self._lattice is not False and (regular := on_their_lattice(sites, hwhm)):
+            yield Guess(scene, gaussian_psf(hwhm), *regular).alternatives()
+        yield from self._listed(sites, hwhm)
 
     def _listed(self, sites: Array, hwhm: float) -> Iterator[list[Hypothesis]]:
         if len(sites):
