@@ -82,6 +82,12 @@ def moved(fit: Hypothesis, moves: Sequence[Move]) -> Hypothesis:
     return rival.with_baseline(fit.baseline + fit.matrix.render(given) - rival.matrix.render(taken))
 
 
+def without_sites(fit: Hypothesis, gone: Array, to_baseline: Array) -> Hypothesis:
+    """Both are (n,) bool. The mean light of the other sites that go is left for their neighbours."""
+    light = fit.matrix.render(fit.counts.mean(0) * to_baseline)
+    return relisted(fit, np.flatnonzero(~gone)).with_baseline(fit.baseline + light)
+
+
 def drops(fit: Hypothesis, sites: Array) -> list[Move]:
     return [Move("drop", fit.sites[site], [site], NOWHERE) for site in sites]
 

@@ -18,6 +18,11 @@ def beyond_hull(points: Array, places: Array) -> Array:
     return np.asarray(np.max([places @ side[:2] + side[2] for side in sides], 0))
 
 
+def among(points: Array, places: Array, spacing: float) -> Array:
+    """Whether each place lies within the points' outline, as far as sites of a grid may stray."""
+    return np.asarray(beyond_hull(points, places) < 2 * settings.IRREGULAR * spacing)
+
+
 def fades_out(sites: Array, atoms: Array) -> bool:
     """Whether the filling tails off as in a cloud, instead of ending at an edge."""
     rim = beyond_hull(sites, sites) > -0.7 * site_spacing(sites)

@@ -13,7 +13,7 @@ from mikado.fitting import moves, settings
 from mikado.fitting.hypothesis import Hypothesis, in_view
 from mikado.fitting.inference import needed
 from mikado.fitting.moves import Move
-from mikado.fitting.outline import beyond_hull, fades_out, lattice_outline, pattern_of, places_of
+from mikado.fitting.outline import among, fades_out, lattice_outline, pattern_of, places_of
 from mikado.fitting.posterior import better, crowding_price, log_posterior, standing_nats, terms
 from mikado.fitting.priors import Priors
 from mikado.fitting.residual import Residual
@@ -72,8 +72,8 @@ def outlying(fit: Hypothesis) -> Array:
     seen = fit.atoms_seen > settings.STRAY_EVENTS
     if fades_out(fit.sites[seen], fit.atoms_seen[seen]):  # a cloud's outskirts do hold an atom now and then
         return np.asarray(~fit.priors.on_pattern)
-    beyond = beyond_hull(fit.sites[fit.atoms_seen > settings.ATOMS_PER_SITE], fit.sites)
-    return np.asarray((beyond > 2 * settings.IRREGULAR * fit.spacing) | ~fit.priors.on_pattern)
+    inside = among(fit.sites[fit.atoms_seen > settings.ATOMS_PER_SITE], fit.sites, fit.spacing)
+    return np.asarray(~(inside & fit.priors.on_pattern))
 
 
 def pruned(fit: Hypothesis, tick: Tick, updates: Sequence[Update] = OF_ALL) -> Hypothesis | None:
@@ -82,15 +82,17 @@ def pruned(fit: Hypothesis, tick: Tick, updates: Sequence[Update] = OF_ALL) -> H
         if not fit.atoms_seen.any():
             return None
         gone = (fit.atoms_seen == 0) | (site_worth(fit) < 0)
+        stray = np.zeros(len(gone), bool)
         if fit.data.many:
-            gone |= moves.too_dim(fit) | is_stray_light(Residual(fit))
+            stray = is_stray_light(Residual(fit))
+            gone |= stray | moves.too_dim(fit)
         if gone.all():
             return None
         if not gone.any():
             break
         changes_light = fit.atoms_seen[gone].any()
         slight = fit.atoms_seen[gone].sum() < settings.NEGLIGIBLE * fit.atoms_seen.sum()
-        fit = moves.moved(fit, moves.drops(fit, np.flatnonzero(gone)))
+        fit = moves.without_sites(fit, gone, to_baseline=gone & (stray | ~fit.crowded))
         if not (changes_light and fit.data.many):
             break
         fit = settle(fit, tick, settings.TRIAL_ROUNDS, OF_SITES if slight else updates)

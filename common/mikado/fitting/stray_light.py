@@ -14,6 +14,7 @@ from mikado.fitting import settings
 from mikado.fitting.hypothesis import Hypothesis
 from mikado.fitting.inference import needed
 from mikado.fitting.moves import bumps
+from mikado.fitting.outline import among
 from mikado.fitting.residual import Residual
 
 _TAILS = 6  # degrees of freedom of Student's t: real peaks have long tails
@@ -46,8 +47,9 @@ def is_stray_light(residual: Residual) -> Array:
     if shown.clip(-needed()).sum() < 0:
         return np.ones(len(evidence), bool)  # no site shows two levels, so none can speak for another
     prior = needed() * np.select([~like_peers, _is_spotless(fit), fit.priors.on_pattern], [-1, 2, 0], -1)
-    # A crowded site on no pattern may still stand for several, and then is never empty. Moves settle that.
-    return np.asarray((evidence + prior < 0) & (fit.priors.on_pattern | ~fit.crowded))
+    # Amid crowded traps, a site with one level has gone astray or stands for several. Moves settle that.
+    amid_traps = fit.crowded & among(fit.sites[fit.crowded & (sure > 0)], fit.sites, fit.spacing)
+    return np.asarray((evidence + prior < 0) & ~amid_traps)
 
 
 def _is_spotless(fit: Hypothesis) -> Array:

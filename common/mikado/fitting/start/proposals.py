@@ -24,6 +24,7 @@ from mikado.fitting.start.refining import refined
 from mikado.fitting.start.regular import on_their_lattice
 from mikado.fitting.start.scene import Scene
 from mikado.fitting.start.survey import survey
+from mikado.fitting.stray_light import is_stray_light
 from mikado.model.lattice import on_lattice
 from mikado.model.matrix import CROWDED_SPACING
 
@@ -31,8 +32,7 @@ from mikado.model.matrix import CROWDED_SPACING
 def find_sites(scene: Scene, lattice: bool | None, spacing: float | None, tick: Tick) -> Hypothesis:
     scene.require_atoms()
     best, selected = None, False
-    for starts in Starts(scene, lattice, spacing):
-        start = likeliest([refined(each, tick, trim=True) for each in starts])
+    for start in _refined_starts(scene, Starts(scene, lattice, spacing), tick):
         fit = pruned(start, tick)
         selects = fit is not None and _is_nearly_right(fit, scene)
         fit = fit and (select_sites(fit, tick) if selects else with_pattern(fit, tick))
@@ -45,6 +45,29 @@ def find_sites(scene: Scene, lattice: bool | None, spacing: float | None, tick: 
     if best is None:
         raise CalibrationError(_why_no_sites(scene, lattice))
     return best
+
+
+def _refined_starts(scene: Scene, starts: "Starts", tick: Tick) -> Iterator[Hypothesis]:
+    for alternatives in starts:
+        start = likeliest([refined(each, tick, trim=True) for each in alternatives])
+        if again := _without_stray_light(scene, start):
+            yield likeliest([refined(each, tick, trim=True) for each in again])
+        yield start
+
+
+def _without_stray_light(scene: Scene, fit: Hypothesis) -> list[Hypothesis]:
+    """New starts from the traps of a crowded lattice, if some of its places have taken up stray light.
+
+    Then so have some traps, whose labels and brightness rounds would not put right.
+    """
+    if not (scene.many and fit.priors.on_grid and fit.mostly_crowded):
+        return []
+    stray = is_stray_light(Residual(fit))
+    if stray.all() or not (stray & (fit.loading.chance > settings.NEARLY_FULL)).any():
+        return []
+    psf = fit.model.psf.replace(variants=None, site_variant=None)
+    guess = Guess(scene, psf, fit.sites[~stray], fit.priors.pattern[~stray], fit.hidden.shifts)
+    return [guess.all_alike()]
 
 
 def _beats(fit: Hypothesis, other: Hypothesis) -> bool:
@@ -80,7 +103,10 @@ def _conclusive(fit: Hypothesis, scene: Scene) -> bool:
         return False
     if not fit.mostly_crowded:
         return not _may_be_merged(fit, scene)
-    return fit.priors.on_grid and len(fit.sites) > settings.LARGE_ARRAY and spread < settings.SOUND_SPREAD
+    on_pattern = fit.priors.on_pattern[fit.crowded]
+    return (
+        bool(on_pattern.all()) and len(on_pattern) > settings.LARGE_ARRAY and spread < settings.SOUND_SPREAD
+    )
 
 
 class Starts:

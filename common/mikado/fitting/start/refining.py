@@ -6,7 +6,7 @@ import numpy as np
 
 from mikado.fitting import moves, settings
 from mikado.fitting.hypothesis import Hypothesis
-from mikado.fitting.outline import beyond_hull
+from mikado.fitting.outline import among
 from mikado.fitting.parts import with_varying_psf
 from mikado.fitting.posterior import better
 from mikado.fitting.rounds import OF_ALL, OF_SITES, Tick, Update, converge, settle
@@ -41,7 +41,7 @@ def refined(
 
 
 def _without_dark_places(fit: Hypothesis) -> Hypothesis:
-    outside = beyond_hull(fit.sites[fit.atoms_seen > 0], fit.sites) > 2 * settings.IRREGULAR * fit.spacing
+    outside = ~among(fit.sites[fit.atoms_seen > 0], fit.sites, fit.spacing)
     dark = outside | (outlying(fit) & (fit.atoms_seen <= settings.STRAY_EVENTS))
     return moves.moved(fit, moves.drops(fit, np.flatnonzero(dark))) if 0 < dark.sum() < len(dark) else fit
 

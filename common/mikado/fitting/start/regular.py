@@ -5,7 +5,7 @@ from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.fitting import settings
-from mikado.fitting.outline import beyond_hull
+from mikado.fitting.outline import among
 from mikado.model.lattice import on_lattice, reduced, site_spacing
 from mikado.model.matrix import CROWDED_SPACING
 
@@ -21,8 +21,8 @@ def on_their_lattice(sites: Array, hwhm: float) -> tuple[Array, Array] | None:
     near = np.rint((sites[crowded] - affine[2]) @ np.linalg.inv(affine[:2])).astype(int)
     cells = np.indices(np.ptp(near, axis=0) + 1).reshape(2, -1).T + near.min(0)
     places, spacing = on_lattice(cells, affine), np.hypot(*affine[0])
-    inside = beyond_hull(sites[crowded], places) < 2 * settings.IRREGULAR * spacing
-    # The hull also spans the gaps between separate patches.
+    inside = among(sites[crowded], places, spacing)
+    # The outline also spans the gaps between separate patches.
     inside &= cKDTree(sites[crowded]).query(places)[0] < (1 + settings.IRREGULAR) * spacing
     if not inside.any():
         return None
