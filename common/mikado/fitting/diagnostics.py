@@ -199,8 +199,8 @@ def _check_residual(
         findings.doubts.append(("hidden_sites", f"{text} Check the focus, or give --sites."))
     elif not given and len(missed := _missed_places(outcome)):
         text = (
-            f"There is light at {len(missed)} places close beside sites, such as "
-            f"{(missed[0] + sample.origin).round(1).tolist()}: overlapping sites may have been missed. "
+            f"There is light at {len(missed)} places beside or between sites, such as "
+            f"{(missed[0] + sample.origin).round(1).tolist()}: sites may have been missed. "
             "Count them in the report, and if need be give --spacing or --sites."
         )
         findings.doubts.append(("hidden_sites", text))
@@ -210,9 +210,8 @@ def _missed_places(outcome: Outcome) -> Array:
     """Between the sites of a large lattice there can be no other."""
     if not (outcome.on_lattice and len(outcome.missed)):
         return outcome.missed
-    return np.asarray(
-        outcome.missed[cKDTree(outcome.sites).query(outcome.missed)[0] > site_spacing(outcome.sites)]
-    )
+    distances = cKDTree(outcome.sites).query(outcome.missed)[0]
+    return np.asarray(outcome.missed[distances > settings.UNUSUALLY_CLOSE * site_spacing(outcome.sites)])
 
 
 def _check_filling(

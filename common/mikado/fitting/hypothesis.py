@@ -5,9 +5,11 @@ statistics are measured at the end, a "photoelectron" is the step whose Poisson 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, wraps
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -27,6 +29,8 @@ from mikado.model.lanes import aligned_zeros
 from mikado.model.lattice import site_spacing
 from mikado.model.matrix import MeasurementMatrix
 from mikado.model.psf import Psf
+
+T = TypeVar("T")
 
 
 class Draft(ImageModel):
@@ -284,6 +288,19 @@ class Hypothesis:
         """(n,) the squared signal-to-noise ratio of one atom, were its neighbours known."""
         squares = self.matrix_of(self.tables.coarse_squares).project(self.lit_weights)
         return np.asarray(self.brightness**2 * squares + 1e-9)
+
+
+def once_for_each(function: Callable[[Hypothesis], T]) -> Callable[[Hypothesis], T]:
+    """Keep a function's value as long as the hypothesis lives, since that never changes."""
+    values: WeakKeyDictionary[Hypothesis, T] = WeakKeyDictionary()
+
+    @wraps(function)
+    def remembering(fit: Hypothesis) -> T:
+        if fit not in values:
+            values[fit] = function(fit)
+        return values[fit]
+
+    return remembering
 
 
 def with_only_sites(model: ImageModel, chosen: Array, places: Array | None = None) -> ImageModel:

@@ -9,9 +9,9 @@ from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.fitting import settings
-from mikado.fitting.hypothesis import Hypothesis, near_view, with_only_sites
+from mikado.fitting.hypothesis import Hypothesis, near_view, once_for_each, with_only_sites
 from mikado.fitting.inference import needed, two_levels
-from mikado.fitting.outline import cells_at, vacancies
+from mikado.fitting.outline import cells_at, fits_in, vacancies
 from mikado.fitting.residual import Residual
 from mikado.fitting.start.spots import summits
 from mikado.fitting.updates.geometry import position_information, site_pulls
@@ -100,7 +100,7 @@ def additions(residual: Residual) -> list[Move]:
     """Where the residual comes and goes, where the baseline holds an atom, and in the pattern's gaps."""
     fit, filling = residual.fit, _usual_filling(residual.fit)
     gaps, spots = vacancies(fit.sites, fit.data.size), bumps(fit)
-    least_bump = settings.SURE_AMPLITUDE * filling * fit.typical / 2
+    least_bump = _least_bump(fit)
     places = np.r_[gaps, residual.spots, summits(spots, spots > least_bump, fit.hwhm)]
     source = np.repeat(
         [0, 1, 2], [len(gaps), len(residual.spots), len(places) - len(gaps) - len(residual.spots)]
@@ -132,11 +132,24 @@ def additions(residual: Residual) -> list[Move]:
     return moves
 
 
+def _least_bump(fit: Hypothesis) -> float:
+    """The counts from which a bump in the baseline may be a site's mean light. Curvature shows only part."""
+    return settings.SURE_AMPLITUDE * _usual_filling(fit) * fit.typical / 2
+
+
+def lit_gaps(fit: Hypothesis) -> Array:
+    """(m, 2) gaps in the pattern where the baseline holds enough light to hide a trap."""
+    gaps = vacancies(fit.sites, fit.data.size)
+    gaps = gaps[fits_in(fit.sites, gaps)]
+    return np.asarray(gaps[bumps_at(fit, gaps) > _least_bump(fit)])
+
+
 def bumps_at(fit: Hypothesis, places: Array) -> Array:
     """(m,) the counts of the atom that the baseline seems to hold at each place."""
     return np.asarray(ndimage.map_coordinates(bumps(fit), places.T, order=1, mode="nearest"))
 
 
+@once_for_each
 def bumps(fit: Hypothesis) -> Array:
     """An image: the counts of the atom that the baseline seems to hold at each pixel, by its curvature."""
     hot = 0 if fit.data.dark else fit.priors.background.spikes  # dark frames have taken those off already

@@ -8,6 +8,7 @@ import numpy as np
 from mikado.arrays import Array
 from mikado.fitting import settings
 from mikado.fitting.hypothesis import Hypothesis, in_view, with_only_sites
+from mikado.fitting.moves import lit_gaps
 from mikado.fitting.residual import Residual
 from mikado.fitting.smoothing import outliers
 from mikado.model.image import ImageModel, Pixels
@@ -26,7 +27,7 @@ class Outcome:
     masked: Array  # image: the pixels that the detector is to leave out
     correlation: Array  # image: `Residual.correlation`
     unexplained: Array  # (2, rows, columns): `Residual.unexplained`
-    missed: Array  # (m, 2): `Residual.missed_sites`
+    missed: Array  # (m, 2): `Residual.missed_sites` and `lit_gaps`
 
     @classmethod
     def of(cls, fit: Hypothesis) -> "Outcome":
@@ -41,7 +42,7 @@ class Outcome:
             masked=_masked_pixels(fit),
             correlation=residual.correlation,
             unexplained=residual.unexplained,
-            missed=residual.missed_sites if fit.data.many else np.zeros((0, 2)),
+            missed=np.r_[residual.missed_sites, lit_gaps(fit)] if fit.data.many else np.zeros((0, 2)),
         )
 
     def of_sites(self, chosen: Array) -> "Outcome":

@@ -23,6 +23,26 @@ def among(points: Array, places: Array, spacing: float) -> Array:
     return np.asarray(beyond_hull(points, places) < 2 * settings.IRREGULAR * spacing)
 
 
+def fits_in(sites: Array, places: Array) -> Array:
+    """Whether each place has most of the neighbours that a site of this array has, and no more.
+
+    That holds in the gap of a grid, a line or a ring, but not beside them or in a honeycomb's cells.
+    """
+    if len(sites) < settings.SITES_FOR_A_PATTERN or not len(places):
+        return np.zeros(len(places), bool)
+    tree, spacing = cKDTree(sites), site_spacing(sites)
+
+    def neighbours(points: Array) -> Array:
+        within, nearer = (
+            tree.query_ball_point(points, (1 + side * settings.IRREGULAR) * spacing, return_length=True)
+            for side in (1, -1)
+        )
+        return np.asarray(within - nearer)
+
+    usual, count = np.quantile(neighbours(sites), settings.INNER_SITE, method="lower"), neighbours(places)
+    return np.asarray((count > max(usual / 2, 1)) & (count <= usual))
+
+
 def fades_out(sites: Array, atoms: Array) -> bool:
     """Whether the filling tails off as in a cloud, instead of ending at an edge."""
     rim = beyond_hull(sites, sites) > -0.7 * site_spacing(sites)
@@ -34,7 +54,7 @@ def fades_out(sites: Array, atoms: Array) -> bool:
 def pattern_of(sites: Array) -> Array:
     """(n, 2) each site's cell in the two-dimensional grid that most of them form. NaN for those off it."""
     pattern, regular = np.full((len(sites), 2), np.nan), np.ones(len(sites), bool)
-    if len(sites) < 4:
+    if len(sites) < settings.SITES_FOR_A_PATTERN:
         return pattern
     if (cells := grid_cells(sites)) is None:  # a few sites off the grid must not hide it
         nearest = cKDTree(sites).query(sites, [2])[0][:, 0]
@@ -50,7 +70,11 @@ def pattern_of(sites: Array) -> Array:
 def cells_at(places: Array, sites: Array, pattern: Array) -> Array:
     """(m, 2) the free cell of the sites' grid at each place, or NaN."""
     on = np.isfinite(pattern[:, 0])
-    if not len(places) or on.sum() < 4 or np.linalg.matrix_rank(pattern[on] - pattern[on][0]) < 2:
+    if (
+        not len(places)
+        or on.sum() < settings.SITES_FOR_A_PATTERN
+        or np.linalg.matrix_rank(pattern[on] - pattern[on][0]) < 2
+    ):
         return np.full((len(places), 2), np.nan)
     sites, pattern = sites[on], pattern[on]
     vectors, nearest = affine_fit(pattern, sites)[:2], cKDTree(sites).query(places)[1]
@@ -83,7 +107,7 @@ def vacancies(sites: Array, shape: tuple[int, ...], evident: bool = False) -> Ar
 
     They are `evident` in a grid or even line that is mostly there, unlike a honeycomb's or a ring's.
     """
-    if len(sites) < 4:
+    if len(sites) < settings.SITES_FOR_A_PATTERN:
         return np.zeros((0, 2))
     spacing, tree = site_spacing(sites), cKDTree(sites)
     if (places := _grid_places(sites)) is None:

@@ -14,7 +14,6 @@ noise, as `updates.noise.with_noise_of` arranges.
 
 from collections.abc import Callable
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from pydantic import ValidationError
@@ -22,7 +21,7 @@ from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.fitting import settings
-from mikado.fitting.hypothesis import Hypothesis
+from mikado.fitting.hypothesis import Hypothesis, once_for_each
 from mikado.fitting.inference import needed
 from mikado.model.matrix import CROWDED_SPACING
 
@@ -39,21 +38,17 @@ class Terms(NamedTuple):
         return float(self.by_pixel.sum() + self.by_site.sum() + self.shared)
 
 
-_TERMS: WeakKeyDictionary[Hypothesis, Terms] = WeakKeyDictionary()
-
-
 def log_posterior(fit: Hypothesis) -> float:
     return terms(fit).total if fit.hidden.decided else -np.inf
 
 
+@once_for_each
 def terms(fit: Hypothesis) -> Terms:
-    if fit not in _TERMS:
-        priors = fit.priors
-        by_pixel = priors.background.nats_by_pixel(fit.baseline) - fit.image_of(fit.weighed.cost)
-        by_site = fit.loading.nats + amplitude_nats(fit, fit.model.signal.spread) + standing_nats(fit)
-        shared = sum(part.nats for part in priors.parts.values()) - priors.background.cost
-        _TERMS[fit] = Terms(by_pixel, by_site, shared)
-    return _TERMS[fit]
+    priors = fit.priors
+    by_pixel = priors.background.nats_by_pixel(fit.baseline) - fit.image_of(fit.weighed.cost)
+    by_site = fit.loading.nats + amplitude_nats(fit, fit.model.signal.spread) + standing_nats(fit)
+    shared = sum(part.nats for part in priors.parts.values()) - priors.background.cost
+    return Terms(by_pixel, by_site, shared)
 
 
 def standing_nats(fit: Hypothesis) -> Array:

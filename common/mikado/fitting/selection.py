@@ -3,17 +3,16 @@
 from collections.abc import Sequence
 from functools import reduce
 from itertools import islice
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.fitting import moves, settings
-from mikado.fitting.hypothesis import Hypothesis, in_view
+from mikado.fitting.hypothesis import Hypothesis, in_view, once_for_each
 from mikado.fitting.inference import needed
 from mikado.fitting.moves import Move
-from mikado.fitting.outline import among, fades_out, lattice_outline, pattern_of, places_of
+from mikado.fitting.outline import among, fades_out, fits_in, lattice_outline, pattern_of, places_of
 from mikado.fitting.posterior import better, crowding_price, log_posterior, standing_nats, terms
 from mikado.fitting.priors import Priors
 from mikado.fitting.residual import Residual
@@ -22,8 +21,6 @@ from mikado.fitting.stray_light import is_stray_light, trap_evidence
 from mikado.fitting.updates.geometry import update_positions
 from mikado.fitting.updates.labels import site_by_site
 from mikado.fitting.updates.noise import with_noise_of
-
-_WORTH: WeakKeyDictionary[Hypothesis, Array] = WeakKeyDictionary()
 
 
 def advantage(fit: Hypothesis, other: Hypothesis) -> float:
@@ -43,28 +40,35 @@ def _contradicts_the_dark(fit: Hypothesis) -> bool:
     return bool(fit.data.dark and np.median(moves.bumps_at(fit, fit.sites)) > fit.typical)
 
 
+@once_for_each
 def _prices(fit: Hypothesis) -> Array:
-    """(n,) nats against the sites that could thrive on what the model lacks. Both grow with the frames."""
-    return np.asarray(crowding_price(fit) + settings.HEAVY_TAILS * len(fit.counts) * outlying(fit))
+    """(n,) nats against each site, beyond the objective's. To an update, the list of sites is given.
+
+    Some sites could thrive on what the model lacks, and pay for that by the frame. One whose place the
+    pattern foretells is spared the price of a new site.
+    """
+    thriving = crowding_price(fit) + settings.HEAVY_TAILS * len(fit.counts) * outlying(fit)
+    shown = fit.atoms_seen > settings.ATOMS_PER_SITE
+    return np.asarray(thriving - needed() * (shown & fits_in(fit.sites[shown], fit.sites)))
 
 
 def _merit(fit: Hypothesis) -> float:
     return log_posterior(fit) - float(_prices(fit).sum())
 
 
+@once_for_each
 def site_worth(fit: Hypothesis) -> Array:
     """(n,) the nats that would be lost without each site. Refitting the rest can only make that less."""
-    if fit not in _WORTH:
-        frames = len(fit.counts)
-        gains = site_by_site(fit, fit.hidden.amplitudes, np.arange(frames)).gains
-        empty = frames * np.log1p(-fit.loading.chance)
-        # An event or two, such as a cosmic ray's track, must not make a site.
-        gains = np.sort(gains.clip(0), 0)
-        gains[-settings.STRAY_EVENTS :, outlying(fit)] = 0
-        _WORTH[fit] = gains.sum(0) + empty + standing_nats(fit) - _prices(fit)
-    return _WORTH[fit]
+    frames = len(fit.counts)
+    gains = site_by_site(fit, fit.hidden.amplitudes, np.arange(frames)).gains
+    empty = frames * np.log1p(-fit.loading.chance)
+    # An event or two, such as a cosmic ray's track, must not make a site.
+    gains = np.sort(gains.clip(0), 0)
+    gains[-settings.STRAY_EVENTS :, outlying(fit)] = 0
+    return np.asarray(gains.sum(0) + empty + standing_nats(fit) - _prices(fit))
 
 
+@once_for_each
 def outlying(fit: Hypothesis) -> Array:
     """(n,) whether a site lies off the pattern of those that show many atoms, or outside their array."""
     if np.average(fit.atoms_seen, weights=fit.atoms_seen + 1e-9) < 2 * settings.ATOMS_PER_SITE:
@@ -225,7 +229,7 @@ def _nats_near(fit: Hypothesis, batch: Sequence[Move]) -> Array:
 def with_outline(fit: Hypothesis, tick: Tick) -> Hypothesis:
     """With the sites of a lattice that have shown no atom, but may yet."""
     pattern = fit.priors.pattern
-    if len(pattern) < 4 or not fit.priors.on_grid:
+    if len(pattern) < settings.SITES_FOR_A_PATTERN or not fit.priors.on_grid:
         return fit
     cells = lattice_outline(fit.sites, pattern, fit.atoms_seen, fit.data.size, fit.data.many)
     if cells is None:

@@ -121,6 +121,10 @@ SPOTLESS_SHARE = 0.99
 """Of the baseline, that has to be free of spots for one at a site to be an atom's."""
 IRREGULAR = 0.15
 """Of the spacing: how far a site of a grid may be from its place."""
+SITES_FOR_A_PATTERN = 4
+"""Any three lie on some lattice."""
+INNER_SITE = 0.75
+"""The quantile of the sites' numbers of neighbours that stands for one inside the array."""
 LEAST_REGULAR = 0.6
 """Of the sites, for them to count as a grid: each site off it may spoil a neighbour's distance too."""
 EVIDENT_GAPS = 0.2

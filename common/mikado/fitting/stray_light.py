@@ -14,7 +14,7 @@ from mikado.fitting import settings
 from mikado.fitting.hypothesis import Hypothesis
 from mikado.fitting.inference import needed
 from mikado.fitting.moves import bumps
-from mikado.fitting.outline import among
+from mikado.fitting.outline import among, fits_in
 from mikado.fitting.residual import Residual
 
 _TAILS = 6  # degrees of freedom of Student's t: real peaks have long tails
@@ -46,10 +46,14 @@ def is_stray_light(residual: Residual) -> Array:
         evidence = shown = np.where(like_peers, np.maximum(shown, 0) + needed(), shown)
     if shown.clip(-needed()).sum() < 0:
         return np.ones(len(evidence), bool)  # no site shows two levels, so none can speak for another
-    prior = needed() * np.select([~like_peers, _is_spotless(fit), fit.priors.on_pattern], [-1, 2, 0], -1)
-    # Amid crowded traps, a site with one level has gone astray or stands for several. Moves settle that.
-    amid_traps = fit.crowded & among(fit.sites[fit.crowded & (sure > 0)], fit.sites, fit.spacing)
-    return np.asarray((evidence + prior < 0) & ~amid_traps)
+    prior = np.select(
+        [~like_peers, _is_spotless(fit), fits_in(fit.sites[sure > 0], fit.sites), fit.priors.on_pattern],
+        [-needed(), 2 * needed(), -np.log(settings.ODD_SITES), 0],
+        -needed(),
+    )
+    # Inside a crowded lattice, a site with one level has only gone astray.
+    inside = among(fit.sites[fit.crowded & (sure > 0)], fit.sites, fit.spacing)
+    return np.asarray((evidence + prior < 0) & ~(inside & fit.crowded & fit.priors.on_pattern))
 
 
 def _is_spotless(fit: Hypothesis) -> Array:

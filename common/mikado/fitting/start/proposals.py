@@ -203,7 +203,7 @@ class Starts:
         reciprocal, point, shifts = locate(images, found.reciprocal, [found.sharpening])
         affine, hwhm = np.r_[found._replace(reciprocal=reciprocal).vectors, [point]], found.sharpening.hwhm
         cells = cells_over_light(self._scene.moving, affine, hwhm)
-        if len(cells) >= 4:
+        if len(cells) >= settings.SITES_FOR_A_PATTERN:
             yield [
                 Guess(self._scene, gaussian_psf(hwhm), on_lattice(cells, affine), cells, shifts).on_lattice()
             ]
