@@ -31,6 +31,7 @@ from mikado.model.matrix import MeasurementMatrix
 from mikado.model.psf import Psf
 
 T = TypeVar("T")
+_OF_GEOMETRY = "spacing", "overlaps", "crowded"  # cached properties that only sites and PSF enter
 
 
 class Draft(ImageModel):
@@ -53,7 +54,11 @@ class Hypothesis:
     def but(self, **changes: Any) -> "Hypothesis":
         model = changes.get("model", self.model)
         tables = self.tables if model.psf is self.tables.psf else Tables(model.psf)
-        return replace(self, **changes, tables=tables)
+        changed = replace(self, **changes, tables=tables)
+        if tables is self.tables and model.site_list is self.model.site_list:
+            # Most updates move no site, and need not work these out again.
+            vars(changed).update({name: vars(self)[name] for name in _OF_GEOMETRY if name in vars(self)})
+        return changed
 
     def with_model(self, **parts: Any) -> "Hypothesis":
         return self.but(model=self.model.replace(**parts))

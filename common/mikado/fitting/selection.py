@@ -1,6 +1,6 @@
 """Which sites there are. Moves are tried, many at a time, and each is judged by the objective near it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import islice
 
@@ -196,7 +196,7 @@ def _judged(
     """The hypothesis after the moves that gain, and those moves."""
     while batch and len(fit.sites) + sum(len(move.places) - len(move.dropped) for move in batch) > 0:
         # Where much of the array changes, the PSF and all else that it shares have to follow.
-        local = len(batch) < settings.WEAK_SITE * len(fit.sites)
+        local = len(batch) < settings.FEW_MOVES * len(fit.sites)
         rival, gains = _refitted(fit, batch, tick, OF_SITES if local else updates)
         winners = [move for move, gain in zip(batch, gains, strict=True) if gain > 0]
         if len(winners) == len(batch):
@@ -209,21 +209,27 @@ def _refitted(
     fit: Hypothesis, batch: list[Move], tick: Tick, updates: Sequence[Update]
 ) -> tuple[Hypothesis, Array]:
     """The hypothesis with the moves made and the rest refitted, and the nats that each move gains."""
-    before, gains = _nats_near(fit, batch), np.full(len(batch), -np.inf)
+    nats_near = _nats_near(batch, fit.data.size, settings.NEAR_A_MOVE * fit.hwhm)
+    before, gains = nats_near(fit), np.full(len(batch), -np.inf)
     for rival in islice(rounds_of(moves.moved(fit, batch), tick, updates), settings.TRIAL_ROUNDS):
-        earlier, gains = gains, _nats_near(rival, batch) - before
+        earlier, gains = gains, nats_near(rival) - before
         # Each round gains less than the one before, so a move that is far behind will not catch up.
         if ((gains > 0) | (gains + 2 * np.abs(gains - earlier) < 0)).all():
             break
     return rival, gains
 
 
-def _nats_near(fit: Hypothesis, batch: Sequence[Move]) -> Array:
-    """The objective's terms around each move."""
-    tree, reach = cKDTree([move.centre for move in batch]), settings.NEAR_A_MOVE * fit.hwhm
-    places = np.r_[np.indices(fit.data.size).reshape(2, -1).T, fit.sites]
-    nats = np.r_[terms(fit).by_pixel.ravel(), terms(fit).by_site - _prices(fit)]
-    return np.bincount(tree.query(places, distance_upper_bound=reach)[1], nats, len(batch) + 1)[:-1]
+def _nats_near(batch: Sequence[Move], size: tuple[int, int], reach: float) -> Callable[[Hypothesis], Array]:
+    """What sums a hypothesis's terms of the objective around each move."""
+    tree = cKDTree([move.centre for move in batch])
+    pixels_move = tree.query(np.indices(size).reshape(2, -1).T, distance_upper_bound=reach)[1]
+
+    def nats_near(fit: Hypothesis) -> Array:
+        nearest_move = np.r_[pixels_move, tree.query(fit.sites, distance_upper_bound=reach)[1]]
+        nats = np.r_[terms(fit).by_pixel.ravel(), terms(fit).by_site - _prices(fit)]
+        return np.bincount(nearest_move, nats, len(batch) + 1)[:-1]
+
+    return nats_near
 
 
 def with_outline(fit: Hypothesis, tick: Tick) -> Hypothesis:

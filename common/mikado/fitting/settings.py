@@ -109,6 +109,8 @@ NEAR_A_MOVE = 4.0
 """Half widths within which the objective's change is put down to a move."""
 WEAK_SITE = 0.25
 """Of the usual site's nats, below which dropping a site is tried."""
+FEW_MOVES = 0.25
+"""Moves for each site, below which they leave the PSF and all else that the sites share as it is."""
 UNUSUALLY_CLOSE = 0.75
 """Of the usual spacing, below which merging two overlapping sites is tried."""
 IN_STEP = 0.4

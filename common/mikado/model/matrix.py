@@ -36,8 +36,8 @@ def padded(values: Array) -> Array:
     """Stamps (..., side, side) as the entries of a table."""
     side = values.shape[-1]
     table = aligned_zeros(values.size // side**2, side, round_up(side))
-    table[..., :side] = values.reshape(-1, side, side)
-    table[np.abs(table) < 1e-12] = 0  # products that underflow are slow
+    entries = values.reshape(-1, side, side)
+    np.multiply(entries, np.abs(entries) >= 1e-12, out=table[..., :side])  # products that underflow are slow
     return table
 
 

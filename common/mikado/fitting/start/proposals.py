@@ -99,6 +99,9 @@ def _conclusive(fit: Hypothesis, scene: Scene) -> bool:
     # Crowded sites in the wrong places can take up any light, but not on a large lattice of like atoms.
     if fit.priors.on_grid and len(fit.sites) > settings.SURELY_A_LATTICE:
         return spread < settings.CROWDED_SPREAD
+    # No other start knows better than moves what a large grid of resolved sites lacks.
+    if fit.priors.on_grid and len(fit.sites) > settings.LARGE_ARRAY and not fit.crowded.any():
+        return _is_nearly_right(fit, scene)
     if fit.data.many and len(residual.missed_sites):
         return False
     if not fit.mostly_crowded:

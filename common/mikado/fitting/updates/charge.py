@@ -1,9 +1,9 @@
 """Charge that is read with a neighbouring pixel. It shows as noise that neighbours share."""
 
 import numpy as np
-from scipy import ndimage
 
 from mikado.arrays import Array
+from mikado.compiled import kernel
 from mikado.fitting import settings
 from mikado.fitting.hypothesis import Hypothesis
 from mikado.fitting.inference import needed
@@ -19,6 +19,8 @@ _PIXELS = 1_500_000
 _LIGHT_BINS = 32
 _MOST_TRAIL, _MOST_BLUR = 0.4, 0.15  # beyond, putting the charge back would raise the read noise severalfold
 _STEP, _MOST_STEPS = 0.75, 5  # the share of a Newton step that is taken, since its slope is rough
+_MIDDLE = np.s_[:, 1:-1, 1:-1]
+_NEIGHBOURS = (np.s_[:, :-2, 1:-1], np.s_[:, 2:, 1:-1]), (np.s_[:, 1:-1, :-2], np.s_[:, 1:-1, 2:])
 
 
 def update_charge(fit: Hypothesis) -> Hypothesis:
@@ -76,11 +78,8 @@ def _shared_shot_noise(rest: Array, light: Array, read_variance: Array, slope: f
     variance = read_variance + np.float32(slope) * light
     own = max(_rise_with_light(rest * rest, light, variance * variance)[0], slope / 4)
     rises = []
-    for axis, products in enumerate(_sharp_products(rest)):
-        between, noise = (
-            ndimage.correlate1d(each, [0.25, 0.5, 0.25], axis + 1)[:, 1:-1, 1:-1]
-            for each in (light, variance)
-        )
+    for products, (before, after) in zip(_sharp_products(rest), _NEIGHBOURS, strict=True):
+        between, noise = ((each[before] + 2 * each[_MIDDLE] + each[after]) / 4 for each in (light, variance))
         rises.append(_rise_with_light(products, between, noise * noise))
     return np.asarray(np.transpose(rises) / own)
 
@@ -90,8 +89,8 @@ def _sharp_products(images: Array) -> tuple[Array, Array]:
 
     That is the parabola through the products of pixels that lie diagonally, and two apart.
     """
-    middle, up, down = images[:, 1:-1, 1:-1], images[:, :-2, 1:-1], images[:, 2:, 1:-1]
-    left, right = images[:, 1:-1, :-2], images[:, 1:-1, 2:]
+    middle = images[_MIDDLE]
+    (up, down), (left, right) = ((images[before], images[after]) for before, after in _NEIGHBOURS)
     two_down, two_across = up * down, left * right
     summit = (up + down) * (left + right) / 2 - (two_down + two_across) / 2
     return (
@@ -103,14 +102,24 @@ def _sharp_products(images: Array) -> tuple[Array, Array]:
 def _rise_with_light(products: Array, light: Array, variance: Array) -> tuple[float, float]:
     """The linear term of a parabola through products of this variance, and its standard error."""
     scale = float(light.max()) + 1e-30
-    light, weights = light.ravel() / scale, 1 / variance.ravel()
-    # Pixels of nearly the same light are taken together.
-    bins = (np.sqrt(light) * _LIGHT_BINS).astype(int)
-    total = np.bincount(bins, weights) + 1e-30
-    x, y = (np.bincount(bins, weights * values) / total for values in (light, products.ravel()))
+    total, by_light, by_products = _binned(products.ravel(), light.ravel() / scale, variance.ravel())
+    x, y = by_light / total, by_products / total
     design = np.vander(x, 3)
     covariance = np.linalg.pinv(design.T @ (total[:, None] * design), 1e-12)
     return float((covariance @ design.T @ (total * y))[1] / scale), float(np.sqrt(covariance[1, 1]) / scale)
+
+
+@kernel
+def _binned(products: Array, light: Array, variance: Array) -> Array:
+    """(3, bins) sums of weight, weighted light and weighted products, over pixels of like light, up to 1."""
+    sums = np.zeros((3, _LIGHT_BINS + 1))
+    sums[0] = 1e-30
+    for pixel in range(len(light)):
+        number, weight = min(int(np.sqrt(light[pixel]) * _LIGHT_BINS), _LIGHT_BINS), 1 / variance[pixel]
+        sums[0, number] += weight
+        sums[1, number] += weight * light[pixel]
+        sums[2, number] += weight * products[pixel]
+    return sums
 
 
 def _is_real(correlation: float, error: float) -> bool:
