@@ -191,10 +191,7 @@ def test_the_true_sites_beat_a_wrong_list_however_well_that_is_fitted(scene, kin
 
 @pytest.mark.parametrize("kind", ["add", "drop", "split", "merge"])
 @pytest.mark.parametrize("scene", LABS)
-def test_the_moves_mend_a_wrong_list(scene, kind, request):
-    if (scene, kind) == ("crowded", "drop"):
-        reason = "a site that is added at the rim of a crowded array can end as always filled, and is dropped"
-        request.applymarker(pytest.mark.xfail(reason=reason))
+def test_the_moves_mend_a_wrong_list(scene, kind):
     fit = plain_fit(scene, 0)
     wrong = rounds.converge(moves.moved(fit, [wrong_move(fit, kind)]), no_tick)
     mended = select_sites(pruned(wrong, no_tick), no_tick)

@@ -139,7 +139,9 @@ def lattice_outline(
     distance, nearest = cKDTree(pattern).query(cells)
     seen, beyond = np.where(distance < 0.5, atoms[nearest], 0), beyond_hull(sites, places) / spacing
     inside = beyond < 2 * settings.IRREGULAR
-    if inside.sum() > 9 and fades_out(places[inside], seen[inside]):
+    # Many frames show a cloud's rim as seldom filled. Places that never are lie between zones of traps.
+    telling = inside & (seen > 0) if many else inside
+    if telling.sum() > 9 and fades_out(places[telling], seen[telling]):
         return np.asarray(cells[beyond < settings.CLOUD_MARGIN])
     if many:
         return None

@@ -105,8 +105,7 @@ def _best_without_labels(
     best = learnt if learnt and learnt.error_rate < settings.FILTER_LEEWAY * linear.error_rate else linear
     # The likelihood has no histogram to show its errors, so it is compared with the scores that have one.
     trusted = _lead(likelihood, linear, readings) > 0 and not _is_worse(likelihood, linear)
-    # A histogram can flatter a sum: one that clearly loses on the pixels has no say.
-    if summed is None or _lead(linear, summed, readings) > settings.CLEARLY:
+    if summed is None or _flatters_itself(summed, linear, readings):
         return likelihood if trusted else best
     # The sum throws away what the fit has learnt, so it is only taken where it is clearly better.
     errors, others = readings.light.size * np.array([summed.error_rate, best.error_rate])
@@ -118,6 +117,11 @@ def _best_without_labels(
     if trusted and _lead(likelihood, summed, readings) > least_lead:
         return likelihood
     return summed if model_fails else best
+
+
+def _flatters_itself(summed: Candidate, linear: Candidate, readings: Readings) -> bool:
+    """Whether the sum's histogram claims fewer errors than the linear score's, and the pixels show more."""
+    return summed.error_rate < linear.error_rate and _lead(linear, summed, readings) > settings.CLEARLY
 
 
 def is_refuted(candidate: Candidate, summed: Candidate) -> bool:

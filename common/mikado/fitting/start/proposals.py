@@ -82,7 +82,8 @@ def _is_nearly_right(fit: Hypothesis, scene: Scene) -> bool:
     """Moves soon complete resolved sites that lack a few. Else another start is the shorter way."""
     if fit.mostly_crowded or _may_be_merged(fit, scene):
         return False
-    return len(Residual(fit).missed_sites) <= 1 + settings.FEW_MISSED * len(fit.sites)
+    missed = len(Residual(fit).missed_sites) if fit.data.many else 0
+    return missed <= 1 + settings.FEW_MISSED * len(fit.sites)
 
 
 def _may_be_merged(fit: Hypothesis, scene: Scene) -> bool:
