@@ -1,6 +1,7 @@
 """Time and memory of the analysis commands on a long run, and the correction's bias on simulated frames.
 
 python benchmarks/analysis.py scale [--frames 2000000] [--write]
+python benchmarks/analysis.py events [--frames 4000000] [--write]
 python benchmarks/analysis.py correction [--frames 30000] [--write]
 """
 
@@ -13,6 +14,7 @@ import tempfile
 import time
 from contextlib import closing, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -36,7 +38,7 @@ def write_run(path: Path, survival: np.ndarray, images: int) -> None:
     rng, count = np.random.default_rng(images), len(survival) * images
     with h5py.File(path, "w") as file:
         file.attrs.update(mikado_detections=1, calibration="0" * 16)
-        file["sites"] = 6.0 * np.indices((10, 10)).reshape(2, -1).T
+        file["sites"] = 9 + 6.0 * np.indices((10, 10)).reshape(2, -1).T
         file["shot"], file["image"] = np.divmod(np.arange(count), images)
         file["threshold"], file["shift"] = np.full(count, 50.0), np.zeros((count, 2))
         file["frame"], file["misfit"] = np.arange(count), np.ones(count)
@@ -60,19 +62,24 @@ def write_recording(path: Path, run: Path, x: np.ndarray) -> None:
     calibration = Calibration.from_dict(scene(10, 6, 1.3, 100))
     common = {"v": 1, "run": "0" * 12, "camera": "", "status": "ok", "calibration": calibration.identity}
     common |= {"method": "mikado", "flags": [], "shift": [0.0, 0.0], "threshold": 50.0, "misfit": 1.0}
+    common |= {"calibration_name": "main", "lattice_shape": [10, 10], "late": False}
+    common |= {"detect_ms": 0.2, "total_ms": 0.3}
     with h5py.File(run) as file, closing(sqlite3.connect(path)) as database:
+        images = len(file["occupied"]) // len(x)
         database.executescript(schema.TABLES)
         database.execute(
             "INSERT INTO calibrations VALUES (?, ?)", (calibration.identity, calibration.to_bytes())
         )
-        for first in range(0, 2 * len(x), PIECE):
+        for first in range(0, images * len(x), PIECE):
             arrays = {
                 name: file[name][first : first + PIECE] for name in ("occupied", "brightness", "probability")
             }
             for row, number in enumerate(range(first, first + len(arrays["occupied"]))):
                 header = common | {name: values[row].tobytes() for name, values in arrays.items()}
-                header |= {"sequence": number + 1, "frame": number, "shot": number // 2, "image": number % 2}
-                header["parameters"] = {"x": float(x[number // 2])}
+                shot, image = divmod(number, images)
+                header |= {"sequence": number + 1, "frame": number, "shot": shot, "image": image}
+                header |= {"atoms": header["occupied"].count(1), "time": float(number)}
+                header["parameters"] = {"x": float(x[shot])}
                 database.execute("INSERT INTO results (time, header) VALUES (?, ?)", (number, pack(header)))
         database.commit()
 
@@ -86,27 +93,63 @@ def scene(side: int, spacing: float, hwhm: float, brightness: float) -> dict:
     }
 
 
-def measure(folder: Path, *words: str) -> tuple[float, float, dict]:
-    """Seconds, peak MB, and the answer."""
+class Run(NamedTuple):
+    seconds: float
+    processor_seconds: float
+    megabytes: float  # at the peak
+    answer: dict
+
+
+def measure(folder: Path, *words: str) -> Run:
     with (folder / "answer.json").open("w") as answer:
-        start, peak = time.perf_counter(), 0
+        start, peak, busy = time.perf_counter(), 0, 0.0
         process = psutil.Popen([*MIKADO, *words, "--json"], cwd=folder, stdout=answer)
         while process.poll() is None:
             with suppress(psutil.Error):
                 family = process, *process.children()  # on Windows, the first is only a launcher
                 peak = max(peak, *(each.memory_info().rss for each in family))
+                busy = max(busy, *(each.cpu_times().user + each.cpu_times().system for each in family))
             time.sleep(0.02)
     if process.returncode:
         sys.exit(f"mikado {words[0]} failed")
-    return time.perf_counter() - start, peak / 1e6, json.loads((folder / "answer.json").read_text())
+    return Run(
+        time.perf_counter() - start, busy, peak / 1e6, json.loads((folder / "answer.json").read_text())
+    )
+
+
+def write_scan(folder: Path, shots: int, images: int) -> np.ndarray:
+    """A line, as HDF5 with a table of parameters and as a recording, and repeats. Returns the settings."""
+    x = np.resize(np.linspace(-3, 3, 61).round(1), shots)
+    write_run(folder / "run.h5", lorentzian(x, CENTRE, 1.2, -0.9, 1), images)
+    write_run(folder / "repeats.h5", np.ones(len(x) // 10), max(3, images))
+    (folder / "scan.csv").write_text("shot,x\n" + "".join(f"{n},{each}\n" for n, each in enumerate(x)))
+    write_recording(folder / "run.sqlite", folder / "run.h5", x)
+    return x
+
+
+def events(folder: Path, frames: int) -> str:
+    x = write_scan(folder, frames // 4, 4)
+    np.savetxt(folder / "pairs.csv", np.arange(SITES).reshape(-1, 2), "%d", ",")
+    measure(folder, "fidelity", "repeats.h5", "-o", "rates.json")
+    state = "--by", "x", "--event", "image2", "--given", "image1 & image3"
+    parity = *state[:3], "~(image2[0] ^ image2[1])", *state[4:], "--groups", "pairs.csv"
+    cases = {
+        "A state": state,
+        "A parity": parity,
+        "A parity, corrected": (*parity, "--correct", "rates.json"),
+    }
+    sources = {"HDF5": ("run.h5", "--parameters", "scan.csv"), "Recording": ("run.sqlite",)}
+    rows = []
+    for name, words in cases.items():
+        runs = [measure(folder, "scan", *source, *words) for source in sources.values()]
+        if runs[0].answer["points"] != runs[1].answer["points"]:
+            sys.exit(f"{name}: the file and the recording disagree")
+        rows.append([name, *(f"{run.processor_seconds:.1f} s, {run.megabytes:.0f} MB" for run in runs)])
+    return table([f"{len(x):,} shots of 4 images of {SITES} sites", *sources], rows)
 
 
 def scale(folder: Path, frames: int) -> str:
-    x = np.resize(np.linspace(-3, 3, 61).round(1), frames // 2)
-    write_run(folder / "run.h5", lorentzian(x, CENTRE, 1.2, -0.9, 1), 2)
-    write_run(folder / "repeats.h5", np.ones(len(x) // 10), 3)
-    (folder / "scan.csv").write_text("shot,x\n" + "".join(f"{n},{each}\n" for n, each in enumerate(x)))
-    write_recording(folder / "run.sqlite", folder / "run.h5", x)
+    x = write_scan(folder, frames // 2, 2)
     start = time.perf_counter()
     with h5py.File(folder / "run.h5") as file:
         before, after = file["occupied"][:].reshape(-1, 2, SITES).transpose(1, 0, 2)
@@ -126,7 +169,7 @@ def scale(folder: Path, frames: int) -> str:
     }
     rows = []
     for name, words in cases.items():
-        seconds, megabytes, answer = measure(folder, *words)
+        seconds, _, megabytes, answer = measure(folder, *words)
         if "fit" in answer and abs(answer["fit"]["centre"]["value"] - CENTRE) > 0.05:
             sys.exit(f"{name} missed the centre")
         rows.append((name, f"{seconds:.1f}", f"{seconds / bare:.0f}", f"{megabytes:.0f}"))
@@ -160,7 +203,7 @@ def correction(folder: Path, frames: int) -> str:
 
 
 def main() -> None:
-    studies = {"scale": (scale, 2_000_000), "correction": (correction, 30_000)}
+    studies = {"scale": (scale, 2_000_000), "events": (events, 4_000_000), "correction": (correction, 30_000)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--frames", type=int, help="sets the size")

@@ -3,6 +3,7 @@
 import math
 import os
 import sqlite3
+from array import array
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +17,9 @@ from mikado.contract.wire.parameters import Parameters
 from mikado.errors import MikadoError
 from mikado.recording import schema
 from mikado.recording.shortfall import ShortfallFile
+
+_BYTES_AT_ONCE, _ROWS_AT_ONCE = 2**21, 64
+_IDS_AT_ONCE = 999  # the most that every SQLite takes in one query
 
 
 class RecordedResult(NamedTuple):
@@ -54,6 +58,41 @@ class Recording:
         with self._explained():
             for row, when, header in self._query(query, since, until):
                 yield RecordedResult(row, when, msgpack.unpackb(header))
+
+    def most_results(self) -> int:
+        """No fewer than there are. Counting them would read the whole file."""
+        with self._explained():
+            return schema.last_id(self._connection)
+
+    def packed(self) -> Iterator[tuple[Array, Array, list[bytes]]]:
+        """All results, a few megabytes at a time: their ids, their times, and their headers in msgpack."""
+        with self._explained():
+            cursor = self._connection.execute("SELECT id, time, header FROM results ORDER BY id")
+            while True:
+                ids, times, headers, size = array("q"), array("d"), list[bytes](), 0
+                # Few rows at a time: thousands of live tuples would keep the garbage collector busy.
+                while size < _BYTES_AT_ONCE and (rows := cursor.fetchmany(_ROWS_AT_ONCE)):
+                    their_ids, their_times, their_headers = zip(*rows, strict=True)
+                    ids.extend(their_ids)
+                    times.extend(their_times)
+                    headers += their_headers
+                    size += sum(map(len, their_headers))
+                if not headers:
+                    return
+                yield np.asarray(ids), np.asarray(times), headers
+
+    def packed_of(self, ids: list[int]) -> list[bytes]:
+        """The headers of these results in msgpack."""
+        found: dict[int, bytes] = {}
+        with self._explained():
+            for first in range(0, len(ids), _IDS_AT_ONCE):
+                some = ids[first : first + _IDS_AT_ONCE]
+                query = f"SELECT id, header FROM results WHERE id IN ({','.join('?' * len(some))})"
+                found.update(self._connection.execute(query, some))
+        try:
+            return [found[id] for id in ids]
+        except KeyError as absent:
+            raise MikadoError(f"{self.path} holds no result {absent}.") from None
 
     def parameters(self) -> Iterator[Parameters]:
         """Those of each result that has any."""

@@ -51,7 +51,7 @@ def data_set(entries: list[Entry], calibrations: dict[str, Calibration], latest:
         geometry = (known.sites, known.cells) if (known := calibrations.get(identity)) else (None, None)
         read = partial(_unpacked, packed, sites[identity])
         readings[identity] = Readings(sites[identity], read, ("occupied",), *geometry)
-    rows, parameters = tabulate(iter(published))
+    rows, parameters = tabulate(published)
     results = Results(rows, readings, parameters)
     data = labelled(results, Path("this run"), None, None, latest)
     rows = of_camera(results, None, Path()).rows

@@ -13,7 +13,7 @@ import xarray as xr
 from mikado.analysis.data import geometry
 from mikado.analysis.data.lazy import Atoms, SiteValues
 from mikado.analysis.data.parameters import Parameters, shot_parameters
-from mikado.analysis.data.shots import OK, STATUSES, group_shots, statuses
+from mikado.analysis.data.shots import OK, STATUSES, Shots, group_shots, statuses
 from mikado.analysis.data.sources.results import QUANTITIES, Readings, Results
 from mikado.arrays import Array
 from mikado.calibration import Calibration
@@ -42,14 +42,18 @@ def labelled(
     status = statuses(rows, shots, tables.keys(), [accept] if isinstance(accept, str) else accept)
     trusted = status == STATUSES.index(OK)
 
+    by_shot, names, warnings = _by_shot(results, shots, parameters, path)
+
     def by_image(name: str, absent: Any = np.nan, dtype: Any = np.float32) -> Array:
         column = rows[name]
         if dtype is object:  # through codes, so that each text is held once
             codes, texts = pd.factorize(column)
-            return np.asarray(np.array([*texts, absent], object)[np.append(codes, -1)[shots.rows]])
+            codes = np.append(codes.astype(np.int32), np.int32(-1))
+            return np.asarray(np.array([*texts, absent], object)[codes[shots.rows]])
         return np.asarray(np.append(column.to_numpy(dtype), dtype(absent))[shots.rows])
 
-    numbers = pd.Index(list(tables)).get_indexer(pd.Index(rows["calibration"])).astype(np.int32)
+    identities = rows["calibration"].astype("category").cat
+    numbers = pd.Index(list(tables)).get_indexer(identities.categories).astype(np.int32)[identities.codes]
     where = list(tables.values()), np.where(trusted, numbers[shots.rows], -1), by_image("place", -1, np.int32)
     images = "shot", "image"
     shift = np.stack([by_image("shift_row"), by_image("shift_column")], -1)
@@ -61,14 +65,6 @@ def labelled(
         **{name: (images, by_image(name)) for name in ("threshold", "misfit")},
         "shift": ((*images, "axis"), shift),
     }
-    first = rows.iloc[np.flatnonzero(np.diff(shots.of_row, prepend=-1))]
-    found, warnings = shot_parameters(results, shots, first["file"], parameters, path)
-    found = {RENAMED + name if name in _OWN_NAMES else name: values for name, values in found.items()}
-    by_shot = {"scan": _scans(shots.scans, found), **found}
-    if first["published"].notna().any():
-        by_shot["published"] = (first["published"].to_numpy() * 1e6).astype("M8[us]")
-    if (first["file"] != "").any():
-        by_shot["file"] = np.asarray(first["file"], object)
     coordinates: dict[str, Any] = {
         "shot": pd.Index(shots.labels, shots.labels.dtype),
         "image": shots.images,
@@ -76,7 +72,7 @@ def labelled(
         **_site_coordinates(sites),
         **{name: xr.Variable("shot", values, fastpath=True) for name, values in by_shot.items()},
     }
-    counts = np.bincount(status.ravel(), minlength=len(STATUSES)).tolist()
+    counts = [int(np.count_nonzero(status == place)) for place in range(len(STATUSES))]
     if results.unplaced:
         warnings.append(f"{results.unplaced:,} frames or files failed, and have no result.")
     if results.dropped:
@@ -84,9 +80,24 @@ def labelled(
             f"{results.dropped:,} results were not recorded, as the disk was full or too slow. "
             "Their shots are missing."
         )
-    attributes = {"source": str(path), "parameters": list(found), "warnings": warnings}
+    attributes: dict[str, Any] = {"source": str(path), "parameters": names, "warnings": warnings}
     attributes |= {f"images_{name}": count for name, count in zip(STATUSES, counts, strict=True)}
     return xr.Dataset(variables, coordinates, attributes)
+
+
+def _by_shot(
+    results: Results, shots: Shots, parameters: Parameters | None, path: Path
+) -> tuple[dict[str, Array], list[str], list[str]]:
+    """The coordinates along the shots, the names of the parameters among them, and warnings."""
+    first = results.rows[["file", "published"]].iloc[np.flatnonzero(np.diff(shots.of_row, prepend=-1))]
+    found, warnings = shot_parameters(results, shots, first["file"], parameters, path)
+    found = {RENAMED + name if name in _OWN_NAMES else name: values for name, values in found.items()}
+    by_shot = {"scan": _scans(shots.scans, found), **found}
+    if first["published"].notna().any():
+        by_shot["published"] = (first["published"].to_numpy() * 1e6).astype("M8[us]")
+    if (first["file"] != "").any():
+        by_shot["file"] = np.asarray(first["file"], object)
+    return by_shot, list(found), warnings
 
 
 def _scans(by_label: Array, parameters: dict[str, Array]) -> Array:

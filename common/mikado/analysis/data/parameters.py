@@ -100,12 +100,13 @@ def _sent(results: Results, shots: Shots) -> tuple[dict[str, Array], list[str]]:
     for name in results.parameters:
         column = results.parameters[name].reindex(results.rows.index)
         codes, values = pd.factorize(column)
+        codes = codes.astype(np.int32)
         if not len(values):
             continue
-        chosen = np.full(len(shots.labels), -1)
+        chosen = np.full(len(shots.labels), -1, np.int32)
         np.maximum.at(chosen, shots.of_row, codes)
-        setting = np.append(_setting_places(_typed(pd.Series(values))), -1)
-        torn = np.unique(shots.of_row[(codes >= 0) & (setting[codes] != setting[chosen[shots.of_row]])])
+        setting = np.append(_setting_places(_typed(pd.Series(values))), -1).astype(np.int32)
+        torn = np.unique(shots.of_row[(codes >= 0) & (setting[codes] != setting[chosen][shots.of_row])])
         chosen[torn] = -1
         found[str(name)] = _typed(pd.Series(values).reindex(chosen))
         if len(torn):

@@ -27,13 +27,9 @@ class Shots(NamedTuple):
 
 def group_shots(rows: pd.DataFrame) -> Shots:
     """Results are one shot while they follow each other under one label, with rising image numbers."""
-    labels, image = pd.factorize(rows["shot"])[0], rows["image"].to_numpy().clip(0)
-    runs, step = pd.factorize(rows["run"])[0], np.diff(image)
-    same = (labels[1:] == labels[:-1]) & (labels[1:] >= 0) & (step > 0) & (runs[1:] == runs[:-1])
-    # More lost frames than missing images: a label that is used again could join two shots.
-    same &= (rows["lost"].to_numpy()[1:] < step) & ~rows["restarted"].to_numpy(bool)[1:]
-    starts = np.concatenate([[True], ~same])
-    of_row, (images, column) = np.cumsum(starts) - 1, np.unique(image, return_inverse=True)
+    labels, image = pd.factorize(rows["shot"])[0].astype(np.int32), rows["image"].to_numpy().clip(0)
+    starts = np.concatenate([[True], ~_goes_on(rows, labels, image)])
+    of_row, images = np.cumsum(starts, dtype=np.int32) - 1, np.sort(pd.unique(image))
     count = int(of_row[-1]) + 1
     if count * len(images) > MAX_IMAGES:
         raise MikadoError(
@@ -41,7 +37,7 @@ def group_shots(rows: pd.DataFrame) -> Shots:
             f"{MAX_IMAGES:,} images. `image` should count from 0 within each shot."
         )
     table = np.full((count, len(images)), -1, np.int32)
-    table[of_row, column] = np.arange(len(rows))
+    table[of_row, np.searchsorted(images, image)] = np.arange(len(rows), dtype=np.int32)
     names = np.asarray(rows["shot"][starts])
     if names.dtype.kind != "i":
         names = names.astype(np.int64 if all(type(name) is int for name in names) else object)
@@ -49,6 +45,14 @@ def group_shots(rows: pd.DataFrame) -> Shots:
         scans = np.cumsum(np.append(False, names[1:] < names[:-1]), dtype=np.int32)
         return Shots(table, images, of_row, names, scans, counting=True)
     return Shots(table, images, of_row, names, _scans(labels[starts]), counting=False)
+
+
+def _goes_on(rows: pd.DataFrame, labels: Array, image: Array) -> Array:
+    """Whether each result after the first is of the same shot as the one before it."""
+    runs, step = rows["run"].astype("category").cat.codes.to_numpy(), np.diff(image)
+    same = (labels[1:] == labels[:-1]) & (labels[1:] >= 0) & (step > 0) & (runs[1:] == runs[:-1])
+    # More lost frames than missing images: a label that is used again could join two shots.
+    return np.asarray(same & (rows["lost"].to_numpy()[1:] < step) & ~rows["restarted"].to_numpy(bool)[1:])
 
 
 def _scans(labels: Array) -> Array:

@@ -71,7 +71,7 @@ class Correction:
         corrected, read = count.result(), ratio(sums[SUCCESSES], sums[TRIALS])
         if unknown := np.count_nonzero(np.isnan(corrected.value) & ~np.isnan(read)):
             self.warnings.append(
-                f"at {unknown:,} points, detection errors explain all the trials. Their value is unknown."
+                f"detection errors explain all the trials at {unknown:,} of the points, which have no value."
             )
         # The interval of what was read is stretched as far as the scatter has grown.
         read_variance, least_gain = scatter_variance(sums), count.least_gain()

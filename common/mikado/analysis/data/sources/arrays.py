@@ -195,9 +195,15 @@ def _column(array: Any) -> Any:
     """Text is read in pieces and kept once, since a million names of files would fill the memory."""
     if array.dtype.kind not in "UO":
         return array[:]
-    texts = array.asstr() if array.dtype.kind == "O" else array
-    pieces = (texts[first : first + _TEXT_ROWS] for first in range(0, max(1, len(array)), _TEXT_ROWS))
-    return union_categoricals([pd.Categorical(piece.astype(object)) for piece in pieces])
+    pieces = (array[first : first + _TEXT_ROWS] for first in range(0, max(1, len(array)), _TEXT_ROWS))
+    return union_categoricals([_categories(piece) for piece in pieces])
+
+
+def _categories(texts: Array) -> pd.Categorical:
+    """HDF5 gives bytes, of which only the distinct ones are decoded."""
+    codes, distinct = pd.factorize(texts.astype(object))
+    names = [text.decode() if isinstance(text, bytes) else text for text in distinct]
+    return pd.Categorical.from_codes(codes, pd.Index(names, object))
 
 
 def _take(array: Any, places: Array) -> Array:

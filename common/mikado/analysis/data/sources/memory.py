@@ -54,7 +54,8 @@ def read(given: InMemory, identity: str) -> Results:
 
 def _from_results(results: list[Result]) -> Results:
     by_calibration: dict[str, list[Result]] = {}
-    published, last = [], None
+    latest: dict[str, Result] = {}  # by camera
+    published = []
     for result in results:
         place = -1
         if result.ok:
@@ -62,10 +63,10 @@ def _from_results(results: list[Result]) -> Results:
             place = len(own)
             own.append(result)
         fields = result.fields
-        if last is not None and _were_missed_between(last, result):
+        if result.camera in latest and _were_missed_between(latest[result.camera], result):
             fields = fields | {"restarted": True}
         published.append((fields, result.time or np.nan, place))
-        last = result
+        latest[result.camera] = result
     readings = {}
     for identity, own in by_calibration.items():
         if len(sizes := {len(result.fields["occupied"]) for result in own}) > 1:
@@ -73,7 +74,7 @@ def _from_results(results: list[Result]) -> Results:
                 f"the results have {min(sizes)} and {max(sizes)} sites. Collect each array's apart."
             )
         readings[identity] = Readings(sizes.pop(), partial(_values, own), QUANTITIES)
-    rows, parameters = tabulate(iter(published))
+    rows, parameters = tabulate(published)
     return Results(rows, readings, parameters)
 
 
@@ -82,7 +83,7 @@ def _were_missed_between(last: Result, result: Result) -> bool:
 
     Other cameras' results take sequence numbers too, so only the frames' numbers can tell.
     """
-    if last.camera != result.camera or last.frame is None or result.frame is None:
+    if last.frame is None or result.frame is None:
         return False
     return result.frame - last.frame > (result.image or 0) - (last.image or 0) > 0
 
