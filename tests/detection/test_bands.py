@@ -11,8 +11,9 @@ import pytest
 
 from detection_scenes import lattice, listed, shots, tweezers
 from mikado import Detector, MikadoError
-from mikado.detection import bands, canvas, cores, hot_pixels, pixels
-from mikado.detection.canvas import Canvas
+from mikado.detection.image import bands, canvas, hot_pixels, pixels
+from mikado.detection.image.canvas import Canvas
+from mikado.kernels import cores
 
 
 @pytest.fixture

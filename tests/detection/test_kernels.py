@@ -10,12 +10,15 @@ from scipy import optimize
 from detection_scenes import lattice, listed, shots, tweezers
 from mikado import Detector
 from mikado.cache import scratch
-from mikado.detection import box_sum, couplings, pixels, regions, search_kernels, sweeps
-from mikado.detection.canvas import Canvas
 from mikado.detection.frame_fit import FrameFitter
-from mikado.detection.likelihood import Likelihood
-from mikado.detection.search import Search
-from mikado.model import camera, lanes
+from mikado.detection.image import pixels
+from mikado.detection.image.canvas import Canvas
+from mikado.detection.methods import box_sum, search_kernels
+from mikado.detection.methods.likelihood import Likelihood
+from mikado.detection.methods.search import Search
+from mikado.detection.solver import couplings, regions, sweeps
+from mikado.kernels import lanes
+from mikado.model import camera
 from mikado.model.lattice import Grid
 from mikado.model.matrix import MeasurementMatrix
 

@@ -10,11 +10,11 @@ from mikado.arrays import Array
 from mikado.calibration import Calibration
 from mikado.contract.result import EMPTY, FILLED, METHODS, UNKNOWN, Detection, Step
 from mikado.contract.wire.crops import Box
-from mikado.detection.canvas import DIRECT_DTYPES
 from mikado.detection.frame_fit import FrameFitter
-from mikado.detection.methods import second_opinion
+from mikado.detection.health.watch import Watch
+from mikado.detection.image.canvas import DIRECT_DTYPES
+from mikado.detection.methods.choice import second_opinion
 from mikado.detection.routine import Routine
-from mikado.detection.watch import Watch
 from mikado.errors import FrameError, MikadoError
 
 MAX_STEPS = 200

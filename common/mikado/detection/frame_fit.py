@@ -8,18 +8,27 @@ import numpy as np
 from mikado.arrays import Array
 from mikado.calibration import Calibration
 from mikado.contract import result
-from mikado.detection import bands, pixels, tracking
-from mikado.detection.canvas import Canvas, Phases
-from mikado.detection.cell_prior import CLEAR, CONTRADICTED, CellPrior
-from mikado.detection.evidence import no_frames_seen, recognize
-from mikado.detection.exposure import Exposure
-from mikado.detection.hot_pixels import HotPixels
-from mikado.detection.labelling import Labeller, Labelling
-from mikado.detection.operators import Operators
-from mikado.detection.phase import PhaseReader
-from mikado.detection.plausibility import QUIET, MirrorProbe, ScoreNoise, misfit_limit
-from mikado.detection.solver import FastSolver
-from mikado.detection.tracking import MOST_GAIN, SCALE_BOUNDS, Belief, State, Tracker, drift_of, travel_of
+from mikado.detection.decision.labelling import Labeller, Labelling
+from mikado.detection.image import bands, pixels
+from mikado.detection.image.canvas import Canvas, Phases
+from mikado.detection.image.hot_pixels import HotPixels
+from mikado.detection.solver.fast import FastSolver
+from mikado.detection.solver.operators import Operators
+from mikado.detection.solver.plausibility import QUIET, MirrorProbe, ScoreNoise, misfit_limit
+from mikado.detection.tracking import tracker as tracking
+from mikado.detection.tracking.cell_prior import CLEAR, CONTRADICTED, CellPrior
+from mikado.detection.tracking.cusum import no_frames_seen, recognize
+from mikado.detection.tracking.exposure import Exposure
+from mikado.detection.tracking.phase import PhaseReader
+from mikado.detection.tracking.tracker import (
+    MOST_GAIN,
+    SCALE_BOUNDS,
+    Belief,
+    State,
+    Tracker,
+    drift_of,
+    travel_of,
+)
 from mikado.model.lattice import Grid
 from mikado.model.motion import JUMPING
 

@@ -7,14 +7,16 @@ Any other frame is handed to those, with its scan done and nothing yet learnt fr
 from typing import NamedTuple
 
 from mikado.arrays import Array
-from mikado.compiled import in_place, inline, unchecked
-from mikado.detection import bands, hot_pixels, tracking, watch
-from mikado.detection.canvas import Phases, in_phases
-from mikado.detection.evidence import recognize
+from mikado.detection.decision.labelling import Resolved, label_resolved
 from mikado.detection.frame_fit import FrameFit, FrameFitter
-from mikado.detection.labelling import Resolved, label_resolved
-from mikado.detection.tracking import SCALE_BOUNDS
-from mikado.model.pinned import Pinned
+from mikado.detection.health import watch
+from mikado.detection.image import bands, hot_pixels
+from mikado.detection.image.canvas import Phases, in_phases
+from mikado.detection.tracking import tracker as tracking
+from mikado.detection.tracking.cusum import recognize
+from mikado.detection.tracking.tracker import SCALE_BOUNDS
+from mikado.kernels.compiled import in_place, inline, unchecked
+from mikado.kernels.pinned import Pinned
 
 _UNFINISHED, _NOTABLE, _USUAL = range(3)  # outcomes
 _SAMPLED_ATOMS = 100  # that a sample of the bands must hold

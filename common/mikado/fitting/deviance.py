@@ -16,11 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mikado.arrays import Array
-from mikado.compiled import in_place, inline, kernel
 from mikado.fitting.settings import CLEAR_LABEL, FAINTEST_ATOM, OUTLIER
-from mikado.model import stamp_table
-from mikado.model.lanes import WIDTH, Lanes, any_positive, if_above, load, log, maximum, splat, store, total
-from mikado.model.stamp_table import StampTable
+from mikado.kernels import stamp_table
+from mikado.kernels.compiled import in_place, inline, kernel
+from mikado.kernels.lanes import WIDTH, Lanes, any_positive, if_above, load, log, maximum, splat, store, total
+from mikado.kernels.stamp_table import StampTable
 
 
 class Sensor(NamedTuple):

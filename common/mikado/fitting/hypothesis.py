@@ -21,11 +21,11 @@ from mikado.fitting.data import Data, Hidden
 from mikado.fitting.inference import is_most
 from mikado.fitting.priors import Loading, Priors
 from mikado.fitting.tables import COARSE_BITS, Tables
+from mikado.kernels.lanes import aligned_zeros
 from mikado.model import camera
 from mikado.model.clusters import Clusters
 from mikado.model.geometry import SiteList
 from mikado.model.image import ImageModel, Pixels
-from mikado.model.lanes import aligned_zeros
 from mikado.model.lattice import site_spacing
 from mikado.model.matrix import MeasurementMatrix
 from mikado.model.psf import Psf

@@ -3,8 +3,8 @@
 import numpy as np
 
 from mikado.arrays import Array
-from mikado.compiled import kernel
 from mikado.fitting.deviance import Exposures
+from mikado.kernels.compiled import kernel
 
 
 def gaussian_line(sigma: float, reach: int) -> Array:

@@ -10,11 +10,11 @@ from scipy import stats
 from mikado.arrays import Array
 from mikado.cache import scratch
 from mikado.calibration import Calibration
+from mikado.detection.decision.rehearsal import count_in_valley, errors_by_threshold
 from mikado.detection.frame_fit import FrameFit, FrameFitter
-from mikado.detection.joint import Joint
-from mikado.detection.monte_carlo import simulated_frames
+from mikado.detection.image.monte_carlo import simulated_frames
+from mikado.detection.methods.joint import Joint
 from mikado.detection.paper.recipe import FINAL_THRESHOLD
-from mikado.detection.rehearsal import count_in_valley, errors_by_threshold
 from mikado.fitting import settings
 from mikado.fitting.decision import Separation, find_decision, fit_decision
 from mikado.fitting.inference import count_ratio, needed

@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from mikado.arrays import Array
-from mikado.compiled import in_place, kernel
+from mikado.kernels.compiled import in_place, kernel
 from mikado.model.fields import Number, Section
 
 _ROWS_AT_ONCE = 8  # each pixel waits for the one before it, so several rows are worked on side by side

@@ -7,9 +7,9 @@ from scipy.spatial import KDTree
 
 from mikado.arrays import Array
 from mikado.errors import CalibrationError
-from mikado.model import stamp_table
+from mikado.kernels import stamp_table
+from mikado.kernels.lanes import WIDTH, aligned_zeros, round_up
 from mikado.model.image import ImageModel
-from mikado.model.lanes import WIDTH, aligned_zeros, round_up
 from mikado.model.psf import stamps
 from mikado.model.window import Window
 

@@ -3,7 +3,7 @@
 from typing import TypeVar
 
 from mikado.arrays import Array
-from mikado.compiled import either
+from mikado.kernels.compiled import either
 
 JUMPING = 0.3  # pixels rms a frame, from which the last shift says nothing about the next
 

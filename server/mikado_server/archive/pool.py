@@ -14,8 +14,8 @@ from contextlib import contextmanager, suppress
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
-from mikado.detection import cores
 from mikado.errors import MikadoError
+from mikado.kernels import cores
 
 T = TypeVar("T")
 

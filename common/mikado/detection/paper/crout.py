@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from mikado.arrays import Array
-from mikado.compiled import kernel
+from mikado.kernels.compiled import kernel
 
 _SHIFTS = (0.0, *(1e-3 * 2.0**power for power in range(25)))
 _LARGEST_EIGENVALUE = 4.0

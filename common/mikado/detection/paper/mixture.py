@@ -13,9 +13,9 @@ import numpy as np
 from scipy.special import expit
 
 from mikado.arrays import Array
-from mikado.compiled import kernel
 from mikado.contract.result import Estimate
 from mikado.detection.paper.model import Model
+from mikado.kernels.compiled import kernel
 from mikado.simulation import monte_carlo
 
 FILLINGS = (0.1, 0.3, 0.5, 0.7, 0.9)

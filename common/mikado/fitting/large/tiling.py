@@ -9,8 +9,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from mikado.arrays import Array
-from mikado.detection import cores
 from mikado.fitting.sample import Box, room_for
+from mikado.kernels import cores
 
 _MOST_THREADS = 4  # each holds a tile several times over
 

@@ -7,8 +7,8 @@ from scipy import special
 
 from mikado.arrays import Array
 from mikado.calibration.sections import BoxSum, Decision, PixelFilter
-from mikado.detection import pixel_filter
-from mikado.detection.monte_carlo import logistic_line
+from mikado.detection.image.monte_carlo import logistic_line
+from mikado.detection.methods import pixel_filter
 from mikado.detection.paper import optimal
 from mikado.fitting import settings
 from mikado.fitting.decision import find_decision, fit_decision

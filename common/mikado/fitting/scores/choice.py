@@ -13,8 +13,8 @@ from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.calibration import Calibration
-from mikado.detection import pixel_filter
 from mikado.detection.frame_fit import FrameFit, FrameFitter
+from mikado.detection.methods import pixel_filter
 from mikado.fitting import settings
 from mikado.fitting.inference import HELD_OUT, count_ratio, needed
 from mikado.fitting.scores.candidates import (

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mikado.arrays import Array
-from mikado.detection import box_sum, pixel_filter
 from mikado.detection.frame_fit import FrameFit, FrameFitter
-from mikado.detection.likelihood import Likelihood
-from mikado.model import stamp_table
+from mikado.detection.methods import box_sum, pixel_filter
+from mikado.detection.methods.likelihood import Likelihood
+from mikado.kernels import stamp_table
 
 WHOLE = 2  # along an axis of three, after the two halves of the pixels
 

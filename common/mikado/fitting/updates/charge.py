@@ -3,7 +3,6 @@
 import numpy as np
 
 from mikado.arrays import Array
-from mikado.compiled import kernel
 from mikado.fitting import settings
 from mikado.fitting.hypothesis import Hypothesis
 from mikado.fitting.inference import needed
@@ -13,6 +12,7 @@ from mikado.fitting.start.survey import some_frames
 from mikado.fitting.tables import interpolation, variant_samples
 from mikado.fitting.updates.noise import with_noise
 from mikado.fitting.updates.psf import with_psf
+from mikado.kernels.compiled import kernel
 from mikado.model.charge import Charge
 
 _PIXELS = 1_500_000

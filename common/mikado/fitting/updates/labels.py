@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from mikado.arrays import Array
-from mikado.detection.stack_solver import solve_stack
+from mikado.detection.solver.stack_solver import solve_stack
 from mikado.fitting import deviance, settings
 from mikado.fitting.hypothesis import Hypothesis
 from mikado.fitting.posterior import atom_costs, better

@@ -1,0 +1,1 @@
+"""From the sites' brightnesses to labels, probabilities and numbers of atoms."""

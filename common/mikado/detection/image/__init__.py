@@ -1,0 +1,1 @@
+"""From a camera's counts to light on the canvas, with bad pixels mended."""

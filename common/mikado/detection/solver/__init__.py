@@ -1,0 +1,1 @@
+"""From the light on the canvas to a brightness for each site."""
