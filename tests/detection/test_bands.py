@@ -66,7 +66,7 @@ def test_results_are_the_same_to_the_last_bit_on_any_number_of_threads(threads, 
     for count in 1, 2, 3, 7:
         threads(count)
         detector = Detector(calibration, track=True)
-        assert len(detector._fitter.canvas.stretches) == count
+        assert len(detector._kinds[0]._fitter.canvas.stretches) == count
         found.append(answers(detector, frames))
     assert all(each == found[0] for each in found)
 
@@ -75,8 +75,8 @@ def test_results_are_the_same_to_the_last_bit_on_any_number_of_threads(threads, 
 def test_the_single_call_answers_as_the_general_fit_does(track):
     calibration = scattered()
     frames, quick, general = eventful(calibration), *(Detector(calibration, track=track) for _ in range(2))
-    assert quick._routine
-    general._routine = None
+    assert quick._kinds[0]._routine
+    general._kinds[0]._routine = None
     flags = set()
     for ours, theirs in zip(answers(quick, frames), answers(general, frames), strict=True):
         assert (ours["occupied"], ours["flags"]) == (theirs["occupied"], theirs["flags"])
@@ -89,7 +89,7 @@ def test_the_single_call_answers_as_the_general_fit_does(track):
 def test_an_ordinary_frame_allocates_only_its_result(monkeypatch):
     calibration = scattered()
     detector, frames = Detector(calibration, track=True), shots(calibration, 10)
-    monkeypatch.setattr(detector._fitter, "fit", None)  # the general fit is not to be called
+    monkeypatch.setattr(detector._kinds[0]._fitter, "fit", None)  # the general fit is not to be called
     counts = [frame.pixels.round().astype(np.uint16) for frame in frames]
     tracemalloc.start()
     for frame in counts:
@@ -103,7 +103,7 @@ def test_an_ordinary_frame_allocates_only_its_result(monkeypatch):
 def test_a_large_array_is_tracked_with_many_atoms_and_with_few(filling):
     calibration = scattered(44)
     detector = Detector(calibration, track=True)
-    assert detector._routine._stages & bands.SAMPLED
+    assert detector._kinds[0]._routine._stages & bands.SAMPLED
     for number in range(1, 14):
         shift = min(number, 6) * np.array([0.03, -0.02])
         frame = shots(listed(calibration, calibration.sites + shift), 1, number, filling=filling)[0]
@@ -139,7 +139,7 @@ def test_one_pass_gives_the_plain_scores_and_sums(threads):
 
 def test_hot_pixel_sums_follow_their_formula():
     calibration = scattered(5).replace(signal={"brightness": 30})
-    fitter, expected = Detector(calibration, track=True)._fitter, 0
+    fitter, expected = Detector(calibration, track=True)._kinds[0]._fitter, 0
     planes, sums = fitter.canvas.planes, fitter.hot_pixels.sums
     for frame in shots(calibration, 4):
         fitter.canvas.load(frame.pixels)
@@ -185,7 +185,7 @@ def test_detectors_in_several_threads_share_the_helpers(threads):
 
 def on_two_threads(frames):
     detector = Detector(tweezers(side=80))
-    assert len(detector._fitter.canvas.stretches) == 2
+    assert len(detector._kinds[0]._fitter.canvas.stretches) == 2
     found = answers(detector, frames)
     assert "mikado-detect" in [thread.name for thread in threading.enumerate()]
     return found

@@ -164,7 +164,7 @@ SCATTERED = np.random.default_rng(0).uniform(10, 36, (70, 2))
     ],
 )
 def test_sweeps_converge_to_the_dense_non_negative_solution(calibration, kind):
-    fitter = Detector(calibration)._fitter
+    fitter = Detector(calibration)._kinds[0]._fitter
     solver, operators, slots = fitter.solver, fitter.solver.operators, fitter.solver._slots
     layout = operators.couplings
     assert layout.kind == kind
@@ -188,7 +188,7 @@ def test_sweeps_converge_to_the_dense_non_negative_solution(calibration, kind):
 
 def test_first_step_from_the_cached_factors_is_the_wiener_estimate():
     calibration = lattice(12)
-    fitter = Detector(calibration)._fitter
+    fitter = Detector(calibration)._kinds[0]._fitter
     operators, matrix, frame = fitter.solver.operators, dense_matrix(fitter.canvas), shots(calibration, 1)[0]
     data, gram = matrix.T @ fitter.canvas.window.photoelectrons(frame.pixels).ravel(), matrix.T @ matrix
     half = np.full(144, 250.0)
@@ -203,7 +203,7 @@ def test_first_step_from_the_cached_factors_is_the_wiener_estimate():
 
 def test_a_patchs_energy_is_the_difference_of_the_dense_energies():
     calibration = lattice(8)
-    fitter, frame = Detector(calibration)._fitter, shots(calibration, 1)[0]
+    fitter, frame = Detector(calibration)._kinds[0]._fitter, shots(calibration, 1)[0]
     search, mean = Search(fitter, 1, None), fitter.solver.operators.mean
     problem, _ = search._linearize(fitter.fit(frame.pixels), fitter.labeller.lit / mean, mean)
     gram = np.diag(problem.diagonal.astype(float))

@@ -2,28 +2,39 @@
 
 import hashlib
 import os
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Self
 
-from pydantic import ValidationError
+import numpy as np
+from pydantic import Field, ValidationError, model_validator
 
 from mikado.arrays import Array
 from mikado.atomic import replacing
 from mikado.calibration import storage
 from mikado.calibration.sections import BoxSum, Decision, Fit, PixelFilter
-from mikado.errors import CalibrationError
-from mikado.limits import MAX_CALIBRATION_BYTES
+from mikado.calibration.shot import MEASURED, SECTIONS, ShotImage, View, check_images, with_inherited_keys
+from mikado.contract import images as image_labels
+from mikado.errors import CalibrationError, FrameError, MikadoError
+from mikado.limits import MAX_CALIBRATION_BYTES, MAX_IMAGES
+from mikado.model.geometry import SiteList
 from mikado.model.image import ImageModel
 from mikado.settings import explain, read_limited
 
 
 class Calibration(ImageModel):
-    """Everything the detector needs that does not depend on the frame. See docs/reference.md."""
+    """Everything the detector needs that does not depend on the frame. See docs/reference.md.
+
+    Where the images of a shot differ, the sections here are those of the main kind of image, and `for_image`
+    gives any image's own. All share `sites`.
+    """
 
     decision: Decision | None = None
     pixel_filter: PixelFilter | None = None
     box_sum: BoxSum | None = None
     fit: Fit | None = None
+    view: View | None = None
+    images: tuple[ShotImage, ...] = Field((), max_length=MAX_IMAGES)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -33,11 +44,16 @@ class Calibration(ImageModel):
     @classmethod
     def from_bytes(cls, data: bytes, source: str = "the calibration") -> Self:
         """Read the content of either kind of file. `source` names it in messages."""
-        return cls.from_dict(storage.decode(data, source), source)
+        sections = storage.decode(data, source)
+        return cls._validated(sections, source) if storage.is_npz(data) else cls.from_dict(sections, source)
 
     @classmethod
     def from_dict(cls, sections: dict[str, Any], source: str = "the calibration") -> Self:
         """Build from the sections of a TOML file, given as dictionaries."""
+        return cls._validated(with_inherited_keys(sections), source)
+
+    @classmethod
+    def _validated(cls, sections: dict[str, Any], source: str) -> Self:
         try:
             return cls.model_validate(sections)
         except ValidationError as mistakes:
@@ -68,3 +84,174 @@ class Calibration(ImageModel):
 
     def _per_site(self) -> dict[str, Array | None]:
         return super()._per_site() | {"fit.filling": self.fit.filling if self.fit else None}
+
+    def of_sites(self, chosen: Array, layout: SiteList) -> Self:
+        """A plain calibration for the sites of `layout`. Each has the light and the PSF of a `chosen` one."""
+        psf, kinds, fit = self.psf, self.kinds, self.fit
+        return self.replace(
+            lattice=None,
+            site_list=layout,
+            signal=self.signal.replace(site_brightness=self.site_brightness[chosen]),
+            psf=psf if psf.site_variant is None else psf.replace(site_variant=psf.site_variant[chosen]),
+            kinds=kinds and kinds.replace(site_kind=kinds.site_kind[chosen]),
+            fit=fit and fit.replace(filling=fit.filling[chosen]),
+            view=self.view and self.view.replace(sites=None, positions=None, cells=None),
+            images=(),
+        )
+
+    # The images of a shot.
+
+    @cached_property
+    def image_names(self) -> tuple[str, ...]:
+        """One for each image of a shot, or none."""
+        return tuple(image.name for image in self.images if image.name is not None)
+
+    @cached_property
+    def images_differ(self) -> bool:
+        """Whether a frame can be read only with its image's number or name."""
+        return any(image.own_sections for image in self.images)
+
+    @cached_property
+    def image_kinds(self) -> tuple[int | None, ...]:
+        """Each image's place in `kinds_of_image`, or None where it is not calibrated."""
+        kinds: list[int | None] = []
+        count = 1
+        for image in self.images:
+            if image.own_sections:
+                kinds.append(count)
+                count += 1
+            elif image.like is not None:
+                kinds.append(kinds[image.like])
+            else:
+                kinds.append(0 if image.calibrated else None)
+        return tuple(kinds)
+
+    @property
+    def kinds_of_image(self) -> tuple[Self, ...]:
+        """A plain calibration for each kind of image, the main one first."""
+        return self._kinds_of_image if self.images else (self,)
+
+    @cached_property
+    def _kinds_of_image(self) -> tuple[Self, ...]:
+        main = self.replace(images=())
+        return main, *(main._as_seen_in(image) for image in self.images if image.own_sections)
+
+    def _as_seen_in(self, image: ShotImage) -> Self:
+        own = image.own_sections
+        stale = MEASURED if own.keys() - {"view"} else ()
+        dropped = SECTIONS if image.fit else stale
+        return self.replace(**dict.fromkeys(dropped) | own)
+
+    def image_number(self, image: int | str) -> int:
+        """Of an image that is given by its number or its name. Raises `FrameError`."""
+        if not isinstance(image, int | np.integer | str):
+            raise FrameError(f"image = {image!r:.40}. Give the image's number in the shot, or its name.")
+        try:
+            return image_labels.image_number(image, self.image_names)
+        except MikadoError as mistake:
+            raise FrameError(str(mistake)) from None
+
+    def kind_of_image(self, image: int | str | None) -> int:
+        """The place in `kinds_of_image` of what reads a frame with this label. Raises `FrameError`."""
+        number = None if image is None else self.image_number(image)
+        if not self.images_differ:
+            return 0
+        if number is None:
+            raise FrameError(
+                "the frame has no image label, and the images of this calibration differ. Say which it is: "
+                "with image=, or by counting the frames with --images-per-shot."
+            )
+        kind = self.image_kinds[number] if 0 <= number < len(self.images) else None
+        if kind is None:
+            known = [each for each, kind in enumerate(self.image_kinds) if kind is not None]
+            raise FrameError(
+                f"the calibration has no image {number}, only {str(known)[1:-1]:.80}. Check the frames' "
+                "labels, or calibrate on whole shots of this sequence."
+            )
+        return kind
+
+    def for_image(self, image: int | str | None) -> Self:
+        """The plain calibration of one image, with all the sites. Raises `FrameError`."""
+        return self.kinds_of_image[self.kind_of_image(image)]
+
+    @property
+    def is_background(self) -> bool:
+        """Of a plain calibration: whether its image is one that holds no atoms."""
+        return bool(self.view and self.view.background)
+
+    @property
+    def fixed_prior(self) -> bool:
+        """Of a plain calibration: whether a frame's own filling is kept out of its decisions."""
+        return bool(self.view and self.view.fixed_prior)
+
+    @property
+    def shown_sites(self) -> Array:
+        """Of a plain calibration: the numbers of the sites that its image shows. The others read empty."""
+        listed = self.view and self.view.sites
+        return np.arange(len(self.sites)) if listed is None else np.asarray(listed)
+
+    def as_shown(self) -> Self:
+        """Of a plain calibration: only the sites that its image shows, and where it shows them."""
+        view = self.view
+        if view is None or (view.sites is None and view.positions is None):
+            return self
+        shown = self.shown_sites
+        if view.positions is not None:
+            return self.of_sites(shown, SiteList(positions=view.positions, cells=view.cells))
+        cells = None if self.cells is None else self.cells[shown]
+        return self.of_sites(shown, SiteList(positions=self.sites[shown], cells=cells))
+
+    def with_images(self, calibrations: Sequence["Calibration | None"], names: Sequence[str] = ()) -> Self:
+        """This plain calibration as the main kind of a shot, each of whose images has one of `calibrations`.
+
+        They are plain ones of the same sites, or None for an image that is not calibrated.
+        """
+        images: list[ShotImage] = []
+        first_of_kind: dict[int, int] = {}
+        for number, plain in enumerate(calibrations):
+            name = names[number] if names else None
+            if plain is None or plain is self:
+                images.append(ShotImage(name=name, calibrated=plain is not None))
+            elif (first := first_of_kind.setdefault(id(plain), number)) < number:
+                images.append(ShotImage(name=name, like=first))
+            else:
+                images.append(ShotImage(name=name, **self._sections_of(plain)))
+        differ = any(image.own_sections for image in images)
+        return self.replace(images=tuple(images) if differ or names else ())
+
+    def _sections_of(self, plain: "Calibration") -> dict[str, Any]:
+        if len(plain.sites) != len(self.sites):
+            raise CalibrationError(
+                f"one image has {len(plain.sites)} sites, and another {len(self.sites)}. "
+                "Calibrate them together, or with --like."
+            )
+        sections = {name: getattr(plain, name) for name in SECTIONS}
+        if not np.array_equal(plain.sites, self.sites):
+            shown = plain.as_shown()
+            sections["view"] = (plain.view or View()).replace(positions=shown.sites, cells=shown.cells)
+        return sections
+
+    @model_validator(mode="after")
+    def _check_shot(self) -> Self:
+        check_images(self.images)
+        if self.view:
+            self._check_view(self.view)
+        for number, image in enumerate(self.images):
+            if image.camera and image.camera.shape != self.camera.shape:
+                raise ValueError(f"images[{number}].camera.shape differs from camera.shape. Remove it")
+        try:
+            _ = self.kinds_of_image
+        except ValidationError as mistakes:
+            raise ValueError(f"in one of the [[images]], {explain(mistakes, type(self))[:-1]}") from None
+        return self
+
+    def _check_view(self, view: View) -> None:
+        shown = self.shown_sites
+        if shown.max() >= len(self.sites):
+            raise ValueError(f"view.sites holds {shown.max()}. Give numbers from 0 to {len(self.sites) - 1}")
+        if view.positions is not None and len(view.positions) != len(shown):
+            raise ValueError(f"view.positions should have a pair for each of the {len(shown)} sites shown")
+        try:
+            self.as_shown()
+        except ValidationError as mistakes:
+            raise ValueError(f"in view, {explain(mistakes, type(self))[:-1]}") from None

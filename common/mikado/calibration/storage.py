@@ -11,7 +11,7 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.errors import CalibrationError
-from mikado.limits import MAX_CALIBRATION_BYTES
+from mikado.limits import MAX_CALIBRATION_BYTES, MAX_IMAGE_KINDS
 from mikado.model.fields import Section
 from mikado.settings import parse_toml
 
@@ -28,37 +28,62 @@ _SINCE_VERSION_2 = {
     "pixel_filter": {"filling", "likelihood_weight"},
     "fit": {"warnings", "score", "shift_range", "centre_scatter"},
 }
-_SINCE_VERSION_3 = {"charge", "occupation", "box_sum", "fit.clusters", "fit.final_threshold"}
+_SINCE_VERSION_3 = {
+    "charge",
+    "occupation",
+    "box_sum",
+    "view",
+    "images",
+    "fit.clusters",
+    "fit.final_threshold",
+}
 _HEADER = "mikado_calibration"
-_MAX_ARRAYS = 64
+_MAX_ARRAYS = 32 * MAX_IMAGE_KINDS
 
 
 def flatten(calibration: Section, defaults: bool = True) -> tuple[str, dict[str, Array]]:
     """A canonical JSON header and the arrays. Leaving defaults out keeps hashes stable as keys are added."""
-    header: dict[str, Any] = {"version": 1} if defaults else {}
-    arrays = {}
-    for name, info in type(calibration).model_fields.items():
-        section, title = getattr(calibration, name), info.alias or name
-        if section is None:
-            continue
-        header[title] = {}
-        if defaults and title in _SINCE_VERSION_3:
-            header["version"] = 3
-        for key, field in type(section).model_fields.items():
-            value = getattr(section, key)
-            unset = not isinstance(value, np.ndarray) and value == field.default
-            newer = key in _SINCE_VERSION_2.get(title, ())
-            if value is None or (unset and (newer or not defaults)):
-                continue
-            if defaults and f"{title}.{key}" in _SINCE_VERSION_3:
-                header["version"] = 3
-            if newer and defaults:
-                header["version"] = max(header["version"], 2)
-            if isinstance(value, np.ndarray):
-                arrays[f"{title}.{key}"] = value
-            else:
-                header[title][key] = value
+    arrays: dict[str, Array] = {}
+    header = _header_of(calibration, "", arrays, defaults)
+    if defaults:
+        stored = [
+            *header,
+            *arrays,
+            *(f"{title}.{key}" for title in header.keys() - {"images"} for key in header[title]),
+        ]
+        header["version"] = max(map(_first_version_with, stored))
     return json.dumps(header, sort_keys=True), arrays
+
+
+def _header_of(section: Section, path: str, arrays: dict[str, Array], defaults: bool) -> dict[str, Any]:
+    """The section's keys but for its arrays, which go into `arrays` under their dotted `path`."""
+    header: dict[str, Any] = {}
+    for name, field in type(section).model_fields.items():
+        value, key = getattr(section, name), field.alias or name
+        if isinstance(value, np.ndarray):
+            arrays[f"{path}{key}"] = value
+        elif isinstance(value, Section):
+            header[key] = _header_of(value, f"{path}{key}.", arrays, defaults)
+        elif key == "images" and value:
+            header[key] = [
+                _header_of(image, f"{key}.{number}.", arrays, defaults) for number, image in enumerate(value)
+            ]
+        elif value is not None:
+            keeps_default = defaults and _first_version_with(f"{path}{key}") == 1
+            if keeps_default or value != field.default:
+                header[key] = value
+    return header
+
+
+def _first_version_with(dotted_key: str) -> int:
+    title, _, key = dotted_key.partition(".")
+    if title in _SINCE_VERSION_3 or dotted_key in _SINCE_VERSION_3:
+        return 3
+    return 2 if key in _SINCE_VERSION_2.get(title, ()) else 1
+
+
+def is_npz(data: bytes) -> bool:
+    return data.startswith(b"PK")
 
 
 def encode(header: str, arrays: dict[str, Array]) -> bytes:
@@ -70,8 +95,7 @@ def encode(header: str, arrays: dict[str, Array]) -> bytes:
 
 def decode(data: bytes, source: str) -> dict[str, Any]:
     """The sections in either kind of file, not yet validated."""
-    zipped = data.startswith(b"PK")
-    sections = _decode_npz(data, source) if zipped else parse_toml(data, source, CalibrationError)
+    sections = _decode_npz(data, source) if is_npz(data) else parse_toml(data, source, CalibrationError)
     version = sections.pop("version", VERSION)
     if version not in range(1, VERSION + 1):
         newer = isinstance(version, int) and version > VERSION
@@ -96,8 +120,9 @@ def _decode_npz(data: bytes, source: str) -> dict[str, Any]:
             arrays = {m.filename.removesuffix(".npy"): _read_array(archive, m) for m in members}
         sections = dict(json.loads(arrays.pop(_HEADER).tobytes()))
         for name, array in arrays.items():
-            title, key = name.split(".")
-            sections[title][key] = array
+            *image, title, key = name.split(".")
+            holder = sections["images"][int(image[-1])] if image else sections
+            holder[title][key] = array
     except CalibrationError:
         raise
     # A damaged zip surfaces as any of these, depending on which byte is wrong.

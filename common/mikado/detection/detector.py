@@ -1,6 +1,5 @@
-"""The detector: one calibration and one method, applied to frame after frame."""
+"""The detector: it hands each frame to the detector of its kind of image."""
 
-import threading
 from numbers import Integral, Real
 
 import numpy as np
@@ -8,23 +7,22 @@ from numpy.typing import ArrayLike
 
 from mikado.arrays import Array
 from mikado.calibration import Calibration
-from mikado.contract.result import EMPTY, FILLED, METHODS, UNKNOWN, Detection, Step
+from mikado.contract.result import METHODS, Detection, Step
 from mikado.contract.wire.crops import Box
-from mikado.detection.frame_fit import FrameFitter
-from mikado.detection.health.watch import Watch
-from mikado.detection.image.canvas import DIRECT_DTYPES
-from mikado.detection.methods.choice import second_opinion
-from mikado.detection.routine import Routine
-from mikado.errors import FrameError, MikadoError
+from mikado.detection.image_detector import ImageDetector
+from mikado.errors import MikadoError
 
 MAX_STEPS = 200
 MAX_EFFORT = 256
+_USUAL_IMAGES = 16
+_BY_SITE = frozenset({"occupied", "brightness", "probability", "occupation"})
 
 
 class Detector:
     """Finds which sites hold an atom. Building one does all the work that does not depend on the frame.
 
-    With tracking, a detector remembers earlier frames: use one for each camera and each kind of image.
+    With tracking, a detector remembers earlier frames: use one for each camera. It follows each kind of
+    image that the calibration knows by itself.
 
     Args:
         method: "mikado", "refined", "prior", "posterior", "deconvolution" or "binning".
@@ -49,18 +47,19 @@ class Detector:
     ) -> None:
         _check_options(calibration, method, steps, threshold, exact, effort)
         self._calibration, self._method = calibration, method
-        self._lock = threading.Lock()  # the buffers hold one frame, and kernels release the GIL
         steps, effort = (None if count is None else int(count) for count in (steps, effort))
         threshold = None if threshold is None else float(threshold)
-        track = bool(calibration.fit) if track is None else track
-        self._fitter = FrameFitter(calibration, steps, threshold, track)
-        self._watch = Watch(self._fitter, memory=track)
-        self._routine = Routine(self._fitter, self._watch, track) if Routine.suits(self._fitter) else None
-        self._second_opinion = second_opinion(self._fitter, method, steps, threshold, exact, effort)
-        for dtype in DIRECT_DTYPES:
-            self.detect(np.full(calibration.camera.shape, max(calibration.camera.offset, 0)).astype(dtype))
-        self._fitter.warm_up()
-        self.reset()
+        self._kinds: list[ImageDetector | _PartialView] = []
+        for plain in calibration.kinds_of_image:
+            shown = plain.as_shown()
+            detector = ImageDetector(shown, method, steps, threshold, exact, effort, track)
+            self._kinds.append(detector if shown is plain else _PartialView(detector, plain, shown))
+        # The usual labels are looked up: working one out would take a tenth of a small frame's time.
+        labels: list[int | str | None] = [] if calibration.images_differ else [None, *range(_USUAL_IMAGES)]
+        for number, kind in enumerate(calibration.image_kinds):
+            if kind is not None:
+                labels += [number, *calibration.image_names[number : number + 1]]
+        self._by_label = {label: self._kinds[calibration.kind_of_image(label)] for label in labels}
 
     @property
     def calibration(self) -> Calibration:
@@ -70,65 +69,65 @@ class Detector:
     def method(self) -> str:
         return self._method
 
-    def detect(self, frame: ArrayLike) -> Detection:
-        """Detect the atoms in a frame of raw camera counts, of any real dtype. Raises `FrameError`."""
-        counts = _as_array(frame)
-        with self._lock:
-            if self._routine:
-                fit, (flags, changes) = self._routine.detect(counts)
-            else:
-                fit = self._fitter.fit(counts, self._watch.alarmed)
-                flags, changes = self._watch.judge(counts, fit)
-            occupied, brightness, probability, threshold = (
-                self._second_opinion(fit) if self._second_opinion else fit.estimate
-            )
-            counter = self._fitter.labeller.counter
-            occupation = counter and counter.count(occupied, fit.estimate.brightness, fit.used, fit.scale)
-        # A frozen class's own constructor would take a twentieth of a small frame's time.
-        detection = object.__new__(Detection)
-        vars(detection).update(
-            occupied=occupied, brightness=brightness, probability=probability, shift=np.array(fit.shift),
-            threshold=threshold, misfit=fit.misfit, flags=flags, changes=changes, occupation=occupation,
-        )  # fmt: skip
-        return detection
+    def detect(self, frame: ArrayLike, image: int | str | None = None) -> Detection:
+        """Detect the atoms in a frame of raw camera counts, of any real dtype. Raises `FrameError`.
 
-    def trace(self, frame: ArrayLike, shift: ArrayLike = (0, 0)) -> list[Step]:
+        `image` is the frame's number or name within its shot. It is needed where the images differ.
+        """
+        return self._for_image(image).detect(frame)
+
+    def trace(
+        self, frame: ArrayLike, shift: ArrayLike = (0, 0), image: int | str | None = None
+    ) -> list[Step]:
         """The steps of the fast solver on one frame, for display. It leaves tracking as it was."""
-        canvas, solver = self._fitter.canvas, self._fitter.solver
-        down, right = np.nan_to_num(np.asarray(shift, float)).clip(-canvas.travel, canvas.travel)
-        steps: list[Step] = []
+        return self._for_image(image).trace(frame, shift)
 
-        def observe(conditional: Array, low: float, high: float) -> None:
-            score = conditional / (state.scale * solver.operators.mean)
-            labels = np.select([score <= low, score > high], [EMPTY, FILLED], UNKNOWN).astype(np.uint8)
-            typical = state.scale * self._calibration.signal.brightness
-            steps.append(Step(conditional.copy(), low * typical, high * typical, labels))
+    def reset(self, image: int | str | None = None) -> None:
+        """Forget what tracking has learnt, and any evidence of change: for all images, or for one's kind."""
+        for kind in self._kinds if image is None else [self._for_image(image)]:
+            kind.reset()
 
-        with self._lock:
-            state = self._fitter.tracker.state
-            canvas.load(_as_array(frame), state.offset, state.gain)
-            solver.solve(canvas.in_phases(down, right), state.scale, observe)
-        return steps
+    def _for_image(self, image: int | str | None) -> "ImageDetector | _PartialView":
+        try:
+            return self._by_label[image]
+        except (KeyError, TypeError):
+            return self._kinds[self._calibration.kind_of_image(image)]
 
-    def reset(self) -> None:
-        """Forget earlier frames: what tracking has learnt, and the evidence for any change."""
-        with self._lock:
-            self._fitter.reset()
-            self._watch.reset()
+
+class _PartialView:
+    """An image that shows only some of the sites, or at places of its own. Answers are for all the sites."""
+
+    def __init__(self, detector: ImageDetector, plain: Calibration, shown: Calibration) -> None:
+        self._detector, self._shown, self._count = detector, plain.shown_sites, len(plain.sites)
+        self._displacement = (shown.sites - plain.sites[self._shown]).mean(0)
+        self.reset, self.boxes_read = detector.reset, detector.boxes_read
+
+    def detect(self, frame: ArrayLike) -> Detection:
+        found = self._detector.detect(frame)
+        answers = vars(found)  # filled in place, since a frozen class's own constructor is slow
+        for name, values in answers.items():
+            if name in _BY_SITE and values is not None:
+                answers[name] = self._at_all_sites(values)
+        answers["shift"] += self._displacement
+        return found
+
+    def trace(self, frame: ArrayLike, shift: ArrayLike) -> list[Step]:
+        return [
+            step._replace(
+                brightness=self._at_all_sites(step.brightness), labels=self._at_all_sites(step.labels)
+            )
+            for step in self._detector.trace(frame, np.subtract(shift, self._displacement))
+        ]
+
+    def _at_all_sites(self, values: Array) -> Array:
+        everywhere = np.zeros(self._count, values.dtype)
+        everywhere[self._shown] = values
+        return everywhere
 
 
 def boxes_read(detector: Detector) -> list[Box]:
-    """No pixel outside these changes an answer: the array, one step beyond it, and where a flip puts it."""
-    fitter, edges = detector._fitter, detector._watch.edges
-    parts = [fitter.canvas.window.slices, *fitter.mirror.parts, *([edges.part] if edges.moves else [])]
-    return [Box.of(part, detector.calibration.camera.shape) for part in parts]
-
-
-def _as_array(frame: ArrayLike) -> Array:
-    try:
-        return np.asarray(frame)
-    except ValueError:
-        raise FrameError("the frame's rows differ in length. Give a two-dimensional array.") from None
+    """No pixel outside these changes an answer, in any image."""
+    return list(dict.fromkeys(box for kind in detector._kinds for box in kind.boxes_read()))
 
 
 def _check_options(

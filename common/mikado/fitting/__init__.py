@@ -1,5 +1,7 @@
 """Calibration from a lab's own frames, with no labels. See docs/calibrating.md."""
 
+from collections.abc import Sequence
+
 from numpy.typing import ArrayLike
 
 from mikado.calibration import Calibration
@@ -21,6 +23,8 @@ def calibrate(
     like: Calibration | None = None,
     gain: float | None = None,
     labels: ArrayLike | None = None,
+    images: Sequence[int | None] | None = None,
+    names: str | Sequence[str] | None = None,
     progress: Progress | None = None,
 ) -> Calibration:
     """Fit a calibration to frames of random loadings, in raw counts and in the order they were taken.
@@ -37,9 +41,12 @@ def calibrate(
         like: an older calibration whose sites and numbering are kept.
         gain: counts per photoelectron, which parts the gain from the excess noise.
         labels: (frames, n) known occupancies, 1 or 0, with the sites in the order of `sites` or `like`.
+        images: each frame's image within its shot, from 0. By default the labels of `read_frames`, or the
+            second axis of a (shots, images, rows, columns) array.
+        names: one for each image of a shot, such as "load,sorted,state,final". By default those of `like`.
         progress: called with the name of a stage and the share of the work that is done.
     """
     return fit(
         frames, dark=dark, lattice=lattice, spacing=spacing, roi=roi, sites=sites, like=like, gain=gain,
-        labels=labels, progress=progress,
+        labels=labels, images=images, names=names, progress=progress,
     ).calibration  # fmt: skip

@@ -1,6 +1,7 @@
 """The steps of a calibration, in order."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from mikado.arrays import Array
 from mikado.calibration import Calibration
+from mikado.contract.images import checked_names
 from mikado.errors import CalibrationError
 from mikado.fitting import diagnostics, settings
 from mikado.fitting.arguments import (
@@ -69,6 +71,8 @@ def fit(
     like: Calibration | None = None,
     gain: float | None = None,
     labels: ArrayLike | None = None,
+    images: Sequence[int | None] | None = None,
+    names: str | Sequence[str] | None = None,
     progress: Progress | None = None,
 ) -> Fitted:
     for name, value in ("--spacing", spacing), ("--gain", gain):
@@ -118,6 +122,8 @@ def fit(
         findings.notes.append(f"A random {len(source.times)} of the {sample.total} frames were fitted.")
     assert trial.calibration.fit is not None
     calibration = trial.calibration.replace(fit=trial.calibration.fit.replace(**findings.as_fields()))
+    if named := checked_names(names or (like.image_names if like else ())):
+        calibration = calibration.with_images([calibration] * len(named), named)
     meter.finish()
     return Fitted(calibration, source, found.mean, traits, outcome.correlation, trial)
 

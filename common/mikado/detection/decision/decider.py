@@ -26,7 +26,7 @@ class Rule(NamedTuple):
 
 
 class Decider:
-    """A threshold given by the user holds in every frame. Otherwise it leans with an unusual filling.
+    """A threshold given by the user, or a fixed prior, holds in every frame. Else it leans with the filling.
 
     Arrays hold all sites, but only the lone ones count towards a filling, and only they lean.
     """
@@ -42,7 +42,8 @@ class Decider:
         filling = np.full(len(where), decision.filling) if decision.filling else filling
         members = regions.Members.of(where, operators.lone)
         usual = regions.log_odds(members, filling.astype(np.float32))
-        self.rule = Rule(float(self.threshold), table, members, usual if threshold is None else usual[:0])
+        leans = threshold is None and not calibration.fixed_prior
+        self.rule = Rule(float(self.threshold), table, members, usual if leans else usual[:0])
 
     def decide(self, scores: Array) -> tuple[Array, Array]:
         """Labels and probabilities."""

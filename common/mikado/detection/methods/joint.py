@@ -93,6 +93,8 @@ class Joint:
     def _weigh(self, fit: FrameFit, doubtful: Array, probability: Array) -> Array:
         fitter, canvas, operators = self._fitter, self._fitter.canvas, self._fitter.solver.operators
         filling = regions.fillings(self._members, probability, self._usual_filling)
+        if canvas.calibration.fixed_prior:
+            filling[:] = 0.5
         prior = filling.clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)[operators.regions]
         lit, mean = draw_expected(fitter, fit, probability, _SURE), operators.mean * np.float32(fit.scale)
         image = Image(canvas.table, fit.used, canvas.planes, fitter.exposure.background, lit, mean)

@@ -108,6 +108,8 @@ class Search:
 
     def _local_odds(self, filled: Array) -> Array:
         """Log odds from each site's neighbours, as far as their filling varies more than by chance."""
+        if self._canvas.calibration.fixed_prior:
+            return np.zeros(len(filled), np.float32)
         counts, overall = self._counts, (filled.sum() + 5) / (len(filled) + 10)
         unusual = self._neighbours @ filled.astype(np.float32) / counts - overall
         chance = np.mean(overall * (1 - overall) / counts)

@@ -104,4 +104,6 @@ class FastSolver:
         self.canvas.project(shift, planes.work, self.lean)
         where = self.operators.regions
         odds = regions.log_odds(self._members, self.constrained / (scale * self.operators.mean))
+        if self.canvas.calibration.fixed_prior:
+            odds[:] = 0
         sweeps.correct(layout, slots, self.lean, where, odds, self._softening, planes.excess)
