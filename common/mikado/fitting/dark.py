@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 from mikado.arrays import Array
+from mikado.fitting import settings
 from mikado.fitting.priors import denoised
-from mikado.fitting.settings import MANY_FRAMES
 from mikado.fitting.smoothing import half_squares, outliers, pixel_variances, robust_deviation
 from mikado.fitting.start.survey import mixed_difference
 
@@ -18,19 +18,20 @@ class Dark(NamedTuple):
 
 
 def measure_dark(images: Array) -> Dark:
-    usual = np.quantile(images, 0.4, axis=0) if len(images) > 2 else np.median(images)
+    usual = np.quantile(images, settings.DARK_LEVEL, axis=0) if len(images) > 2 else np.median(images)
     usual = np.asarray(usual, np.float32)
     rest = images - usual
     rest -= np.median(rest, (1, 2), keepdims=True)
     clear = np.empty(images.shape, bool)
     for image, each in zip(rest, clear, strict=True):
         # Clipping first keeps one noisy pixel from passing for an atom.
-        limit = 3 * robust_deviation(image) or np.inf
+        limit = settings.BY_CHANCE * robust_deviation(image) or np.inf
         blurred = ndimage.gaussian_filter(image.clip(-limit, limit), 1.3)
-        each[:] = ~ndimage.maximum_filter(blurred > np.median(blurred) + 5 * robust_deviation(blurred), 7)
+        atoms = blurred > np.median(blurred) + settings.CLEAR_SPOT * robust_deviation(blurred)
+        each[:] = ~ndimage.maximum_filter(atoms, settings.AROUND_A_STRAY_ATOM)
     share = clear.mean(0, dtype=np.float32).clip(1 / len(images))
     mean = np.where(clear.any(0), (images * clear).mean(0) / share, np.median(images))
-    if len(images) < MANY_FRAMES:
+    if len(images) < settings.MANY_FRAMES:
         hot = outliers(mean, 0.0)
         error = mixed_difference(rest - outliers(rest.mean(0), 0.0)).std() / np.sqrt(max(len(images) - 1, 1))
         # With one or two frames, a hot pixel cannot be told from a cosmic ray.

@@ -28,11 +28,13 @@ def clipped_share(sample: Sample) -> float:
     clipped = sample.images >= sample.saturation
     if not clipped.any():
         return 0.0
-    stuck = clipped.mean(0) > 0.9
+    stuck = clipped.mean(0) > settings.STUCK
     usable = ~stuck | ndimage.binary_opening(stuck, np.ones((2, 2)))
-    bright = sample.images > (sample.saturation + np.quantile(sample.images[0], 0.05)) / 2
+    bright = sample.images > (sample.saturation + np.quantile(sample.images[0], settings.UNLIT_PIXELS)) / 2
     # Clipped cosmic rays are all the bright pixels there are, but seldom hit one pixel twice.
-    usable &= ndimage.uniform_filter(clipped.sum(0, dtype=float), 3) * 9 > 2.5 if len(clipped) > 9 else True
+    if len(clipped) >= settings.FRAMES_TO_CLIP_AGAIN:
+        clips_nearby = ndimage.convolve(clipped.sum(0), np.ones((3, 3), int))
+        usable &= clips_nearby > settings.STRAY_EVENTS
     return float(clipped[:, usable].sum() / (bright[:, usable].sum() + 10))
 
 
@@ -134,7 +136,7 @@ def _have_a_third_peak(outcome: Outcome) -> Array:
     if np.isfinite(scores).any():
         # The pairs have raised the fitted brightness, and with it the unit of the scores.
         scores = scores / np.nanquantile(scores, settings.SINGLE_ATOMS)
-        between, doubled = ((np.abs(scores - level) < 0.25).sum(0) for level in (1.5, 2.0))
+        between, doubled = ((np.abs(scores - level) < settings.COUNTABLE).sum(0) for level in (1.5, 2.0))
         if count_ratio(doubled.sum(), max(between.sum() + doubled.sum(), 1), 0.5) > needed():
             several[uncounted] = doubled > between
     return several
@@ -146,7 +148,7 @@ def _check_focus(
     stamp, hwhm = pilot.tables.central_stamp, pilot.hwhm
     hollow = stamp[len(stamp) // 2, len(stamp) // 2] < settings.HOLLOW_PSF * stamp.max()
     hollow |= not given and _sites_are_lobes(outcome)
-    if hollow or (like and hwhm > settings.WIDENED_PSF[1] * like.psf.hwhm + 0.3):
+    if hollow or (like and hwhm > settings.WIDENED_PSF[1] * like.psf.hwhm + settings.ROUGH_WIDTH):
         look = "is a ring or has several lobes" if hollow else f"has grown to a half width of {hwhm:.1f} px"
         raise CalibrationError(
             f"the frames are badly defocused: an atom's image {look}. Refocus the objective."
@@ -247,7 +249,8 @@ def check_trial(trial: Trial, outcome: Outcome, has_labels: bool, findings: Find
     fit = trial.calibration.fit
     assert fit is not None
     # Among mostly empty sites, a low error rate can still be a large share of the atoms.
-    rarer = float(np.clip(fit.filling.mean(), 0.02, max(1 - fit.filling.mean(), settings.EVEN_FILLING[0])))
+    holes = max(1 - fit.filling.mean(), settings.EVEN_FILLING[0])
+    rarer = float(np.clip(fit.filling.mean(), settings.SPARSEST_FILLING, holes))
     share = fit.error_rate / rarer
     merged = (
         trial.valley < settings.VALLEY[1] and share > settings.ERRORS_PER_RARER and not outcome.on_lattice
@@ -283,7 +286,7 @@ def ambiguous_sites(sites: Array, scores: Array) -> Array:
     ambiguous = np.zeros(len(sites), bool)
     if len(sites) < 2 * settings.PATCH:
         return ambiguous
-    tallies = [(np.abs(scores - level) < 0.15).sum(0) for level in (0.5, 1)]
+    tallies = [(np.abs(scores - level) < settings.NEAR_A_LEVEL).sum(0) for level in (0.5, 1)]
     usual = tallies[0].mean() / len(scores)
 
     def failing(size: int, between: Array, atoms: Array) -> Array:

@@ -17,16 +17,17 @@ def first_fit(outcome: Outcome, pilot: Hypothesis) -> Fit:
     # A few frames cannot show that a lattice's phase is steady.
     jumps = outcome.on_lattice and (drift > JUMPING / 2 or not outcome.many)
     # Following the shifts that a few atoms seem to have would cost more than it saves.
-    least = settings.LEAST_DRIFT * np.clip(filled.sum(1).mean() / settings.ATOMS[0], 0.2, 1)
+    atoms = filled.sum(1).mean()
+    least = settings.LEAST_DRIFT * np.clip(atoms / settings.ATOMS[0], settings.LEAST_DRIFT_SHARE, 1)
     fit = Fit(
         frames=len(filled),
-        drift=max(drift, JUMPING) if jumps else np.clip(drift, least, 0.95 * JUMPING),
+        drift=max(drift, JUMPING) if jumps else np.clip(drift, least, settings.NEARLY_JUMPING * JUMPING),
         filling=filled.mean(0),
         misfit_limit=1e9,
         error_rate=0,
     )
     if jumps and outcome.many:
-        reach = np.quantile(np.abs(pilot.hidden.shifts), 0.9, 0) / 0.9
+        reach = np.quantile(np.abs(pilot.hidden.shifts), settings.TRUSTED_SHIFTS, 0) / settings.TRUSTED_SHIFTS
         fit = fit.replace(shift_range=reach.tolist(), centre_scatter=_centre_scatter(outcome, pilot.spacing))
     return fit
 

@@ -188,7 +188,7 @@ def splits(fit: Hypothesis) -> list[Move]:
     moves, filling = [], _usual_filling(fit)
     for site in np.flatnonzero(significant & (wandering > settings.WANDERING * fit.hwhm)):
         direction = shape @ directions[site, :, 1]
-        half = direction / np.hypot(*direction) * min(fit.spacing, 1.6 * fit.hwhm) / 2
+        half = direction / np.hypot(*direction) * min(fit.spacing, settings.SPLIT_APART * fit.hwhm) / 2
         brightness = min(fit.brightness[site], fit.typical)
         moves.append(
             Move("split", fit.sites[site], [int(site)], fit.sites[site] + [half, -half], brightness, filling)
@@ -202,13 +202,13 @@ def merges(fit: Hypothesis) -> list[Move]:
     pairs = tree.query_pairs(settings.NEAR_A_MOVE * fit.hwhm, output_type="ndarray")
     filled = fit.hidden.filled.astype(np.float32)
     # A poor shot empties all sites together.
-    series = filled - filled.mean(1, keepdims=True) * (len(fit.sites) > settings.LARGE_ARRAY / 5)
+    series = filled - filled.mean(1, keepdims=True) * (len(fit.sites) > settings.SITES_FOR_A_POOR_SHOT)
     series -= series.mean(0)
     series /= np.linalg.norm(series, axis=0) + 1e-9
     correlation = np.einsum("fp,fp->p", series[:, pairs[:, 0]], series[:, pairs[:, 1]])
     distance = np.hypot(*(fit.sites[pairs[:, 0]] - fit.sites[pairs[:, 1]]).T)
     close = distance < np.clip(
-        settings.UNUSUALLY_CLOSE * fit.spacing, 1.2 * fit.hwhm, CROWDED_SPACING * fit.hwhm
+        settings.UNUSUALLY_CLOSE * fit.spacing, settings.ALWAYS_CLOSE * fit.hwhm, CROWDED_SPACING * fit.hwhm
     )
     by_chance = np.sqrt(2 * needed(len(pairs)) / len(filled))
     moves = []

@@ -45,7 +45,7 @@ def fits_in(sites: Array, places: Array) -> Array:
 
 def fades_out(sites: Array, atoms: Array) -> bool:
     """Whether the filling tails off as in a cloud, instead of ending at an edge."""
-    rim = beyond_hull(sites, sites) > -0.7 * site_spacing(sites)
+    rim = beyond_hull(sites, sites) > -settings.RIM_DEPTH * site_spacing(sites)
     return bool(
         rim.any() and not rim.all() and atoms[rim].mean() < settings.CLOUD_RIM * (atoms @ atoms) / atoms.sum()
     )
@@ -59,7 +59,7 @@ def pattern_of(sites: Array) -> Array:
     if (cells := grid_cells(sites)) is None:  # a few sites off the grid must not hide it
         nearest = cKDTree(sites).query(sites, [2])[0][:, 0]
         regular = np.abs(nearest / site_spacing(sites) - 1) < settings.IRREGULAR
-        if regular.sum() > max(settings.LEAST_REGULAR * len(sites), 8):
+        if regular.sum() > max(settings.LEAST_REGULAR * len(sites), settings.SITES_FOR_A_MAJORITY):
             cells = grid_cells(sites[regular])
     if cells is not None and np.ptp(cells, axis=0).all():
         pattern[regular] = cells
@@ -111,12 +111,13 @@ def vacancies(sites: Array, shape: tuple[int, ...], evident: bool = False) -> Ar
         return np.zeros((0, 2))
     spacing, tree = site_spacing(sites), cKDTree(sites)
     if (places := _grid_places(sites)) is None:
-        pairs = tree.query_pairs(2.15 * spacing, output_type="ndarray")
-        low, high = np.quantile(tree.query(sites, [2])[0], [0.25, 0.75])
-        places = sites[pairs[: 0 if evident and high > 1.15 * low else None]].mean(1)
-    places = places[
-        (tree.query(places)[0] > 0.75 * spacing) & ((places > 0) & (places < np.array(shape) - 1)).all(1)
-    ]
+        pairs = tree.query_pairs((2 + settings.IRREGULAR) * spacing, output_type="ndarray")
+        lower_quartile, upper_quartile = np.quantile(tree.query(sites, [2])[0], [0.25, 0.75])
+        if evident and upper_quartile > (1 + settings.IRREGULAR) * lower_quartile:
+            return np.zeros((0, 2))
+        places = sites[pairs].mean(1)
+    vacant = tree.query(places)[0] > settings.UNUSUALLY_CLOSE * spacing
+    places = places[vacant & ((places > 0) & (places < np.array(shape) - 1)).all(1)]
     repeats = [later for _, later in cKDTree(places).query_pairs(0.5 * spacing)]
     places = np.delete(places, repeats, 0)
     return np.asarray(places[:0] if evident and len(places) > settings.EVIDENT_GAPS * len(sites) else places)
@@ -141,7 +142,7 @@ def lattice_outline(
     inside = beyond < 2 * settings.IRREGULAR
     # Many frames show a cloud's rim as seldom filled. Places that never are lie between zones of traps.
     telling = inside & (seen > 0) if many else inside
-    if telling.sum() > 9 and fades_out(places[telling], seen[telling]):
+    if telling.sum() >= settings.SITES_FOR_A_CLOUD and fades_out(places[telling], seen[telling]):
         return np.asarray(cells[beyond < settings.CLOUD_MARGIN])
     if many:
         return None

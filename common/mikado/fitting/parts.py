@@ -80,8 +80,9 @@ def _field_terms(fit: Hypothesis) -> Array:
     known, terms = fit.priors.psf_mixing[site_variants(fit)], np.c_[u, v, u * u, u * v, v * v]
     terms -= known @ np.linalg.lstsq(known * weights, terms * weights)[0]
     _, strengths, turn = np.linalg.svd(terms * weights, full_matrices=False)
-    distinct = strengths > max(0.05 * strengths[0], 1e-9)
-    return np.asarray(((terms @ turn.T)[:, distinct] / strengths[distinct]).clip(-4, 4))
+    distinct = strengths > max(settings.DISTINCT_TERM * strengths[0], 1e-9)
+    orthonormal = (terms @ turn.T)[:, distinct] / strengths[distinct]
+    return np.asarray(orthonormal.clip(-settings.FURTHEST_TERM, settings.FURTHEST_TERM))
 
 
 def _with_cost(fit: Hypothesis, name: str, nats: float) -> Hypothesis:
@@ -91,7 +92,7 @@ def _with_cost(fit: Hypothesis, name: str, nats: float) -> Hypothesis:
 def with_two_kinds(fit: Hypothesis) -> Hypothesis | None:
     """A proposal, if the sites' widths have two levels that no smooth variation explains."""
     busy = fit.atoms_seen >= settings.ATOMS_PER_SITE
-    if busy.sum() < 3 or len(fit.priors.psf_mixing) > 1:
+    if busy.sum() < settings.SITES_FOR_KINDS or len(fit.priors.psf_mixing) > 1:
         return None
     spline = Spline.of(fit.model.psf)
     (values,) = spline.values_of(fit.model.psf)
@@ -104,7 +105,8 @@ def with_two_kinds(fit: Hypothesis) -> Hypothesis | None:
     ]
     rivals = lower + gap * wide, smooth @ np.linalg.lstsq(smooth[busy], widths[busy])[0]
     by_kinds, by_field = (np.sum((information * (widths - each) ** 2)[busy]) / 2 for each in rivals)
-    distinct = gap > max(np.log(settings.DISTINCT_KINDS), 3 * scatter) and by_kinds < by_field
+    least_gap = max(np.log(settings.DISTINCT_KINDS), settings.BY_CHANCE * scatter)
+    distinct = gap > least_gap and by_kinds < by_field
     if not distinct or min(share, 1 - share) < settings.RARER_KIND:
         return None
     variants = np.array([_widened(spline, values, each) for each in np.clip([lower, lower + gap], -0.5, 0.5)])

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from mikado.arrays import Array
+from mikado.fitting import settings
 
 T = TypeVar("T")
 Kind = Literal["resolved", "crowded", "filtered"]
@@ -31,11 +32,6 @@ _IT = -2j * np.pi * np.fft.rfftfreq(_POINTS, BIN_WIDTH)  # exp(_IT x) is the tra
 _BLUR = 2  # bins, of the histogram and the model alike: a sharper peak would ring
 _BINNED = np.exp(-_IT * _PERIOD[0] + (_BLUR * BIN_WIDTH * _IT) ** 2 / 2)
 
-_TAIL_LENGTH = 0.2  # of the gap: the mean of the stray light that a few empty sites get on top
-# Among crowded sites, the bridge below this share of the gap is mostly light that was a neighbour's.
-_OWN_LIGHT, _OWN_LIGHT_WIDTH = 0.45, 0.07
-_TRUSTED_SCORES = 10_000  # in the smaller peak. With more, the shapes' own faults would outweigh the priors
-_FEWEST_IN_PEAK = 5  # fewer scores do not tell where a peak is
 _NUDGE = 1e-4  # widths of a prior, for a derivative
 _STEP_LENGTHS = 2, 1, 0.4, 0.1
 _MOST_ROUNDS = 40
@@ -71,7 +67,7 @@ def fit_peaks(scores: Array, threshold: float, kind: Kind) -> Peaks:
     counts = np.histogram(scores, len(BINS), (BINS[0] - BIN_WIDTH / 2, BINS[-1] + BIN_WIDTH / 2))[0]
     counts = ndimage.gaussian_filter1d(counts.astype(float), _BLUR)
     above = int(np.count_nonzero(scores > threshold))
-    counts *= min(1, _TRUSTED_SCORES / max(min(above, len(scores) - above), 1))
+    counts *= min(1, settings.TRUSTED_SCORES / max(min(above, len(scores) - above), 1))
     start, leeway = np.transpose(_priors(scores, threshold, kind))
 
     def shares(deviations: Array) -> Array:
@@ -99,7 +95,7 @@ def _shapes(sets: Array, kind: Kind) -> Array:
     empty, filled, bridge = np.fft.irfft(transforms, _POINTS)[..., _SHOWN].clip(1e-14)
     if kind != "crowded":
         return np.array([empty, filled + bridge])
-    own = special.expit(((BINS - given.zero) / given.gap - _OWN_LIGHT) / _OWN_LIGHT_WIDTH)
+    own = special.expit(((BINS - given.zero) / given.gap - settings.OWN_LIGHT[0]) / settings.OWN_LIGHT[1])
     return np.array([empty + bridge * (1 - own), filled + bridge * own])
 
 
@@ -108,7 +104,7 @@ def _noise(given: _Parameters[Array]) -> Array:
     deviation, by_photons = np.exp(given.log_noise), special.expit(given.logit_by_photons)
     read_noise = (1 - by_photons) * (deviation * _IT) ** 2 / 2
     photons = _log_gamma(deviation * by_photons**0.5, np.exp(given.log_noise_skew))
-    in_tail, exponential = special.expit(given.logit_tail), 1 / (1 - _TAIL_LENGTH * given.gap * _IT)
+    in_tail, exponential = special.expit(given.logit_tail), 1 / (1 - settings.STRAY_TAIL * given.gap * _IT)
     return np.asarray(np.exp(read_noise + photons) * (1 - in_tail + in_tail * exponential))
 
 
@@ -149,9 +145,9 @@ def _priors(scores: Array, threshold: float, kind: Kind) -> _Parameters[tuple[fl
 
 def _moments(side: Array, expected: float) -> tuple[float, float]:
     """The mean and the deviation of the scores on one side of the threshold."""
-    if len(side) < _FEWEST_IN_PEAK:
+    if len(side) < settings.FEWEST_EMPTY:
         return expected, 0.1
-    side = side.clip(-1, 3)  # a cosmic ray is no part of a peak
+    side = side.clip(*settings.PEAK_SCORES)  # a cosmic ray is no part of a peak
     return side.mean(), max(side.std(), BIN_WIDTH)
 
 

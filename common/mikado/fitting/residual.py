@@ -42,6 +42,11 @@ class Residual:
     def mean_squares(self) -> Array:
         return np.asarray(np.mean(self.half_squares, 0))
 
+    @property
+    def lit(self) -> Array:
+        """An image of whether the atoms' mean light reaches each pixel."""
+        return np.asarray(self.fit.mean_light > settings.LIT * self.fit.mean_light.max())
+
     @cached_property
     def absorbed_variance(self) -> Array:
         """The part of each pixel's noise that the atoms' amplitudes have taken up."""
@@ -78,7 +83,8 @@ class Residual:
         cubes = fit.matrix_of(fit.tables.coarse * fit.tables.coarse_squares[:, :side])
         shot = fit.slope * cubes.project(self._weights**2) / (information**2 * fit.brightness)
         mean = 1 / (information * fit.brightness**2)
-        return np.maximum(mean - shot * fit.hidden.amplitudes.mean(0), 0.02 * mean), shot.clip(0)
+        empty = np.maximum(mean - shot * fit.hidden.amplitudes.mean(0), settings.LEAST_EMPTY_NOISE * mean)
+        return empty, shot.clip(0)
 
     @cached_property
     def _fluctuations(self) -> Array:
@@ -99,7 +105,8 @@ class Residual:
     def _near_sites(self) -> Array:
         """An image of where the fitted atoms put light."""
         fit = self.fit
-        return np.asarray(fit.matrix.render(np.sign(fit.atoms_seen)) > 0.03 * fit.tables.central_stamp.max())
+        light = fit.matrix.render(np.sign(fit.atoms_seen))
+        return np.asarray(light > settings.NEAR_A_SITE * fit.tables.central_stamp.max())
 
     @cached_property
     def missed_sites(self) -> Array:
@@ -123,9 +130,7 @@ class Residual:
         Both are products of pixels a knight's move apart, which share an atom's light but no noise.
         """
         fit = self.fit
-        near = ndimage.maximum_filter(
-            fit.mean_light > 0.02 * fit.mean_light.max(), 2 * fit.model.psf.reach + 1
-        )
+        near = ndimage.maximum_filter(self.lit, 2 * fit.model.psf.reach + 1)
         # Uniform weights, but for noisy pixels.
         quiet = np.minimum(1, 2 * np.median(fit.read_variance) / fit.read_variance)
         weights = (near * fit.data.sample.usable * quiet).astype(np.float32)

@@ -90,7 +90,8 @@ class _Rounds:
         """The hypothesis after a round, and whether that gained enough for another to be worth while."""
         start, worthwhile = log_posterior(fit), settings.SETTLED * (fit.atoms_seen.sum() + settings.FEW_ATOMS)
         for update, own_gain in self._own_gain.items():
-            if own_gain < worthwhile / 4 and self._gained_since[update] < settings.WAKING * worthwhile:
+            woken = self._gained_since[update] >= settings.WAKING * worthwhile
+            if own_gain < settings.RESTING * worthwhile and not woken:
                 continue
             before, fit = fit, update(fit)
             gain = 0.0 if fit is before else log_posterior(fit) - log_posterior(before)

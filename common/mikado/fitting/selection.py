@@ -180,7 +180,7 @@ def _compatible(fit: Hypothesis, proposals: Sequence[Move], tried: Sequence[Move
         same_kind = [each for each in tried if each.kind == move.kind]
         is_new = _distance(move, same_kind) > settings.SAME_SITE * fit.hwhm / 2
         shares_a_site = any(site in other.dropped for other in batch for site in move.dropped)
-        if is_new and not shares_a_site and _distance(move, batch) > 0.7 * settings.NEAR_A_MOVE * fit.hwhm:
+        if is_new and not shares_a_site and _distance(move, batch) > settings.MOVES_APART * fit.hwhm:
             batch.append(move)
     return batch
 

@@ -26,7 +26,8 @@ def choose_sensor(
             "Read noise hides the shot noise, so the photoelectrons are rough. Give --gain."
         )
         peak = float(fit.typical * fit.tables.central_stamp.max())
-        return Sensor(float(np.clip(max(slope, error), 1e-4 * peak, peak)), 1.0, 0.0, floor)
+        guess = float(np.clip(max(slope, error), peak / settings.MOST_PHOTOELECTRONS, peak))
+        return Sensor(guess, 1.0, 0.0, floor)
 
     readings = Readings(residual)
     # Less the dark frames' mean, all of the baseline is light.

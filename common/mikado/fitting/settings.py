@@ -43,6 +43,26 @@ LEAST_SLOPE = 0.02
 """Of the read noise: the least shot noise of one count. Below, the deviance is lost in rounding."""
 SMOOTH_NOISE = 6.0
 """Half widths over which the read noise of a region is averaged, at most."""
+LEAST_EMPTY_NOISE = 0.02
+"""Of a site's mean variance: what is left for an empty one, however much of it seems to be shot noise."""
+PEAK_TAILS = 6
+"""Degrees of freedom of Student's t above a peak of scores: real peaks have long tails."""
+LEAST_REAL_SHARE = 0.25
+"""Of an expected variance, taken as real however little is measured, since other values are divided by it."""
+
+# The PSF.
+LEAST_STAMP_REACH = 5
+"""Pixels. A narrow PSF's wings are those of the sensor, and do not shrink with it."""
+FINEST_KNOTS = 0.8
+"""Pixels of half width, below which the spline's knots come no closer. The pixels show no finer detail."""
+PSF_CORE = 2.4
+"""Standard deviations within which a PSF is like a Gaussian. An Airy pattern's first zero lies beyond."""
+SITES_FOR_KINDS = 3
+"""Any two sites would form two kinds."""
+DISTINCT_TERM = 0.05
+"""Of the strongest term of a variation over the field. The sites cannot tell a weaker one from the others."""
+FURTHEST_TERM = 4.0
+"""Standard deviations up to which such a term is followed, out to sites that have shown few atoms."""
 
 # Parts that are real, but would only cost the detector time.
 NEGLIGIBLE = 0.03
@@ -87,6 +107,14 @@ MOST_PASSES = 24
 """Of moves. Each pass may make many, in different places."""
 SAME_NOISE = 0.1
 """The relative change in the variance under an atom below which the labels need no new look."""
+RESTING = 0.25
+"""Of what a round has to gain: an update that gains less rests until then."""
+MOVES_APART = 2.8
+"""Half widths between moves that are tried together. Nearer ones would take each other's credit."""
+SITES_FOR_AN_ANCHOR = 0.25
+"""Of the pilot tile's sites, that another tile has to show before its neighbours rely on its lattice."""
+COUNTED_TWICE = 1.2
+"""Tiles overlap, so they may count this many times the sites that there are."""
 
 # Sites.
 SURE_AMPLITUDE = 0.6
@@ -96,7 +124,7 @@ DIMMEST_SITE = 0.2
 MODEL_ERROR = 0.08
 """Of a site's signal, in nats, which another on its flank can gain because no two atoms look quite alike."""
 WINGS = 5.5
-"""Half widths within which that holds, as far as the fitted PSF reaches."""
+"""Half widths that the fitted PSF reaches, and within which that holds."""
 HEAVY_TAILS = 0.08
 """Nats a frame that a site beside the array can gain from noise with longer tails than the model's."""
 STRAY_EVENTS = 2
@@ -147,6 +175,22 @@ COUNTABLE = 0.25
 """The width of one atom's peak, in atoms, up to which those of two and of three stand apart from it."""
 SEVERAL_ATOMS = 1.6
 """The score from which a site's light is nearer that of two atoms."""
+SPLIT_APART = 1.6
+"""Half widths between the two halves of a split site. Traps further apart would have shown as two spots."""
+ALWAYS_CLOSE = 1.2
+"""Half widths within which merging is tried at any spacing, since the whole array may have been split."""
+SITES_FOR_A_POOR_SHOT = 10
+"""Beyond so many, sites that empty together show a poor shot. Fewer may all be parts of one atom."""
+SITES_FOR_A_MAJORITY = 8
+"""A grid is looked for among some of the sites only if they are more. So few form one by chance."""
+SITES_FOR_A_CLOUD = 10
+"""Fewer have no inside to compare with their rim."""
+RIM_DEPTH = 0.7
+"""Spacings inside the outline that count as its rim: the outermost row, and not the next."""
+NEAR_A_SITE = 0.03
+"""Of the PSF's height: where the model's own errors show in the residual."""
+LIT = 0.02
+"""Of the highest mean light, from which a pixel counts as lit by the atoms."""
 
 # Frames.
 MANY_FRAMES = 16
@@ -163,6 +207,163 @@ COUNTER_AT_REST = 0.2
 """The share of readings at the lowest value from which a camera counts photons. Read noise gives fewer."""
 NOISY_PIXEL = 25.0
 """Times the usual variance, from which a pixel is masked."""
+DAMAGED_SHARE = 0.25
+"""Of the frames, up to which odd ones are left out. More are no accident."""
+FLAT_ROWS = 0.05, 0.7
+"""The share of its rows that a partly blank frame has flat, and that of the frames which must have none."""
+CLIPPED_FROM_BELOW = 0.005, 0.4
+"""Shares of the readings at the lowest value. Fewer do no harm, and more are a photon counter's."""
+STEPS_OF_NOISE = 2.5
+"""The camera's steps that read noise has to span, for a pile at the lowest value to be its clipped tail."""
+PILED_UP = 1.5
+"""Times the readings one step higher, that the lowest value has where it clips."""
+NEAR_THE_TOP = 0.01
+"""Of the range of the readings: those just below the highest, which a saturated one far outnumbers."""
+STUCK = 0.9
+"""The share of the frames from which a saturated pixel is stuck, and not overexposed."""
+FRAMES_TO_CLIP_AGAIN = 10
+"""With fewer, an atom that saturates need not do so in the same place again."""
+DARK_LEVEL = 0.4
+"""The quantile of a pixel's dark frames that is taken for its level at first. Stray atoms only ever add."""
+AROUND_A_STRAY_ATOM = 7
+"""Pixels: the side of the square that is left out around an atom in a dark frame."""
+
+# Quantiles of the pixels, which stand for a level of light before there is a model.
+GAPS_BETWEEN_ATOMS = 0.002
+"""Of single frames. Even a lattice that fills the frame leaves a few gaps that no light reaches."""
+DARKEST_PIXELS = 0.02
+"""Of a smoothed image, whose noise is small: its floor."""
+UNLIT_PIXELS = 0.05
+"""Of a rougher one. Lower quantiles would show its noise, or the camera's dead pixels."""
+DIM_PIXELS = 0.1
+"""Where a floor only has to lie well below the atoms."""
+DARKER_PIXELS = 0.3
+"""Enough pixels to measure the noise on, and few enough to lie between the atoms."""
+BRIGHT_PIXELS = 0.95
+"""Those that lie under atoms even in a sparse array."""
+TOPS_OF_ATOMS = 0.997
+"""Of one frame, with fewer pixels above it than a cosmic ray's track has."""
+BRIGHTEST_ATOMS = 0.999
+"""Of the highest that each pixel gets in any frame."""
+
+# The survey: the width of an atom, before any site is known.
+LEAST_NOISE = 0.05
+"""Of the mean variance: the least that a pixel is given. A photon counter's dark ones have none."""
+PIXELS_FOR_FLICKER = 400
+"""Lit pixels, from which the mean image's share in a frame is its light level, and not its loading."""
+HOT_IN_THE_MEAN = 3.0
+"""Times the height of the highest spot, from which a pixel of the mean image is hot, and does not flicker."""
+NOISIER_THAN_NEIGHBOURS = 1.5
+"""Times the variance of its noisier neighbours, beyond which a pixel loses weight."""
+PIXELS_IN_STEP = 0.15, 2.5
+"""The correlation with its neighbours from which a pixel shows light, and that in standard errors."""
+FEWEST_LAGS = 6
+"""Of the autocovariance, for its three parameters."""
+TELLING_LAGS = 4.0, 4.5
+"""Half widths, or at least pixels, up to which the autocovariance is an atom's own."""
+NARROWER_THAN_AN_OUTLINE = 0.7
+"""Of the width that whole frames show. If their changes are narrower, the former was the array's outline."""
+CLEAREST_SPOT = 8.4
+"""Standard deviations from which the clearest spot holds atoms. It is the best of many, so it needs more."""
+
+# Spots.
+CLEAR_SPOT = 5.0
+"""Standard deviations from which a spot is proposed. Chance gives one in three million pixels."""
+SURELY_LIT = 8.0
+"""Those from which a reading is no noise, where that is far from Gaussian or the best of many is taken."""
+BLUR_OF_SPOTS = 0.9, 0.7
+"""Of an atom's width, and at least pixels rms: a little less than a matched filter's, to part neighbours."""
+BLUR_OF_STEADY_SPOTS = 0.8, 0.6
+"""The same for the mean image, which has less noise."""
+NOISE_UNDER_A_SPOT = 0.7, 0.3
+"""A pixel's variance over a dark one's counts as noise from this least value on, and only by this power.
+Under an atom, most of it is signal."""
+RINGING = 0.06
+"""Of the brightest spot nearby. The band-pass leaves weaker rings around it."""
+SPOTS_APART = 1.3, 1.5
+"""Half widths, or at least pixels, within which two maxima are one spot with noise on it."""
+LIKE_A_TRAP = 0.4
+"""Of the height expected, from which a steady spot, or a step in a spot's light, may be an atom."""
+SURROUNDINGS = 7
+"""Pixels from a site within which the background under it is looked for, at most."""
+DIP = 0.85
+"""Of a spot's height, to which the mean image falls towards a neighbour that is resolved."""
+SPOTS_WITH_A_DIP = 0.7
+"""The share of such spots from which the start from spots is tried first."""
+TWINS = 0.75, 6.0
+"""The correlation from which two spots are lobes of one atom's image, and that in standard errors."""
+SITES_FOR_EACH_LOBE = 0.7
+"""With more groups of twins for each spot, only a few are in step, which no PSF would cause."""
+FURTHEST_LOBE = 8.0
+"""Half widths from the middle. Spots in step that lie further apart share their loading, and not an atom."""
+
+# Overlapping sites, from the covariance.
+FADED = 0.02
+"""Of the noise's variance. A place whose own has fallen below never comes back."""
+WEAKEST_MODE = 1e-4
+"""Of the strongest pattern of pixels. The optics pass too little of the others to matter."""
+DENSITY_OF_SITES = 0.1, 0.9
+"""The share of the highest variance from which a place is near a site; and the quantile that is a site's."""
+
+# The search for a lattice. A peak of strength 1 is the highest that chance gives.
+FINEST_LATTICE = 1.5
+"""Pixels between lattice planes. The pixels would fold a finer one onto a coarser."""
+COARSEST_LATTICE = 25.0
+"""Half widths between them. Wider patterns are found as spots."""
+FEWEST_PLANES = 4
+"""Across the frame. Fewer cannot be told from the outline of a cloud."""
+SPACING_TOLERANCE = 1.25
+"""The factor by which --spacing may be off. It stays below √2, that of a square lattice's diagonals."""
+LEAKAGE, USUAL_POWER = 0.01, 0.7
+"""The share of the usual power that the window leaks everywhere, and the quantile that is the usual."""
+BRAGG_NATS = 14.0
+"""That chance gives the highest of about a million points of a spectrum."""
+ABOVE_A_STREAK = 0.3
+"""Of that chance height, by which a peak has to top its surroundings in every direction."""
+WEAKEST_PEAK = 0.6
+"""The strength from which a peak is paired with others, and can speak for their lattice."""
+HINTED_PEAK = 0.7
+"""That from which a lattice counts with --spacing, since chance then has far fewer places."""
+SURE_PEAK = 1.5
+"""That beyond which a peak is simply real. A stronger one must not outweigh what a pair explains."""
+LEAST_SINE = 0.4
+"""Of the angle between two peaks that span a lattice: 24 degrees."""
+HIGHEST_ORDER = 3
+"""Of the peaks that speak for a lattice. A coarse enough one has a high order near any point."""
+FRAMES_FOR_A_PHASE = 8
+"""From which the lattice's phase can be seen to be steady."""
+PHASE_SCATTER = 1.5
+"""The variance of a peak across its mean over that along it, from which the lattice moves. Noise gives 1."""
+STEADY_POWER = 0.6
+"""Of a peak's power in single frames, that their mean keeps if the lattice is steady."""
+LIT_LEVELS = 0.1, 0.3
+"""Of the brightest atoms' light: the range of the level from which a lattice is laid over a place."""
+SPECK = 0.03
+"""Of the largest lit patch. The lattice is not stretched to a smaller one."""
+REACHING_IN = 1.5
+"""Half widths outside the frame, from where a site still sends a few per cent of its light in."""
+
+# Finding given sites again.
+WIDEST_MATCH = 12.0
+"""Half widths that stand for the spacing of sparser sites, when spots are matched to them."""
+MATCH_TOLERANCE = 0.35
+"""Spacings within which a spot is a site's. It stays clear of the half way to a neighbour."""
+WELL_MATCHED = 0.7
+"""Of that tolerance, within which a spot counts for a shift once that has been refined."""
+BETTER_MATCH = 0.3
+"""Times the root of the number of matches, by which a further shift has to beat a nearer one."""
+SPOTS_MATCHED = 0.75
+"""The share of the spots or sites that have to match. A few of either may be dead or stray."""
+SEARCHED_SHIFT = 0.45
+"""Spacings by which sites that show no spots are moved at most. More could change their numbers."""
+SEARCHED_WIDTHS = 3.0
+"""Half widths beyond which an atom has next to no light to find it by."""
+OUTLINE_BLUR = 0.6
+"""Spacings rms that wash out the single sites of an array, and leave its outline."""
+CLEAR_OUTLINE = 0.93
+"""The correlation with the mean image from which an outline shows that the array has moved by whole steps."""
+WORTH_A_NOTE = 0.5
+"""Pixels from which the fit says that given sites have moved."""
 
 # Starts.
 LARGE_ARRAY = 50
@@ -207,6 +408,24 @@ SEEN_SLOPE = 4.0
 """Standard errors from which the variance's rise with the light gives the gain."""
 SAME_GAIN = 0.1
 """The relative change up to which a refit keeps the older calibration's gain."""
+SLOPE_LEEWAY = 0.15
+"""The photon transfer curve knows gain x excess noise at least this well."""
+MOST_PHOTOELECTRONS = 10_000
+"""In an atom's brightest pixel, where the gain has to be guessed. Pixels hold few more."""
+DIM_READING = 8.0
+"""Times gain x excess noise. Brighter pixels are as good as Gaussian, and do not show an EM register."""
+READINGS_FOR_A_SENSOR = 1000, 300_000
+"""The fewest that show its statistics, and the most that count. More would show the model's own faults."""
+USUAL_READ_NOISE = 0.3
+"""How far a pixel's read variance may be from the median, for it to join the others' histogram."""
+QUIETEST_REGION = 0.1
+"""Of the dark pixels' variance: the least read variance. It is a difference of noisy values."""
+QUIETEST_PIXEL = 0.3
+"""Of its region's read variance. A pixel that seems quieter by chance must not outweigh its neighbours."""
+NOISE_OUTLIER = 4.0
+"""Times the variance expected, up to which one pixel counts for that of its column or of stray light."""
+MOST_TRAIL, MOST_BLUR = 0.4, 0.15
+"""Shares of the charge. Beyond, putting it back would raise the read noise severalfold."""
 
 # Warnings, and refusals.
 UNEXPLAINED = 0.03, 0.18
@@ -272,9 +491,23 @@ STEADY_SIGNAL = 0.05, 0.3
 HARMLESS = 0.04
 """Of the atoms' shot noise: the covariance of nearby pixels that even a sound fit to real atoms leaves."""
 BY_CHANCE = 3.0
-"""Standard errors up to which signal in the residual counts as none."""
+"""Standard errors up to which a value may be noise, such as signal in the residual."""
 LEAST_DRIFT = 0.02
 """Pixels rms a frame that tracking allows: an array that has rested so far may yet move."""
+LEAST_DRIFT_SHARE = 0.2
+"""Of that, which even a single atom is followed by."""
+NEARLY_JUMPING = 0.95
+"""Of the drift from which the detector takes each frame anew: the most that a steady array is given."""
+TRUSTED_SHIFTS = 0.9
+"""The share of the frames that set the range of a jumping lattice. The others may be a cell off."""
+ROUGH_WIDTH = 0.3
+"""Pixels by which the half width in a typed calibration may be too low, as if the pixels had no size."""
+SPARSEST_FILLING = 0.02
+"""Errors are counted against at least so many atoms a site, or a few stray ones would condemn any fit."""
+NEAR_A_LEVEL = 0.15
+"""Atoms from the middle of the valley, or of the filled peak, within which scores are counted as there."""
+LABELS_DIFFER = 0.25
+"""The share from which given labels that never change are not those of the frames."""
 
 # The decision.
 NEGLIGIBLE_ERRORS = 3e-5
@@ -322,3 +555,21 @@ ENOUGH_ERRORS = 25
 """Expected wrong labels, from which their sum gives the error rate to about a tenth."""
 CLEAR_OF_A_SUM = 4.0
 """Half widths beyond which a neighbour puts next to no light in a site's square."""
+PRIOR_FILLING = 1e-3, 0.999
+"""The range of the filling when scores are compared. One odd site in a thousand is always possible."""
+TAUGHT_THRESHOLDS = 0.01, 0.99
+"""The range of a threshold that is learnt from given labels, which need no peaks."""
+MIDWAY = 0.25, 0.75
+"""The amplitudes that show atoms to be lost. Those nearer a peak may be the model's own errors."""
+PEAK_SCORES = -1.0, 3.0
+"""The range of the scores that count for a peak's first width. A cosmic ray is no part of it."""
+STRAY_TAIL = 0.2
+"""Of the gap between the peaks: the mean of the stray light that a few empty sites get on top."""
+OWN_LIGHT = 0.45, 0.07
+"""The share of that gap below which a crowded site's light is mostly a neighbour's, and that edge's width."""
+TRUSTED_SCORES = 10_000
+"""In the smaller peak. With more, the faults of the peaks' shapes would outweigh their priors."""
+USUAL_MISFITS = 0.95, 0.99
+"""The quantiles of the fitted frames' misfits from which their limit is reckoned."""
+LEAST_MISFIT_SCATTER = 0.01
+"""Of the misfit. Frames that are all alike would otherwise leave no room for another loading."""

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import interpolate, optimize
 
 from mikado.arrays import Array
+from mikado.fitting import settings
 from mikado.fitting.tables import interpolation, table_axis, variant_samples
 from mikado.limits import MAX_PSF_REACH
 from mikado.model.psf import HWHM_PER_SIGMA, Psf, stamps
@@ -18,7 +19,7 @@ _KNOT_STEP = 0.5  # half widths between them
 
 def full_reach(hwhm: float) -> int:
     """A stamp wide enough to show how far the wings go."""
-    return int(np.clip(np.ceil(5.5 * hwhm), 5, MAX_PSF_REACH))
+    return int(np.clip(np.ceil(settings.WINGS * hwhm), settings.LEAST_STAMP_REACH, MAX_PSF_REACH))
 
 
 class Core(NamedTuple):
@@ -48,7 +49,7 @@ class Spline:
     @cached_property
     def knots(self) -> Array:
         """(k,) pixels, the same along both axes."""
-        scale = _CORE * max(self.hwhm, 0.8)
+        scale = _CORE * max(self.hwhm, settings.FINEST_KNOTS)
         end = np.arcsinh((self.reach + 0.5) / scale)
         return np.asarray(
             scale * np.sinh(np.linspace(-end, end, 2 * int(np.ceil(end * _CORE / _KNOT_STEP)) + 1))
@@ -85,7 +86,7 @@ class Spline:
     def core(self, values: Array) -> Core:
         height, cell = values.max(), np.outer(*[np.gradient(self.knots)] * 2)
         inverse = HWHM_PER_SIGMA / np.sqrt(cell[values > height / 2].sum() / np.pi)
-        near = np.hypot(*self.grid.T) * inverse < 2.4
+        near = np.hypot(*self.grid.T) * inverse < settings.PSF_CORE
 
         def misses(p: Array) -> Array:
             whitened = (self.grid[near] * inverse - p[1:3]) @ np.array([[p[3], 0], [p[4], p[5]]])

@@ -51,7 +51,8 @@ def pixel_variances(
     # Under the atoms' `light`, errors of their model add to the squares too.
     error = 2 * scatter * expected + 0.5 * shot + (0.2 * light) ** 2
     return np.asarray(
-        (usual + excess * agreed**2 / (agreed**2 + error**2 + 1e-30)).clip(0.3 * usual), np.float32
+        (usual + excess * agreed**2 / (agreed**2 + error**2 + 1e-30)).clip(settings.QUIETEST_PIXEL * usual),
+        np.float32,
     )
 
 

@@ -17,8 +17,6 @@ from mikado.fitting.moves import bumps
 from mikado.fitting.outline import among, fits_in
 from mikado.fitting.residual import Residual
 
-_TAILS = 6  # degrees of freedom of Student's t: real peaks have long tails
-
 
 class TrapEvidence(NamedTuple):
     """(n,) the nats by which two levels explain each site's scores better than one."""
@@ -94,6 +92,6 @@ def trap_evidence(residual: Residual) -> TrapEvidence:
 
 def _log_density(deviations: Array, variances: Array) -> Array:
     """Of a peak of scores, up to a constant. Only above it does noise have a long tail: below lie holes."""
-    squares = deviations**2 / variances
-    costs = np.where(deviations > 0, (_TAILS + 1) * np.log1p(squares / _TAILS), squares)
+    squares, tails = deviations**2 / variances, settings.PEAK_TAILS
+    costs = np.where(deviations > 0, (tails + 1) * np.log1p(squares / tails), squares)
     return np.asarray(-(costs + np.log(variances)) / 2)

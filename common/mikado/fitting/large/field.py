@@ -159,7 +159,7 @@ class Field:
                 quilt.add(tile, piece)
                 anchors += [anchor] if anchor else []
                 self.meter.advance(1 / len(tiles))
-                if quilt.traps > 1.2 * MAX_SITES:
+                if quilt.traps > settings.COUNTED_TWICE * MAX_SITES:
                     raise CalibrationError(
                         f"the frames show over {MAX_SITES:,} sites. Take a part of them with --roi."
                     )
@@ -181,7 +181,7 @@ class Field:
         own = plan.chosen(numbers, sites[numbers] - tile.origin)
         fit = tile_fit.follow(scene, pilot, own, beside)
         real, anchor = (fit.atoms_seen > 0) & (site_worth(fit) > 0), None
-        if own.cells is not None and real.sum() > len(pilot.sites) / 4:
+        if own.cells is not None and real.sum() > settings.SITES_FOR_AN_ANCHOR * len(pilot.sites):
             anchor = Anchor.of(fit, tile.origin, own.cells)
         listed = np.full(len(real), len(numbers) > 0)
         return Piece(

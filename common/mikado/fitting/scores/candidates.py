@@ -36,7 +36,7 @@ class Candidate(NamedTuple):
 
 def prior_log_odds(filled: Array) -> float:
     """Of the frames' own filling."""
-    return float(special.logit(np.clip(filled.mean(), 1e-3, 0.999)))
+    return float(special.logit(np.clip(filled.mean(), *settings.PRIOR_FILLING)))
 
 
 def linear_score(readings: Readings, decision: Decision, error_rate: float) -> Candidate:
@@ -127,7 +127,8 @@ def taught_filter(
         weights[constant] += zero / seen[:, constant].mean()
         slope, intercept = logistic_line(_USUAL_SLOPE * (seen @ weights - 0.5), known, np.array([1.0, 0.0]))
         slope *= _USUAL_SLOPE
-        threshold, ends = float(np.clip(0.5 - intercept / slope, 0.01, 0.99)), np.array([-1.0, 3.0])
+        threshold = float(np.clip(0.5 - intercept / slope, *settings.TAUGHT_THRESHOLDS))
+        ends = np.array(settings.PEAK_SCORES)
         learnt = PixelFilter(
             threshold=threshold,
             scores=ends,

@@ -26,7 +26,7 @@ def fit_loss(ratios: Array, signal: Signal, most_loss: float) -> float:
         return 0.0
     amplitudes, chances = amplitude_nodes(signal.replace(loss=EVEN_LOSS))
     kept = np.arange(len(chances)) < len(amplitude_nodes(signal.replace(loss=0.0))[0])
-    early, late = ~kept & (amplitudes < 0.25), ~kept & (amplitudes > 0.75)
+    early, late = ~kept & (amplitudes < settings.MIDWAY[0]), ~kept & (amplitudes > settings.MIDWAY[1])
     midway = ~kept & ~early & ~late
     logs = [_log_mean(ratios[:, group], chances[group]) for group in (midway, kept, early, late)]
     densities = special.softmax([*logs, np.zeros(len(ratios))], 0)  # the last is that of an empty site

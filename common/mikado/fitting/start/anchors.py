@@ -5,6 +5,7 @@ from scipy import ndimage, signal
 from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
+from mikado.fitting import settings
 from mikado.fitting.outline import fades_out
 from mikado.fitting.start.lattice_search import locate, sharpenings
 from mikado.model.lattice import affine_fit, on_lattice, reduced, site_spacing
@@ -12,8 +13,8 @@ from mikado.model.lattice import affine_fit, on_lattice, reduced, site_spacing
 
 def onto_spots(sites: Array, spots: Array, hwhm: float) -> tuple[Array, Array] | None:
     """The sites moved onto the spots, and the spots that are left over. None if the patterns differ."""
-    spacing, tree = min(site_spacing(sites), 12 * hwhm), cKDTree(sites)
-    tolerance = min(0.35 * spacing, 2 * hwhm + 1)
+    spacing, tree = min(site_spacing(sites), settings.WIDEST_MATCH * hwhm), cKDTree(sites)
+    tolerance = min(settings.MATCH_TOLERANCE * spacing, 2 * hwhm + 1)
     # Shifts to try: none, those that bring a few spots onto a site nearby, and the one between the centres.
     some, centres = spots[:: 1 + len(spots) // 6], spots.mean(0) - sites.mean(0)
     trials = [np.zeros((1, 2))]
@@ -30,20 +31,20 @@ def onto_spots(sites: Array, spots: Array, hwhm: float) -> tuple[Array, Array] |
                 return 0, moved
             pairs, misses = moved[partners[close]], spots[close] - moved[partners[close]]
             centre, moved = pairs.mean(0), moved + misses.mean(0)
-            if close.sum() > 4:
+            if close.sum() > settings.SITES_FOR_A_PATTERN:
                 spread = (pairs - centre).T @ (pairs - centre) + (2 * spacing) ** 2 * np.eye(2)
                 moved = moved + (moved - centre) @ np.linalg.solve(spread, (pairs - centre).T @ misses)
         distances, partners = cKDTree(moved).query(spots)
-        return len(set(partners[distances < 0.7 * tolerance])), moved
+        return len(set(partners[distances < settings.WELL_MATCHED * tolerance])), moved
 
     shifts = np.concatenate(trials)
     shifts = shifts[np.sort(np.unique(np.rint(shifts / tolerance), axis=0, return_index=True)[1])]
     outcomes = sorted(map(matched, shifts), key=lambda outcome: np.hypot(*(outcome[1] - sites).mean(0)))
     most = max(count for count, _ in outcomes)
     # A grid also fits one step aside. The nearest fit stands unless a farther one is clearly better.
-    slack = 0 if most == len(spots) else max(1, 0.3 * np.sqrt(most))
+    slack = 0 if most == len(spots) else max(1, settings.BETTER_MATCH * np.sqrt(most))
     count, moved = next(outcome for outcome in outcomes if outcome[0] >= most - slack)
-    if count < 0.75 * min(len(spots), len(sites)):
+    if count < settings.SPOTS_MATCHED * min(len(spots), len(sites)):
         return None
     distances, partners = cKDTree(moved).query(spots)
     close = distances < tolerance
@@ -54,7 +55,8 @@ def onto_spots(sites: Array, spots: Array, hwhm: float) -> tuple[Array, Array] |
 def onto_light(sites: Array, image: Array, hwhm: float) -> Array:
     """The sites moved by less than half a spacing, to where the image is brightest."""
     sharp = ndimage.gaussian_filter(image, 0.7 * hwhm) - ndimage.gaussian_filter(image, 2 * hwhm)
-    steps = np.linspace(-1, 1, 21) * min(0.45 * site_spacing(sites), 3 * hwhm)
+    furthest = min(settings.SEARCHED_SHIFT * site_spacing(sites), settings.SEARCHED_WIDTHS * hwhm)
+    steps = np.linspace(-1, 1, 21) * furthest
     shifts = np.stack(np.meshgrid(steps, steps), -1).reshape(-1, 2)
     places = sites[:: 1 + len(sites) // 500] + shifts[:, None]
     light = ndimage.map_coordinates(sharp, np.moveaxis(places, -1, 0), order=1).sum(1)
@@ -81,11 +83,12 @@ def onto_lattice(
     places = np.rint(moved).astype(int)
     inside = ((places >= 0) & (places < mean.shape)).all(1)
     np.add.at(outline, tuple(places[inside].T), 1)
-    blur = max(hwhm, 0.6 * np.hypot(*new.T).max())
+    blur = max(hwhm, settings.OUTLINE_BLUR * np.hypot(*new.T).max())
     outline, mean = (ndimage.gaussian_filter(image, blur) for image in (outline, mean))
-    overlap = signal.fftconvolve(mean - np.quantile(mean, 0.02), outline[::-1, ::-1])
+    overlap = signal.fftconvolve(mean - np.quantile(mean, settings.DARKEST_PIXELS), outline[::-1, ::-1])
     fits = ndimage.map_coordinates(overlap, (steps + np.array(mean.shape) - 1).T, order=1)
     step = steps[fits.argmax()]
-    clear = np.corrcoef(ndimage.shift(outline, step, order=1).ravel(), mean.ravel())[0, 1] > 0.93
+    likeness = np.corrcoef(ndimage.shift(outline, step, order=1).ravel(), mean.ravel())[0, 1]
+    clear = likeness > settings.CLEAR_OUTLINE
     fitting = ((moved + step > -0.5) & (moved + step < np.array(mean.shape) - 0.5)).all()
     return moved + step * (clear and fitting), shifts

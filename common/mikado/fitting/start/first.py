@@ -113,14 +113,15 @@ class Guess:
         """(n,) each site's counts in the mean image, above its surroundings."""
         # Between crowded sites it is never dark, so the window has to reach beyond them.
         crowded = self.fit.mostly_crowded
-        side = 2 * int(min(3 * self.fit.hwhm, 7) * (1 + crowded) + 1) + 1
+        reach = min(settings.SEARCHED_WIDTHS * self.fit.hwhm, settings.SURROUNDINGS) * (2 if crowded else 1)
+        side = 2 * int(reach + 1) + 1
         surroundings = _low_surroundings(self.mean, side, 15 if crowded else 30)
         return np.asarray(self.least_squares((self.mean - surroundings)[None])[0])
 
     def by_site(self, brightness: Array | None = None) -> Hypothesis:
         """Each site's own series of frames shows two levels. `brightness` serves where it does not."""
         gaps, filling, scatter = two_levels(self.least_squares(self.scene.moving))
-        varied = (gaps > 3 * scatter) & (gaps > 0.4 * self._heights)
+        varied = (gaps > settings.BY_CHANCE * scatter) & (gaps > settings.LIKE_A_TRAP * self._heights)
         if brightness is None:
             usual = np.median(gaps[varied] if varied.any() else np.maximum(gaps, self._heights))
             brightness = np.full(len(gaps), usual)
@@ -211,6 +212,8 @@ def _dark_level(fit: Hypothesis, scene: Scene) -> float:
     """The darkest part of the mean image, or the gaps between atoms where the sites fill the frame."""
     sigma, near = fit.hwhm / HWHM_PER_SIGMA, _near_sites(fit)
     blurred = ndimage.gaussian_filter(some_frames(scene.images, 300_000, 4), (0, sigma, sigma))
-    noise = np.sqrt(np.quantile(fit.read_variance, 0.1) / (4 * np.pi * sigma**2))
-    in_the_mean = np.quantile(ndimage.gaussian_filter(scene.steady, 2 * fit.hwhm)[near], 0.05)
-    return float(min(in_the_mean, np.quantile(blurred[:, near], 0.002) + 3 * noise))
+    noise = np.sqrt(np.quantile(fit.read_variance, settings.DIM_PIXELS) / (4 * np.pi * sigma**2))
+    smooth_mean = ndimage.gaussian_filter(scene.steady, 2 * fit.hwhm)
+    in_the_mean = np.quantile(smooth_mean[near], settings.UNLIT_PIXELS)
+    in_the_gaps = np.quantile(blurred[:, near], settings.GAPS_BETWEEN_ATOMS) + settings.BY_CHANCE * noise
+    return float(min(in_the_mean, in_the_gaps))

@@ -102,7 +102,7 @@ def compare_with_given(
 ) -> Outcome:
     """Without the sites that were fitted besides the given ones. Says how the array differs from those."""
     source, spacing = "--like" if like else "--sites", site_spacing(sites)
-    extra = outcome.filled[:, len(sites) :].sum(0) > 2
+    extra = outcome.filled[:, len(sites) :].sum(0) > settings.STRAY_EVENTS
     if extra.any():
         where = (outcome.sites[len(sites) :][extra][0] + origin).round(1).tolist()
         text = f"Atoms appear at {extra.sum()} places that {source} does not list, such as {where}."
@@ -114,7 +114,7 @@ def compare_with_given(
     if moved_by > settings.MOVED * spacing:
         text += f", {moved_by / spacing:.1f} spacings. Check their numbers in the report."
         findings.doubts.append(("sites_moved", text))
-    elif moved_by > 0.5:
+    elif moved_by > settings.WORTH_A_NOTE:
         findings.notes.append(f"{text}.")
     return outcome
 
@@ -133,7 +133,8 @@ def check_labels(labels: Array, scores: Array, filled: Array, findings: Findings
     varied = np.minimum(labels.sum(0), (~labels).sum(0)) >= settings.FEWEST_EMPTY
     agree = (scores * given).sum(0) / (np.linalg.norm(scores, axis=0) * np.linalg.norm(given, axis=0) + 1e-30)
     unlike = np.flatnonzero(varied & (agree < settings.LABELS_AGREE))
-    if len(unlike) > 0.5 * varied.sum() or (not varied.any() and (labels != filled).mean() > 0.25):
+    steady_but_wrong = not varied.any() and (labels != filled).mean() > settings.LABELS_DIFFER
+    if len(unlike) > varied.sum() / 2 or steady_but_wrong:
         raise CalibrationError(
             "--labels do not follow the light in the frames. Give one row for each frame and one column for "
             "each site, in the order of the frames and of --sites, with 1 for an atom."

@@ -23,8 +23,6 @@ from mikado.model.lattice import on_lattice, reduced
 _SEARCH_PIXELS = 2_500_000
 _SEARCH_SIDE = 384
 _SPECTRA = 40
-_FINEST = 1.5  # pixels between lattice planes
-_HINT_TOLERANCE = 1.25
 
 
 class Sharpening(NamedTuple):
@@ -91,12 +89,13 @@ def _peaks(power: Array, averaged: int, size: list[int], lowest: float, faint: b
     axes = [(np.arange(n) - n // 2) * 2 / whole for n, whole in zip(power.shape, size, strict=True)]
     radius = np.hypot(axes[0][:, None], axes[1])
     # Beyond what the optics pass, the window's leakage is all there is.
-    power = power + 0.01 * np.quantile(power[radius < 1 / _FINEST], 0.7)
+    passed = radius < 1 / settings.FINEST_LATTICE
+    power = power + settings.LEAKAGE * np.quantile(power[passed], settings.USUAL_POWER)
     level = np.exp(ndimage.uniform_filter(np.log(power + 1e-30), 21, mode="nearest") + 0.58 / averaged)
     ratio = power / level
-    chance = 1 + np.sqrt(2 * 14 / averaged) + 14 / averaged
+    chance = 1 + np.sqrt(2 * settings.BRAGG_NATS / averaged) + settings.BRAGG_NATS / averaged
     half = (axes[0][:, None] > 0) | ((axes[0][:, None] == 0) & (axes[1] > 0))
-    chosen = half & (radius > lowest) & (radius < 1 / _FINEST) & (power == ndimage.maximum_filter(power, 7))
+    chosen = half & (radius > lowest) & passed & (power == ndimage.maximum_filter(power, 7))
     places = np.argwhere(chosen)
     places = places[np.argsort(-ratio[chosen])[:40]]
     # The edges of an array draw streaks. A lattice's peak stands above its surroundings in every direction.
@@ -106,7 +105,7 @@ def _peaks(power: Array, averaged: int, size: list[int], lowest: float, faint: b
     around = ndimage.map_coordinates(power, places.T[:, :, None, None] + rays, order=1, mode="nearest")
     streak = power[tuple(places.T)] / around.mean(2).max(1, initial=1e-30)
     strength = np.minimum(
-        (ratio[tuple(places.T)] - 1) / (chance - 1), (streak - 1) / (0.3 * (chance - 1) + 0.3)
+        (ratio[tuple(places.T)] - 1) / (chance - 1), (streak - 1) / (settings.ABOVE_A_STREAK * chance)
     )
     order = np.argsort(-strength)[:12]
     return np.stack([axes[0][places[order, 0]], axes[1][places[order, 1]]], 1), strength[order]
@@ -117,18 +116,21 @@ def _basis(
 ) -> tuple[Array, float] | None:
     """The pair of peaks whose lattice explains the most of the others."""
     best, most = None, 0.0
-    vectors, strengths = vectors[strengths > 0.6], strengths[strengths > 0.6]
+    strong = strengths > settings.WEAKEST_PEAK
+    vectors, strengths = vectors[strong], strengths[strong]
     for pair in map(list, combinations(range(len(vectors)), 2)):
         basis, lengths = vectors[pair], np.hypot(*vectors[pair].T)
-        if abs(np.linalg.det(basis)) < 0.4 * lengths.prod():
+        if abs(np.linalg.det(basis)) < settings.LEAST_SINE * lengths.prod():
             continue
         steps = np.hypot(*reduced(np.linalg.inv(basis).T).T)
-        if spacing and np.abs(np.log(steps / spacing)).min() > np.log(_HINT_TOLERANCE):
+        if spacing and np.abs(np.log(steps / spacing)).min() > np.log(settings.SPACING_TOLERANCE):
             continue
         orders = np.rint(vectors @ np.linalg.inv(basis))
         explained = np.hypot(*(vectors - orders @ basis).T) < blur * (0.5 + 0.5 * np.abs(orders).sum(1))
         weak = float(strengths[pair].min())
-        merit = (strengths * (explained & (np.abs(orders).max(1) <= 3))).sum() * min(weak, 1.5) + 0.01 * weak
+        explained &= np.abs(orders).max(1) <= settings.HIGHEST_ORDER
+        # Between pairs that explain the same peaks, the stronger one wins.
+        merit = strengths[explained].sum() * min(weak, settings.SURE_PEAK) + 0.01 * weak
         if merit > most:
             best, most = (basis, weak), merit
     return best
@@ -150,7 +152,7 @@ def find_lattice(images: Array, hwhm: float, spacing: float | None, faint: bool 
     part, best = _brightest_part(images), None
     size = [fft.next_fast_len(3 * length) for length in part.shape[1:]]
     taper = np.outer(*(_taper(2 * length) for length in part.shape[1:]))
-    lowest = max(4 / min(part.shape[1:]), 0.04 / hwhm)
+    lowest = max(settings.FEWEST_PLANES / min(part.shape[1:]), 1 / (settings.COARSEST_LATTICE * hwhm))
     for sharpening in sharpenings(hwhm):
         steady, jumping, count = np.zeros_like(taper), np.zeros((size[0], size[1] // 2 + 1), np.float32), 0
         if not sharpening.clipped:  # the clipped one comes next, and has the same sharp images
@@ -171,7 +173,7 @@ def find_lattice(images: Array, hwhm: float, spacing: float | None, faint: bool 
             break
     if best is None or np.hypot(*best.vectors[0]) < settings.SAME_SITE * hwhm:
         return None
-    return best if best.strength > (0.7 if spacing else 1) else None
+    return best if best.strength > (settings.HINTED_PEAK if spacing else 1) else None
 
 
 def locate(images: Array, reciprocal: Array, choices: list[Sharpening]) -> tuple[Array, Array, Array]:
@@ -211,9 +213,12 @@ def locate(images: Array, reciprocal: Array, choices: list[Sharpening]) -> tuple
     turned = waves * np.exp(-1j * np.angle(mean))
     shifts = np.angle(turned) @ to_pixels
     # Noise scatters the amplitudes as much along the mean as across it. A moving lattice scatters the phase.
-    steady = len(images) >= 8 and (turned.imag.var(0) < 1.5 * turned.real.var(0)).all()
-    least = np.maximum(9 * waves.var(0) / len(waves), 0.6 * (np.abs(waves) ** 2).mean(0) - powers(squares)[1])
-    shifts *= not (steady and (np.abs(mean) ** 2 > least).all())
+    in_phase = (turned.imag.var(0) < settings.PHASE_SCATTER * turned.real.var(0)).all()
+    by_chance = settings.BY_CHANCE**2 * waves.var(0) / len(waves)
+    if_steady = settings.STEADY_POWER * (np.abs(waves) ** 2).mean(0) - powers(squares)[1]
+    in_the_mean = (np.abs(mean) ** 2 > np.maximum(by_chance, if_steady)).all()
+    if len(images) >= settings.FRAMES_FOR_A_PHASE and in_phase and in_the_mean:
+        shifts = np.zeros_like(shifts)
     return reciprocal, point, nearest_zero(shifts, reduced(np.linalg.inv(reciprocal).T))
 
 
@@ -229,13 +234,14 @@ def cells_over_light(moving: Array, affine: Array, hwhm: float) -> Array:
     some = some_frames(moving, 8_000_000)
     blurred = np.abs(ndimage.gaussian_filter(some, (0, hwhm, hwhm), mode="constant")).max(0)
     darkest = blurred[blurred <= np.median(blurred)]
-    level = min(np.median(blurred) + 8 * robust_deviation(darkest), 0.3 * np.quantile(blurred, 0.999))
-    bright = blurred > max(level, 0.1 * np.quantile(blurred, 0.999))
+    above_the_noise = np.median(blurred) + settings.SURELY_LIT * robust_deviation(darkest)
+    lowest, highest = np.multiply(settings.LIT_LEVELS, np.quantile(blurred, settings.BRIGHTEST_ATOMS))
+    bright = blurred > np.clip(above_the_noise, lowest, highest)
     size, spacing = np.array(blurred.shape), np.hypot(*affine[:2].T).max()
     # A lone speck far out must not stretch the lattice over the dark.
     patches = ndimage.label(ndimage.maximum_filter(bright, int(8 * spacing)))[0]
     areas = np.bincount(patches[bright], minlength=patches.max() + 1)
-    lit = np.argwhere(bright & (areas[patches] > 0.03 * areas.max()))
+    lit = np.argwhere(bright & (areas[patches] > settings.SPECK * areas.max()))
     corners = (
         np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * (size + 4 * hwhm) - 2 * hwhm - affine[2]
     ) @ np.linalg.inv(affine[:2])
@@ -243,7 +249,8 @@ def cells_over_light(moving: Array, affine: Array, hwhm: float) -> Array:
     cells = np.indices(last - first + 1).reshape(2, -1).T + first
     places = on_lattice(cells, affine)
     # Those just outside are fitted too, since their light reaches in.
-    inside = ((places > -0.5 - 1.5 * hwhm) & (places < size - 0.5 + 1.5 * hwhm)).all(1)
+    margin = settings.REACHING_IN * hwhm
+    inside = ((places > -0.5 - margin) & (places < size - 0.5 + margin)).all(1)
     cells = cells[inside][beyond_hull(lit, places[inside]) < settings.CLOUD_MARGIN * spacing]
     if len(cells) > MAX_SITES:
         raise CalibrationError(f"the lattice has over {MAX_SITES:,} lit sites. Take a part of it with --roi.")

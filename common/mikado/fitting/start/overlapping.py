@@ -17,7 +17,6 @@ from mikado.fitting.start.survey import mixed_difference, some_frames
 _FINE = 3  # grid points to a half width
 _CORE, _RIM = 24, 10  # grid points of a tile that count, and those around them whose light reaches in
 _ITERATIONS = 60
-_FADED = 0.02  # of the noise's variance
 _MOST_TILES, _MOST_FRAMES = 100, 400
 
 
@@ -25,13 +24,13 @@ def overlapping_sites(moving: Array, mean: Array, hwhm: float) -> Array:
     """(n, 2) candidates. None where the light covers too much of the frame to be worked through."""
     moving, step = some_frames(moving, _MOST_FRAMES * mean.size), hwhm / _FINE
     squares = np.pad(np.square(mixed_difference(moving)).mean(0), ((0, 1), (0, 1)), "edge")
-    weights = ndimage.gaussian_filter(squares, 1).clip(0.05 * squares.mean()) ** -0.5
+    weights = ndimage.gaussian_filter(squares, 1).clip(settings.LEAST_NOISE * squares.mean()) ** -0.5
     down, across = (
         np.exp2(-(((np.arange(n)[:, None] - np.arange(0, n - 1, step)) / hwhm) ** 2), dtype=np.float32)
         for n in mean.shape
     )
     power = sum(np.square(down.T @ image @ across) for image in moving)
-    power -= np.quantile(power, 0.05)
+    power -= np.quantile(power, settings.UNLIT_PIXELS)
     lit = power > settings.FAINTEST_SPOT * power.max()
     density, first = np.zeros(lit.shape), np.argwhere(lit).min(0)
     corners = np.unique((np.argwhere(lit) - first) // _CORE, axis=0) * _CORE + first
@@ -49,7 +48,8 @@ def overlapping_sites(moving: Array, mean: Array, hwhm: float) -> Array:
         inner = np.flatnonzero(((places >= corner) & (places < corner + _CORE)).all(1))
         density[*places[inner].T] = found[inner]
     density = ndimage.gaussian_filter(density, 1)
-    usual = np.quantile(density[density >= 0.1 * density.max()], 0.9)
+    near_a_site, quantile = settings.DENSITY_OF_SITES
+    usual = np.quantile(density[density >= near_a_site * density.max()], quantile)
     return summits(density, density > settings.FAINTEST_SPOT * usual, settings.SAME_SITE * _FINE) * step
 
 
@@ -58,7 +58,7 @@ def _variances(images: Array, frames: Array) -> Array:
     norms = np.linalg.norm(images, axis=0) + 1e-30
     images = (images / norms).astype(np.float32)
     strengths, modes = linalg.eigh(images @ images.T)
-    modes = modes[:, strengths > 1e-4 * strengths[-1]]  # the optics pass no others
+    modes = modes[:, strengths > settings.WEAKEST_MODE * strengths[-1]]  # the optics pass no others
     images, frames = modes.T @ images, frames @ modes / len(frames) ** 0.5
     variances = np.full(len(norms), np.square(frames).sum() / len(norms), np.float32)
     alive = np.arange(len(norms))
@@ -67,6 +67,6 @@ def _variances(images: Array, frames: Array) -> Array:
         filters = linalg.inv(covariance.astype(float)).astype(np.float32) @ images
         variances *= np.square(frames @ filters).sum(0) / (images * filters).sum(0).clip(1e-30)
         # Most variances soon fall to nothing, and from there none comes back.
-        if not (kept := variances >= _FADED * min(variances.max(), 1)).all():
+        if not (kept := variances >= settings.FADED * min(variances.max(), 1)).all():
             alive, images, variances = alive[kept], images[:, kept], variances[kept]
-    return np.bincount(alive, variances, len(norms)) / norms**2
+    return np.asarray(np.bincount(alive, variances, len(norms)) / norms**2)

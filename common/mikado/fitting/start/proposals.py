@@ -107,10 +107,10 @@ def _conclusive(fit: Hypothesis, scene: Scene) -> bool:
         return False
     if not fit.mostly_crowded:
         return not _may_be_merged(fit, scene)
-    on_pattern = fit.priors.on_pattern[fit.crowded]
-    return (
-        bool(on_pattern.all()) and len(on_pattern) > settings.LARGE_ARRAY and spread < settings.SOUND_SPREAD
-    )
+    # A site that never empties could as well be baseline, and is no sign that the pattern is right.
+    varying = fit.crowded & (fit.atoms_seen < len(fit.counts))
+    on_pattern = fit.priors.on_pattern[fit.crowded].all()
+    return bool(on_pattern and varying.sum() > settings.LARGE_ARRAY and spread < settings.SOUND_SPREAD)
 
 
 class Starts:
@@ -156,10 +156,11 @@ class Starts:
         distance, nearest = cKDTree(sites).query(sites, [2])
         mean = ndimage.gaussian_filter(self._scene.steady, 0.3 * hwhm)
         on, between = (
-            ndimage.map_coordinates(mean - np.quantile(mean, 0.1), places.T, order=1)
+            ndimage.map_coordinates(mean - np.quantile(mean, settings.DIM_PIXELS), places.T, order=1)
             for places in (sites, (sites + sites[nearest[:, 0]]) / 2)
         )
-        return bool(np.median(distance) > CROWDED_SPACING * hwhm and np.mean(between < 0.85 * on) > 0.7)
+        most_dip = np.mean(between < settings.DIP * on) > settings.SPOTS_WITH_A_DIP
+        return bool(np.median(distance) > CROWDED_SPACING * hwhm and most_dip)
 
     def _from_spots(self) -> Iterator[list[Hypothesis]]:
         return self._listed(*self._spots)
@@ -194,7 +195,8 @@ class Starts:
     def _dense_cloud(self) -> Iterator[list[Hypothesis]]:
         """Only holes and rim show a nearly full lattice, and its outline widens the survey's atoms."""
         scene = self._scene
-        blur, light = 2 * scene.survey.hwhm, (scene.images - np.quantile(scene.images[0], 0.1)).clip(0)
+        blur = 2 * scene.survey.hwhm
+        light = (scene.images - np.quantile(scene.images[0], settings.DIM_PIXELS)).clip(0)
         hwhm, _, significance = survey(scene.moving - ndimage.gaussian_filter(scene.moving, (0, blur, blur)))
         if significance < settings.ATOMS_CLEAR:
             return

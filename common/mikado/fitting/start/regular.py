@@ -50,4 +50,4 @@ def _lattice_through(sites: Array) -> Array | None:
         return None
     steps = np.linalg.inv(vectors[[first, second]]).T
     point = centre + np.angle(amplitudes[[first, second]]) / (2 * np.pi) @ steps
-    return np.r_[reduced(steps), [point]]
+    return np.vstack([reduced(steps), point])

@@ -40,7 +40,7 @@ class Scene:
         images = without_single_events(images) if self.many else images.copy()
         if not usable.all():
             mean = images.mean(0)
-            dark = images[:, usable & (mean <= np.quantile(mean[usable], 0.3))]
+            dark = images[:, usable & (mean <= np.quantile(mean[usable], settings.DARKER_PIXELS))]
             images[:, ~usable] = np.random.default_rng(0).choice(dark.ravel(), (len(images), (~usable).sum()))
         return images
 
@@ -67,8 +67,9 @@ class Scene:
             ndimage.gaussian_filter(each.mean(0), 1.5).ravel()
             for each in (np.square(mixed_difference(some)), some[:, 1:, 1:])
         )
-        bright, dark = light > np.quantile(light, 0.95), light <= np.quantile(light, 0.3)
-        floor = max(float(np.median(rough[dark])), 0.05 * float(rough.mean()), 1e-12)
+        bright = light > np.quantile(light, settings.BRIGHT_PIXELS)
+        dark = light <= np.quantile(light, settings.DARKER_PIXELS)
+        floor = max(float(np.median(rough[dark])), settings.LEAST_NOISE * float(rough.mean()), 1e-12)
         if not bright.any():
             return floor, 0.0
         return floor, float(
@@ -119,7 +120,8 @@ class Scene:
         if not self.many:
             # The outline of a dense array can pass for one wide atom, but it does not change between frames.
             changes = survey(self.moving - self.moving.mean(0))
-            if changes.significance > settings.ATOMS_CLEAR and changes.hwhm < 0.7 * whole.hwhm:
+            narrower = changes.hwhm < settings.NARROWER_THAN_AN_OUTLINE * whole.hwhm
+            if changes.significance > settings.ATOMS_CLEAR and narrower:
                 yield changes._replace(power=changes.power / (1 - 1 / len(self.images)))
             yield whole
             return
@@ -133,7 +135,7 @@ class Scene:
         near = survey(
             self.moving[:, max(row - reach, 0) : row + reach, max(column - reach, 0) : column + reach]
         )
-        if near.power > 0 and scores[width].max() > 1.2 * settings.ATOMS_SEEN:
+        if near.power > 0 and scores[width].max() > settings.CLEAREST_SPOT:
             yield near._replace(significance=settings.ATOMS_SEEN)
         yield whole
         if self.dark:

@@ -6,17 +6,18 @@ from scipy.sparse import csgraph
 from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
+from mikado.fitting import settings
 from mikado.fitting.passes import gaussian_line, separable
 from mikado.fitting.smoothing import robust_deviation
 from mikado.fitting.start.survey import mixed_difference, quiet_weights
 from mikado.model.psf import HWHM_PER_SIGMA
 
-_SIGNIFICANT = 5.0
+ONE_SIGMA_BELOW = 0.16  # the quantile of a Gaussian
 
 
 def shared_variance(moving: Array, hwhm: float) -> tuple[Array, Array]:
     """The variance of band-passed frames less what independent pixels would give, and its standard error."""
-    sigma = max(0.9 * hwhm / HWHM_PER_SIGMA, 0.7)
+    sigma = _blur(hwhm, *settings.BLUR_OF_SPOTS)
     narrow, wide = (gaussian_line(width, int(np.ceil(6 * sigma))) for width in (sigma, 2.5 * sigma))
     variance = np.einsum("fij,fij->ij", moving, moving) / len(moving)
     weights = quiet_weights(moving)
@@ -32,8 +33,20 @@ def shared_variance(moving: Array, hwhm: float) -> tuple[Array, Array]:
 
     own = independent(weights**2 * variance.astype(float))
     # Where there is an atom, most of the pixels' own variance is its light: chance is judged by darker ones.
-    dark = max(np.quantile(own, 0.3), 1e-6 * own.max(), 1e-30)
-    return total / len(moving) - own, dark * (own / dark).clip(0.7) ** 0.3 * np.sqrt(2 / len(moving))
+    dark = max(np.quantile(own, settings.DARKER_PIXELS), 1e-6 * own.max(), 1e-30)
+    lowest, power = settings.NOISE_UNDER_A_SPOT
+    error = dark * (own / dark).clip(lowest) ** power * np.sqrt(2 / len(moving))
+    return total / len(moving) - own, error
+
+
+def _blur(hwhm: float, share: float, least: float) -> float:
+    """The σ in pixels of a blur by a share of an atom's own width."""
+    return max(share * hwhm / HWHM_PER_SIGMA, least)
+
+
+def _least_apart(hwhm: float) -> float:
+    widths, pixels = settings.SPOTS_APART
+    return max(widths * hwhm, pixels)
 
 
 def summits(image: Array, chosen: Array, apart: float) -> Array:
@@ -55,24 +68,26 @@ def find_spots(moving: Array, hwhm: float, among: Array | None = None) -> Array:
     shared, error = shared_variance(moving, hwhm)
     score = shared / error
     # Correlated camera noise lifts the scores of dark pixels.
-    limit = np.clip(np.quantile(score, 0.16) + 1, 0, 3) + _SIGNIFICANT * (1 + 2 / np.sqrt(len(moving)))
+    lift = np.clip(np.quantile(score, ONE_SIGMA_BELOW) + 1, 0, settings.BY_CHANCE)
+    limit = lift + settings.CLEAR_SPOT * (1 + 2 / np.sqrt(len(moving)))
     if among is not None and among.any():
-        low, usual = np.quantile(score[among], [0.16, 0.5])
-        limit = np.where(among, max(limit, usual + _SIGNIFICANT * (usual - low)), limit)
+        low, usual = np.quantile(score[among], [ONE_SIGMA_BELOW, 0.5])
+        limit = np.where(among, max(limit, usual + settings.CLEAR_SPOT * (usual - low)), limit)
     # The band-pass rings around a bright spot.
     brightest = ndimage.maximum_filter(shared, 2 * int(np.ceil(4 * hwhm)) + 1)
-    return summits(shared, (score > limit) & (shared > 0.06 * brightest), max(1.3 * hwhm, 1.5))
+    return summits(shared, (score > limit) & (shared > settings.RINGING * brightest), _least_apart(hwhm))
 
 
 def with_static_spots(sites: Array, mean: Array, hwhm: float, has_dark: bool) -> Array:
     """Add the mean image's spots that are as high as the sites': traps that are hardly ever empty."""
-    sigma = max(0.8 * hwhm / HWHM_PER_SIGMA, 0.6)
+    sigma = _blur(hwhm, *settings.BLUR_OF_STEADY_SPOTS)
     sharp = ndimage.gaussian_filter(mean, sigma) - ndimage.gaussian_filter(mean, 2 * sigma)
     if not (len(sites) or has_dark):
         return sites
     usual = np.median(ndimage.map_coordinates(sharp, sites.T, order=1)) if len(sites) else sharp.max()
     noise = robust_deviation(mixed_difference(mean)) / (4 * sigma)
-    static = summits(sharp, sharp > max(_SIGNIFICANT * noise, 0.4 * usual), max(1.3 * hwhm, 1.5))
+    least = max(settings.CLEAR_SPOT * noise, settings.LIKE_A_TRAP * usual)
+    static = summits(sharp, sharp > least, _least_apart(hwhm))
     if not len(sites) or not len(static):
         return np.asarray(static if len(static) else sites)
     return np.asarray(np.r_[sites, static[cKDTree(sites).query(static)[0] > 2 * hwhm]])
@@ -89,13 +104,13 @@ def merge_twins(spots: Array, moving: Array, hwhm: float) -> tuple[Array, float]
     series /= np.linalg.norm(series, axis=0) + 1e-30
     pairs = cKDTree(spots).query_pairs(10 * hwhm, output_type="ndarray")
     alike = np.einsum("fp,fp->p", series[:, pairs[:, 0]], series[:, pairs[:, 1]])
-    twins = pairs[(alike > 0.75) & (alike > 6 / np.sqrt(len(series)))]
+    twins = pairs[alike > max(settings.TWINS[0], settings.TWINS[1] / np.sqrt(len(series)))]
     count, group = csgraph.connected_components(
         sparse.coo_array((np.ones(len(twins)), tuple(twins.T)), (len(spots),) * 2)
     )
     sizes = np.bincount(group)
     centres = np.stack([np.bincount(group, axis) / sizes for axis in spots.T], 1)
     radius = np.hypot(*(spots - centres[group]).T)
-    if count > 0.7 * len(spots) or radius.max() > 8 * hwhm:
+    if count > settings.SITES_FOR_EACH_LOBE * len(spots) or radius.max() > settings.FURTHEST_LOBE * hwhm:
         return spots, hwhm
     return centres, float(np.hypot(hwhm, 1.2 * np.median(radius)))

@@ -10,7 +10,6 @@ from mikado.fitting import settings
 from mikado.fitting.smoothing import robust_deviation
 
 _SURVEY_PIXELS = 6_000_000
-_FLICKER_PIXELS = 400  # lit pixels, from which the mean image's share in a frame is its light level
 _WIDTHS = 0.45 * 1.06 ** np.arange(62)  # half widths tried, up to 16 pixels
 
 
@@ -39,8 +38,8 @@ def despiked(images: Array) -> Array:
     cleaned = np.empty_like(images)
     for image, clean in zip(images, cleaned, strict=True):
         median = ndimage.median_filter(image, 3, mode="mirror")
-        dark, top = np.quantile(median, [0.02, 0.997])
-        limit = 8 * robust_deviation(image - median) + (top - dark) / 2
+        dark, top = np.quantile(median, [settings.DARKEST_PIXELS, settings.TOPS_OF_ATOMS])
+        limit = settings.SURELY_LIT * robust_deviation(image - median) + (top - dark) / 2
         clean[:] = np.where(np.abs(image - median) > limit + (median - dark).clip(0), median, image)
         # The track of a cosmic ray is too wide for the median.
         np.minimum(clean, top + limit, out=clean)
@@ -63,9 +62,11 @@ def fluctuations(images: Array) -> Array:
     moving -= np.median(moving.reshape(len(moving), -1)[:, :: 1 + moving[0].size // 5000], 1)[:, None, None]
     picture = ndimage.median_filter(mean, 3) - np.median(mean)
     # Among a few sites, this would take away the atoms themselves.
-    if np.square(picture).sum() ** 2 > _FLICKER_PIXELS * np.square(np.square(picture)).sum():
+    if np.square(picture).sum() ** 2 > settings.PIXELS_FOR_FLICKER * np.square(np.square(picture)).sum():
         picture = np.where(
-            np.abs(mean - np.median(mean)) < 3 * picture.max(), mean - np.median(mean), picture
+            np.abs(mean - np.median(mean)) < settings.HOT_IN_THE_MEAN * picture.max(),
+            mean - np.median(mean),
+            picture,
         )
         moving -= (np.tensordot(moving, picture, 2) / np.square(picture).sum())[:, None, None] * picture
     return np.asarray(moving - moving.mean(0))
@@ -80,7 +81,8 @@ def quiet_weights(moving: Array) -> Array:
     """One for most pixels, and less for those far noisier than their neighbours and out of step with them."""
     variance = np.einsum("fij,fij->ij", moving, moving) + np.float32(1e-12)
     around = ndimage.rank_filter(variance, -3, 3, mode="mirror")
-    return np.where(in_step(moving), 1, np.minimum(1, 1.5 * around / variance)).astype(np.float32)
+    weights = np.minimum(1, settings.NOISIER_THAN_NEIGHBOURS * around / variance)
+    return np.where(in_step(moving), 1, weights).astype(np.float32)
 
 
 def in_step(moving: Array) -> Array:
@@ -93,7 +95,8 @@ def in_step(moving: Array) -> Array:
         )
         correlation[here] += shared / 4
         correlation[there] += shared / 4
-    return np.asarray(correlation > max(0.15, 2.5 / np.sqrt(len(moving))))
+    least, standard_errors = settings.PIXELS_IN_STEP
+    return np.asarray(correlation > max(least, standard_errors / np.sqrt(len(moving))))
 
 
 def survey(moving: Array) -> Survey:
@@ -109,13 +112,13 @@ def survey(moving: Array) -> Survey:
     covariance = fft.irfft2(power, size) / moving.size
     error = covariance[0, 0] / np.sqrt(moving.size)
     values, radius = covariance[rows, columns][columns != 0], np.hypot(rows, columns)[columns != 0]
-    if not error > 0 or len(values) < 6:
+    if not error > 0 or len(values) < settings.FEWEST_LAGS:
         return Survey(1.0, 0.0, 0.0)
     best, most = Survey(1.0, 0.0, 0.0), 0.0
     for hwhm in _WIDTHS:
         # A pedestal takes up the wings, and light that comes and goes over the whole array.
         model = np.exp2(-0.5 * (radius / hwhm) ** 2)
-        near = radius < max(4 * hwhm, 4.5)
+        near = radius < max(settings.TELLING_LAGS[0] * hwhm, settings.TELLING_LAGS[1])
         design = np.stack([model, np.ones_like(model)], 1)[near] / radius[near, None]
         seen = values[near] / radius[near]
         fitted = np.linalg.lstsq(design, seen)[0]

@@ -12,12 +12,8 @@ from mikado.fitting.residual import Residual
 from mikado.fitting.start.survey import some_frames
 from mikado.model import camera
 
-_BRIGHTEST = 8.0  # times gain x excess noise: brighter pixels are as good as Gaussian
 _LIGHT_BINS, _READING_BINS = 12, 600
-_SLOPE_LEEWAY = 0.15  # the photon transfer curve knows gain x excess noise at least this well
 _PIXELS = 1_500_000  # that are looked at
-_MOST_PIXELS = 300_000  # that count: with more, the model's own faults would outweigh the test
-_FEWEST_PIXELS = 1000
 
 
 class Sensor(NamedTuple):
@@ -37,25 +33,23 @@ class Readings:
         self._slope_is_free = not fit.crowded.all()
         rest, light = (some_frames(each, _PIXELS) for each in (residual.rest, residual.light))
         light = light + fit.background
-        usual = fit.data.sample.usable & (np.abs(fit.read_variance / self._floor - 1) < 0.3)
-        chosen = usual & (light < _BRIGHTEST * self._slope)
+        usual = np.abs(fit.read_variance / self._floor - 1) < settings.USUAL_READ_NOISE
+        chosen = fit.data.sample.usable & usual & (light < settings.DIM_READING * self._slope)
         readings, light = (rest + light)[chosen], light[chosen].clip(0)
-        self._enough = len(light) >= _FEWEST_PIXELS
+        self._enough = len(light) >= settings.READINGS_FOR_A_SENSOR[0]
 
         low = -6 * np.sqrt(self._floor)
-        self._width = (4 * _BRIGHTEST * self._slope - 2 * low) / _READING_BINS
+        self._width = (4 * settings.DIM_READING * self._slope - 2 * low) / _READING_BINS
         self._centres = low + self._width * (np.arange(_READING_BINS) + 0.5)
         row = np.floor((readings - low) / self._width).astype(int)
-        column = (
-            (np.sqrt(light / (_BRIGHTEST * self._slope)) * _LIGHT_BINS).astype(int).clip(0, _LIGHT_BINS - 1)
-        )
-        self._lights = np.bincount(column, light, _LIGHT_BINS) / np.bincount(column, None, _LIGHT_BINS).clip(
-            1
-        )
+        relative_light = light / (settings.DIM_READING * self._slope)
+        column = (np.sqrt(relative_light) * _LIGHT_BINS).astype(int).clip(0, _LIGHT_BINS - 1)
+        in_each_column = np.bincount(column, None, _LIGHT_BINS).clip(1)
+        self._lights = np.bincount(column, light, _LIGHT_BINS) / in_each_column
         bins = (row * _LIGHT_BINS + column)[(row >= 0) & (row < _READING_BINS)]
         self._fitted, self._held_out = (
             np.bincount(bins[half], None, _READING_BINS * _LIGHT_BINS)
-            * min(1, _MOST_PIXELS / max(len(bins), 1))
+            * min(1, settings.READINGS_FOR_A_SENSOR[1] / max(len(bins), 1))
             for half in (FITTED, HELD_OUT)
         )
 
@@ -98,7 +92,11 @@ class Readings:
             return self._cost(sensor(numbers), self._fitted)
 
         start = min((np.array([0, 0, share]) for share in (0.05, 0.3, 0.6, 0.8, 0.93)), key=cost)
-        bounds = [(-_SLOPE_LEEWAY, _SLOPE_LEEWAY), (-0.3, 0.3), (0, 0.99)]
+        bounds = [
+            (-settings.SLOPE_LEEWAY, settings.SLOPE_LEEWAY),
+            (-settings.USUAL_READ_NOISE, settings.USUAL_READ_NOISE),
+            (0, 0.99),
+        ]
         options = {
             "initial_simplex": start + np.r_[[[0, 0, 0]], 0.04 * np.eye(3)],
             "xatol": 0.006,

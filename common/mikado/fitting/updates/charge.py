@@ -17,7 +17,6 @@ from mikado.model.charge import Charge
 
 _PIXELS = 1_500_000
 _LIGHT_BINS = 32
-_MOST_TRAIL, _MOST_BLUR = 0.4, 0.15  # beyond, putting the charge back would raise the read noise severalfold
 _STEP, _MOST_STEPS = 0.75, 5  # the share of a Newton step that is taken, since its slope is rough
 _MIDDLE = np.s_[:, 1:-1, 1:-1]
 _NEIGHBOURS = (np.s_[:, :-2, 1:-1], np.s_[:, 2:, 1:-1]), (np.s_[:, 1:-1, :-2], np.s_[:, 1:-1, 2:])
@@ -58,8 +57,8 @@ def _likeliest(rest: Array, light: Array, read_variance: Array, slope: float) ->
     direction = 1 if np.mean(left * right * (left - right)) >= 0 else -1
     trail = blur = 0.0
     for _ in range(_MOST_STEPS):
-        trail = float(np.clip(trail + trails * _STEP * (across - blurs * down), 0, _MOST_TRAIL))
-        blur = float(np.clip(blur + blurs * _STEP * down / 2, 0, _MOST_BLUR))
+        trail = float(np.clip(trail + trails * _STEP * (across - blurs * down), 0, settings.MOST_TRAIL))
+        blur = float(np.clip(blur + blurs * _STEP * down / 2, 0, settings.MOST_BLUR))
         charge = Charge(trail=direction * trail, blur=blur)
         if max(blurs * abs(down), trails * abs(across)) < settings.LEAST_SPREADING / 2:
             break
@@ -76,7 +75,7 @@ def _shared_shot_noise(rest: Array, light: Array, read_variance: Array, slope: f
     and are as smooth as the optics make them.
     """
     variance = read_variance + np.float32(slope) * light
-    own = max(_rise_with_light(rest * rest, light, variance * variance)[0], slope / 4)
+    own = max(_rise_with_light(rest * rest, light, variance * variance)[0], settings.LEAST_REAL_SHARE * slope)
     rises = []
     for products, (before, after) in zip(_sharp_products(rest), _NEIGHBOURS, strict=True):
         between, noise = ((each[before] + 2 * each[_MIDDLE] + each[after]) / 4 for each in (light, variance))

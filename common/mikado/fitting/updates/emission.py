@@ -110,7 +110,7 @@ def slope_against(fit: Hypothesis, flicker: Array, noise: Array | float) -> tupl
     """How far the atoms' light follows a flicker with this variance of noise, and the standard error."""
     measured, information = levels_by_atoms(fit)
     squares = float(information @ flicker**2) + 1e-30
-    real = max(squares - float(np.sum(information * noise)), squares / 4)
+    real = max(squares - float(np.sum(information * noise)), settings.LEAST_REAL_SHARE * squares)
     return float(information @ (flicker * measured)) / real, squares**0.5 / real
 
 
@@ -139,7 +139,8 @@ def update_levels(fit: Hypothesis) -> Hypothesis:
     variance *= scatters or bool(variance > settings.NEGLIGIBLE * np.median(1 / fit.information + spread**2))
     if not variance and before is None:
         return fit
-    after = (measured * variance / (variance + 1 / information)).clip(-3 * variance**0.5, 3 * variance**0.5)
+    furthest = settings.BY_CHANCE * variance**0.5
+    after = (measured * variance / (variance + 1 / information)).clip(-furthest, furthest)
     prior = Gaussian(after, np.array(variance), occam(variance, information).sum() + needed())
     own_step = (light - after) * by_chance / (by_chance + 1 / by_pixels) - excess
 

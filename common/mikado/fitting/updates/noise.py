@@ -39,12 +39,12 @@ def update_noise(fit: Hypothesis, hold_slope: bool = False) -> Hypothesis:
     stray = _stray_light(fit, squares, slope)
     shot = slope * (fit.mean_light.clip(0) + stray)
     # Noise that is not shot noise: of the region, of each column's amplifier, and of the pixel itself.
-    least = max(0.1 * transfer.floor, (settings.LEAST_READ_NOISE * slope) ** 2)
+    least = max(settings.QUIETEST_REGION * transfer.floor, (settings.LEAST_READ_NOISE * slope) ** 2)
     read = _regional_variance(fit, squares, shot, transfer.floor).clip(least)
     if fit.data.dark and fit.data.dark.excess is not None:
-        read = (read + fit.data.dark.excess).clip(0.3 * read)
+        read = (read + fit.data.dark.excess).clip(settings.QUIETEST_PIXEL * read)
     elif fit.data.many:
-        read = (read + _column_excess(squares, read + shot, frames)).clip(0.3 * read)
+        read = (read + _column_excess(squares, read + shot, frames)).clip(settings.QUIETEST_PIXEL * read)
         own = pixel_variances(residual.half_squares, read, shot, fit.mean_light.clip(0))
         # Pixels that vary together are not noisy: they show light that the model has yet to find.
         read = np.where(in_step(residual.rest), read, own)
@@ -96,7 +96,7 @@ def photon_transfer(residual: Residual) -> Transfer:
     """The line through the squared residuals, against the light."""
     fit = residual.fit
     # Most pixels of a sparse array are dark, and a few of those say as much as all.
-    lit = fit.mean_light > 0.02 * fit.mean_light.max()
+    lit = residual.lit
     thinning = np.where(lit, 1, 1 + (~lit).sum() // max(lit.sum(), 1000))
     chosen = quiet_pixels(fit) & (np.arange(lit.size).reshape(lit.shape) % (thinning | 1) == 0)
     chosen = chosen if chosen.any() else fit.data.sample.usable
@@ -121,7 +121,12 @@ def _line(squares: Array, light: Array) -> Transfer:
         root = np.sqrt(counts / 4) / (expected + 0.03 * y.max())
         rise = max(np.linalg.lstsq(design * root[:, None], y * root)[0][1], 0)
         floor = np.average(y - rise * design[:, 1], weights=counts / expected**2)
-        floor = max(floor, 0.1 * y[0], 1e-6 * y.max(), (settings.LEAST_READ_NOISE * rise / x.max()) ** 2)
+        floor = max(
+            floor,
+            settings.QUIETEST_REGION * y[0],
+            1e-6 * y.max(),
+            (settings.LEAST_READ_NOISE * rise / x.max()) ** 2,
+        )
         expected = floor + rise * design[:, 1]
     error = np.sqrt(np.linalg.pinv(design.T @ (design * root[:, None] ** 2), 1e-12)[1, 1])
     return Transfer(float(floor), float(rise / x.max()), float(error / x.max()))
@@ -140,10 +145,11 @@ def smooth_baseline(fit: Hypothesis) -> Array:
 def _stray_light(fit: Hypothesis, squares: Array, slope: float) -> Array:
     """The baseline's smooth structure, as far as it brings shot noise. The rest is the camera's offset."""
     smooth = smooth_baseline(fit)
-    structure = (smooth - np.quantile(smooth[fit.data.sample.usable], 0.02)).clip(0)
+    structure = (smooth - np.quantile(smooth[fit.data.sample.usable], settings.DARKEST_PIXELS)).clip(0)
     weights = quiet_pixels(fit) * len(fit.counts) / (2 * fit.variance**2) + 1e-30
     shot = slope * (structure - np.average(structure, weights=weights))
-    seen = np.minimum(squares, 4 * fit.variance + 4 * shot.clip(0)) - slope * fit.mean_light
+    most = settings.NOISE_OUTLIER * (fit.variance + shot.clip(0))
+    seen = np.minimum(squares, most) - slope * fit.mean_light
     prior = 4.0  # the precision with which it is all taken for light
     share = ((weights * shot * seen).sum() + prior) / ((weights * shot**2).sum() + prior)
     return np.asarray(np.clip(share, 0, 1) * structure, np.float32)
@@ -154,7 +160,7 @@ def _regional_variance(fit: Hypothesis, squares: Array, shot: Array, usual: floa
     expected, frames = usual + shot, len(fit.counts)
     # Lone noisy pixels are not the region's doing, and lit pixels say little about the read noise.
     scatter = max(robust_deviation(squares / expected), np.sqrt(2 / frames))
-    excess = np.minimum(squares - expected, (1 + 8 * scatter) * expected)
+    excess = np.minimum(squares - expected, (1 + settings.SURELY_LIT * scatter) * expected)
     weights = fit.data.sample.usable * (usual / expected) ** 2
     length = min(settings.SMOOTH_FILLING * fit.spacing, settings.SMOOTH_NOISE * fit.hwhm)
     excess, weight = (
@@ -165,7 +171,7 @@ def _regional_variance(fit: Hypothesis, squares: Array, shot: Array, usual: floa
 
 def _column_excess(squares: Array, expected: Array, frames: int) -> Array:
     """(columns,) the variance that each column's amplifier adds."""
-    ratios = np.minimum(squares / expected, 4 * np.median(squares / expected, 0))
+    ratios = np.minimum(squares / expected, settings.NOISE_OUTLIER * np.median(squares / expected, 0))
     weights = expected.astype(float) ** -2
     excess = (weights * (ratios - ratios.mean()) * expected).sum(0) / weights.sum(0)
     variance = max(ratios.var(0).mean(), 2 / frames) / weights.sum(0)
