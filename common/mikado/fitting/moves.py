@@ -111,7 +111,7 @@ def additions(residual: Residual) -> list[Move]:
         return []
     counts, noise = residual.counts_at(fit.matrix_at(places), fit.matrix_at(places, squared=True))
     steps, fillings, scatter = two_levels(counts)
-    held = bumps_at(fit, places)
+    held, peers = bumps_at(fit, places), brightness_of_peers(fit, places, fit.atoms_seen > 0)
     distance, nearest = cKDTree(fit.sites).query(places)
     evident = len(vacancies(fit.sites, fit.data.size, evident=True)) > 0
     moves = []
@@ -119,7 +119,7 @@ def additions(residual: Residual) -> list[Move]:
         overlapping = distance[k] < CROWDED_SPACING * fit.hwhm
         varies = steps[k] ** 2 > 2 * needed() * noise[k] or (source[k] == 1 and steps[k] > 2 * scatter[k])
         least = settings.SURE_AMPLITUDE * fit.typical if source[k] == 0 else _dimmest_at(fit, place[None])[0]
-        like_its_peers = Move("add", place, [], place[None], fit.typical, min(held[k] / fit.typical, 1))
+        like_its_peers = Move("add", place, [], place[None], peers[k], min(held[k] / peers[k], 1))
         if overlapping:  # the neighbours have taken up much of its light, so it is taken to be like them
             if source[k] or evident or steps[k] > least or held[k] > least_bump:
                 moves.append(Move("add", place, [], place[None], fit.brightness[nearest[k]], filling))
@@ -132,15 +132,31 @@ def additions(residual: Residual) -> list[Move]:
     return moves
 
 
+def brightness_of_peers(fit: Hypothesis, places: Array, peers: Array) -> Array:
+    """(m,) the median brightness of those `peers` that are nearest to each place. Corners are often dim."""
+    numbers = np.flatnonzero(peers)
+    if not len(numbers):
+        return np.full(len(places), fit.typical)
+    nearest = range(1, min(len(numbers), settings.NEAREST_PEERS) + 1)
+    return np.asarray(
+        np.median(fit.brightness[numbers][cKDTree(fit.sites[numbers]).query(places, nearest)[1]], 1)
+    )
+
+
 def _least_bump(fit: Hypothesis) -> float:
     """The counts from which a bump in the baseline may be a site's mean light. Curvature shows only part."""
     return settings.SURE_AMPLITUDE * _usual_filling(fit) * fit.typical / 2
 
 
 def lit_gaps(fit: Hypothesis) -> Array:
-    """(m, 2) gaps in the pattern where the baseline holds enough light to hide a trap."""
+    """(m, 2) gaps in the pattern where the baseline holds enough light to hide a trap.
+
+    Only a mostly full array has such gaps. In another, a trap's light would be seen to come and go.
+    """
+    if _usual_filling(fit) <= settings.EVEN_FILLING[1]:
+        return NOWHERE
     gaps = vacancies(fit.sites, fit.data.size)
-    gaps = gaps[fits_in(fit.sites, gaps)]
+    gaps = gaps[fits_in(fit.sites, gaps, fit.priors.on_grid)]
     return np.asarray(gaps[bumps_at(fit, gaps) > _least_bump(fit)])
 
 

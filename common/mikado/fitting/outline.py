@@ -23,10 +23,11 @@ def among(points: Array, places: Array, spacing: float) -> Array:
     return np.asarray(beyond_hull(points, places) < 2 * settings.IRREGULAR * spacing)
 
 
-def fits_in(sites: Array, places: Array) -> Array:
+def fits_in(sites: Array, places: Array, on_grid: Array | bool) -> Array:
     """Whether each place has most of the neighbours that a site of this array has, and no more.
 
     That holds in the gap of a grid, a line or a ring, but not beside them or in a honeycomb's cells.
+    A corner has just half of them. So has many a place beside the array, so it has to be `on_grid`.
     """
     if len(sites) < settings.SITES_FOR_A_PATTERN or not len(places):
         return np.zeros(len(places), bool)
@@ -40,7 +41,8 @@ def fits_in(sites: Array, places: Array) -> Array:
         return np.asarray(within - nearer)
 
     usual, count = np.quantile(neighbours(sites), settings.INNER_SITE, method="lower"), neighbours(places)
-    return np.asarray((count > max(usual / 2, 1)) & (count <= usual))
+    enough = (count > usual / 2) | ((count == usual / 2) & on_grid)
+    return np.asarray(enough & (count > 1) & (count <= usual))
 
 
 def fades_out(sites: Array, atoms: Array) -> bool:

@@ -49,7 +49,8 @@ def _prices(fit: Hypothesis) -> Array:
     """
     thriving = crowding_price(fit) + settings.HEAVY_TAILS * len(fit.counts) * outlying(fit)
     shown = fit.atoms_seen > settings.ATOMS_PER_SITE
-    return np.asarray(thriving - needed() * (shown & fits_in(fit.sites[shown], fit.sites)))
+    foretold = shown & fits_in(fit.sites[shown], fit.sites, fit.priors.on_pattern)
+    return np.asarray(thriving - needed() * foretold)
 
 
 def _merit(fit: Hypothesis) -> float:

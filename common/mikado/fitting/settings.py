@@ -147,6 +147,8 @@ WANDERING = 0.2
 """Half widths rms by which a site's light moves along one line, from which splitting it is tried."""
 LIKE_ITS_PEERS = 0.35
 """How far a site may be from the usual brightness, and still have the others speak for it."""
+NEAREST_PEERS = 8
+"""Sites whose median is that usual brightness: a ring of neighbours, among which a few may be odd."""
 SPOTLESS_SHARE = 0.99
 """Of the baseline, that has to be free of spots for one at a site to be an atom's."""
 IRREGULAR = 0.15

@@ -13,7 +13,7 @@ from mikado.arrays import Array
 from mikado.fitting import settings
 from mikado.fitting.hypothesis import Hypothesis
 from mikado.fitting.inference import needed
-from mikado.fitting.moves import bumps
+from mikado.fitting.moves import brightness_of_peers, bumps
 from mikado.fitting.outline import among, fits_in
 from mikado.fitting.residual import Residual
 
@@ -33,8 +33,8 @@ def is_stray_light(residual: Residual) -> Array:
     """(n,) bool. A brightness like the others' speaks for a trap, and more so at a place on their pattern."""
     fit, traps = residual.fit, trap_evidence(residual)
     # Spots of stray light may outnumber the traps, so the sites that surely are traps set the standard.
-    sure = fit.atoms_seen * (traps.least > needed())
-    ratios = fit.brightness / (np.average(fit.brightness, weights=sure) if sure.any() else fit.typical)
+    sure = (fit.atoms_seen > 0) & (traps.least > needed())
+    ratios = fit.brightness / brightness_of_peers(fit, fit.sites, sure)
     like_peers = np.abs(ratios - 1) < settings.LIKE_ITS_PEERS
     # Steady spots are common. One that flickers by itself, with an atom's light, is as rare as a trap.
     evidence = np.minimum(traps.over_steady, traps.over_flickering + needed() * like_peers)
@@ -44,13 +44,14 @@ def is_stray_light(residual: Residual) -> Array:
         evidence = shown = np.where(like_peers, np.maximum(shown, 0) + needed(), shown)
     if shown.clip(-needed()).sum() < 0:
         return np.ones(len(evidence), bool)  # no site shows two levels, so none can speak for another
+    in_a_gap = fits_in(fit.sites[sure], fit.sites, fit.priors.on_pattern)
     prior = np.select(
-        [~like_peers, _is_spotless(fit), fits_in(fit.sites[sure > 0], fit.sites), fit.priors.on_pattern],
+        [~like_peers, _is_spotless(fit), in_a_gap, fit.priors.on_pattern],
         [-needed(), 2 * needed(), -np.log(settings.ODD_SITES), 0],
         -needed(),
     )
     # Inside a crowded lattice, a site with one level has only gone astray.
-    inside = among(fit.sites[fit.crowded & (sure > 0)], fit.sites, fit.spacing)
+    inside = among(fit.sites[fit.crowded & sure], fit.sites, fit.spacing)
     return np.asarray((evidence + prior < 0) & ~(inside & fit.crowded & fit.priors.on_pattern))
 
 
