@@ -11,7 +11,7 @@ from mikado.arrays import Array
 
 METHODS = ("mikado", "refined", "prior", "posterior", "deconvolution", "binning")
 
-POOR_FIT = "poor_fit"  # the calibration does not explain the frame
+POOR_FIT = "poor_fit"  # answers are clearly worse than calibrated, or site numbers cannot be trusted
 AMBIGUOUS_SHIFT = "ambiguous_shift"  # moved by nearly half a spacing: site numbers may be off by one
 DRIFT_LIMIT = "drift_limit"  # brightness, offset or position has drifted as far as tracking follows
 SATURATED = "saturated"  # clipped pixels were left out
@@ -25,8 +25,26 @@ OFFSET_CHANGED = "offset_changed"
 REGION_MOVED = "region_moved"
 FLIPPED = "flipped"
 TOO_LITTLE_NOISE = "too_little_noise"
+FOCUS_CHANGED = "focus_changed"
+ROTATED = "rotated"
+MAGNIFICATION_CHANGED = "magnification_changed"
+STRAY_LIGHT = "stray_light"
+UNEVEN_LIGHT = "uneven_light"
+
+# The ninths of the array, row by row, as they lie in a frame that is shown with row 0 at the top.
+PARTS = ("top_left", "top", "top_right", "left", "centre", "right", "bottom_left", "bottom", "bottom_right")
 
 _CHANGES = {
+    "errors": "about {:.1%} of all sites are misread",
+    **{
+        f"errors_{part}": f"about {{:.1%}} of the sites at the {part.replace('_', ' ')} are misread"
+        for part in PARTS
+    },
+    "focus": "the spots are {:.2f} times as wide as calibrated",
+    "rotation": "the array has turned by {:+.2f} degrees",
+    "magnification": "the array is {:.3f} times its calibrated size",
+    "stray_light": "stray light has risen by {:.2g} photoelectrons a pixel",
+    "uneven_light": "the sites' brightnesses have changed unevenly, by {:.0%} rms",
     "brightness": "atoms are {:.2f} times as bright as calibrated",
     "gain": "the gain is {:.2f} times the calibrated one",
     "offset": "the offset has moved by {:+.1f} counts",
@@ -81,6 +99,8 @@ class Detection:
     """What differs from the calibration and by how much, whether it is followed or flagged."""
     occupation: _Occupation = _Occupation()
     """(n,) uint8 atoms at each site. Over 1 only at resolved sites of a calibration with [occupation]."""
+    error_rate: float | None = None
+    """The estimated share of misread sites, over the last frames where the detector tracks."""
 
     @property
     def reduced_chi_square(self) -> float:

@@ -54,6 +54,7 @@ def detection_fields(detection: Detection) -> dict[str, Any]:
         "threshold": float(detection.threshold),
         "misfit": float(detection.misfit),
         "flags": detection.flags,
+        **({} if detection.error_rate is None else {"error_rate": float(detection.error_rate)}),
         **({"changes": {k: float(v) for k, v in detection.changes.items()}} if detection.changes else {}),
     }
 
@@ -125,6 +126,12 @@ class Result:
     def changes(self) -> dict[str, float]:
         """What differs from the calibration and by how much, as listed in docs/detection.md."""
         return dict(self.fields.get("changes", ()))
+
+    @property
+    def error_rate(self) -> float | None:
+        """The running estimate of the share of misread sites. None from an older service."""
+        rate = self.fields.get("error_rate")
+        return None if rate is None else float(rate)
 
     @property
     def occupied(self) -> Array:
