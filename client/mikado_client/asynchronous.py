@@ -7,6 +7,7 @@ import contextlib
 import selectors
 from typing import TYPE_CHECKING
 
+from mikado.contract.images import Image
 from mikado.contract.wire import Label, Result
 from mikado.contract.wire.polling import collect_early, spin
 from mikado_client.inbox import Notice
@@ -31,12 +32,15 @@ class AsyncResultSubscriber(Reader):
     async def wait_for(
         self,
         shot: Label,
-        image: int | None = None,
+        image: Image | None = None,
         *,
         timeout: float | None = 10.0,
         camera: str | None = None,
     ) -> Result:
-        """The result of one image, by default the first, whether it came before this call or comes after."""
+        """The result of one image, whether it came before this call or comes after.
+
+        `image` is its number or its name, and by default the first.
+        """
         return await self._run(self._wait_for(shot, image, timeout, camera))
 
     async def receive(self, timeout: float | None = None) -> Result:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Dict, NamedTuple
@@ -12,6 +12,7 @@ import numpy as np
 import zmq
 
 from mikado.arrays import Array
+from mikado.contract.images import Image, checked_names
 from mikado.contract.wire import CONTROL_ENDPOINT, Label, Result, pack, unpack
 from mikado.contract.wire.endpoints import full_endpoint
 from mikado.contract.wire.frames import read_pixels
@@ -72,7 +73,7 @@ class Control(Closing):
         return self._ask("status")[0]
 
     def describe(self, calibration: str | None = None) -> dict[str, Any]:
-        """The sites and the shapes of a calibration, given by name or identity."""
+        """The sites, the shapes and the images of a calibration, given by name or identity."""
         fields = self._ask("describe", calibration=calibration)[0]
         for key, dtype in ("sites", "<f8"), ("cells", "<i4"):
             if fields[key] is not None:
@@ -89,7 +90,7 @@ class Control(Closing):
         after: int | None = None,
         sequence: int | None = None,
         camera: str | None = None,
-        image: int | None = None,
+        image: Image | None = None,
     ) -> Preview | None:
         """The newest recent frame that matches, and whose result's sequence number is above `after`."""
         fields, parts = self._ask("preview", after=after, sequence=sequence, camera=camera, image=image)
@@ -110,7 +111,7 @@ class Control(Closing):
         return self._change("load", data, name=name, use=use, force=force)
 
     def switch(
-        self, name: str, *, camera: str | None = None, image: int | None = None, force: bool = False
+        self, name: str, *, camera: str | None = None, image: Image | None = None, force: bool = False
     ) -> Status:
         """Make a loaded calibration the default, or the one for a camera or an image of the shot."""
         return self._change("switch", name=name, camera=camera, image=image, force=force)
@@ -128,18 +129,20 @@ class Control(Closing):
         *,
         frames: int | None = None,
         camera: str | None = None,
-        image: int | None = None,
+        image: Image | None = None,
         lattice: bool | None = None,
         spacing: float | None = None,
         roi: tuple[slice, slice] | None = None,
         gain: float | None = None,
+        names: str | Sequence[str] | None = None,
     ) -> Candidate:
         """Find the sites in the recent frames, or the last `frames`, and fit them. Nothing changes yet.
 
-        `lattice`, `spacing`, `roi` and `gain` are those of `mikado.calibrate`.
+        The fit is of the whole shot, or of one `image`. `names` are those of a shot's images, by default the
+        ones in force. `lattice`, `spacing`, `roi` and `gain` are those of `mikado.calibrate`.
         """
         edges = roi and [edge for part in roi for edge in (part.start, part.stop)]
-        which = {"frames": frames, "camera": camera, "image": image}
+        which = {"frames": frames, "camera": camera, "image": image, "names": checked_names(names) or None}
         hints = {"lattice": lattice, "spacing": spacing, "roi": edges, "gain": gain}
         return _candidate(*self._ask("learn", run_to_watch=self.status()["run"], **which, **hints))
 

@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
+from mikado.contract.images import Image
 from mikado.contract.wire import DOUBTFUL_LABELS, Label, Result
 from mikado.contract.wire.notes import DOUBT, PARAMETERS, RESYNC, Note, amend
 from mikado.contract.wire.parameters import Parameters
@@ -48,7 +49,10 @@ class _Shot:
     start: int  # the serial number of its first result
     counted: bool  # by the service
     last_image: int = -1
-    serials: dict[int, int] = field(default_factory=dict)  # by image
+    serials: dict[Image, int] = field(default_factory=dict)  # by each image's number, and by its name
+
+    def goes_on_with(self, image: Image) -> bool:
+        return image not in self.serials if isinstance(image, str) else image > self.last_image
 
 
 @dataclass
@@ -95,16 +99,20 @@ class Inbox:
         if result.shot is None:
             self.last_trouble = result.reason or "frames carry no shot label: give `shot` when sending them."
             return
-        shot, image = camera.current, result.image or 0
-        if shot is None or shot.label != result.shot or image <= shot.last_image:
+        shot, name = camera.current, result.image_name
+        # A frame that was refused for its unknown name has no number.
+        image = name if name and result.image is None else result.image or 0
+        if shot is None or shot.label != result.shot or not shot.goes_on_with(image):
             key = result.camera, result.shot
             older = self._shots.pop(key, None) if self._unique_labels else None
             shot = camera.current = self._shots[key] = older or _Shot(result.shot, self._serial, counted)
             self._shots.move_to_end(key)
             if len(self._shots) > _MAX_SHOTS:
                 self._shots.popitem(last=False)
-        shot.last_image, shot.serials[image] = image, self._serial
-        if len(shot.serials) > _MAX_SHOTS:
+        shot.serials[image] = shot.serials[name or image] = self._serial
+        if isinstance(image, int):
+            shot.last_image = image
+        while len(shot.serials) > _MAX_SHOTS:
             del shot.serials[next(iter(shot.serials))]
 
     def _note_breaks(self, camera: _Camera, result: Result) -> None:
@@ -197,7 +205,7 @@ class Inbox:
         return item
 
     def take(
-        self, label: Label, image: int, camera: str | None, taken: dict[str, _Shot] | None = None
+        self, label: Label, image: Image, camera: str | None, taken: dict[str, _Shot] | None = None
     ) -> Result | None:
         """That image of the newest shot of that label, if it is here and not older than those `taken`."""
         if camera is None:
@@ -229,7 +237,7 @@ class Inbox:
             return False
         return shot.start <= resynced[0] and shot.label >= resynced[1]
 
-    def near_miss(self, label: Label, image: int, camera: str | None) -> str | None:
+    def near_miss(self, label: Label, image: Image, camera: str | None) -> str | None:
         """In words, what did come that nearly matches a result that did not."""
         if camera is not None and self._cameras and camera not in self._cameras:
             theirs = [name for name in self._cameras if (name, label) in self._shots]
@@ -240,7 +248,7 @@ class Inbox:
             if self._outdated(camera, shot):
                 return "one of that label came before the last resync, so it is an older shot's."
             if image not in shot.serials:
-                return f"that shot came with the images {sorted(shot.serials)[:10]}. Images count from 0."
+                return _other_images(shot, image)
             if shot.serials[image] not in self._items:
                 return "that result came, but was taken or dropped before this call. Each is handed out once."
             return None
@@ -258,6 +266,15 @@ class Inbox:
         self._cameras.clear()
         self._bytes, self._overflow, self.last_trouble = 0, 0, None
         self._first = None
+
+
+def _other_images(shot: _Shot, wanted: Image) -> str:
+    if not isinstance(wanted, str):
+        numbers = sorted(image for image in shot.serials if not isinstance(image, str))
+        return f"that shot came with the images {numbers[:10]}. Images count from 0."
+    if names := [image for image in shot.serials if isinstance(image, str)]:
+        return f"that shot came with the images {names[:10]}."
+    return "that shot's images have no names. Give --names to `mikado calibrate` or `mikado serve`."
 
 
 def _plain(label: Label) -> str:

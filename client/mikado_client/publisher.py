@@ -16,12 +16,14 @@ import zmq.utils.garbage  # now, so that its exit handler runs after ours: queue
 from numpy.typing import ArrayLike
 
 from mikado.arrays import Array
+from mikado.contract.fast_kinetics import Strips
+from mikado.contract.images import Image
 from mikado.contract.wire import FRAMES_ENDPOINT, Label, pack
 from mikado.contract.wire.crops import CROP, Crop
 from mikado.contract.wire.endpoints import full_endpoint, is_local
 from mikado.contract.wire.frames import FRAME, EstimatedNumber, as_plane, checked_labels, frame_header
 from mikado.contract.wire.keys import Folder
-from mikado.errors import MikadoError
+from mikado.errors import FrameError, MikadoError
 from mikado_client.backlog import MOST_FRAMES, Backlog
 from mikado_client.errors import ServiceUnavailable
 from mikado_client.sockets import MORE, Closing, Deadline, Socket, is_readable, open_socket
@@ -36,7 +38,8 @@ class FramePublisher(Closing):
     Frames sent while no service listens, or past `queue_mb` of backlog, are dropped. The service reports
     them as lost, by their numbers. `binning` and `region` are checked against the calibration's, and
     against those of earlier frames. `counter` is the lowest and highest number of a camera that wraps.
-    With `crop`, only the pixels that the service asks for are sent.
+    With `crop`, only the pixels that the service asks for are sent. `fast_kinetics` cuts each picture into
+    that many images, from the top down. "4x100:up" stands for four of 100 rows, from the bottom up.
     """
 
     def __init__(
@@ -51,6 +54,7 @@ class FramePublisher(Closing):
         queue_mb: float = 256,
         counter: tuple[int, int] | None = None,
         crop: bool = False,
+        fast_kinetics: int | str | None = None,
     ) -> None:
         self.endpoint = full_endpoint(endpoint)
         if not (is_local(self.endpoint) or keys or insecure):
@@ -60,6 +64,10 @@ class FramePublisher(Closing):
             )
         labels = {"camera": camera, "binning": binning, "region": region, "counter": counter}
         self._labels = checked_labels({**labels, "publisher": secrets.token_hex(6), "may_crop": crop or None})
+        self._strips = None if fast_kinetics is None else Strips.parse(fast_kinetics)
+        if self._strips and counter is not None:
+            lowest, highest = self._labels["counter"]
+            self._labels["counter"] = lowest * self._strips.images, (highest + 1) * self._strips.images - 1
         self._crops = bool(crop)
         self._backlog = Backlog(queue_mb * 2**20)
         self._first: int | None = None
@@ -122,7 +130,7 @@ class FramePublisher(Closing):
         self,
         pixels: ArrayLike,
         shot: Label | None = None,
-        image: int | None = None,
+        image: Image | None = None,
         *,
         frame: int | None = None,
         parameters: Mapping[str, Any] | None = None,
@@ -130,8 +138,12 @@ class FramePublisher(Closing):
     ) -> int:
         """Send a 2-D array, and return its number. `frame` passes on the camera's own number.
 
+        `image` is a number from 0, or a name that the service knows.
         `parameters` are named numbers and texts. They hold for this image and the later ones of its shot.
         With `copy=False`, the array must stay as it is until `wait_until_sent` has returned.
+
+        With `fast_kinetics`, `frame` counts the camera's pictures, and `image` those within a shot. Picture p
+        of n images goes out as the frames from p * n on, and the first one's number is returned.
         """
         with self._lock:
             self._check_open()
@@ -143,13 +155,16 @@ class FramePublisher(Closing):
             labels = {"frame": number, "shot": shot, "image": image, "first": first, "estimated": estimated}
             header = frame_header(array, labels, parameters)
             header.update(self._labels, sent=time.time())
-            crop = self._crop_for(array) if self._crops else None
-            if self._backlog.has_room((crop or array).size * array.itemsize):
-                self._queue(header, array, crop, copy)
+            frames = _cut(header, array, self._strips) if self._strips else [(header, array)]
+            for each in frames:
+                self._queue(*each, copy)
             self._first, self._next = first, int(number) + 1
-            return int(number)
+            return int(frames[0][0]["frame"])
 
-    def _queue(self, header: dict[str, Any], array: Array, crop: Crop | None, copy: bool) -> None:
+    def _queue(self, header: dict[str, Any], array: Array, copy: bool) -> None:
+        crop = self._crop_for(array) if self._crops else None
+        if not self._backlog.has_room((crop or array).size * array.itemsize):
+            return
         if crop:
             header["crop"], body = crop.boxes, self._backlog.add(crop.cut(array), lent=False)
         elif copy or array.nbytes < zmq.COPY_THRESHOLD or not array.flags.c_contiguous:
@@ -189,3 +204,22 @@ class FramePublisher(Closing):
     def _check_open(self) -> None:
         if self._socket.closed:
             raise MikadoError("this FramePublisher is closed. Make a new one.")
+
+
+def _cut(header: dict[str, Any], picture: Array, strips: Strips) -> list[tuple[dict[str, Any], Array]]:
+    """Each image's header and pixels. A lost picture then shows as so many lost frames."""
+    count, picture_in_shot = strips.images, header.get("image", 0)
+    if isinstance(picture_in_shot, str):
+        raise FrameError(f"a picture holds {count} images, so it cannot have one's name. Leave out `image`.")
+    try:
+        images = [strips.cut(picture, strip) for strip in range(count)]
+    except FrameError as error:
+        raise FrameError(f"the camera {error}") from None
+    frames = []
+    for strip, image in enumerate(images):
+        own = dict(header, shape=image.shape, image=picture_in_shot * count + strip)
+        own.update(frame=header["frame"] * count + strip, first=header["first"] * count)
+        if strip:
+            own.pop("estimated", None)
+        frames.append((own, image))
+    return frames

@@ -10,6 +10,7 @@ import time
 from collections.abc import Iterable
 from typing import Any, Generator, Optional, TypeVar
 
+from mikado.contract.images import Image, number_or_name
 from mikado.contract.result import POOR_FIT, describe_changes
 from mikado.contract.wire import DOUBTFUL_LABELS, RESULTS_ENDPOINT, Label, Result, ResultError
 from mikado.contract.wire.keys import Folder
@@ -98,10 +99,11 @@ class Reader(Closing):
             feed.pump()
 
     def _wait_for(
-        self, shot: Label, image: int | None, timeout: float | None, camera: str | None
+        self, shot: Label, image: Image | None, timeout: float | None, camera: str | None
     ) -> Steps[Result]:
         deadline, quiet, taken = Deadline(timeout), Deadline(self._silence), self._inbox.taken
         sync, answer_due = 0, Deadline(_SYNC_TIMEOUT)
+        image = number_or_name(image or 0)
         yield None  # tasks that start together must not outdate each other's shots
         while True:
             self._feed.pump()
@@ -111,11 +113,7 @@ class Reader(Closing):
             if self._inbox.counted and not sync:
                 sync = self._feed.sync()  # the note of a resync before this call may still be on its way
             synced = self._feed.synced >= sync
-            if (
-                synced
-                and self._feed.settled
-                and (result := self._inbox.take(shot, image or 0, camera, taken))
-            ):
+            if synced and self._feed.settled and (result := self._inbox.take(shot, image, camera, taken)):
                 return self._trusted(result)
             if not synced and deadline.passed and not answer_due.passed:
                 yield answer_due
@@ -177,7 +175,7 @@ class Reader(Closing):
         deadline: Deadline,
         quiet: Deadline,
         shot: Label | None = None,
-        image: int | None = None,
+        image: Image | None = None,
         camera: str | None = None,
     ) -> None:
         # A service that was never heard may yet start. One that fell silent gets `silence` to come back.

@@ -80,7 +80,7 @@ def test_what_cannot_be_sent_fails_in_the_driver(pixels, labels):
         (native(shape=[-2, -3]), "shape"),
         (native(data=b"short"), "length"),
         (native(v=2), "version"),
-        (native(image="first"), "image"),
+        (native(image="first one"), "image"),
         (native()[:2], "2 part"),
     ],
 )

@@ -34,19 +34,21 @@ class Controller:
         self._subscriber.forget()
         return None
 
-    def occupied(self, shot: object, image: int = 0, timeout: float = 1.0, camera: str = "") -> list:  # type: ignore[type-arg]
-        """One truth value per site. `shot` is a number or a text. A failed or missing result raises.
+    def occupied(self, shot: object, image: object = 0, timeout: float = 1.0, camera: str = "") -> list:  # type: ignore[type-arg]
+        """One truth value per site. `shot` and `image` are numbers or texts.
 
-        `camera` is needed only where the service has several.
+        A failed or missing result raises. `camera` is needed only where the service has several.
         """
         return list(self._result(shot, image, timeout, camera).occupied.tolist())
 
-    def occupation(self, shot: object, image: int = 0, timeout: float = 1.0, camera: str = "") -> list:  # type: ignore[type-arg]
+    def occupation(self, shot: object, image: object = 0, timeout: float = 1.0, camera: str = "") -> list:  # type: ignore[type-arg]
         """As `occupied`, with each site's number of atoms. A result is handed out once, to either."""
         return list(self._result(shot, image, timeout, camera).occupation.tolist())
 
-    def _result(self, shot: object, image: int, timeout: float, camera: str) -> Result:
-        return self._subscriber.wait_for(cast(Label, shot), image, timeout=timeout, camera=camera or None)
+    def _result(self, shot: object, image: object, timeout: float, camera: str) -> Result:
+        return self._subscriber.wait_for(
+            cast(Label, shot), cast(Label, image), timeout=timeout, camera=camera or None
+        )
 
 
 def main() -> None:

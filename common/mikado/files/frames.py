@@ -34,7 +34,7 @@ class LabelledFrame(NamedTuple):
 
 def labels_of(file: FrameFile, run: Run, index: int) -> tuple[Shot, int | None]:
     if file.stack.labels is not None:
-        return file.stack.labels.get(index, (None, None))  # a live recording may have lost the frame
+        return file.own_labels(index)
     return divmod(run.offset + index, run.images_per_shot)
 
 
@@ -113,13 +113,14 @@ def read_frames(
     paths: Paths,
     *,
     key: str | None = None,
-    image: int | None = None,
+    image: int | str | None = None,
     images_per_shot: int | None = None,
     frame_axis: FrameAxis | None = None,
     limit: int | None = None,
     frame_height: int | None = None,
     image_names: str | Sequence[str] | None = None,
     split_stack: bool | None = None,
+    fast_kinetics: int | str | None = None,
 ) -> Frames:
     """The frames in files, folders and globs, shot by shot. Raises `FrameError` if one is unreadable.
 
@@ -130,9 +131,13 @@ def read_frames(
     The others are for files that do not state their order. `frame_height` cuts a text file into frames.
     `image_names` lists the words in the files' names that tell the images of a shot apart, in the order of
     exposure. `split_stack` says whether a shot may go on in the next file.
+
+    `fast_kinetics` cuts each picture into that many images, from the top down. "4x100:up" stands for four
+    of 100 rows, from the bottom up. `limit` then counts the pictures.
     """
+    words = listed(image_names)
     choice = Choice(
-        key, image, images_per_shot, frame_axis, limit, frame_height, listed(image_names), split_stack
+        key, image, images_per_shot, frame_axis, limit, frame_height, words, split_stack, fast_kinetics
     )
     return chosen_frames(paths, choice)
 

@@ -2,11 +2,13 @@
 
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 from mikado.arrays import Array
-from mikado.errors import FrameError
+from mikado.contract.fast_kinetics import Strips
+from mikado.contract.images import Image, image_number, number_or_name
+from mikado.errors import FrameError, MikadoError
 from mikado.limits import MAX_PIXELS
 
 FrameAxis = Literal["first", "last"]
@@ -29,17 +31,21 @@ class Choice:
     """Which frames to take. The fields are the arguments of `read_frames`."""
 
     key: str | None = None
-    image: int | None = None
+    image: Image | None = None
     images_per_shot: int | None = None
     frame_axis: FrameAxis | None = None
     limit: int | None = None
     frame_height: int | None = None
     image_names: tuple[str, ...] = ()
     split_stack: bool | None = None
+    fast_kinetics: int | str | None = None
 
     def __post_init__(self) -> None:
+        # A name is checked once it has become a number.
+        image = None if self.image is None else number_or_name(self.image)
+        number = None if isinstance(image, str) else image
         for flag, value, least in (
-            ("--image", self.image, 0),
+            ("--image", number, 0),
             ("--images-per-shot", self.images_per_shot, 1),
             ("--limit", self.limit, 1),
             ("--frame-height", self.frame_height, 1),
@@ -53,12 +59,45 @@ class Choice:
             raise FrameError(
                 f"--image-names is {','.join(words)}. Give a word for each image, as in pre,post."
             )
-        if words and self.images_per_shot not in (None, len(words)):
+        strips = self.strips.images if self.strips else 1
+        if self.images_per_shot and self.images_per_shot % strips:
+            raise FrameError(
+                f"--images-per-shot is {self.images_per_shot}, but each picture holds {strips} images. "
+                f"Leave it out, or give a multiple of {strips}."
+            )
+        if words and self.images_per_shot not in (None, len(words) * strips):
             raise FrameError(f"--image-names lists {len(words)} images. Leave out --images-per-shot.")
-        if self.images_per_shot and (self.image or 0) >= self.images_per_shot:
+        if self.images_per_shot and (number or 0) >= self.images_per_shot:
             raise FrameError(
                 f"--image is {self.image}, but images count from 0. Give 0 to {self.images_per_shot - 1}."
             )
+
+    @property
+    def strips(self) -> Strips | None:
+        return None if self.fast_kinetics is None else Strips.parse(self.fast_kinetics)
+
+    @property
+    def image_number(self) -> int | None:
+        """Of the wanted image. The words that tell the images' files apart serve as their names."""
+        return self._number_among(() if self.strips else self.image_names)
+
+    def named(self, names: Sequence[str]) -> "Choice":
+        """With `image` as a number, where the images have these names, as from a calibration."""
+        known = self.image in names or not self.image_names
+        return replace(self, image=self._number_among(names) if known else self.image_number)
+
+    def of_pictures(self) -> "Choice":
+        """The choice of the whole pictures, where `fast_kinetics` cuts each into images."""
+        if not self.strips:
+            return self
+        per_shot = self.images_per_shot and self.images_per_shot // self.strips.images
+        return replace(self, image=None, images_per_shot=per_shot, fast_kinetics=None)
+
+    def _number_among(self, names: Sequence[str]) -> int | None:
+        try:
+            return None if self.image is None else image_number(self.image, names)
+        except MikadoError as error:
+            raise FrameError(f"--image: {error}") from None
 
 
 def listed(words: str | Sequence[str] | None) -> tuple[str, ...]:

@@ -26,8 +26,10 @@ Key = Annotated[
     ),
 ]
 Image = Annotated[
-    int | None,
-    typer.Option("--image", metavar="K", help="Take only this image of each shot, counted from 0."),
+    str | None,
+    typer.Option(
+        "--image", metavar="K", help="Take only this image of each shot: a name, or a number from 0."
+    ),
 ]
 ImagesPerShot = Annotated[
     int | None, typer.Option("--images-per-shot", metavar="N", help="How many frames in a row make one shot.")
@@ -61,6 +63,15 @@ SplitStack = Annotated[
         help="Whether a shot may go on in the next file. By default, the files' names tell.",
     ),
 ]
+FastKinetics = Annotated[
+    str | None,
+    typer.Option(
+        "--fast-kinetics",
+        metavar="N",
+        help="Cut each picture into N images, from the top down. "
+        "4x100:up is four of 100 rows, from the bottom up.",
+    ),
+]
 CalibrationFile = Annotated[
     Path, typer.Option("--calibration", "-c", metavar="CAL", help="A typed .toml or a fitted .npz.")
 ]
@@ -74,6 +85,7 @@ _FIELDS_OF_A_CHOICE = {
     "frame_height": FrameHeight,
     "image_names": ImageNames,
     "split_stack": SplitStack,
+    "fast_kinetics": FastKinetics,
 }
 
 

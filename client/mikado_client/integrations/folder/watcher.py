@@ -47,6 +47,7 @@ def watch_folder(
     images_per_shot: int | None = None,
     frame_axis: FrameAxis | None = None,
     frame_height: int | None = None,
+    fast_kinetics: int | str | None = None,
     labels: bool = True,
     new_only: bool = False,
     again: bool = False,
@@ -66,7 +67,9 @@ def watch_folder(
         raise MikadoError("settle and patience are seconds from 0, and rate is frames a second above 0.")
     if new_only and again:
         raise MikadoError("--new-only skips the files that --again would send. Give one of them.")
-    choice = Choice(key, None, images_per_shot, frame_axis, frame_height=frame_height)
+    choice = Choice(
+        key, None, images_per_shot, frame_axis, frame_height=frame_height, fast_kinetics=fast_kinetics
+    )
     pattern = Names(names)
     try:
         with closing(Ledger(root)) as ledger:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mikado.arrays import Array
+from mikado.contract.images import is_name
 from mikado.contract.wire.crops import Crop
 from mikado.contract.wire.packing import (
     MAX_HEADER_BYTES,
@@ -60,6 +61,7 @@ class Frame:
     parameters: Parameters | None = None
     may_crop: bool | None = None  # its publisher takes requests for a crop
     crop: Crop | None = None  # then `pixels` is flat, and holds these boxes alone
+    image_name: str | None = None  # sent in place of the image's number, which the service then looks up
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -89,6 +91,10 @@ def as_label(value: Any) -> Label | None:
     return value if type(value) is int and -(2**63) <= value < 2**63 else as_short_text(value)
 
 
+def _image(value: Any) -> Label | None:
+    return value if type(value) is str and is_name(value) else _count(value)
+
+
 def _seconds(value: Any) -> float | None:
     return float(value) if type(value) in (int, float) and 0 <= value < 1e11 else None
 
@@ -112,7 +118,7 @@ _TRUTH = (lambda value: value if type(value) is bool else None), "true or false"
 _LABELS: dict[str, tuple[Callable[[Any], Any], str]] = {
     "frame": _COUNT,
     "shot": (as_label, f"a whole number or {_TEXT[1]}"),
-    "image": _COUNT,
+    "image": (_image, f"{_COUNT[1]}, or an image's name"),
     "camera": _TEXT,
     "publisher": _TEXT,
     "first": _COUNT,
@@ -233,6 +239,7 @@ def _read_foreign(frame: Frame, parts: Sequence[Buffer]) -> None:
         raise ProtocolError("the frame's header is not valid JSON. Send it with send_json.") from None
     # These headers were not written for us: a key of the same name may mean something else.
     _read_labels(frame, {key: header.get(key) for key in ("frame", "shot", "image")})
+    frame.image_name = None
     topic = bytes(parts[0][:MAX_LABEL_LENGTH]).decode(errors="replace") if len(parts) == 3 else None
     frame.tag = topic or as_short_text(header.get("msg"))
     if parts[-1][:2] == b"\xff\xd8" and "dtype" not in header:
@@ -249,7 +256,7 @@ def _read_labels(frame: Frame, header: dict[str, Any]) -> str | None:
             checked = check(value)
             if checked is None:
                 mistake = f"the frame's {key} = {shown(value)} should be {expected}."
-            setattr(frame, key, checked)
+            setattr(frame, "image_name" if key == "image" and type(checked) is str else key, checked)
     return mistake
 
 

@@ -92,6 +92,7 @@ class Result:
         self.frame: int | None = get("frame")
         self.shot: Label | None = get("shot")
         self.image: int | None = get("image")
+        self.image_name: str | None = get("image_name")
         self.calibration: str | None = get("calibration")
         self.reason: str | None = get("reason")
         self.flags: tuple[str, ...] = tuple(get("flags", ()))

@@ -29,7 +29,22 @@ def arrange(
 
     `past_limit` names the later files, which were not opened. They may still show how the images are named.
     """
-    placed = with_placements(list(surveyed), choice)
+    files, wanted = list(surveyed), choice.image_number
+    if choice.strips:
+        runs, problems = _arrange_whole(files, choice.of_pictures(), past_limit)
+        runs = _images_in(runs, files, choice.strips.images, wanted)
+    else:
+        runs, problems = _arrange_whole(files, choice, past_limit)
+    if not runs and not problems:
+        raise FrameError(f"the files hold no image {wanted} of any shot. Images count from 0.")
+    return runs, problems
+
+
+def _arrange_whole(
+    surveyed: list[Contents], choice: Choice, past_limit: Sequence[str]
+) -> tuple[list[Run], list[Contents]]:
+    """The frames as the files hold them, uncut."""
+    placed = with_placements(surveyed, choice)
     for file in placed:
         for message in () if file.passed_over else file.remarks:
             remark_once(message)
@@ -42,9 +57,38 @@ def arrange(
         else:
             say_guesses(files, past_limit, choice)
             sequence.add_in_turn(files)
-    if not sequence.runs and not sequence.problems:
-        raise FrameError(f"the files hold no image {choice.image} of any shot. Images count from 0.")
     return sequence.runs, sequence.problems
+
+
+def _images_in(
+    pictures: Iterable[Run], files: Iterable[Contents], strips: int, wanted: int | None
+) -> list[Run]:
+    """All the images, or the `wanted` one of each shot. Strip k of picture p is frame p * strips + k."""
+    labels = {file.source: dict(file.images) for file in files if file.images is not None}
+    runs = []
+    for run in pictures:
+        offset, per_shot = run.offset * strips, run.images_per_shot * strips
+        indices: Sequence[int]
+        if run.source in labels:
+            indices = _images_in_labelled(run.indices, labels[run.source], strips, wanted)
+        else:
+            indices = range(run.indices[0] * strips, (run.indices[-1] + 1) * strips)
+            if wanted is not None:
+                first = (wanted - offset - indices[0]) % per_shot
+                indices = indices[first::per_shot] if wanted < per_shot else ()
+        if indices:
+            runs.append(run._replace(indices=indices, offset=offset, images_per_shot=per_shot))
+    return runs
+
+
+def _images_in_labelled(
+    pictures: Sequence[int], labels: dict[int, int | None], strips: int, wanted: int | None
+) -> list[int]:
+    """In a recording, each picture has its own label, which counts the pictures of its shot."""
+    if wanted is None:
+        return [picture * strips + strip for picture in pictures for strip in range(strips)]
+    label, strip = divmod(wanted, strips)
+    return [picture * strips + strip for picture in pictures if labels[picture] == label]
 
 
 def _groups(files: list[Contents]) -> list[list[Contents]]:
@@ -103,7 +147,7 @@ class _Sequence:
                 check_shots([file for file in files if not file.passed_over][:count], asked)
 
     def _add_file(self, file: Contents, count: int, offset: int, per_shot: int) -> None:
-        wanted = self._choice.image
+        wanted = self._choice.image_number
         indices: Sequence[int] = range(count)
         if file.images is not None:
             indices = [index for index, image in file.images[:count] if wanted in (None, image)]
@@ -133,7 +177,7 @@ class _Sequence:
         if choice.images_per_shot and count % per_shot:
             raise FrameError(f"{name} starts a stack of {_ragged(count, per_shot, self.frames)}")
         for slot, (_, file, index) in slots.items():
-            if not file.problem and choice.image in (None, slot % per_shot):
+            if not file.problem and choice.image_number in (None, slot % per_shot):
                 self._add_frame(file, index, self.shots * per_shot + slot - index, per_shot)
         self.frames += count
         self.shots += count // per_shot
@@ -213,7 +257,7 @@ def _disagreement(stated: int, choice: Choice) -> str | None:
     asked = choice.images_per_shot
     if asked and asked % stated and stated % asked:
         return _other_shots(stated, asked)
-    return None if asked else _lacks_image(stated if stated > 1 else None, choice.image)
+    return None if asked else _lacks_image(stated if stated > 1 else None, choice.image_number)
 
 
 def _misfit(file: Contents, count: int, choice: Choice, spanning: bool, last: bool) -> str | None:
@@ -222,7 +266,7 @@ def _misfit(file: Contents, count: int, choice: Choice, spanning: bool, last: bo
     if file.images is not None:
         return "has its own shot and image labels. Leave out --images-per-shot." if asked else None
     if not asked:
-        return _lacks_image(own, choice.image)
+        return _lacks_image(own, choice.image_number)
     # A file of one shot may hold several loadings.
     if own and asked != own and (file.frames > own or own % asked):
         return _other_shots(own, asked)

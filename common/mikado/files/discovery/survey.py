@@ -30,11 +30,12 @@ def _look_into(source: Source, choice: Choice, held: dict[str, FrameFile] | None
                 stack, status = file.stack, os.stat(source.path)
                 if not stack.count:
                     raise FrameError("holds no frames. Copy or save it again.")
+                shape = file.frame_shape
                 if stack.verify:
                     stack.verify()
             if file.format in _GENERAL_FORMATS and not (choice.key or choice.frame_axis):
                 _refuse_labels(file)
-            first_shape = stack.shape or _first_shape(file)
+            first_shape = shape or _first_shape(file)
             if stack.live and held is not None:
                 held[source.path] = file
                 resources.pop_all()
@@ -49,7 +50,7 @@ def _look_into(source: Source, choice: Choice, held: dict[str, FrameFile] | None
         source,
         stamp,
         stack.count,
-        stack.shape,
+        shape,
         stack.images_per_shot,
         images,
         first_shape,

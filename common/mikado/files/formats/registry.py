@@ -16,7 +16,7 @@ from mikado.errors import FrameError
 from mikado.files.blame import blaming
 from mikado.files.formats.containers import interleave
 from mikado.files.remarks import holding_remarks
-from mikado.files.stack import Choice, NotFrames, Source, Stack, check_shape, listed
+from mikado.files.stack import Choice, NotFrames, Shot, Source, Stack, check_shape, listed
 
 _SUFFIXES = {
     "npy": ".npy",
@@ -47,11 +47,16 @@ def is_text(path: str) -> bool:
 
 
 class FrameFile:
-    """One open file, whose frames come out as fresh arrays in C order and native byte order."""
+    """One open file, whose frames come out as fresh arrays in C order and native byte order.
+
+    Its `stack` holds the pictures as they were saved. In fast kinetics, each of those is several frames.
+    """
 
     def __init__(self, path: str, name: str, choice: Choice) -> None:
         self.name = name
         self._resources = ExitStack()
+        self._strips = choice.strips
+        self._last_picture: tuple[int, Array] | None = None  # so that its strips take one reading
         with blaming(name):
             module = FORMATS.get(os.path.splitext(path)[1].lower())
             if module is None:
@@ -61,7 +66,7 @@ class FrameFile:
                 raise (NotFrames if notes else FrameError)("is empty. Copy or save it again.")
             self.format = module
             try:
-                self.stack: Stack = self._open(Path(path), choice)
+                self.stack: Stack = self._open(Path(path), choice.of_pictures())
             except BaseException:
                 self.close()
                 raise
@@ -83,7 +88,34 @@ class FrameFile:
             )
         return stack
 
+    @property
+    def frame_shape(self) -> tuple[int, ...] | None:
+        """None where it may differ from frame to frame."""
+        shape = self.stack.shape
+        return self._strips.shape_in(shape) if self._strips and shape else shape
+
+    def own_labels(self, index: int) -> tuple[Shot, int | None]:
+        """A frame's shot and image, in a file that has `stack.labels`."""
+        assert self.stack.labels is not None
+        strips = self._strips.images if self._strips else 1
+        picture, strip = divmod(index, strips)
+        if picture not in self.stack.labels:  # a live recording may have lost it
+            return None, None
+        shot, image = self.stack.labels[picture]
+        if self._strips and picture not in self.stack.doubtful:
+            return picture if shot is None else shot, (image or 0) * strips + strip
+        return shot, image
+
     def read(self, index: int) -> Array:
+        if self._strips is None:
+            return self._read_picture(index)
+        picture, strip = divmod(index, self._strips.images)
+        if self._last_picture is None or self._last_picture[0] != picture:
+            self._last_picture = picture, self._read_picture(picture)
+        with blaming(self.name):
+            return self._strips.cut(self._last_picture[1], strip).copy()
+
+    def _read_picture(self, index: int) -> Array:
         with blaming(self.name if self.stack.count == 1 else f"frame {index} of {self.name}"):
             pixels = np.asarray(self.stack.read(index))
             check_shape(pixels.shape)

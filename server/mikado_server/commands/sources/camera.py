@@ -24,7 +24,7 @@ _log = logging.getLogger("mikado_client.integrations")
 
 Name = Annotated[str | None, typer.Option("--camera", help="The camera's name, for the service's routes.")]
 Insecure = Annotated[bool, typer.Option("--insecure", help="Publish beyond this computer with no keys.")]
-Count = Annotated[int | None, typer.Option(min=1, metavar="N", help="End after N frames.")]
+Count = Annotated[int | None, typer.Option(min=1, metavar="N", help="End after N pictures.")]
 Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE", help="Set one of the camera's properties. Repeatable."),
@@ -49,6 +49,7 @@ def folder(
     images_per_shot: frame_options.ImagesPerShot = None,
     frame_axis: frame_options.FrameAxis = None,
     frame_height: frame_options.FrameHeight = None,
+    fast_kinetics: frame_options.FastKinetics = None,
     labels: Annotated[bool, typer.Option(help="Label frames by file name, or let the service count.")] = True,
     new_only: Annotated[bool, typer.Option("--new-only", help="Skip the files that are there now.")] = False,
     again: Annotated[bool, typer.Option("--again", help="Forget what was sent from this folder.")] = False,
@@ -74,6 +75,7 @@ def folder(
             images_per_shot=images_per_shot,
             frame_axis=frame_axis,
             frame_height=frame_height,
+            fast_kinetics=fast_kinetics,
             labels=labels,
             new_only=new_only,
             again=again,
@@ -92,6 +94,7 @@ def micromanager(
         typer.Option(metavar="X Y WIDTH HEIGHT", help="The region to read, as Micro-Manager gives it."),
     ] = None,
     count: Count = None,
+    fast_kinetics: frame_options.FastKinetics = None,
     frames: FramesOption = FRAMES_ENDPOINT,
     name: Name = None,
     keys: KeysOption = None,
@@ -119,7 +122,13 @@ def micromanager(
                 core.setROI(*roi)
             binning, region = _micromanager_geometry(core)
             with FramePublisher(
-                frames, camera=name, binning=binning, region=region, keys=keys, insecure=insecure
+                frames,
+                camera=name,
+                binning=binning,
+                region=region,
+                keys=keys,
+                insecure=insecure,
+                fast_kinetics=fast_kinetics,
             ) as publisher:
                 _publish(micromanager_frames(core), publisher, count)
         finally:
@@ -152,6 +161,7 @@ def pylablib(
     ] = None,
     settings: Settings = None,
     count: Count = None,
+    fast_kinetics: frame_options.FastKinetics = None,
     frames: FramesOption = FRAMES_ENDPOINT,
     name: Name = None,
     keys: KeysOption = None,
@@ -170,7 +180,13 @@ def pylablib(
             device.set_device_variable(key, value)  # apply_settings would ignore a misspelt name
         binning, region = _pylablib_geometry(device)
         with FramePublisher(
-            frames, camera=name, binning=binning, region=region, keys=keys, insecure=insecure
+            frames,
+            camera=name,
+            binning=binning,
+            region=region,
+            keys=keys,
+            insecure=insecure,
+            fast_kinetics=fast_kinetics,
         ) as publisher:
             _publish(pylablib_frames(device), publisher, count)
 
