@@ -95,8 +95,11 @@ STATISTICS = [scan, fidelity, bit_strings, correlation, radial_profile]
         np.linspace(0, 1, 600),
         np.random.default_rng(0).permutation(np.geomspace(1, 9, 600)),
         np.repeat(["up", "down"], 300).astype(object),
+        np.arange(600),
+        np.linspace(0, 1, 600).round(3) ** 2,
+        np.random.default_rng(0).permutation(np.linspace(0, 1, 600) ** 2),
     ],
-    ids=["two", "many", "each once", "logarithmic", "texts"],
+    ids=["two", "many", "each once", "logarithmic", "texts", "steps of 1", "uneven", "uneven and shuffled"],
 )
 def test_every_statistic_says_that_it_pools_settings(statistic, values):
     (warning,) = statistic(dataset(ATOMS, 3, t=values)).warnings
@@ -106,6 +109,7 @@ def test_every_statistic_says_that_it_pools_settings(statistic, values):
 @pytest.mark.parametrize("statistic", STATISTICS)
 def test_every_statistic_says_that_it_pools_scans_and_minds_no_reading_counter_or_rounding(statistic):
     others = {"kelvin": np.random.default_rng(0).random(600), "count": np.arange(600.0)}
+    others |= {"Shot No.": np.arange(600) + 17, "timestamp": np.cumsum(others["kelvin"])}
     others["power"] = np.tile([0.3, 0.1 + 0.2], 300)
     assert statistic(dataset(ATOMS, 3, **others)).warnings == ()
     (warning,) = statistic(dataset(ATOMS, 3, scan=np.arange(600) // 200)).warnings

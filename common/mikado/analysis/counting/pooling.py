@@ -1,15 +1,23 @@
 """Says when a statistic mixes shots that were taken under different conditions."""
 
+import re
 from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mikado.analysis.data.dataset import RENAMED
 from mikado.analysis.settings import Settings, names_of
 from mikado.arrays import Array
 
 _EVEN_WITHIN = 0.01  # of a step, for settings that were saved with few digits
+_FEWEST_FOR_A_TREND = 7  # so many readings all rise or all fall once in 2,500 runs
+_COUNTER = re.compile(
+    "(shot|run|frame|sequence|seq|iteration|iter|repetition|repeat|rep|trial)?"
+    "(counter|count|number|num|no|nr|index|idx|id)?|(unix|epoch)?(time)?stamp|(unix|epoch)time",
+    re.IGNORECASE,
+)
 
 
 def pooling(data: xr.Dataset, by: Collection[str] = (), point: Array | None = None) -> list[str]:
@@ -27,21 +35,21 @@ def pooling(data: xr.Dataset, by: Collection[str] = (), point: Array | None = No
                 f"the shots of {len(scans):,} scans are pooled. For the last, give --where scan={last}."
             )
     others = [name for name in data.attrs.get("parameters", ()) if name not in (*by, "scan") and name in data]
-    if pooled := [name for name in others if _is_pooled(data[name].values, point)]:
+    if pooled := [name for name in others if _is_pooled(name, data[name].values, point)]:
         subject = "each point pools" if by else "these figures pool"
         found.append(f"{subject} several settings of {', '.join(pooled):.200}. Pick one with --where.")
     return found
 
 
-def _is_pooled(values: Array, point: Array) -> bool:
+def _is_pooled(name: str, values: Array, point: Array) -> bool:
     """Whether the experiment set this parameter to several values within one point.
 
-    Settings come again, or lie in even steps. A reading such as a temperature does neither.
+    Settings come again, go one way, or follow a formula. A reading such as a temperature does none of these.
     """
     if values.dtype.kind in "fiub":
         settings = Settings(values)
         places, count = settings.places, len(settings.values)
-        stepped = _is_evenly_stepped(settings.values) and not _counts_the_shots(values)
+        stepped = _are_scanned_once(name, values, settings.values)
     else:
         places, texts = pd.factorize(values)
         count, stepped = len(texts), False
@@ -55,15 +63,31 @@ def _is_pooled(values: Array, point: Array) -> bool:
     return bool((one_of_each_point[point] != places).any())
 
 
-def _is_evenly_stepped(settings: Array) -> bool:
-    """Whether most steps are alike, on a linear or a logarithmic axis. Shots may have been lost."""
+def _are_scanned_once(name: str, values: Array, settings: Array) -> bool:
+    """Whether numbers that do not come again were set all the same. `settings` are the sorted ones."""
+    steps = np.diff(values[np.isfinite(values)].astype(float))
+    if (steps > 0).all() and _names_a_counter(name):
+        return False
+    goes_one_way = len(settings) >= _FEWEST_FOR_A_TREND and ((steps >= 0).all() or (steps <= 0).all())
+    return bool(goes_one_way or _follow_a_formula(settings))
+
+
+def _follow_a_formula(settings: Array) -> bool:
+    """Whether most steps are alike or change smoothly, on a linear or a logarithmic axis.
+
+    Shots may have been lost, and the settings may have been taken in a random order.
+    """
     for axis in settings, np.log(settings[settings > 0]):
         steps = np.diff(axis)
         if len(steps) and np.isclose(steps, np.median(steps), rtol=_EVEN_WITHIN, atol=0).mean() > 0.5:
             return True
+        between_neighbours = (steps[:-2] + steps[2:]) / 2
+        smooth = np.isclose(steps[1:-1], between_neighbours, rtol=_EVEN_WITHIN, atol=0)
+        if len(smooth) and smooth.mean() > 0.5:
+            return True
     return False
 
 
-def _counts_the_shots(values: Array) -> bool:
-    steps = np.diff(values[np.isfinite(values)].astype(float))
-    return bool((steps > 0).all() and (steps == 1).sum() > len(steps) / 2)
+def _names_a_counter(name: str) -> bool:
+    """The values cannot tell a count of the shots from a scan of 0, 1, 2 pulses, so the name has to."""
+    return bool(_COUNTER.fullmatch(re.sub(r"[\W_]", "", name.removeprefix(RENAMED))))
