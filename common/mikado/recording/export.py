@@ -31,15 +31,16 @@ _ALWAYS = {
 }  # fmt: skip
 _OK = {"method": _TEXT, "atoms": "i8", "threshold": "f8", "misfit": "f8", "detect_ms": "f8"}
 _NOT_OK = {"reason": _TEXT}
+_NAMES = {"image_name": _TEXT}  # only where some image has one
 _PARAMETER = "parameter:"
 _ARRAYS = "occupied", "brightness", "probability", "shift"
 _MAX_PARAMETERS = 1000
 _BUFFER_BYTES = 16 * 2**20
 
 
-def _version(*, parameters: bool, occupation: bool, column_of_drops: bool = False) -> int:
+def _version(*, parameters: bool, occupation: bool, names: bool, column_of_drops: bool = False) -> int:
     """The lowest that holds what the export has, for the programs that read only that."""
-    return 3 if occupation or column_of_drops else 2 if parameters else 1
+    return 3 if occupation or names or column_of_drops else 2 if parameters else 1
 
 
 def _calibrations(recording: Recording) -> Iterator[Calibration]:
@@ -76,14 +77,18 @@ def _parameter_cell(value: Value | None, dtype: Any) -> str:
 def write_csv(recording: Recording, results: Iterable[RecordedResult], path: Path, quantity: Quantity) -> int:
     """One row per result, and one column per site of the largest calibration. Returns the rows' count."""
     width = max((len(calibration.sites) for calibration in _calibrations(recording)), default=0)
-    labels = [*_ALWAYS, "reason", "method", "detect_ms", _MARK]
+    names = _NAMES if recording.has_image_names() else {}
+    labels = [*_ALWAYS, *names, "reason", "method", "detect_ms", _MARK]
     if dropped := recording.dropped()[0]:
         labels.append(DROPPED)
     numbers = ["atoms", "threshold", "misfit", "shift_row", "shift_column"]
     numbers += [f"{quantity}_{site}" for site in range(width)]
     count, parameters = 0, _parameter_types(recording)
     version = _version(
-        parameters=bool(parameters), occupation=quantity == "occupation", column_of_drops=bool(dropped)
+        parameters=bool(parameters),
+        occupation=quantity == "occupation",
+        names=bool(names),
+        column_of_drops=bool(dropped),
     )
     # The byte-order mark makes Excel read UTF-8.
     with path.open("w", newline="", encoding="utf-8-sig") as file:
@@ -122,22 +127,23 @@ def write_hdf5(recording: Recording, results: Iterable[RecordedResult], path: Pa
     parameters = _parameter_types(recording)
     counts_atoms = any(calibration.occupation for calibration in _calibrations(recording))
     arrays = (*_ARRAYS, "occupation") if counts_atoms else _ARRAYS
+    names = _NAMES if recording.has_image_names() else {}
     with new_hdf5(path) as (file, check):
-        file.attrs[_MARK] = _version(parameters=bool(parameters), occupation=counts_atoms)
+        file.attrs[_MARK] = _version(parameters=bool(parameters), occupation=counts_atoms, names=bool(names))
         file.attrs[DROPPED] = recording.dropped()[0]
         tables, others = file.create_group("ok", track_order=True), file.create_group("not_ok")
-        _append(others, _ALWAYS | _NOT_OK, parameters, [])
+        _append(others, _ALWAYS | names | _NOT_OK, parameters, [])
 
         def flush() -> None:
             for identity, rows in waiting.items():
                 if not identity:
-                    _append(others, _ALWAYS | _NOT_OK, parameters, rows)
+                    _append(others, _ALWAYS | names | _NOT_OK, parameters, rows)
                     continue
                 if identity not in tables:
                     data = recording.calibration(identity)
                     tables[f"{identity}/sites"] = Calibration.from_bytes(data).sites
                     tables[f"{identity}/calibration_file"] = np.frombuffer(data, np.uint8)
-                _append(tables[identity], _ALWAYS | _OK, parameters, rows)
+                _append(tables[identity], _ALWAYS | names | _OK, parameters, rows)
                 for name in arrays:
                     _extend(tables[identity], name, np.array([getattr(row["result"], name) for row in rows]))
             waiting.clear()

@@ -102,6 +102,13 @@ class Recording:
                 if parameters := msgpack.unpackb(header).get("parameters"):
                     yield parameters
 
+    def has_image_names(self) -> bool:
+        """Whether any result carries the name of its image."""
+        query = "SELECT header FROM results WHERE instr(header, ?)"
+        with self._explained():
+            headers = self._query(query, msgpack.packb("image_name"))
+            return any("image_name" in msgpack.unpackb(header) for (header,) in headers)
+
     def frame_ids(self) -> list[int]:
         """The ids of the results whose raw frame is kept, oldest first."""
         return [row for (row,) in self._query("SELECT id FROM frames ORDER BY id")]

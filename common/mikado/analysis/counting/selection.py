@@ -9,7 +9,7 @@ import xarray as xr
 from mikado.analysis.counting.readings import MASKED
 from mikado.analysis.counting.registration import STILL, Registration
 from mikado.analysis.data.geometry import positions
-from mikado.analysis.data.images import Image, image_number, image_places
+from mikado.analysis.data.images import Image, image_numbers, image_places
 from mikado.analysis.data.shots import DISTRUSTED, OK, STATUSES
 from mikado.arrays import Array
 from mikado.errors import MikadoError
@@ -87,9 +87,10 @@ class Selection:
         check_data_set(data)
         self.data, self.images = data, list(images)
         self.conditions = [
-            (image_number(data, image), site_places(data, sites), reading)
+            (image, site_places(data, sites), reading)
             for reading, given in ((1, filled), (0, empty))
-            for image, sites in (given or {}).items()
+            for listed, sites in (given or {}).items()
+            for image in image_numbers(data, listed)
         ]
         self._read = sorted({*images, *(image for image, *_ in self.conditions)})
         self._places = image_places(data, self._read)

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from mikado.analysis.data import geometry
+from mikado.analysis.data.images import BACKGROUND, NAME, image_coordinates
 from mikado.analysis.data.lazy import Atoms, SiteValues
 from mikado.analysis.data.parameters import Parameters, shot_parameters
 from mikado.analysis.data.shots import OK, STATUSES, Shots, group_shots, statuses
@@ -24,6 +25,7 @@ RENAMED = "parameter_"  # goes before a parameter's name where the data set uses
 _OWN_NAMES = {
     *("shot", "image", "site", "axis", "row", "column", "i", "j", "file", "published", *QUANTITIES),
     *("atoms", "status", "flags", "calibration", "shift", "threshold", "misfit", "site_source"),
+    *(NAME, BACKGROUND),
 }
 
 
@@ -65,9 +67,13 @@ def labelled(
         **{name: (images, by_image(name)) for name in ("threshold", "misfit")},
         "shift": ((*images, "axis"), shift),
     }
+    along_images, about_names = _image_coordinates(
+        rows, shots, [sites, *(each for each, _ in tables.values())]
+    )
+    warnings += about_names
     coordinates: dict[str, Any] = {
         "shot": pd.Index(shots.labels, shots.labels.dtype),
-        "image": shots.images,
+        **along_images,
         "axis": ["row", "column"],
         **_site_coordinates(sites),
         **{name: xr.Variable("shot", values, fastpath=True) for name, values in by_shot.items()},
@@ -83,6 +89,22 @@ def labelled(
     attributes: dict[str, Any] = {"source": str(path), "parameters": names, "warnings": warnings}
     attributes |= {f"images_{name}": count for name, count in zip(STATUSES, counts, strict=True)}
     return xr.Dataset(variables, coordinates, attributes)
+
+
+def _image_coordinates(
+    rows: pd.DataFrame, shots: Shots, readings: list[Readings]
+) -> tuple[dict[str, Any], list[str]]:
+    """Results that carry their images' names go before the names that a calibration has."""
+    carried, image = rows["image_name"].astype("category").cat, rows["image"].to_numpy()
+    codes = carried.codes.to_numpy()
+    names = [
+        (number, name)
+        for code, name in enumerate(carried.categories)
+        if name
+        for number in pd.unique(image[codes == code]).tolist()
+    ]
+    names = names or [pair for each in readings for pair in enumerate(each.image_names)]
+    return image_coordinates(shots.images, names, {image for each in readings for image in each.backgrounds})
 
 
 def _by_shot(
@@ -129,7 +151,11 @@ def of_camera(results: Results, camera: str | None, path: Path) -> Results:
         )
     ours = rows["camera"] == camera
     # An illegible message belongs to no shot, and must not cut one in two.
-    illegible = ours & (rows["status"] != OK) & rows["shot"].isna() & rows["shot"].notna().any()
+    illegible = rows["shot"].isna() & rows["shot"].notna().any()
+    illegible |= (
+        (rows["image"] < 0) & rows["image_name"].notna() & (rows["image_name"] != "")
+    )  # a misspelt one
+    illegible &= ours & (rows["status"] != OK)
     if illegible.any() or not ours.all():
         return replace(
             results, rows=rows[ours & ~illegible], unplaced=results.unplaced + int(illegible.sum())
@@ -152,8 +178,7 @@ def _sites(
     else:
         given = choice if isinstance(choice, Calibration) else Calibration.load(choice)
         chosen = given.identity
-        sites = replace(next(iter(used.values())), positions=given.sites, cells=given.cells)
-        sites.sites = len(given.sites)
+        sites = used.get(chosen, next(iter(used.values()))).made_with(given)
         if chosen in used and used[chosen].sites != sites.sites:
             raise MikadoError(
                 f"that calibration has {sites.sites:,} sites, but the results {used[chosen].sites:,}. "

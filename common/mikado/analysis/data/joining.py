@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from mikado.analysis.data import geometry
+from mikado.analysis.data.images import background_images, image_coordinates, image_names
 from mikado.analysis.data.lazy import Joined, Piece
 from mikado.analysis.data.parameters import first_disagreement, merged_values
 from mikado.analysis.data.shots import MISSING, OK, STATUSES
@@ -54,9 +55,10 @@ def joined(parts: Mapping[str, xr.Dataset], join: Join | None) -> xr.Dataset:
     by_shot = {
         name: _by_shot(name, parts, shots, labels) for name in dict.fromkeys([*parameters, *_NOT_PARAMETERS])
     }
+    along_images, about_names = _image_coordinates(datasets, numbers, images)
     coordinates = {
         "shot": labels,
-        "image": images,
+        **along_images,
         **site_coordinates,
         **{
             name: xr.Variable("shot", each, fastpath=True)
@@ -70,7 +72,7 @@ def joined(parts: Mapping[str, xr.Dataset], join: Join | None) -> xr.Dataset:
     attributes: dict[str, Any] = {
         "source": ", ".join(parts),
         "parameters": parameters,
-        "warnings": own + warnings + about_sites,
+        "warnings": own + warnings + about_names + about_sites,
     }
     attributes |= {f"images_{name}": int((variables["status"].values == name).sum()) for name in STATUSES}
     return xr.Dataset(variables, coordinates, attributes)
@@ -126,6 +128,19 @@ def _image_numbers(parts: Mapping[str, xr.Dataset], join: Join | None) -> tuple[
         )
     numbers = _numbered_on([len(each) for each in numbers])
     return numbers, [_says_where("images", parts, numbers)]
+
+
+def _image_coordinates(
+    parts: list[xr.Dataset], numbers: list[Array], images: Array
+) -> tuple[dict[str, Any], list[str]]:
+    """An image is a background only if it is one in every part that takes it."""
+    names: list[tuple[int, str]] = []
+    with_atoms: set[int] = set()
+    for part, renumbered in zip(parts, numbers, strict=True):
+        in_whole = dict(zip(part["image"].values.tolist(), renumbered.tolist(), strict=True))
+        names += [(in_whole[image], name) for image, name in image_names(part).items()]
+        with_atoms |= {in_whole[image] for image in in_whole.keys() - background_images(part)}
+    return image_coordinates(images, names, set(images.tolist()) - with_atoms)
 
 
 def _numbered_on(counts: list[int]) -> list[Array]:

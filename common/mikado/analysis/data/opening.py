@@ -14,6 +14,7 @@ from mikado.analysis.data.sources import memory
 from mikado.analysis.data.sources.reading import read_results
 from mikado.analysis.data.sources.results import Results
 from mikado.calibration import Calibration
+from mikado.contract.images import checked_names
 from mikado.errors import MikadoError
 
 File = str | os.PathLike[str]
@@ -62,22 +63,26 @@ def collect_results(
     calibration: CalibrationLike | Sequence[CalibrationLike] | None = None,
     accept: Collection[str] = (),
     join: Join | None = None,
+    names: str | Sequence[str] | None = None,
 ) -> xr.Dataset:
     """The same data set as `open_results` gives, from results in memory.
 
     Args:
         results: a subscriber's `Result`s in the order of their arrival, a list of `Detection`s for each
             shot, or an array of 0 and 1 over shot, image and site.
-        calibration: gives the sites' positions. The other arguments are as for `open_results`.
+        calibration: gives the sites' positions, and the images' names.
+        names: those of the images in their order, where neither the results nor a calibration has them.
+            The other arguments are as for `open_results`.
     """
     calibrations = [
         Calibration.load(each) if isinstance(each, os.PathLike) or _is_file(each) else each
         for each in _listed(calibration)
     ]
     identity = calibrations[0].identity if calibrations and isinstance(calibrations[0], Calibration) else ""
-    return _data_set(
-        [(_IN_MEMORY, memory.read(results, identity))], parameters, camera, calibrations, accept, join
-    )
+    collected = memory.read(results, identity)
+    for readings in collected.readings.values():
+        readings.image_names = checked_names(names)
+    return _data_set([(_IN_MEMORY, collected)], parameters, camera, calibrations, accept, join)
 
 
 def _is_file(given: object) -> bool:

@@ -28,10 +28,12 @@ class Fidelity(Report):
         warnings: Sequence[str],
         about: dict[str, Any],
         readouts: dict[int, dict[str, Any]],
+        names: dict[int, str],
     ) -> None:
-        """`about` goes into the JSON as it is, and `readouts` into each image's entry."""
+        """`about` goes into the JSON as it is, and `readouts` and `names` into each image's entry."""
         super().__init__(data, warnings)
         self._about, self._readouts, self._alike = about, readouts, about["images_alike"]
+        self._names = names
         if not self._alike:
             self._version = UNLIKE_IMAGES_VERSION
 
@@ -45,7 +47,7 @@ class Fidelity(Report):
     def plot(self) -> "Figure":
         from mikado.analysis.error_rates.plots import draw_fidelity
 
-        return draw_fidelity(self.data, self._about["predicted"], self._alike)
+        return draw_fidelity(self.data, self._about["predicted"], self._alike, self._names)
 
     def __str__(self) -> str:
         about = self._about
@@ -76,7 +78,8 @@ class Fidelity(Report):
             cells = [_in_percent(own, "image_false_positive"), _in_percent(own, "image_false_negative")]
             if not self._alike and image in self.data["step"]:
                 cells.append(_in_percent(self.data.sel(step=image), "step_loss"))
-            lines.append(f"{f'image {image}':16}{''.join(f'{cell:24}' for cell in cells)}")
+            title = f"{image} {self._names[image]}" if image in self._names else f"image {image}"
+            lines.append(f"{title:15} {''.join(f'{cell:24}' for cell in cells)}")
         return [line.rstrip() for line in lines]
 
     def _along(self, dim: str) -> pd.DataFrame:
@@ -90,7 +93,8 @@ class Fidelity(Report):
         by_image = {}
         for row in records(self._along("image")):
             image = row.pop("image")
-            by_image[str(image)] = row | self._readouts.get(image, {})
+            named = {"name": self._names[image]} if image in self._names else {}
+            by_image[str(image)] = named | row | self._readouts.get(image, {})
         steps, sites = records(self._along("step")), records(self._along("site"))
         return {
             **records(self._overall())[0],

@@ -12,7 +12,7 @@ import xarray as xr
 from mikado.analysis.counting.pooling import pooling
 from mikado.analysis.counting.selection import Selection, check_data_set, site_coordinates, site_places
 from mikado.analysis.data.geometry import calibrations_of
-from mikado.analysis.data.images import Image, image_numbers
+from mikado.analysis.data.images import Image, image_names, image_numbers, images_of_atoms
 from mikado.analysis.error_rates.by_image import Triples, with_open_ends
 from mikado.analysis.error_rates.exposures import Sample, errors_differ, one_end_is_worse
 from mikado.analysis.error_rates.fidelity_report import Fidelity
@@ -82,7 +82,7 @@ def measure(
 ) -> Fidelity:
     """`fidelity`, which for a large array is much quicker without the sites' own figures."""
     check_data_set(data)
-    asked = _checked(image_numbers(data, data["image"].values if images is None else images))
+    asked = _checked(image_numbers(data, images_of_atoms(data) if images is None else images))
     counts = _Counts(Selection(data, asked), by_site)
     rearranged = counts.steps.rearranged()
     run = longest_run(asked, rearranged)
@@ -117,7 +117,7 @@ def measure(
         warnings.append("the images hardly agree. Are they of the same atoms? Check --images-per-shot.")
     if counts.repeats.shots == 1:
         warnings.append("one shot cannot show how shots differ: the intervals take the sites as independent.")
-    return Fidelity(_as_data_set(found, counts, places), warnings, about, found.readouts)
+    return Fidelity(_as_data_set(found, counts, places), warnings, about, found.readouts, image_names(data))
 
 
 def _checked(images: list[int]) -> list[int]:

@@ -10,7 +10,9 @@ from mikado.analysis.drawing import draw_bars, draw_by_site, new_panels
 from mikado.analysis.report import figure_of
 
 
-def draw_fidelity(data: xr.Dataset, predicted: dict[str, float] | None, alike: bool) -> Figure:
+def draw_fidelity(
+    data: xr.Dataset, predicted: dict[str, float] | None, alike: bool, image_names: dict[int, str]
+) -> Figure:
     names = [
         name for name in ("false_positive", "false_negative", "loss", "hopping") if f"site_{name}" in data
     ]
@@ -20,17 +22,24 @@ def draw_fidelity(data: xr.Dataset, predicted: dict[str, float] | None, alike: b
         _draw_overall(summary, percent, names, predicted)
     else:
         _draw_by_image(summary, percent)
+        _name_the_ticks(summary, data["image"].values.tolist(), image_names)
     for name, colour in ("vanished", "C0"), ("appeared", "C1"):
         draw_bars(steps, data["step"].values, figure_of(percent, name), name, colour)
     steps.set(xlabel="image", ylabel="% of the atoms in the image before")
     steps.set_xlim(float(data["step"][0]) - 0.5, float(data["step"][-1]) + 0.5)
     steps.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    _name_the_ticks(steps, data["step"].values.tolist(), image_names)
     for axes in summary, steps:
         axes.set_ylim(0, 1.3 * axes.get_ylim()[1])
         axes.legend(fontsize=8, ncols=2)
     for axes, name in zip(maps, names, strict=True):
         draw_by_site(axes, percent, f"site_{name}", f"{'' if alike else 'mean '}{name.replace('_', ' ')} (%)")
     return figure
+
+
+def _name_the_ticks(axes: Axes, images: list[int], names: dict[int, str]) -> None:
+    if names:
+        axes.set_xticks(images, [names.get(image, str(image)) for image in images])
 
 
 def _draw_overall(

@@ -5,9 +5,10 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, Field, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, Field, ValidationError, model_validator
 
 from mikado.analysis.report import VERSION, Report
+from mikado.contract.images import Image, number_or_name
 from mikado.errors import MikadoError
 from mikado.settings import explain, read_limited
 from mikado.text import decode_text
@@ -77,6 +78,7 @@ class FixedThreshold(Errors):
 class Readout(Errors):
     """The errors of one image, or of all images that are alike."""
 
+    name: str | None = None
     sites: Sequence[Errors] = []
     fixed_threshold: FixedThreshold | None = None
 
@@ -98,7 +100,7 @@ class RatesFile(Readout):
     sites: list[Site] = []
     images: list[int] = []
     images_alike: bool = True
-    by_image: dict[int, Readout] = {}
+    by_image: dict[Annotated[Image, BeforeValidator(number_or_name)], Readout] = {}
     steps: list[Step] = []
 
     @model_validator(mode="before")
@@ -108,6 +110,14 @@ class RatesFile(Readout):
         if not given.get("by_image"):
             return given
         return {"false_positive": None, "false_negative": None, "loss": None, "images_alike": False} | given
+
+    def entry_for(self, image: int, name: str | None) -> Image | None:
+        """The key in `by_image` of another run's image. Its name counts before its number."""
+        names = {key: key if isinstance(key, str) else each.name for key, each in self.by_image.items()}
+        if name is not None and name in names.values():
+            namesakes = [key for key in names if names[key] == name]
+            return image if image in namesakes else namesakes[0]
+        return image if image in names and not (name and names[image]) else None
 
 
 RatesLike = Report | Mapping[str, Any] | str | os.PathLike[str]

@@ -10,7 +10,7 @@ import xarray as xr
 
 from mikado.analysis.counting.readings import MASKED
 from mikado.analysis.counting.selection import Block, Selection
-from mikado.analysis.data.images import image_number
+from mikado.analysis.data.images import image_names, image_number
 from mikado.analysis.events.logic import Condition, Filled, all_of, at_member, chance, holds, terms_of
 from mikado.analysis.events.parser import parse
 from mikado.arrays import Array
@@ -127,9 +127,9 @@ def condition_of(
         raise MikadoError(f"{what} has [{last}], which picks a site of a group. List those with --groups.")
     if None in members:
         image = next(term.image for term in terms_of(condition) if term.member is None)
+        name = image_names(data).get(image, f"image{image}")
         raise MikadoError(
-            f"in {what}, image{image} does not say which site of a group it means. "
-            f"Write image{image}[0] for the first."
+            f"in {what}, {name} does not say which site of a group it means. Write {name}[0] for the first."
         )
     if last >= size:
         raise MikadoError(f"{what} has [{last}], but a group has {size} sites. Count from 0 to {size - 1}.")

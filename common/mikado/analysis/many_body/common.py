@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from mikado.analysis.counting.selection import Selection, SitesByImage, check_data_set
-from mikado.analysis.data.images import Image, image_number
+from mikado.analysis.data.images import Image, image_number, images_of_atoms
 from mikado.analysis.report import Report, records
 from mikado.errors import MikadoError
 
@@ -29,9 +29,9 @@ class ManyBody(Report):
 
 
 def chosen_image(data: xr.Dataset, image: Image | None) -> int:
-    """By default the last."""
+    """By default the last that is no background."""
     check_data_set(data)
-    return int(data["image"][-1]) if image is None else image_number(data, image)
+    return images_of_atoms(data)[-1] if image is None else image_number(data, image)
 
 
 def one_image(

@@ -11,7 +11,7 @@ from scipy import sparse
 from mikado.analysis.counting.counter import curve_matrix
 from mikado.analysis.counting.selection import Sites, site_coordinates, site_places
 from mikado.analysis.data.geometry import positions
-from mikado.analysis.data.images import Image, image_numbers
+from mikado.analysis.data.images import Image, image_numbers, images_of_atoms
 from mikado.analysis.events.event import Event, Statement, all_filled, condition_of, loading, survival, worded
 from mikado.analysis.events.groups import Groups, group_places, groups_within
 from mikado.arrays import Array
@@ -111,7 +111,7 @@ def _refuse_numbered_lines(data: xr.Dataset, event: Event) -> None:
 def _of_images(
     data: xr.Dataset, images: Image | Sequence[Image] | None, sites: Sites | None, curves: Curves | None
 ) -> Question:
-    numbers = image_numbers(data, data["image"].values[:2] if images is None else images)
+    numbers = image_numbers(data, images_of_atoms(data)[:2] if images is None else images)
     if len(numbers) not in (1, 2) or (len(numbers) == 2 and numbers[0] >= numbers[1]):
         raise MikadoError(
             f"the images {numbers} give no share. Give one for loading, or two in order for survival. "
@@ -127,7 +127,7 @@ def _of_images(
 
 
 def _of_target(data: xr.Dataset, images: Image | Sequence[Image] | None, target: Sites) -> Question:
-    numbers = image_numbers(data, data["image"].values[-1:] if images is None else images)
+    numbers = image_numbers(data, images_of_atoms(data)[-1:] if images is None else images)
     if len(numbers) != 1:
         raise MikadoError("a target is looked for in one image. Give only one.")
     places = site_places(data, target)

@@ -12,6 +12,7 @@ import xarray as xr
 from scipy import linalg
 
 from mikado.analysis.data import geometry
+from mikado.analysis.data.images import Image, image_names
 from mikado.analysis.error_rates.rates_file import (
     Errors,
     Figure,
@@ -38,6 +39,7 @@ class SiteRates:
     def __init__(self, given: RatesLike, data: xr.Dataset, question: Question) -> None:
         self._file = file = read_rates(given)
         self.images, self.sites = question.images, data.sizes["site"]
+        self._names = image_names(data)
         self.warnings: list[str] = []
         self.overall: dict[int, Array] = {}
         """(2,) by image."""
@@ -82,20 +84,20 @@ class SiteRates:
         return np.array(found)
 
     def _readout_of(self, image: int, is_event: bool) -> Readout:
-        file = self._file
-        measured = list(file.by_image) or file.images
-        if file.images_alike and (image in measured or not measured):
+        file, name = self._file, self._names.get(image)
+        if (entry := file.entry_for(image, name)) is not None:
+            return file if file.images_alike else file.by_image[entry]
+        if file.images_alike and not file.by_image and (image in file.images or not file.images):
             return file
-        if image in file.by_image:
-            return file.by_image[image]
+        measured = [each.name or key for key, each in file.by_image.items()] or file.images
         listing = ", ".join(map(str, measured))
-        lack = f"the rates were measured on the images {listing}, and not on image {image}."
+        lack = f"the rates were measured on the images {listing}, and not on image {name or image}."
         if file.images_alike and not is_event:
             self.warnings.append(f"{lack} They hold for it only if it is exposed alike.")
             return file
         raise MikadoError(
             f"{lack} Give `mikado fidelity` --images that include it. If it is exposed like one of those, "
-            f'copy that entry of `by_image` to "{image}".'
+            f'copy that entry of `by_image` to "{name or image}".'
         )
 
     def _add_image(self, image: int, readout: Readout, has_brightness: bool) -> None:
@@ -127,7 +129,8 @@ class SiteRates:
 
         overall, self._departures = self._add_rate(parts(file), [parts(site) for site in file.sites])
         if not file.images_alike and file.steps:
-            own, self._deviations[-1] = _loss_between(file, before, after)
+            measured = [file.entry_for(image, self._names.get(image)) for image in (before, after)]
+            own, self._deviations[-1] = _loss_between(file, measured, before, after)
             self._departures = own + np.nan_to_num(self._departures - overall)
             overall = own
         if not (1 - self.overall[after].sum()) * (1 - overall) >= _LEAST_CONTRAST:
@@ -176,12 +179,18 @@ def _summed(parts: list[Figure]) -> tuple[float, float]:
     return value, max(part.error for part in parts)
 
 
-def _loss_between(file: RatesFile, before: int, after: int) -> tuple[float, float]:
-    """The loss from one image to the next that amounts to the measured steps' own, and its error."""
+def _loss_between(
+    file: RatesFile, measured: list[Image | None], before: int, after: int
+) -> tuple[float, float]:
+    """The loss from one image to the next that amounts to the measured steps' own, and its error.
+
+    `measured` are the images `before` and `after` as the rates know them.
+    """
+    first, last = (each if isinstance(each, int) else -1 for each in measured)
     steps = [
-        step for step in file.steps if step.before is not None and before <= step.before < step.step <= after
+        step for step in file.steps if step.before is not None and first <= step.before < step.step <= last
     ]
-    if not steps or (steps[0].before, steps[-1].step) != (before, after):
+    if not steps or (steps[0].before, steps[-1].step) != (first, last) or last - first != after - before:
         raise MikadoError(
             f"the rates have no loss from image {before} to image {after}. Measure it with `mikado fidelity "
             f"--images`, or remove only the detection errors: --event image{after} --given image{before}"

@@ -67,7 +67,7 @@ Empty = Annotated[
     list[str] | None, typer.Option(metavar="IMAGE:SITES", help="Only the shots in which these were empty.")
 ]
 Image = Annotated[
-    str | None, typer.Option(metavar="K", help="Which image of each shot. By default the last.")
+    str | None, typer.Option(metavar="K", help="Which image, by name or number. By default the last.")
 ]
 Outputs = Annotated[
     list[Path] | None,
@@ -93,9 +93,13 @@ def numbers(text: str) -> list[int]:
 
 
 def images(text: str) -> list[int | str]:
-    """Such as 1-3. A word is handed on, since only the data set knows which image it means."""
+    """Such as 1-3. Words, as in sorted-final, are handed on: only the data set knows what they mean."""
     parts = re.split(r"[,\s]+", text.strip())
-    return [image for part in parts for image in ([part] if part.isidentifier() else numbers(part))]
+    return [image for part in parts for image in ([part] if _has_a_name(part) else numbers(part))]
+
+
+def _has_a_name(images: str) -> bool:
+    return any(end.isidentifier() for end in images.split("-"))
 
 
 def pairs(flag: str, texts: Sequence[str] | None, mark: str = "=") -> list[tuple[str, str]]:

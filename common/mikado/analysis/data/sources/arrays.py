@@ -112,8 +112,7 @@ def read_hdf5(path: Path) -> Results:
         readings = {}
         for identity, table in file["ok"].items():
             calibration = Calibration.from_bytes(table["calibration_file"][:].tobytes())
-            sites, cells = calibration.sites, calibration.cells
-            readings[identity] = Readings(len(sites), reader(table.name), QUANTITIES, sites, cells)
+            readings[identity] = Readings(len(calibration.sites), reader(table.name)).made_with(calibration)
         tables = [*file["ok"].values(), file["not_ok"]]
         parts = [_exported(table) for table in tables if len(table["id"])]
         if not parts:
@@ -159,9 +158,14 @@ def _detections(path: Path, arrays: Any, about: Any, read: Callable[[str, Array]
     whole = arrays["failed_frame"][:] < 0
     # Where each file holds one frame, an unreadable one keeps its place in the count.
     skipped = whole.any() and arrays["frame"][:].any()
+    readings = Readings(len(sites), read, positions=sites)
+    if "image_names" in arrays:
+        readings.image_names = tuple(_column(arrays["image_names"]))
+    if "background_images" in arrays:
+        readings.backgrounds = tuple(arrays["background_images"][:].tolist())
     return Results(
         pd.DataFrame(columns, copy=False),
-        {about["calibration"]: Readings(len(sites), read, positions=sites)},
+        {about["calibration"]: readings},
         unplaced=len(whole),
         unreadable=tuple(_column(arrays["failed_file"])[whole]) if skipped else (),
         dropped=int(about.get(DROPPED, 0)),
@@ -171,7 +175,7 @@ def _detections(path: Path, arrays: Any, about: Any, read: Callable[[str, Array]
 
 def _exported(table: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
     names = "image", "status", "flags", "calibration", "camera", "run", "lost", "threshold", "misfit"
-    columns, ids = _columns(table, *names), table["id"][:]
+    columns, ids = _columns(table, *names, "image_name"), table["id"][:]
     shots, numbers = np.asarray(_column(table["shot"]), object), table["shot_is_number"][:]
     shots[numbers] = [int(label) for label in shots[numbers]]
     shots[shots == ""] = None

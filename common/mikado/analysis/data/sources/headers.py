@@ -13,7 +13,7 @@ from mikado.arrays import Array
 
 Published = tuple[Header, float, int]  # a header, its time, and its place for `Readings.read` or -1
 
-_TEXTS = "status", "flags", "calibration", "camera", "run"
+_TEXTS = "status", "flags", "calibration", "camera", "run", "image_name"
 _PLAIN = {
     "image": np.int64,
     "lost": np.int64,

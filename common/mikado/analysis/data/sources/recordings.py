@@ -35,9 +35,7 @@ class _Table:
         return count + np.arange(len(ids))
 
     def readings(self) -> Readings:
-        return Readings(
-            self._sites, self._read, positions=self._calibration.sites, cells=self._calibration.cells
-        )
+        return Readings(self._sites, self._read).made_with(self._calibration)
 
     def _read(self, quantity: str, places: Array) -> Array:
         ids = np.frombuffer(self._ids, np.int64)

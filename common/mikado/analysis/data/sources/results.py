@@ -1,7 +1,7 @@
 """What every kind of results file is read into."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, get_args
 
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mikado.arrays import Array
+from mikado.calibration import Calibration
 from mikado.contract.wire.results import Quantity
 from mikado.errors import MikadoError
 
@@ -18,7 +19,7 @@ QUANTITIES: tuple[str, ...] = get_args(Quantity)
 COLUMNS: dict[str, Any] = {
     "shot": None, "image": -1, "status": "ok", "flags": "", "calibration": "", "camera": "", "run": "",
     "file": "", "lost": 0, "restarted": False, "bad_shot": False, "threshold": np.nan, "misfit": np.nan,
-    "shift_row": np.nan, "shift_column": np.nan, "published": np.nan, "place": -1,
+    "shift_row": np.nan, "shift_column": np.nan, "published": np.nan, "place": -1, "image_name": "",
 }  # fmt: skip
 _PACKED_AT_ONCE = 2**20
 
@@ -33,6 +34,21 @@ class Readings:
     quantities: tuple[str, ...] = QUANTITIES
     positions: Array | None = None
     cells: Array | None = None
+    image_names: tuple[str, ...] = ()  # for results that do not carry their own
+    backgrounds: tuple[int, ...] = ()  # the images that never hold atoms
+
+    def made_with(self, calibration: Calibration) -> "Readings":
+        """The same, with what their calibration says of the sites and the images."""
+        calibrated = [image for image, kind in enumerate(calibration.image_kinds) if kind is not None]
+        backgrounds = tuple(image for image in calibrated if calibration.for_image(image).is_background)
+        return replace(
+            self,
+            sites=len(calibration.sites),
+            positions=calibration.sites,
+            cells=calibration.cells,
+            image_names=calibration.image_names or self.image_names,
+            backgrounds=backgrounds or self.backgrounds,
+        )
 
 
 @dataclass

@@ -20,7 +20,7 @@ from mikado.recording.export import DROPPED
 _PARAMETER = "parameter:"
 # What the columns of the sites tell. `occupied` alone does not say how many atoms a site held.
 _HELD = {"occupied": ("occupied",), "occupation": ("occupied", "occupation")}
-_TEXTS = "status", "flags", "calibration", "camera", "run", "file"
+_TEXTS = "status", "flags", "calibration", "camera", "run", "file", "image_name"
 _NUMBERS = "threshold", "misfit", "shift_row", "shift_column"
 _WHOLE = re.compile(r"-?\d+|'-?[1-9]\d{15,18}")  # long numbers are written as text
 
@@ -83,8 +83,11 @@ def _results(
         for name, cells in columns.items()
         if name.startswith(_PARAMETER)
     }
+    marked = zip(typed["image"], columns.get("background", ()), strict=False)
+    backgrounds = tuple({image for image, mark in marked if mark == "1"})
     readings = {
-        _text(identity): Readings(table.sites, table.read, quantities) for identity, table in tables.items()
+        _text(identity): Readings(table.sites, table.read, quantities, backgrounds=backgrounds)
+        for identity, table in tables.items()
     }
     whole = rows["status"] == "unreadable"
     skipped = tuple(rows["file"][whole]) if whole.any() and set(columns["frame"]) - {"", "0"} else ()
