@@ -12,7 +12,7 @@ import numpy as np
 import zmq
 
 from mikado.arrays import Array
-from mikado.contract.images import Image, checked_names
+from mikado.contract.images import Image, checked_names, number_or_name
 from mikado.contract.wire import CONTROL_ENDPOINT, Label, Result, pack, unpack
 from mikado.contract.wire.endpoints import full_endpoint
 from mikado.contract.wire.frames import read_pixels
@@ -196,6 +196,8 @@ class Control(Closing):
     def _ask(
         self, request: str, *data: bytes, run_to_watch: str | None = None, **fields: Any
     ) -> tuple[dict[str, Any], list[memoryview]]:
+        if fields.get("image") is not None:  # a service of an earlier release takes no "2"
+            fields["image"] = number_or_name(fields["image"])
         message = [pack({"request": request, **fields}), *data]
         try:
             self._socket.send_multipart(message)

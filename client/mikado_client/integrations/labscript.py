@@ -10,7 +10,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mikado.arrays import Array
 from mikado.contract.result import Detection
@@ -23,6 +23,12 @@ if TYPE_CHECKING:
 _IN_TABLE = "occupied", "occupation"
 _ARRAYS = *_IN_TABLE, "brightness", "probability", "shift"
 _MAX_SITES_IN_TABLE = 50_000  # lyse's table holds HDF5 attributes, which end at 64 kB
+
+
+class _Exposure(NamedTuple):
+    pixels: Array
+    doubtful: bool  # its camera missed an exposure of this shot
+    places: dict[int, int]  # by the size of each set that it is in: the chosen images, and its camera's
 
 
 def detect_shot(
@@ -40,6 +46,7 @@ def detect_shot(
     So is one that a failed shot lacks.
     Returns the detections under the names that prefix their results, such as "side_atoms_first".
     They come in the order of exposure where the file gives the times, and else in that of their names.
+    A calibration of a whole shot takes them in that order, as `mikado calibrate` did.
     """
     from mikado import Calibration
 
@@ -50,12 +57,19 @@ def detect_shot(
     with run.open("r"):
         frames = _read(run.h5_file, images, run.h5_path)
     detections = {}
-    for name, (pixels, doubtful) in frames.items():
+    for name, (pixels, doubtful, places) in frames.items():
         if doubtful and not pixels.size:  # labscript saves a missed exposure as an empty dataset
             continue
-        detector = _detector(calibration, name, **options)
+        image = places.get(len(calibration.images))
+        if image is None and calibration.images_differ:
+            if doubtful:
+                continue
+            raise FrameError(
+                f"the calibration is for shots of {len(calibration.images)} images that differ, but "
+                f"{run.h5_path} has {len(frames)} that match {images!r}. Pick the same ones with images=."
+            )
         try:
-            found = detector.detect(pixels)
+            found = _detector(calibration.for_image(image), name, **options).detect(pixels)
         except FrameError as error:
             raise FrameError(f"{name} of {run.h5_path}: {error} Or leave it out with images=.") from error
         detections[name] = replace(found, flags=(*found.flags, DOUBTFUL_LABELS)) if doubtful else found
@@ -76,30 +90,40 @@ def _detector(calibration: "Calibration", image: str, **options: Any) -> "Detect
     return Detector(calibration, **options)
 
 
-def _read(file: Any, pattern: str, source: str) -> dict[str, tuple[Array, bool]]:
-    """The matching images, each with whether its camera missed an exposure of this shot."""
-    from mikado.files.formats.labscript import in_order_of_exposure
-
+def _read(file: Any, pattern: str, source: str) -> dict[str, _Exposure]:
+    """The matching images, in the order of exposure."""
     present: list[str] = []
     if "images" in file:
         file["images"].visititems(lambda path, item: present.append(path) if hasattr(item, "shape") else None)
-    stored = {f"images/{path}": file["images"][path][()] for path in present if fnmatchcase(path, pattern)}
-    # Exposures that share a name are saved as one stack.
-    counts = {path: len(pixels) if pixels.ndim == 3 else 1 for path, pixels in stored.items()}
-    by_name = [(path, index) for path, count in counts.items() for index in range(count)]
-    frames = {}
-    for path, index in in_order_of_exposure(file, counts) or by_name:
+    chosen = [path for path in present if fnmatchcase(path, pattern)]
+    in_order, frames = _in_order(file, chosen), {}
+    for place, (path, index) in enumerate(in_order):
         _, orientation, *rest = path.split("/")
-        name, pixels = "_".join([orientation, *rest]), stored[path]
-        if pixels.ndim == 3:
-            name, pixels = f"{name}_{index}", pixels[index]
+        name, stored = "_".join([orientation, *rest]), file[path]
+        if stored.ndim == 3:
+            name = f"{name}_{index}"
         if name in frames:
             raise FrameError(f"two images of {source} would be saved as {name}. Pick one with images=.")
-        frames[name] = pixels, bool(file["images"][orientation].attrs.get("failed_shot", False))
+        of_camera = _in_order(file, [each for each in present if each.split("/")[0] == orientation])
+        frames[name] = _Exposure(
+            stored[index] if stored.ndim == 3 else stored[()],
+            bool(file["images"][orientation].attrs.get("failed_shot", False)),
+            {len(of_camera): of_camera.index((path, index)), len(in_order): place},
+        )
     if not frames:
         cure = f"It has {', '.join(present[:10])}." if present else "Did the camera take part in the shot?"
         raise FrameError(f"{source} has no image that matches {pattern!r}. {cure}")
     return frames
+
+
+def _in_order(file: Any, paths: list[str]) -> list[tuple[str, int]]:
+    """Each exposure's dataset, and its place in it. Exposures that share a name are saved as one stack."""
+    from mikado.files.formats.labscript import in_order_of_exposure
+
+    datasets = {f"images/{path}": file["images"][path] for path in paths}
+    counts = {path: len(each) if each.ndim == 3 else 1 for path, each in datasets.items()}
+    by_name = [(path, index) for path, count in counts.items() for index in range(count)]
+    return in_order_of_exposure(file, counts) or by_name
 
 
 def _save(run: Any, name: str, found: Detection | None, trusted: bool) -> None:

@@ -27,6 +27,11 @@ KeysOption = Annotated[
     ),
 ]
 
+NamesOption = Annotated[
+    str | None,
+    typer.Option("--names", metavar="A,B", help="The names of a shot's images, such as load,state,final."),
+]
+
 # `Detector`'s options. None leaves the choice to the configuration file, or to the detector.
 StepsOption = Annotated[int | None, typer.Option("--steps", help="Steps of mikado.")]
 ThresholdOption = Annotated[

@@ -11,11 +11,13 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PlainValidator,
     ValidationError,
     field_validator,
     model_validator,
 )
 
+from mikado.contract.images import checked_names, is_name, number_or_name
 from mikado.contract.result import METHODS
 from mikado.contract.wire import CONTROL_ENDPOINT, FRAMES_ENDPOINT, RESULTS_ENDPOINT
 from mikado.contract.wire.endpoints import full_endpoint, is_local
@@ -44,6 +46,24 @@ def _known_method(name: str) -> str:
     return name
 
 
+def _image(value: object) -> int | str:
+    image = number_or_name(value) if isinstance(value, str) else value
+    if (type(image) is int and 0 <= image < 2**31) or (type(image) is str and is_name(image)):
+        return image
+    raise ValueError("it should be an image's name, or its number from 0")
+
+
+def _image_names(value: object) -> tuple[str, ...]:
+    if not isinstance(value, str | list | tuple):
+        raise ValueError('it should be a list such as ["load", "state"]')
+    try:
+        return checked_names(value)
+    except MikadoError as error:
+        raise ValueError(str(error).rstrip(".")) from None
+
+
+Image = Annotated[int | str, PlainValidator(_image)]
+ImageNames = Annotated[tuple[str, ...], PlainValidator(_image_names)]
 Endpoint = Annotated[str, BeforeValidator(_endpoint)]
 Name = Annotated[str, Field(pattern=f"^{NAME_PATTERN}$")]
 Method = Annotated[str, AfterValidator(_known_method)]
@@ -73,7 +93,7 @@ class Route(Settings):
     """The calibration for a camera, an image of the shot, or both."""
 
     camera: Name | None = None
-    image: Index | None = None
+    image: Image | None = None
     calibration: Name = Field(description="a name from [calibrations]")
 
 
@@ -103,6 +123,7 @@ class Config(Options):
     history_mb: Megabytes = 64
     recent_mb: Megabytes = 256
     images_per_shot: int | None = Field(None, gt=0, le=10_000, strict=True)
+    names: ImageNames = Field((), description="of a shot's images, where the calibration has none")
     shot_pause: float | None = Field(None, ge=0, strict=True, description="seconds without a frame")
     record: Path | None = None
     record_frames_mb: float = Field(0, ge=0, le=2**30, strict=True)
@@ -137,6 +158,11 @@ class Config(Options):
             )
         if self.shot_pause is not None and self.images_per_shot is None:
             raise ValueError("shot_pause needs images_per_shot. Add it")
+        if self.names and self.images_per_shot not in (None, len(self.names)):
+            raise ValueError(
+                f"names lists {len(self.names)} images, but images_per_shot is {self.images_per_shot}. "
+                "Give a name for each image"
+            )
         if self.record_frames_mb and self.record is None:
             raise ValueError("recording frames needs a file. Add --record FILE")
         self._check_addresses()

@@ -123,6 +123,11 @@ class Shared:
             "candidate": next((each.calibration.identity for each in reversed(self.candidates.copy())), None),
             "changing": self.changing,
             "changed_live": self.changed_live,
+            "image_names": {
+                camera: names
+                for camera in (*config.frames, *setup.cameras)
+                if (names := setup.image_names(camera))
+            },
             **setup.summary(),
             **self.tally.summary(now),
         }

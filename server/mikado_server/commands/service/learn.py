@@ -16,7 +16,7 @@ from mikado_server.commands.offline.calibrate import (
     parse_roi,
 )
 from mikado_server.commands.service.observe import show, show_calibrations
-from mikado_server.commands.service_options import ControlOption, KeysOption
+from mikado_server.commands.service_options import ControlOption, KeysOption, NamesOption
 
 if TYPE_CHECKING:
     from mikado_client import Candidate
@@ -33,7 +33,11 @@ def learn(
     output: Output = None,
     last: Annotated[int | None, typer.Option(metavar="N", min=1, help="Use only the last N frames.")] = None,
     camera: Annotated[str | None, typer.Option(help="Which camera, if there are several.")] = None,
-    image: Annotated[int | None, typer.Option(help="Fit only this image of each shot, from 0.")] = None,
+    image: Annotated[
+        str | None,
+        typer.Option(metavar="K", help="Fit only this image: a name, or a number from 0. [default: all]"),
+    ] = None,
+    names: NamesOption = None,
     lattice: LatticeOption = None,
     spacing: SpacingOption = None,
     roi: RoiOption = None,
@@ -59,7 +63,14 @@ def learn(
         show("Fitting the recent frames. `mikado status` shows the progress.", error=True)
         try:
             candidate = service.learn(
-                frames=last, camera=camera, image=image, lattice=lattice, spacing=spacing, roi=box, gain=gain
+                frames=last,
+                camera=camera,
+                image=image,
+                names=names,
+                lattice=lattice,
+                spacing=spacing,
+                roi=box,
+                gain=gain,
             )
         except KeyboardInterrupt:
             show("The fit goes on, but will not be used. See `mikado calibrations report`.", error=True)

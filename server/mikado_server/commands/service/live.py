@@ -68,7 +68,9 @@ def load(
 def switch(
     name: Name,
     camera: Camera = None,
-    image: Annotated[int | None, typer.Option(help="Only for this image of each shot, from 0.")] = None,
+    image: Annotated[
+        str | None, typer.Option(metavar="K", help="Only for this image: a name, or a number from 0.")
+    ] = None,
     force: Force = False,
     control: ControlOption = CONTROL_ENDPOINT,
     keys: KeysOption = None,

@@ -37,6 +37,7 @@ def calibration_lines(state: dict[str, Any]) -> list[str]:
         lines.append(
             f"{each['name']}  {each['identity']}  {each['sites']:,} sites in {rows} x {columns} pixels  "
             f"({', '.join(uses) or 'standing by'})"
+            + (f"  images {','.join(each['image_names'])}" if each.get("image_names") else "")
             + (f"  saved as {each['file']}" if each.get("file") else "")
         )
     return lines or ["none yet"]
@@ -125,6 +126,8 @@ def watch(
 
 def _line(result: "Result") -> str:
     start = f"{datetime.fromtimestamp(result.time):%H:%M:%S}  {result.camera}  {result.name}"
+    if result.image_name:
+        start += f" ({result.image_name})"
     if not result.ok:
         return f"{start}: {result.status.upper()}: {result.reason}"
     marks = "".join(f"  {mark.upper()}" for mark in (*result.flags, *["late"] * result.late))

@@ -11,13 +11,14 @@ from mikado.errors import MikadoError
 from mikado_server.commands.service_options import (
     EffortOption,
     ExactOption,
+    NamesOption,
     StepsOption,
     ThresholdOption,
     TrackOption,
 )
 
 _NAMED = re.compile(r"(\w[\w.-]*)=(.+)")
-_ROUTE = re.compile(r"(?:([0-9]+)|([^:=]+)?(?::([0-9]+))?)=(.+)")
+_ROUTE = re.compile(r"(?:([0-9]+)|([^:=]+)?(?::(\w+))?)=(.+)")
 
 
 def serve(
@@ -33,7 +34,9 @@ def serve(
     ] = None,
     learn: Annotated[
         int | None,
-        Option(metavar="N", help="With no calibration: fit one to the first N frames, and use it."),
+        Option(
+            metavar="N", help="With no calibration: fit one to the first N frames, of all images, and use it."
+        ),
     ] = None,
     frames: Annotated[
         list[str] | None,
@@ -69,6 +72,7 @@ def serve(
     shot_pause: Annotated[
         float | None, Option(metavar="SECONDS", help="With --images-per-shot: a longer gap starts a shot.")
     ] = None,
+    names: NamesOption = None,
     record: Annotated[
         Path | None, Option(metavar="FILE", help="Keep the results in this SQLite file.")
     ] = None,
@@ -130,6 +134,7 @@ def _named(texts: list[str], stem: str, flag: str) -> dict[str, str]:
 def _route(text: str) -> dict[str, Any]:
     match = _ROUTE.fullmatch(text)
     if not match:
-        raise MikadoError(f"--route {text!r} should be like 1=second, andor=main or andor:1=second.")
-    image = match[1] or match[3]
-    return {"camera": match[2], "image": image and int(image[:12]), "calibration": match[4]}
+        raise MikadoError(
+            f"--route {text!r} should be like 1=second, state=short, andor=main or andor:1=second."
+        )
+    return {"camera": match[2], "image": match[1] or match[3], "calibration": match[4]}

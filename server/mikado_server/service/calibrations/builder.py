@@ -31,10 +31,18 @@ class Builder:
         self._closed = False
 
     def build(
-        self, calibrations: list[bytes], method: str, options: dict[str, Any], frames: Sequence[Frame] = ()
+        self,
+        calibrations: list[bytes],
+        method: str,
+        options: dict[str, Any],
+        frames: Sequence[Frame] = (),
+        images: list[int | None] | None = None,
     ) -> list[bytes]:
-        """Check the calibrations, refit them if there are frames, and return them as .npz content."""
-        job = {"calibrations": calibrations, "method": method, "options": options}
+        """Check the calibrations, refit them if there are frames, and return them as .npz content.
+
+        `images` says which image of its shot each frame is.
+        """
+        job = {"calibrations": calibrations, "method": method, "options": options, "images": images}
         return list(self.run("build", job, frames)["calibrations"])
 
     def run(

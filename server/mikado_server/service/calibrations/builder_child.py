@@ -42,7 +42,7 @@ def _build(job: dict[str, Any], frames: _Frames, progress: Progress) -> dict[str
     for data in job["calibrations"]:
         calibration = mikado.Calibration.from_bytes(data)
         if frames:
-            calibration = mikado.calibrate(frames, like=calibration)
+            calibration = mikado.calibrate(frames, like=calibration, images=job["images"])
         mikado.Detector(calibration, job["method"], **job["options"])
         prepared.append(calibration.to_bytes())
     return {"calibrations": prepared}
@@ -60,6 +60,8 @@ def _learn(job: dict[str, Any], frames: _Frames, progress: Progress) -> dict[str
         spacing=job["spacing"],
         roi=roi,
         gain=job["gain"],
+        images=job["images"],
+        names=job["names"] or None,
         progress=lambda stage, share: progress(stage, 0.85 * share),
     )
     camera = fitted.calibration.camera.replace(binning=job["binning"], region=job["region"])

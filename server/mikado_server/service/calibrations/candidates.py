@@ -32,6 +32,7 @@ class Candidate:
             "identity": self.calibration.identity,
             "frames": self.frames,
             "camera": self.route[0],
+            "image": self.route[1],
             "summary": self.summary,
             "warnings": self.warnings,
             "notes": self.remarks + (self.calibration.fit.notes if self.calibration.fit else ()),

@@ -7,13 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from mikado import Calibration, FrameError, MikadoError
+from mikado import Calibration, Detector, FrameError, MikadoError
+from mikado.contract.images import image_name
 from mikado.contract.result import POOR_FIT
 from mikado.detection.detector import boxes_read
 from mikado_server.service.calibrations.builder import Builder
 from mikado_server.service.calibrations.candidates import Candidate, sendable
+from mikado_server.service.calibrations.material import material
 from mikado_server.service.calibrations.saved_changes import SavedChanges, state_file
-from mikado_server.service.calibrations.setup import DEFAULT, Entry, Setup
+from mikado_server.service.calibrations.setup import DEFAULT, Entry, RouteKey, Setup
 from mikado_server.service.config import MAX_CALIBRATIONS, MAX_ROUTES, NAME_PATTERN
 from mikado_server.service.control import requests
 from mikado_server.service.frames.recent import Seen
@@ -44,7 +46,8 @@ class Changes:
             case requests.Switch():
                 if not request.force:
                     self._shared.check_camera(request.camera)
-                routes = before.routes | {(request.camera, request.image): before.named(request.name).name}
+                image = before.image_number(request.camera, request.image)
+                routes = before.routes | {(request.camera, image): before.named(request.name).name}
                 if len(routes) > MAX_ROUTES + 1:
                     raise MikadoError(f"there are {MAX_ROUTES} routes already. Restart with --fresh.")
                 after = replace(before, routes=routes)
@@ -98,11 +101,15 @@ class Changes:
 
     def _refit(self, before: Setup, request: requests.Refit) -> Setup:
         old = before.named(request.name)
-        frames = [seen.frame for seen in self._frames_of(before, old) if self._suits(old, seen)]
-        frames = frames[: request.frames][::-1]
+        suitable = [seen for seen in self._frames_of(before, old) if self._suits(old, seen)]
+        chosen, images, remarks = material(self._shared.recent, suitable, request.frames, old.images_differ)
+        frames = [seen.frame for seen in chosen]
+        for remark in remarks:
+            log.warning("%s", remark)
         if not frames:
-            raise MikadoError(f"no recent frame suits calibration {old.name!r}. Take some shots, then refit.")
-        (data,) = self._builder.build([old.data], before.method, before.options, frames)
+            cure = " ".join([*remarks, "Take some shots, then refit."])
+            raise MikadoError(f"no recent frame suits calibration {old.name!r}. {cure}")
+        (data,) = self._builder.build([old.data], before.method, before.options, frames, images)
         new = Calibration.from_bytes(data)
         if len(new.sites) != len(old.calibration.sites):
             raise MikadoError("the refit changed the number of sites. Run `mikado calibrate`, and load that.")
@@ -129,27 +136,37 @@ class Changes:
                 after.route(seen.camera, seen.image)  # raises if the frames lack a label that it needs
         for name in after.detectors:
             entry = after.entries[name]
-            frames = self._frames_of(after, entry, but=before)[:_TRIAL_FRAMES]
-            if not frames:
+            # Where the images differ, the others must not outvote one that fails.
+            by_image: dict[int | None, list[Seen]] = {}
+            frames = self._frames_of(after, entry, but=before)
+            for seen in self._shared.recent.surely_labelled(frames) if entry.images_differ else frames:
+                by_image.setdefault(seen.image if entry.images_differ else None, []).append(seen)
+            if not by_image:
                 continue
-            detector, faults = after.new_detector(name), []
-            for seen in reversed(frames):
-                try:
-                    self._shared.check(entry, seen.camera, seen.frame)
-                    if seen.frame.crop and not seen.frame.crop.covers(boxes_read(detector)):
-                        asked = self._shared.cropping.ask_for_whole_frames(self._shared.history.last)
-                        faults.append(f"it needs another part of them. {asked}: take five shots first.")
-                        continue
-                    detection = detector.detect(seen.frame.whole())
-                    if POOR_FIT in detection.flags:
-                        faults.append(f"it explains them poorly (reduced chi-square {detection.misfit:.3g}).")
-                except FrameError as error:
-                    faults.append(f"{str(error).split('. ')[0].rstrip('.')}.")
-            if 2 * len(faults) > len(frames):
-                raise MikadoError(
-                    f"the new calibration fails on {len(faults)} of the last {len(frames)} frames: "
-                    f"{faults[-1]} Nothing has changed. If the frames are about to change, use --force."
-                )
+            detector = after.new_detector(name)
+            for image, own in by_image.items():
+                trial = own[:_TRIAL_FRAMES][::-1]
+                faults = [fault for seen in trial if (fault := self._fault(entry, detector, seen))]
+                if 2 * len(faults) > len(trial):
+                    which = "" if image is None else f" of image {image}"
+                    raise MikadoError(
+                        f"the new calibration fails on {len(faults)} of the last {len(trial)} frames{which}: "
+                        f"{faults[-1]} Nothing has changed. If the frames are about to change, use --force."
+                    )
+
+    def _fault(self, entry: Entry, detector: Detector, seen: Seen) -> str | None:
+        """Why the calibration does not serve that frame."""
+        try:
+            self._shared.check(entry, seen.camera, seen.frame)
+            if seen.frame.crop and not seen.frame.crop.covers(boxes_read(detector)):
+                asked = self._shared.cropping.ask_for_whole_frames(self._shared.history.last)
+                return f"it needs another part of them. {asked}: take five shots first."
+            detection = detector.detect(seen.frame.whole(), seen.image)
+        except FrameError as error:
+            return f"{str(error).split('. ')[0].rstrip('.')}."
+        if POOR_FIT in detection.flags:
+            return f"it explains them poorly (reduced chi-square {detection.misfit:.3g})."
+        return None
 
     def _suits(self, entry: Entry, seen: Seen) -> bool:
         pixels, crop = seen.frame.pixels, seen.frame.crop
@@ -189,14 +206,21 @@ def _with_candidate(before: Setup, candidate: Candidate, force: bool) -> Setup:
         )
     name = before.routes.get(candidate.route)
     if name is None or list(before.routes.values()).count(name) > 1:
-        name = _unused_name(before, candidate.route[0])
+        name = _unused_name(before, _stem(before, candidate.route))
     _check_room(before, name)
     entries = before.entries | {name: Entry(name, candidate.calibration, candidate.data)}
     return replace(before, entries=entries, routes=before.routes | {candidate.route: name})
 
 
-def _unused_name(setup: Setup, camera: str | None) -> str:
-    stem = camera[:60] if camera and re.fullmatch(NAME_PATTERN, camera) else "default"
+def _stem(setup: Setup, route: RouteKey) -> str:
+    """What a new calibration is called after: its camera, its image, or both."""
+    camera, image = route
+    own = None if image is None else image_name(image, setup.image_names(camera)) or f"image{image}"
+    return "-".join(filter(None, [camera, own]))
+
+
+def _unused_name(setup: Setup, wanted: str | None) -> str:
+    stem = wanted[:60] if wanted and re.fullmatch(NAME_PATTERN, wanted) else "default"
     names = stem, *(f"{stem}{number}" for number in range(2, MAX_CALIBRATIONS + 2))
     return next(name for name in names if name not in setup.entries)
 

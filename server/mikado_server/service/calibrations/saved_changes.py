@@ -43,7 +43,7 @@ def _outline(setup: Setup) -> dict[str, Any]:
 
 class SavedChanges:
     def __init__(self, path: Path, launched: Setup) -> None:
-        self._path, self._launched = path, _outline(launched)
+        self._path, self._launched, self._names = path, _outline(launched), launched.names
 
     def save(self, setup: Setup) -> None:
         content = {
@@ -92,6 +92,6 @@ class SavedChanges:
                 for name, data in content["calibrations"].items()
             }
             routes = {(camera, image): entries[name].name for camera, image, name in active["routes"]}
-            return Setup(entries, routes, active["method"], dict(active["options"]))
+            return Setup(entries, routes, active["method"], dict(active["options"]), self._names)
         except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
             raise MikadoError(f"cannot read {self._path} ({error!s:.80}). {cure}") from None

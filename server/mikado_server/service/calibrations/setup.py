@@ -5,16 +5,20 @@ from functools import cached_property
 from typing import Any
 
 from mikado import Calibration, Detector, FrameError, MikadoError
+from mikado.contract.images import Image, image_number
 from mikado.contract.wire import Frame
 from mikado.contract.wire.crops import Box
 from mikado.contract.wire.results import grid_fields
 from mikado.model.window import room_to_move
-from mikado_server.service.config import Config
+from mikado_server.service.config import Config, Route
 
 RouteKey = tuple[str | None, int | None]  # camera and image; None stands for any
 DEFAULT: RouteKey = (None, None)
 
 _CURE = "Run `mikado calibrations learn` or press Calibrate in the monitor, or load one."
+_NO_LABEL = (
+    "the frame has no image label, but {}. Send `image`, or have the service count with --images-per-shot."
+)
 # With no calibration yet, this one checks the method's options and loads the compiled kernels.
 _STAND_IN = {
     "camera": {"shape": [32, 32], "offset": 0, "gain": 1, "read_noise": 1},
@@ -34,6 +38,7 @@ class Entry:
         self.data = data or calibration.to_bytes()
         self.file = file  # where the service saved one that it learnt
         self.shape = calibration.camera.shape
+        self.image_names, self.images_differ = calibration.image_names, calibration.images_differ
         self.result_fields = grid_fields(calibration.cells, calibration.lattice_shape)
         self._binning, self._region = calibration.camera.binning, calibration.camera.region
 
@@ -64,15 +69,35 @@ class Setup:
     routes: dict[RouteKey, str]
     method: str
     options: dict[str, Any]
+    names: tuple[str, ...] = ()
+    """Of the images, where a camera's calibration has none."""
     detectors: dict[str, Detector] = field(default_factory=dict)
     """For the routed names. Once the setup is active, only the frame loop may call them."""
 
     @classmethod
     def from_config(cls, config: Config) -> "Setup":
         entries = {name: Entry(name, Calibration.load(path)) for name, path in config.calibrations.items()}
-        routes = {(route.camera, route.image): route.calibration for route in config.routes}
+        for entry in entries.values():
+            if config.names and entry.image_names not in ((), config.names):
+                raise MikadoError(
+                    f"calibration {entry.name!r} calls the images {','.join(entry.image_names)}. "
+                    "Leave out --names."
+                )
         default = {DEFAULT: next(iter(entries))} if entries else {}
-        return cls(entries, default | routes, config.method, config.options)
+        # A camera's images have the names of its own calibration, so those routes come first.
+        of_cameras = {(each.camera, None): each.calibration for each in config.routes if each.image is None}
+        setup = cls(entries, default | of_cameras, config.method, config.options, config.names)
+        routes = {setup._key_of(route, config): route.calibration for route in config.routes}
+        if len(routes) < len(config.routes):
+            raise MikadoError("two routes are for the same camera and image. Remove one.")
+        return replace(setup, routes=default | routes)
+
+    def _key_of(self, route: Route, config: Config) -> RouteKey:
+        """In `--route state=short`, the word may be a camera's name or an image's."""
+        camera, image = route.camera, route.image
+        if image is None and camera not in config.frames and camera in self.image_names(None):
+            camera, image = None, camera
+        return camera, self.image_number(camera, image)
 
     def new_detector(self, name: str) -> Detector:
         return Detector(self.entries[name].calibration, self.method, **self.options)
@@ -92,16 +117,28 @@ class Setup:
         """Those that a route names."""
         return frozenset(camera for camera, _ in self.routes if camera is not None)
 
+    def image_names(self, camera: str | None) -> tuple[str, ...]:
+        """Those of the camera's own calibration, or else of the default one, or else of --names."""
+        name = self.routes.get((camera, None)) or self.routes.get(DEFAULT)
+        return (self.entries[name].image_names if name else ()) or self.names
+
+    def image_number(self, camera: str | None, image: Image | None) -> int | None:
+        """Raises `MikadoError` for an unknown name."""
+        return None if image is None else image_number(image, self.image_names(camera))
+
     def route(self, camera: str, image: int | None) -> Entry:
-        """The calibration of the most specific route."""
+        """The calibration of the most specific route. Raises `FrameError`."""
+        entry = self._routed(camera, image)
+        if image is None and entry.images_differ:
+            raise FrameError(_NO_LABEL.format(f"the images of calibration {entry.name!r} differ"))
+        return entry
+
+    def _routed(self, camera: str, image: int | None) -> Entry:
         routes = self.routes
         if len(routes) == 1 and DEFAULT in routes:
             return self.entries[routes[DEFAULT]]
         if image is None and any(i is not None and c in (None, camera) for c, i in routes):
-            raise FrameError(
-                "the frame has no image label, but its calibration depends on it. "
-                "Send `image`, or have the service count with --images-per-shot."
-            )
+            raise FrameError(_NO_LABEL.format("its calibration depends on it"))
         if key := self.route_key(camera, image):
             return self.entries[routes[key]]
         raise FrameError(f"the service has no calibration{' for this camera' if routes else ''} yet. {_CURE}")
@@ -110,7 +147,7 @@ class Setup:
         keys = (camera, image), (camera, None), (None, image), DEFAULT
         return next((key for key in keys if key in self.routes), None)
 
-    def names_for(self, camera: str) -> set[str]:
+    def calibrations_for(self, camera: str) -> set[str]:
         """The calibrations that some image of that camera gets."""
         keys = {self.route_key(camera, image) for _, image in (DEFAULT, *self.routes)}
         return {self.routes[key] for key in keys if key}
@@ -138,6 +175,8 @@ class Setup:
                     "frame_shape": entry.shape,
                     "active": name in self.routes.values(),
                     "file": entry.file,
+                    "image_names": entry.image_names,
+                    "images_differ": entry.images_differ,
                 }
                 for name, entry in self.entries.items()
             ],

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from mikado import Calibration
+from mikado.contract.images import image_name
 from mikado.contract.wire.packing import Buffer, unpack
 from mikado.errors import MikadoError
 from mikado_server.service.calibrations.candidates import Candidate
@@ -17,7 +19,7 @@ def answer(shared: Shared, request: requests.Question) -> Reply:
         case requests.Status():
             return shared.status(), []
         case requests.Describe():
-            return _describe(_find(shared, request.calibration)), []
+            return _describe(_find(shared, request.calibration), shared.setup.names), []
         case requests.Fetch():
             entry = _find(shared, request.calibration)
             return {"name": entry.name, "identity": entry.identity}, [entry.data]
@@ -42,8 +44,9 @@ def _find(shared: Shared, wanted: str | None) -> Entry:
     return setup.named(wanted)
 
 
-def _describe(entry: Entry) -> dict[str, Any]:
+def _describe(entry: Entry, given_names: tuple[str, ...]) -> dict[str, Any]:
     calibration, cells = entry.calibration, entry.calibration.cells
+    names = entry.image_names or given_names
     return {
         "name": entry.name,
         "identity": entry.identity,
@@ -52,7 +55,29 @@ def _describe(entry: Entry) -> dict[str, Any]:
         "lattice_shape": calibration.lattice_shape,
         "frame_shape": entry.shape,
         "brightness": calibration.signal.brightness,
+        "error_rate": _error_rate(calibration),
+        "image_names": names,
+        "images_differ": entry.images_differ,
+        "images": [
+            {"image": image, "name": image_name(image, names), "kind": kind}
+            | _describe_image(calibration.for_image(image))
+            for image, kind in enumerate(calibration.image_kinds)
+            if kind is not None
+        ],
     }
+
+
+def _describe_image(own: Calibration) -> dict[str, Any]:
+    return {
+        "brightness": own.signal.brightness,
+        "error_rate": _error_rate(own),
+        "background": own.is_background,
+    }
+
+
+def _error_rate(calibration: Calibration) -> float | None:
+    """As the fit predicts it."""
+    return calibration.fit.error_rate if calibration.fit else None
 
 
 def _results(shared: Shared, request: requests.Results) -> Reply:
@@ -75,13 +100,14 @@ def _results(shared: Shared, request: requests.Results) -> Reply:
 
 
 def _preview(shared: Shared, request: requests.Preview) -> Reply:
+    image = shared.setup.image_number(request.camera, request.image)
     for seen in shared.recent.newest_first():
         if seen.sequence <= (request.after or 0):
             break
         if (
             request.sequence in (None, seen.sequence)
             and request.camera in (None, seen.camera)
-            and request.image in (None, seen.image or 0)
+            and image in (None, seen.image or 0)
         ):
             pixels = seen.frame.whole()
             return {"dtype": pixels.dtype.str, "shape": pixels.shape}, [seen.result, pixels.data]

@@ -9,7 +9,7 @@ from mikado.contract.wire.frames import as_label
 from mikado.contract.wire.packing import MAX_HEADER_BYTES, MAX_LABEL_LENGTH, Buffer, shown
 from mikado.contract.wire.parameters import Parameters, as_parameters
 from mikado.settings import explain
-from mikado_server.service.config import Index, Method, Name, Options
+from mikado_server.service.config import Image, ImageNames, Index, Method, Name, Options
 
 
 def _label(value: Any) -> Label:
@@ -56,7 +56,7 @@ class Preview(Request):
     after: Sequence | None = None
     sequence: Sequence | None = None
     camera: Text | None = None
-    image: Sequence | None = None
+    image: Image | None = None
 
 
 class Report(Request):
@@ -101,7 +101,7 @@ class Switch(_Change):
     request = "switch"
     name: Name
     camera: Name | None = None
-    image: Index | None = None
+    image: Image | None = None
 
 
 class Remove(_Change):
@@ -119,7 +119,8 @@ class Learn(Request):
     request = "learn"
     frames: int | None = Field(None, gt=0, lt=2**31)
     camera: Text | None = None
-    image: Index | None = None
+    image: Image | None = None
+    names: ImageNames | None = None
     lattice: bool | None = None
     spacing: float | None = Field(None, gt=0)
     gain: float | None = Field(None, gt=0)

@@ -86,7 +86,7 @@ class Cropping:
 def _requests(camera: str, setups: Iterable[Setup]) -> frozenset[bytes]:
     by_shape: dict[tuple[int, int], list[Box]] = {}
     for setup in setups:
-        if not (names := setup.names_for(camera)):
+        if not (names := setup.calibrations_for(camera)):
             return WHOLE_FRAMES  # to learn a calibration from
         for name in names:
             entry = setup.entries[name]

@@ -9,12 +9,13 @@ from typing import Any
 import msgpack
 import zmq
 
+from mikado.contract.images import image_name
 from mikado.contract.result import POOR_FIT
-from mikado.contract.wire import VERSION, Frame, decode_frame, pack
-from mikado.contract.wire.notes import DOUBT, NOTE, SYNC
+from mikado.contract.wire import DOUBTFUL_LABELS, VERSION, Frame, decode_frame, pack
+from mikado.contract.wire.notes import DOUBT, NOTE, SYNC, Note
 from mikado.contract.wire.polling import spin
 from mikado.contract.wire.results import FAILED, HEARTBEAT, REFUSED, RESULT, SKIPPED, detection_fields
-from mikado.errors import FrameError
+from mikado.errors import FrameError, MikadoError
 from mikado_server.service.config import UNNAMED_CAMERA
 from mikado_server.service.control.orders import Orders, carry_out
 from mikado_server.service.frames.backlog import Backlog, Job
@@ -111,6 +112,8 @@ class FrameLoop:
             given in shared.setup.cameras or (frame.camera and camera == UNNAMED_CAMERA)
         ):
             camera = given
+        if frame.image_name is not None:
+            self._number_the_image(frame, camera)
         fields: dict[str, Any] = {
             "v": VERSION,
             "run": shared.run,
@@ -134,7 +137,16 @@ class FrameLoop:
         now = perf_counter()
         linked = inlet.linked(now) if self._counts_images else now
         self._labeller.label(frame, fields, inlet.name, now, linked, inlet.local)
+        if name := frame.image_name or image_name(fields["image"], shared.setup.image_names(camera)):
+            fields["image_name"] = name
         self._backlog.add(Job(frame, fields, arrived, size))
+
+    def _number_the_image(self, frame: Frame, camera: str) -> None:
+        """A frame with an unknown name is refused, and is kept for no fit."""
+        try:
+            frame.image = self._shared.setup.image_number(camera, frame.image_name)
+        except MikadoError as error:
+            frame.pixels, frame.reason = None, frame.reason or str(error)
 
     def _answer(self, job: Job, skip: str | None) -> bool:
         """Publish a job's result. False if that took no detection."""
@@ -162,7 +174,8 @@ class FrameLoop:
             shared.tally.count(fields, now)
             if frame.pixels is not None:
                 size = job.size + len(packed)
-                shared.recent.add(Seen(sequence, fields["camera"], fields["image"], frame, kept, size))
+                labels, doubtful = (fields["camera"], fields["image"]), DOUBTFUL_LABELS in fields["flags"]
+                shared.recent.add(Seen(sequence, *labels, frame, kept, size, doubtful))
         self._last_answer = now
         if shared.recorder:
             shared.recorder.add(packed, None if frame.crop else frame.pixels)
@@ -175,11 +188,12 @@ class FrameLoop:
         shared, notes = self._shared, self._labeller.notes
         while notes and notes[0]["sequence"] <= shared.history.last:
             place = {"run": shared.run, "sequence": shared.history.last, "notes": shared.notes.last}
-            note = notes.popleft() | place
+            note: Note = notes.popleft() | place
             packed = pack(note)
             shared.notes.add(packed, perf_counter())
             self._results.send_multipart([NOTE, packed])
             if note["kind"] == DOUBT:
+                shared.recent.withdraw_labels(note["camera"], note["first"], note["last"])
                 shared.faults.report("withdrawn", f"withdrew labels of {note['camera']!r}: {note['reason']}.")
             if shared.recorder and "first" in note:
                 shared.recorder.amend(note)
@@ -197,7 +211,7 @@ class FrameLoop:
             detector = setup.detectors[entry.name]
             pixels = self._shared.cropping.pixels(entry, detector, frame) if frame.crop else frame.pixels
             start = perf_counter()
-            detection = detector.detect(pixels)
+            detection = detector.detect(pixels, fields["image"])
             fields["detect_ms"] = 1e3 * (perf_counter() - start)
             fields |= detection_fields(detection)
         except FrameError as error:

@@ -13,6 +13,7 @@ from mikado.contract.wire import Frame
 _OVERHEAD = 500  # bytes of Python objects around a packed result
 _BATCH_BYTES, _BATCH_RESULTS = 4 * 2**20, 1000
 MAX_RECENT_FRAMES = 1000
+_MOST_WITHDRAWALS = MAX_RECENT_FRAMES  # each covers a frame at least
 _SHELF_BYTES = 8 * 2**20
 _SHELVED_SIZES = range(2**15, _SHELF_BYTES // 4)
 
@@ -91,6 +92,8 @@ class Seen(NamedTuple):
     frame: Frame
     result: memoryview
     size: int
+    doubtful: bool = False
+    """Whether its labels were in doubt when its result was published."""
 
     @property
     def setting(self) -> Setting:
@@ -103,6 +106,7 @@ class RecentFrames:
 
     def __init__(self, limit: float) -> None:
         self._frames: deque[Seen] = deque()
+        self._withdrawn: deque[tuple[str, range]] = deque(maxlen=_MOST_WITHDRAWALS)
         self.full = False
         """Whether the limit on bytes made it forget the last frame that it did."""
         self._limit, self._bytes, self._shelf = limit, 0, Shelf()
@@ -116,6 +120,21 @@ class RecentFrames:
         while len(frames) > MAX_RECENT_FRAMES or (self._bytes > self._limit and len(frames) > 1):
             self.full = self._bytes > self._limit
             self._bytes -= frames.popleft().size
+
+    def withdraw_labels(self, camera: str, first: int, last: int) -> None:
+        """Those of the results with these sequence numbers have turned out to be doubtful."""
+        self._withdrawn.append((camera, range(first, last + 1)))
+
+    def surely_labelled(self, frames: list[Seen]) -> list[Seen]:
+        """Those of which it is known which image they are."""
+        withdrawn = self._withdrawn.copy()
+        return [
+            seen
+            for seen in frames
+            if seen.image is not None
+            and not seen.doubtful
+            and not any(seen.sequence in span and seen.camera == camera for camera, span in withdrawn)
+        ]
 
     def __len__(self) -> int:
         return len(self._frames)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
-from mikado.contract.wire import Frame
+from mikado.contract.wire import DOUBTFUL_LABELS, Frame
 from mikado.contract.wire.notes import DOUBT, RESYNC, Note
 from mikado_server.service.shots.attaching import ParameterBook
 from mikado_server.service.shots.frame_numbers import FrameNumbers
@@ -40,11 +40,15 @@ class Labeller:
         camera = fields["camera"]
         self.sequence += 1
         step = _held(self._numbers, (link, camera), FrameNumbers).note(frame, fields)
-        if self._images and frame.image is None:
+        has_own_image = frame.image is not None or frame.image_name is not None
+        if self._images and not (has_own_image and frame.shot is not None):
             if frame.pixels is None and frame.frame is None:
                 self._counter(camera).doubt(now)
             else:
                 self._counter(camera).label(frame, step, fields, Arrival(self.sequence, now, linked, local))
+                # The strips of a fast-kinetics picture know their image, and only their shot is counted.
+                if has_own_image and fields["image"] != frame.image:
+                    fields["image"], fields["flags"] = frame.image, (DOUBTFUL_LABELS,)
         self.parameters.attach(frame, step, fields, self.sequence)
 
     def resync(self, camera: str | None, request: Resync) -> None:
