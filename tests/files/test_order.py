@@ -147,7 +147,17 @@ def test_a_series_for_each_image_is_a_guess_that_a_list_of_keys_settles(name, sh
     assert "is a guess" in caplog.text and "--key series0,series1" in caplog.text
 
 
-@pytest.mark.parametrize("stacks", [experiment(), in_a_row(), in_a_row(1), [in_a_row()]])
+@pytest.mark.parametrize("name", ["a.tif", "a.ome.tif"])
+@pytest.mark.parametrize("runs", [[4, 4], [4, 2, 6], [4] * 10])
+def test_series_that_take_turns_over_several_runs_are_a_guess_that_keys_settle(name, runs, caplog):
+    shots = np.split(experiment(sum(runs)), np.cumsum(runs)[:-1])
+    save_series(name, [stack for run in shots for stack in run.swapaxes(0, 1)[::-1]])
+    assert found(key="series1,series0") == truth(sum(runs)) and not caplog.text
+    found(images_per_shot=2)
+    assert "is a guess" in caplog.text and "--key series0,series1." in caplog.text
+
+
+@pytest.mark.parametrize("stacks", [experiment(), experiment(4), in_a_row(), in_a_row(1), [in_a_row()]])
 def test_series_that_are_shots_or_frames_need_no_remark(stacks, caplog):
     save_series("a.tif", stacks)
     frames = found(images_per_shot=2)
@@ -328,10 +338,25 @@ def test_a_numbered_file_for_each_shot_needs_no_remark(pattern, shots, caplog):
 
 
 @pytest.mark.parametrize("pattern", ["run_{shot}_{image}.tif", "run{shot}/{image}.tif"])
-@pytest.mark.parametrize("shots", [1, 2, 3])
+@pytest.mark.parametrize("shots", [1, 3, 4])
 def test_names_that_plainly_count_up_need_no_remark(pattern, shots, caplog):
     save_each(pattern, shots)
     assert found(images_per_shot=2) == truth(shots) and not caplog.text
+
+
+@pytest.mark.parametrize("pattern", ["run_{image}_{shot}.tif", "a{image}_{shot}.tif", "{image}/{shot}.tif"])
+@pytest.mark.parametrize("count", [2, 3])
+def test_as_many_shots_as_images_are_a_guess_that_the_named_flag_settles(pattern, count, caplog):
+    save_each(pattern, count, range(count))
+    found(images_per_shot=count)
+    words = caplog.text.split("--image-names ")[1].split()[0].removesuffix(".")
+    assert found(image_names=words) == truth(count, count)
+
+
+@pytest.mark.parametrize("pattern", ["shot{shot}_{image}.tif", "run{shot}_pic{image}.tif"])
+def test_a_word_says_which_of_two_equal_counts_is_that_of_the_shots(pattern, caplog):
+    save_each(pattern, 2)
+    assert found(images_per_shot=2) == truth(2) and not caplog.text
 
 
 def test_named_images_are_not_paired_across_a_missing_file():
@@ -372,10 +397,16 @@ def test_an_array_of_one_shot_keeps_its_images(suffix):
     assert found() == truth()
 
 
-def test_an_array_with_the_images_outermost_is_a_guess_that_a_flag_settles(caplog):
-    np.save("run.npy", experiment(20).swapaxes(0, 1))
-    assert found()[-1][1:] == (1, 19) and "give --images-per-shot 2" in caplog.text
-    assert found(images_per_shot=2) == truth(20)
+@pytest.mark.parametrize("shots", [3, 16, 20])
+def test_an_array_with_the_images_outermost_is_a_guess_that_a_flag_settles(shots, caplog):
+    np.save("run.npy", experiment(shots).swapaxes(0, 1))
+    assert found()[-1][1:] == (1, shots - 1) and "give --images-per-shot 2" in caplog.text
+    assert found(images_per_shot=2) == truth(shots)
+
+
+def test_few_shots_of_many_images_that_a_key_lists_are_no_guess(caplog):
+    np.savez("run.npz", **dict(zip("abc", experiment(2, 3).swapaxes(0, 1), strict=True)))
+    assert found(key="a,b,c") == truth(2, 3) and not caplog.text
 
 
 @pytest.mark.parametrize("stated_by", ["labels", "scales", "attribute"])

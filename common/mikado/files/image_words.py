@@ -92,9 +92,10 @@ def _words_of_blocks(names: list[str], per_shot: int) -> list[str]:
         return []
     if all(map(_NUMBERED_IMAGE.fullmatch, words)):
         return words
-    # With as many shots as images, the names fit both ways. Then the last number counts the images.
-    first_shot, second_shot = names[:per_shot], names[per_shot : 2 * per_shot]
-    return [] if shots == 1 or _differences(first_shot) == _differences(second_shot) else words
+    # With as many shots as images, the names fit both ways, unless a word says which number is which.
+    within_a_shot = _differences(names[:per_shot])
+    stated = all(map(_NUMBERED_SHOT.fullmatch, words)) or all(map(_NUMBERED_IMAGE.fullmatch, within_a_shot))
+    return [] if shots == 1 or (shots == per_shot and stated) else words
 
 
 def _numbered_images_in_turn(names: list[str], per_shot: int) -> list[str]:

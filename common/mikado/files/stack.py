@@ -1,6 +1,7 @@
 """What a format's module is given, and what it hands back."""
 
 import os
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
@@ -124,6 +125,15 @@ def image_by_image(dataset: str, images: int, shots: int) -> Placement:
     return Placement(dataset, tuple(places))
 
 
+def series_may_be_images(places: Sequence[Place], per_shot: int) -> bool:
+    """Whether each series may hold one image of a run's shots, in turn with that run's other images."""
+    lengths = Counter(place.series for place in places)
+    if per_shot == 1 or len(lengths) % per_shot or len(lengths) == len(places):
+        return False
+    # Many series that are each as long as a shot are the shots.
+    return len(lengths) == per_shot or set(lengths.values()) != {per_shot}
+
+
 @dataclass(frozen=True)
 class Stack:
     """The frames of one open file. Messages raised about it go on from the file's name."""
@@ -144,6 +154,8 @@ class Stack:
     """Frames may be deleted from the file at any time, and last only while it stays open."""
     verify: Callable[[], None] | None = None
     """Raises if the file is damaged in a way that reading one frame would not show."""
+    axes_assumed: bool = False
+    """Whether `images_per_shot` rests only on taking the first of an array's four axes for the shots."""
 
     def __post_init__(self) -> None:
         if self.shape is not None:
@@ -175,6 +187,7 @@ class Contents(NamedTuple):
     own: bool = False  # a calibration or a file of results
     placement: Placement | None = None
     remarks: tuple[str, ...] = ()  # on what was left out or assumed, and not said yet
+    axes_assumed: bool = False
 
 
 def check_shape(shape: tuple[int, ...]) -> None:

@@ -8,7 +8,7 @@ from mikado.files.formats.registry import is_text
 from mikado.files.image_words import words_that_may_name_images, words_that_may_name_stacks
 from mikado.files.names import series_of
 from mikado.files.remarks import remark_once
-from mikado.files.stack import MANY_IMAGES, Choice, Contents, Place
+from mikado.files.stack import MANY_IMAGES, Choice, Contents, Place, series_may_be_images
 
 
 def say_guesses(files: Sequence[Contents], past_limit: Sequence[str], choice: Choice) -> None:
@@ -23,14 +23,14 @@ def say_guesses(files: Sequence[Contents], past_limit: Sequence[str], choice: Ch
 
 
 def say_if_series_may_be_images(name: str, places: Sequence[Place], per_shot: int) -> None:
-    """For a data set with one channel, and as many series as a shot has images."""
-    series = sorted({place.series for place in places})
-    if 1 < len(series) == per_shot < len(places):
-        keys = ",".join(f"series{number}" for number in series)
+    """For a data set with one channel, whose series may take turns with the images of one or more runs."""
+    if series_may_be_images(places, per_shot):
+        series = sorted({place.series for place in places})
+        keys = ",".join(f"series{number}" for number in series[:per_shot])
         remark_once(
-            f"the order of the images is a guess: the {per_shot} series of {name} are read one after the "
-            "other. If each holds one image of every shot, list them in the order of exposure, "
-            f"as in --key {keys}."
+            f"the order of the images is a guess: the {len(series)} series of {name} are read one after the "
+            "other. If each holds one image of a run's shots, list the first run's in the order of "
+            f"exposure, as in --key {keys}."
         )
 
 
@@ -64,11 +64,13 @@ def _say_if_shots_are_long(files: Sequence[Contents]) -> None:
     """The first of an array's four axes may count the images, and not the shots."""
     for file in files:
         images = file.images_per_shot or 1
-        if (shots := file.frames // images) <= MANY_IMAGES < images:
-            remark_once(
-                f"{shots} x {images} frames in a file are taken for {shots} shot(s) of {images} images. "
-                f"If they are {images} shots, give --images-per-shot {shots}."
-            )
+        shots = file.frames // images
+        if shots <= MANY_IMAGES < images or (file.axes_assumed and 1 < shots <= min(images, MANY_IMAGES)):
+            cure = f"If they are {images} shots, give --images-per-shot {shots}."
+            if shots == images:
+                cure = "If the images are outermost, save a file for each, and give --image-names."
+            guess = f"{shots} x {images} frames in a file are taken for {shots} shot(s) of {images} images."
+            remark_once(f"{guess} {cure}")
 
 
 def _say_if_tall(files: Sequence[Contents]) -> None:

@@ -33,7 +33,8 @@ def _with_images_outermost(files: list[Contents], per_shot: int) -> Placements:
     placements = {}
     for file in files:
         shots = file.images_per_shot or 0
-        if not file.placement and per_shot > 1 and shots > MANY_IMAGES and file.frames == per_shot * shots:
+        enough = shots > (min(per_shot, MANY_IMAGES) if file.axes_assumed else MANY_IMAGES)
+        if not file.placement and per_shot > 1 and enough and file.frames == per_shot * shots:
             remark_once(f"an array of {per_shot} x {shots} frames is taken for {shots} shots.")
             placements[file.source.name] = image_by_image(file.source.path, per_shot, shots)
     return placements

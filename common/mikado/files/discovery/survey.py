@@ -55,6 +55,7 @@ def _look_into(source: Source, choice: Choice, held: dict[str, FrameFile] | None
         images,
         first_shape,
         placement=stack.placement,
+        axes_assumed=stack.axes_assumed,
     )
 
 

@@ -60,7 +60,7 @@ def stack_of(array: Stored, axis: FrameAxis | None) -> Stack:
         return array.take((*whole, *at[::-1]) if axis == "last" else (*at, *whole))
 
     per_shot = counts[1] if len(counts) == 2 and counts[1] > 1 else None
-    return Stack(math.prod(counts), size, read, per_shot)
+    return Stack(math.prod(counts), size, read, per_shot, axes_assumed=per_shot is not None)
 
 
 def _counts_and_size(shape: tuple[int, ...], axis: FrameAxis) -> tuple[tuple[int, ...], tuple[int, ...]]:

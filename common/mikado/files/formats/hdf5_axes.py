@@ -25,7 +25,7 @@ def stack_as_labelled(dataset: Any, array: Stored, path: Path) -> Stack:
     if len(names) == 4 and _IMAGES.fullmatch(names[slowest]) and _SHOTS.fullmatch(names[following]):
         images, shots = array.shape[slowest], array.shape[following]
         return replace(stack, images_per_shot=images, placement=image_by_image(str(path), images, shots))
-    return stack
+    return replace(stack, axes_assumed=stack.axes_assumed and not _SHOTS.fullmatch(names[slowest]))
 
 
 def _axis_names(dataset: Any) -> list[str]:

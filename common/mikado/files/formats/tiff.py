@@ -63,7 +63,9 @@ def _pages(tiff: Any, path: Path, resources: ExitStack) -> Stack:
     described = _described_shape(first)
     in_shots = len(described) == 4 and described[0] * described[1] == len(pages) and described[1] > 1
     per_shot = described[1] if in_shots and described[2:] == shape else None
-    return Stack(len(pages), shape if len(pages) == 1 else None, read, per_shot)
+    return Stack(
+        len(pages), shape if len(pages) == 1 else None, read, per_shot, axes_assumed=per_shot is not None
+    )
 
 
 def _described_shape(page: Any) -> tuple[int, ...]:
