@@ -31,6 +31,7 @@ from mikado.recording import schema
 
 MIKADO = [sys.executable, "-m", "mikado_server"]
 SITES, CENTRE, LOSS, PIECE = 100, 0.3, 0.02, 10_000
+NAMES = "load", "sorted", "state", "final"
 
 
 def write_run(path: Path, survival: np.ndarray, images: int) -> None:
@@ -40,6 +41,7 @@ def write_run(path: Path, survival: np.ndarray, images: int) -> None:
         file.attrs.update(mikado_detections=1, calibration="0" * 16)
         file["sites"] = 9 + 6.0 * np.indices((10, 10)).reshape(2, -1).T
         file["shot"], file["image"] = np.divmod(np.arange(count), images)
+        file.create_dataset("image_names", data=NAMES[:images], dtype=h5py.string_dtype())
         file["threshold"], file["shift"] = np.full(count, 50.0), np.zeros((count, 2))
         file["frame"], file["misfit"] = np.arange(count), np.ones(count)
         for name, text in ("file", "frames.npy"), ("flags", ""):
@@ -78,7 +80,11 @@ def write_recording(path: Path, run: Path, x: np.ndarray) -> None:
                 header = common | {name: values[row].tobytes() for name, values in arrays.items()}
                 shot, image = divmod(number, images)
                 header |= {"sequence": number + 1, "frame": number, "shot": shot, "image": image}
-                header |= {"atoms": header["occupied"].count(1), "time": float(number)}
+                header |= {
+                    "atoms": header["occupied"].count(1),
+                    "time": float(number),
+                    "image_name": NAMES[image],
+                }
                 header["parameters"] = {"x": float(x[shot])}
                 database.execute("INSERT INTO results (time, header) VALUES (?, ?)", (number, pack(header)))
         database.commit()
@@ -131,8 +137,8 @@ def events(folder: Path, frames: int) -> str:
     x = write_scan(folder, frames // 4, 4)
     np.savetxt(folder / "pairs.csv", np.arange(SITES).reshape(-1, 2), "%d", ",")
     measure(folder, "fidelity", "repeats.h5", "-o", "rates.json")
-    state = "--by", "x", "--event", "image2", "--given", "image1 & image3"
-    parity = *state[:3], "~(image2[0] ^ image2[1])", *state[4:], "--groups", "pairs.csv"
+    state = "--by", "x", "--event", "state", "--given", "sorted & final"
+    parity = *state[:3], "~(state[0] ^ state[1])", *state[4:], "--groups", "pairs.csv"
     cases = {
         "A state": state,
         "A parity": parity,
