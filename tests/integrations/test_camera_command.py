@@ -72,6 +72,16 @@ def running(*arguments):
             kill(process)
 
 
+@pytest.mark.parametrize("source", ["folder", "replay"])
+def test_fast_kinetics_pictures_arrive_as_their_images(source, service, answers, tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", np.concatenate(FRAMES[2::-1]))
+    words = ["camera", "folder"] if source == "folder" else ["replay", "--results", service.results]
+    with running(*words, tmp_path, "--fast-kinetics", "3:up", "--frames", service.frames):
+        results = collect(answers, 3)
+    assert [result.image for result in results] == [0, 1, 2] and len({each.shot for each in results}) == 1
+    assert np.array_equal([result.occupied for result in results], TRUTH[:3])
+
+
 def test_a_watched_folder_gives_results_by_name_and_repeats_none_after_kill_9(service, answers, tmp_path):
     command = "camera", "folder", tmp_path, "--names", "s{shot}_{image}.tif", "--frames", service.frames
     results = []

@@ -119,6 +119,31 @@ def test_wrong_images_are_named_and_nothing_is_saved(profile, routine, tmp_path,
         assert not file["results/lyse_routine"].attrs
 
 
+def test_each_exposure_gets_its_own_images_calibration(profile, tmp_path):
+    long, short = small_array(), small_array().replace(signal={"brightness": 100.0})
+    long.with_images([long, short], ()).save(tmp_path / "whole.npz")
+    dim, atoms = shots(1, calibration=short)
+    routine = tmp_path / "atoms.py"
+    routine.write_text(
+        "import lyse\nfrom mikado import FrameError\nfrom mikado_client.integrations import detect_shot\n"
+        "run = lyse.Run(lyse.path)\n"
+        "try:\n"
+        "    detect_shot(run, 'whole.npz', 'side/atoms/after')\n"
+        "    detect_shot(run, 'whole.npz', 'side/atoms/before')\n"
+        "except FrameError as error:\n"
+        "    run.save_result('error', str(error))\n"
+    )
+    path = shot_file(tmp_path / "0.h5", {"side/atoms/before": FRAMES[0], "side/atoms/after": dim[0]})
+    with h5py.File(path, "a") as file:
+        columns = [("t", float), ("name", "S8"), ("frametype", "S8")]
+        file["devices/side/EXPOSURES"] = np.array([(1, "atoms", "before"), (2, "atoms", "after")], columns)
+    lone = shot_file(tmp_path / "1.h5", {"side/atoms/after": dim[0]})
+    shot, refused = read_back(in_lyse(profile, routine, path, lone))
+    assert shot["table"]["side_atoms_before_occupied"] == TRUTH[0].tolist()
+    assert shot["table"]["side_atoms_after_occupied"] == atoms[0].tolist()
+    assert "for shots of 2 images that differ" in refused["table"]["error"]
+
+
 def test_the_detections_come_in_the_order_of_exposure(profile, tmp_path):
     routine = tmp_path / "atoms.py"
     routine.write_text(
