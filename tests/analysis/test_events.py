@@ -214,3 +214,9 @@ def test_bit_strings_by_setting_for_groups_under_a_condition():
     chosen = bit_strings(DATA, [5, 2], given="image0[0] & ~image1[1]").data
     kept = ATOMS[ATOMS[:, 0, 5] & ~ATOMS[:, 1, 2], 2]
     assert chosen["count"].sel(bits="01") == (~kept[:, 5] & kept[:, 2]).sum() and chosen.shots == len(kept)
+
+
+def test_a_map_of_bit_strings_shows_also_where_a_parameter_has_one_setting():
+    data = dataset(np.ones((4, 1, 2), bool), t=[0.0, 1, 0, 1], power=[3.0] * 4)
+    corners = bit_strings(data, by=["t", "power"]).plot().axes[0].collections[0].get_coordinates()
+    assert corners[[0, -1], [0, -1]].tolist() == [[-0.5, 2.5], [1.5, 3.5]]

@@ -11,7 +11,7 @@ import pytest
 
 from analysis_scenes import Qubits, covers, dataset, histories, misread
 from doc_examples import code_blocks
-from mikado import MikadoError
+from mikado import FrameError, MikadoError, read_frames
 from mikado.analysis import fidelity, open_results, save_outcomes, scan
 from mikado.analysis.error_rates.measurement import measure
 
@@ -170,3 +170,12 @@ def test_outcomes_in_hdf5_name_their_codes(tmp_path):
             assert (file.attrs["mikado_outcomes"], file.attrs["state"]) == (1, "~image1")
             assert file["parameters/t (1%2Fs)"][0] == -1.5 and file["site"][:].tolist() == [3, 2, 1, 0]
             assert file["parameters/gate"].asstr()[:].tolist() == ["=X", ""]
+
+
+@pytest.mark.parametrize("name", ["outcomes.csv", "outcomes.h5"])
+def test_outcomes_beside_the_frames_are_not_taken_for_one(name, tmp_path):
+    save_outcomes(dataset(np.random.default_rng(0).random((30, 1, 40)) < 0.1), tmp_path / name, 0)
+    np.save(tmp_path / "frames.npy", np.full((3, 8, 9), 100))
+    assert len(read_frames(tmp_path)) == 3
+    with pytest.raises(FrameError, match="is a table of outcomes"):
+        read_frames(tmp_path / name)

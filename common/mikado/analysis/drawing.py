@@ -39,6 +39,14 @@ def along(axis: Axis, values: xr.DataArray) -> Array:
     return np.arange(len(values))
 
 
+def cell_edges(centres: Array) -> Array:
+    """For a map over sorted settings. Left to itself, Matplotlib gives a lone setting's cells no width."""
+    if len(centres) == 1:
+        return np.array([centres[0] - 0.5, centres[0] + 0.5])
+    middles = (centres[:-1] + centres[1:]) / 2
+    return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
+
+
 def draw_bars(axes: Axes, x: Array, figure: Any, label: str, colour: str, marker: str = "o") -> None:
     value, low, high = figure
     errors = np.abs([value - low, high - value])

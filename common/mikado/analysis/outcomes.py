@@ -143,7 +143,7 @@ def _write_hdf5(path: Path, data: xr.Dataset, outcomes: _Outcomes) -> None:
         file.attrs.update({MARK: VERSION, **outcomes.wording})
         file["shot"] = stored(data["shot"].to_numpy())
         for name, (_, values) in site_coordinates(data, outcomes.places).items():
-            file[name] = values
+            file[name] = stored(values)
         for name, values in _parameters(data).items():
             file[f"parameters/{_dataset_name(name)}"] = stored(values)
         table = file.create_dataset("outcome", (data.sizes["shot"], len(outcomes.places)), np.int8)

@@ -60,7 +60,7 @@ def site_places(data: xr.Dataset, sites: Sites | None) -> Array:
 
 
 def site_coordinates(data: xr.Dataset, places: Array) -> dict[str, tuple[str, Array]]:
-    names = "site", "row", "column", "i", "j"
+    names = "site", "row", "column", "i", "j", "site_source"
     return {name: ("site", data[name].to_numpy()[places]) for name in names if name in data.coords}
 
 

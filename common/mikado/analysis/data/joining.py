@@ -56,6 +56,8 @@ def joined(parts: Mapping[str, xr.Dataset], join: Join | None) -> xr.Dataset:
         name: _by_shot(name, parts, shots, labels) for name in dict.fromkeys([*parameters, *_NOT_PARAMETERS])
     }
     along_images, about_names = _image_coordinates(datasets, numbers, images)
+    if "scan" not in parameters:  # the shots that a part lacks have made floats of the count
+        by_shot["scan"] = np.asarray(by_shot["scan"], np.int32)
     coordinates = {
         "shot": labels,
         **along_images,

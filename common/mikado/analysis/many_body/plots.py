@@ -5,7 +5,7 @@ import xarray as xr
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
-from mikado.analysis.drawing import along, draw_bars, draw_discs, new_panels
+from mikado.analysis.drawing import along, cell_edges, draw_bars, draw_discs, new_panels
 from mikado.analysis.report import figure_of
 
 _MOST_STRINGS, _MOST_DIGITS = 32, 40
@@ -36,7 +36,7 @@ def _draw_strings_against_settings(data: xr.Dataset) -> Figure:
         x = along(axes.xaxis, data[first])
         if second:
             y = along(axes.yaxis, data[second[0]])
-            mesh = axes.pcolormesh(x, y, string["share"].values.T, shading="nearest", vmin=0)
+            mesh = axes.pcolormesh(cell_edges(x), cell_edges(y), string["share"].values.T, vmin=0)
             figure.colorbar(mesh, label=f"{_share_label(data)} with {label}")
         else:
             draw_bars(axes, x, figure_of(string, "share"), label, f"C{number}")

@@ -113,7 +113,10 @@ def radial_profile(
     return ManyBody("radial_profile", dataset, selection.warnings() + pooling(data))
 
 
-_NO_POSITIONS = "these results do not say where the sites are. Give their calibration with --calibration."
+_NO_POSITIONS = (
+    "these results do not say where the sites are. Give their calibration with --calibration, "
+    "and take one camera at a time."
+)
 
 
 class _Pairs:

@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mikado.analysis.drawing import along, draw_bars, draw_by_site, literal, new_panels
+from mikado.analysis.drawing import along, cell_edges, draw_bars, draw_by_site, literal, new_panels
 from mikado.analysis.notation import with_error
 from mikado.analysis.report import figure_of
 from mikado.analysis.settings import names_of
@@ -41,7 +41,7 @@ def draw_scan(
         single = len(dims) == 2 and data[dims[1]].dtype.kind in "fi"
         y = data[dims[1]].values if single else np.arange(len(names))
         order = np.argsort(y)
-        mesh = axes.pcolormesh(x, y[order], stacked[quantity].values.T[order], shading="nearest")
+        mesh = axes.pcolormesh(cell_edges(x), cell_edges(y[order]), stacked[quantity].values.T[order])
         figure.colorbar(mesh, label=label)
         axes.set_ylabel(literal(" and ".join(dims[1:])))
         if fits and "centre" in fits:

@@ -19,6 +19,7 @@ from mikado.limits import MAX_PIXELS
 from mikado.text import decode_text
 
 _PIXELS = Kind("rows of pixels", largest=2**32, camera_counts=True)
+_LONGEST_HEADER = 2**16  # bytes of a first line that are searched for the mark of one of our own files
 _FEWEST = 3  # rows or columns of a frame: fewer could count up by chance
 _TALLEST = math.isqrt(MAX_PIXELS)
 _SURE = 8  # so many pixels rise in even steps by chance less than once in a million frames
@@ -27,7 +28,7 @@ _SURE = 8  # so many pixels rise in even steps by chance less than once in a mil
 @contextmanager
 def open_stack(path: Path, choice: Choice) -> Iterator[Stack]:
     with path.open("rb") as file:
-        refuse_own(decode_text(file.readline(200)).split(","))
+        refuse_own(decode_text(file.readline(_LONGEST_HEADER)).strip().split(","))
     table = read_table(path, _PIXELS)
     if not table.rows:
         raise NotFrames("holds no table of numbers. Save one row of pixels on each line.")

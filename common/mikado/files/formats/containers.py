@@ -24,6 +24,7 @@ _OWN_FILES = {
     "mikado_calibration": "a calibration",
     "mikado_detections": "a file of results",
     "mikado_export": "a file of results",
+    "mikado_outcomes": "a table of outcomes",
 }
 _NARROWEST = 3  # pixels; lists of sites and shifts have two columns
 _MOST_LISTED = 8
