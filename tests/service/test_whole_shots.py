@@ -108,6 +108,17 @@ def test_each_frame_gets_its_own_images_calibration_by_number_or_by_name(tmp_pat
     assert np.array_equal(data["occupied"][:3], atoms)
 
 
+def test_counted_frames_follow_their_image_and_a_count_unlike_the_calibrations_is_named():
+    atoms = np.random.default_rng(1).random((1, 2, 20)) < 0.5
+    (frames,) = exposures([CALIBRATION.for_image(0), CALIBRATION.for_image(1)], atoms)
+    with Service(FILE, "--images-per-shot", 2, "--shot-pause", 0) as service:
+        lab = Lab(service)
+        for frame in frames:
+            lab.camera.send(frame)
+        assert np.array_equal([lab.answer(0, name).occupied for name in ("load", "state")], atoms[0])
+        assert "for shots of 5 images, but --images-per-shot is 2" in service.log
+
+
 def test_a_fast_kinetics_picture_is_a_shot_that_the_service_can_count():
     frames, atoms = shots(6)
     pictures, atoms = frames.reshape(2, -1, frames.shape[2]), atoms.reshape(2, 3, -1)

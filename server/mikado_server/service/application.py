@@ -145,6 +145,15 @@ def _announce(config: Config, setup: Setup) -> None:
         )
     for camera in sorted(setup.cameras - config.frames.keys()):
         log.warning("a route is for %r, which is none of --frames: only frames that name it take it.", camera)
+    for name, entry in setup.entries.items():
+        if entry.images_differ and config.images_per_shot not in (None, len(entry.calibration.images)):
+            log.warning(
+                "calibration %r is for shots of %d images, but --images-per-shot is %d. "
+                "If that is a mistake, frames will be taken for other images than they are.",
+                name,
+                len(entry.calibration.images),
+                config.images_per_shot,
+            )
     log.info(
         "ready: %s. Frames from %s, results on %s, control on %s",
         in_words(setup),
