@@ -28,6 +28,15 @@ def test_an_unresolved_lattice_is_found_without_a_hint(seed):
     assert lab.wrong(Detector(calibration), 10) < 0.003
 
 
+@pytest.mark.slow
+def test_a_large_lattice_gets_the_final_threshold_that_makes_fewer_errors():
+    lab = Lab(grid(20, 20, 2.5, degrees=8), hwhm=2, brightness=300, filling=0.6)
+    calibration = calibrate(lab.shots(60)[0])
+    assert calibration.fit.final_threshold == 0.45
+    as_in_the_paper = calibration.replace(fit=calibration.fit.replace(final_threshold=None))
+    assert lab.wrong(Detector(calibration), 300) < lab.wrong(Detector(as_in_the_paper), 300)
+
+
 def test_three_frames_of_a_sparse_cloud_with_a_jumping_phase_are_enough():
     pattern = grid(26, 26, 3.6, 11, 60)
     filling = 0.35 * np.exp(-((pattern - pattern.mean(0)) ** 2).sum(1) / (2 * 20**2))

@@ -67,7 +67,7 @@ def test_several_atoms_in_resolved_traps_are_counted(more_atoms):
     chances = np.bincount(atoms.ravel())[1:] / np.count_nonzero(atoms)
     assert calibration.occupation.chances[: len(chances)] == pytest.approx(chances, abs=0.02)
     assert calibration.site_brightness == pytest.approx(TWEEZERS.brightness, rel=0.06)
-    assert (calibration.charge, calibration.fit.warnings) == (None, ())
+    assert (calibration.charge, calibration.signal.scatter, calibration.fit.warnings) == (None, 0, ())
     assert miscounted(calibration, *shots(TWEEZERS, 60, 1, more_atoms=more_atoms)) < 0.01
 
 

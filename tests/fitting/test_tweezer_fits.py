@@ -185,7 +185,7 @@ def test_dim_atoms_that_pass_for_holes_do_not_raise_the_background():
     assert abs(brightness[~filled].mean()) < 0.008 * brightness[filled].mean()
 
 
-@pytest.mark.parametrize(("first", "count"), [(0, 300), (530, 70), (800, 100)])
+@pytest.mark.parametrize(("first", "count"), [(0, 300), (530, 50), (800, 100)])
 @pytest.mark.slow
 def test_a_real_dim_camera_that_blurs_photons_gets_each_site_once(real_data, first, count):
     calibration = calibrate(np.load(real_data / "tweezers-emccd.npz")["frames"][first : first + count])

@@ -24,7 +24,7 @@ def among(points: Array, places: Array, spacing: float) -> Array:
 
 
 def fits_in(sites: Array, places: Array, on_grid: Array | bool) -> Array:
-    """Whether each place has most of the neighbours that a site of this array has, and no more.
+    """Whether each place has most of the neighbours that a site of this array has, and no more than any.
 
     That holds in the gap of a grid, a line or a ring, but not beside them or in a honeycomb's cells.
     A corner has just half of them. So has many a place beside the array, so it has to be `on_grid`.
@@ -40,9 +40,10 @@ def fits_in(sites: Array, places: Array, on_grid: Array | bool) -> Array:
         )
         return np.asarray(within - nearer)
 
-    usual, count = np.quantile(neighbours(sites), settings.INNER_SITE, method="lower"), neighbours(places)
+    of_sites, count = neighbours(sites), neighbours(places)
+    usual = np.quantile(of_sites, settings.INNER_SITE, method="lower")
     enough = (count > usual / 2) | ((count == usual / 2) & on_grid)
-    return np.asarray(enough & (count > 1) & (count <= usual))
+    return np.asarray(enough & (count > 1) & (count <= of_sites.max()))
 
 
 def fades_out(sites: Array, atoms: Array) -> bool:

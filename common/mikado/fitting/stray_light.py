@@ -50,9 +50,13 @@ def is_stray_light(residual: Residual) -> Array:
         [-needed(), 2 * needed(), -np.log(settings.ODD_SITES), 0],
         -needed(),
     )
-    # Inside a crowded lattice, a site with one level has only gone astray.
-    inside = among(fit.sites[fit.crowded & sure], fit.sites, fit.spacing)
-    return np.asarray((evidence + prior < 0) & ~(inside & fit.crowded & fit.priors.on_pattern))
+    stray = evidence + prior < 0
+    # Inside a crowded lattice, a few sites with one level have only gone astray. Many show that it is none.
+    inside = (
+        among(fit.sites[fit.crowded & sure], fit.sites, fit.spacing) & fit.crowded & fit.priors.on_pattern
+    )
+    few = (stray & inside).sum() <= settings.EVIDENT_GAPS * (~stray & inside).sum()
+    return np.asarray(stray & ~inside if few else stray)
 
 
 def _is_spotless(fit: Hypothesis) -> Array:

@@ -56,7 +56,9 @@ def update_scatter(fit: Hypothesis) -> Hypothesis:
     if not fit.data.many:
         return fit
     if "scatter" in fit.priors.parts or (fit.hidden.levels != 1).any():
-        return _scatter_step(fit)
+        fit = _scatter_step(fit)
+        # An early round may have taken other faults of the model for scattered light.
+        return better(fit, _without_scatter(fit)) if "scatter" in fit.priors.parts else fit
     return better(fit, _with_flickering_background(fit))
 
 
@@ -81,12 +83,15 @@ def _where_strongest(fit: Hypothesis, light: Array) -> float:
     return float(np.quantile(np.square(fit.matrix.project(light)), 0.9))
 
 
+def _without_scatter(fit: Hypothesis) -> Hypothesis:
+    steady = fit.with_baseline(fit.baseline, 0 * fit.scatter)
+    return steady.but(priors=fit.priors.with_part("scatter", None))
+
+
 def _scatter_step(fit: Hypothesis) -> Hypothesis:
     flicker, before = fit.hidden.levels - 1, fit.priors.parts.get("scatter")
     if not flicker.any():
-        return fit.with_baseline(fit.baseline, 0 * fit.scatter).but(
-            priors=fit.priors.with_part("scatter", None)
-        )
+        return _without_scatter(fit)
     information = np.maximum(fit.weights, 1 / fit.variance) * (flicker @ flicker)
     measured = fit.scatter + np.einsum("f,fij->ij", flicker.astype(np.float32), fit.pulls) / information
     # The offsets may have taken up some of it.
