@@ -1,8 +1,13 @@
-"""A figure in writing. This module imports nothing but the standard library."""
+"""Figures and lists of numbers in writing. This module does not even load NumPy."""
 
+import itertools
 import math
+import re
 from collections.abc import Iterable
 from typing import SupportsFloat
+
+from mikado.errors import MikadoError
+from mikado.limits import MAX_SITES
 
 _LOPSIDED = 1.5  # the ratio of an interval's two sides, from which both are given
 
@@ -28,3 +33,27 @@ def with_error(figure: Iterable[SupportsFloat], sign: str = "+-") -> str:
     lopsided = max(below, above) > _LOPSIDED * min(below, above)
     error = f"+{written(above)} -{written(below)}" if lopsided else f"{sign} {written((below + above) / 2)}"
     return f"({written(value)} {error})e{exponent}" if exponent else f"{written(value)} {error}"
+
+
+def numbers(text: str) -> list[int]:
+    """Such as 0,3,10-19, or 0-98/2 for every second one."""
+    found: list[int] = []
+    for part in re.split(r"[,\s]+", text.strip()):
+        match = re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9})(?:/([1-9][0-9]{0,8}))?)?", part)
+        listed = (
+            range(int(match[1]), int(match[2] or match[1]) + 1, int(match[3] or 1)) if match else range(0)
+        )
+        if not listed or len(found) + len(listed) > MAX_SITES:
+            raise MikadoError(f"cannot read {text!r:.60} as a list. Write it like 0,3,10-19 or 0-98/2.")
+        found += listed
+    return found
+
+
+def as_ranges(listed: Iterable[int]) -> str:
+    """In rising order, as `numbers` reads them."""
+    parts = []
+    # Within a run of consecutive numbers, each is equally far from its place in the list.
+    for _, run in itertools.groupby(enumerate(sorted(set(listed))), key=lambda each: each[1] - each[0]):
+        first, *rest = (number for _, number in run)
+        parts.append(f"{first}-{rest[-1]}" if rest else str(first))
+    return ",".join(parts)

@@ -42,10 +42,16 @@ _OWN_NAMES = (
 class Scan(Report):
     _kind = "scan"
 
-    def __init__(self, data: xr.Dataset, warnings: Sequence[str], fit: "Fits | None") -> None:
+    def __init__(self, data: xr.Dataset, warnings: Sequence[str], points: Points, fit: "Fits | None") -> None:
         super().__init__(data, [*warnings, *(fit.warnings if fit else ())])
         self.fit = fit
         """A report of the fitted parameters, if a fit was asked for."""
+        self.counts = points
+        """The sums behind the points, to which another curve can be fitted without reading the shots."""
+        self._warnings_on_shots = warnings
+
+    def with_fit(self, fit: "Fits | None") -> "Scan":
+        return Scan(self.data, self._warnings_on_shots, self.counts, fit)
 
     def table(self) -> pd.DataFrame:
         table = super().table()
@@ -144,7 +150,7 @@ def scan(
         axes.settings | question.coordinates,
         about | question.wording | {"corrected": bool(correction)},
     )
-    return Scan(dataset, warnings, fitter.fit(dataset, main) if fitter else None)
+    return Scan(dataset, warnings, main, fitter.fit(dataset, main) if fitter else None)
 
 
 def _count(

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
+from mikado.analysis.notation import numbers as numbers
 from mikado.atomic import check_writable
 from mikado.errors import MikadoError
-from mikado.limits import MAX_SITES
 from mikado_server.commands.progress import say
 
 if TYPE_CHECKING:
@@ -76,20 +76,6 @@ Outputs = Annotated[
     ),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
-
-
-def numbers(text: str) -> list[int]:
-    """Such as 0,3,10-19, or 0-98/2 for every second one."""
-    found: list[int] = []
-    for part in re.split(r"[,\s]+", text.strip()):
-        match = re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9})(?:/([1-9][0-9]{0,8}))?)?", part)
-        listed = (
-            range(int(match[1]), int(match[2] or match[1]) + 1, int(match[3] or 1)) if match else range(0)
-        )
-        if not listed or len(found) + len(listed) > MAX_SITES:
-            raise MikadoError(f"cannot read {text!r:.60} as a list. Write it like 0,3,10-19 or 0-98/2.")
-        found += listed
-    return found
 
 
 def images(text: str) -> list[int | str]:
