@@ -85,6 +85,7 @@ def watch(results, view, panel, pipe):
     from PyQt6.QtCore import QEvent, QObject, Qt, QTimer
 
     from mikado_client.monitor.app import application, show
+    from mikado_client.monitor.data.snapshot import Panel, View
     from mikado_client.monitor.views.window import MonitorWindow
     from mikado_client.monitor.workers.link import Link
 
@@ -103,8 +104,8 @@ def watch(results, view, panel, pipe):
 
     qt, window, ticks = application(), MonitorWindow(Link(results)), []
     window.resize(1366, 768)
-    window.picture.tabs.setCurrentIndex(view)
-    window.panels.setCurrentIndex(panel)
+    window.picture.open(View(view))
+    window.panels.open(Panel(panel))
     histograms = Redraws(window.histogram.plot, lambda: window.histogram.figures)
     pictures = Redraws(window.picture.strips.all[0], lambda: window.picture.picture)
 
@@ -184,10 +185,10 @@ def measure(service, camera, view, panel, seconds):
 def load(seconds):
     rows, uncounted = [], 0
     for name, calibration, rate, view, panel in (
-        ("10,000 sites: frame, trends", lattice(100, 2.5, 500), 50, 0, 0),
-        ("10,000 sites: residual, site grid", lattice(100, 2.5, 500), 50, 1, 1),
-        ("10,000 sites: frame, scan", lattice(100, 2.5, 500), 50, 0, 3),
-        ("2048 x 2048, 400 sites: frame, trends", lattice(20, 106, 500, size=2048), 25, 0, 0),
+        ("10,000 sites: frame, trends", lattice(100, 2.5, 500), 50, "Frame", "Trends"),
+        ("10,000 sites: residual, site grid", lattice(100, 2.5, 500), 50, "Residual", "Sites"),
+        ("10,000 sites: frame, scan", lattice(100, 2.5, 500), 50, "Frame", "Scan"),
+        ("2048 x 2048, 400 sites: frame, trends", lattice(20, 106, 500, size=2048), 25, "Frame", "Trends"),
     ):
         with tempfile.TemporaryDirectory() as folder:
             calibration.save(Path(folder, "cal.npz"))

@@ -45,10 +45,23 @@ class User:
         self.settle()
         return view.picture
 
+    def sees_shot(self, frames):
+        """The panes that show these frames."""
+        grid = self.window.picture.grid
+
+        def shown():
+            pictures = [pane.image.picture for pane in grid.shown]
+            return [picture and picture.values.tobytes() for picture in pictures]
+
+        self.wait(lambda: shown() == [frame and frame.pixels.tobytes() for frame in frames])
+        self.settle()
+        return grid.shown
+
     def settle(self):
         """Let Qt finish its layout, in which one step may ask for the next."""
-        before, strips = None, self.window.picture.strips
-        while before != (now := [(strip.box.geometry(), strip.box.viewRect()) for strip in strips.shown]):
+        before, view = None, self.window.picture
+        plots = [*view.strips.shown, *(pane.strip for pane in view.grid.shown)]
+        while before != (now := [(plot.box.geometry(), plot.box.viewRect()) for plot in plots]):
             before = now
             for _ in range(_NESTED_LAYOUTS):
                 QCoreApplication.sendPostedEvents(None, QEvent.Type.LayoutRequest)
@@ -68,6 +81,18 @@ class User:
                 if bar.tabText(index) == name:
                     return self.click(bar, bar.tabRect(index).center())
         raise AssertionError(f"no tab is called {name}")
+
+    def type(self, field, text):
+        field.selectAll()
+        self.qtbot.keyClick(field, Qt.Key.Key_Delete)
+        self.qtbot.keyClicks(field, text)
+        self.qtbot.keyClick(field, Qt.Key.Key_Return)
+
+    def choose(self, box, ending):
+        """The entry of a list whose text ends so, once it is offered."""
+        entries = self.wait(lambda: [n for n in range(box.count()) if box.itemText(n).endswith(ending)])
+        box.setCurrentIndex(entries[0])
+        box.activated.emit(entries[0])
 
     def pick(self, menu, text):
         menu.popup(self.window.pos())

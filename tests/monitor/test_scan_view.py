@@ -1,6 +1,7 @@
 """The Scan and Fidelity views, and the frame view's scale and strips, against a real service."""
 
 import csv
+import threading
 
 import numpy as np
 import pytest
@@ -8,15 +9,15 @@ import pytest
 from analysis_scenes import dataset
 from lab_scene import header, small_array
 from mikado import Calibration, Simulator
-from mikado.analysis import fidelity, scan
-from mikado.analysis.scans.curves import lorentzian
+from mikado.analysis import collect_results, fidelity, scan
+from mikado.analysis.scans.curves import CURVES, lorentzian
 from mikado.contract.wire import Result
 from mikado_client import Notice
 from mikado_client.monitor.data import analyses, shot_log
-from mikado_client.monitor.data.snapshot import Choice, View
+from mikado_client.monitor.data.snapshot import Choice, ScanChoice, View
 from mikado_client.statistics import ShotStatistics
 from monitor_needs import need_qt
-from processes import Service
+from processes import PATIENCE, Service
 
 need_qt()
 
@@ -54,7 +55,8 @@ def test_the_curve_grows_equals_the_commands_and_starts_anew(lab, user, tmp_path
     np.testing.assert_allclose(view.points[0].getData(), [x[:13], 100 * expected.data["survival"]])
     np.testing.assert_allclose(shown.series[0].share.high, 100 * expected.data["survival_high"])
     assert shown.report.fit.data["centre"] == pytest.approx(float(expected.fit.data["centre"]))
-    assert float(view.values.text().split()[0]) == pytest.approx(0.4, abs=0.15) and view.line.isVisible()
+    curve, centre, *_ = view.values.text().split()
+    assert curve == "lorentzian" and float(centre) == pytest.approx(0.4, abs=0.15) and view.line.isVisible()
     assert view.plot.item.getAxis("bottom").label.toPlainText().strip() == name
 
     user.pick(user.window.controls.export, "Scan as CSV…")
@@ -66,7 +68,9 @@ def test_the_curve_grows_equals_the_commands_and_starts_anew(lab, user, tmp_path
     for state in "up", "down", "up":
         take(lab, rng, 0.5, scan=2, state=state, **{name: 1.0})
     assert curve_of(user, 3).ticks == ("up", "down")
-    view.pooled.click()
+    user.choose(view.scan, " 1")
+    assert curve_of(user, len(x)).titles[0] == name
+    user.choose(view.scan, "pooled")
     assert "2 scans are pooled" in " ".join(curve_of(user, len(x) + 3).notes)
     assert user.window.scanner.fault == ""
 
@@ -78,6 +82,85 @@ def test_parameters_that_come_after_the_frames_reach_the_curve(lab, user):
         take(lab, rng, shot % 2, shot=shot)
         control.annotate(results.wait_for(shot, 1), {"time": shot % 2})
     assert curve_of(user, 4).series[0].share.value.tolist() == [0, 100]
+
+
+def test_a_finished_scan_stays_in_sight_and_unveiled(lab, user):
+    rng, window = np.random.default_rng(1), user.window
+    user.open_tab("Scan")
+    for shot in range(6):
+        take(lab, rng, 0.5, shot=shot, time=shot % 3)
+    for shot in range(4):  # the lab idles, under labels that start again
+        take(lab, rng, 0.5, shot=shot)
+    user.wait(lambda: window.analyst.counted == 20)
+    user.read("Stale for")
+    user.wait(lambda: window.scanner._version == window.analyst.log.version)
+    assert len(curve_of(user, 6).series[0].x) == 3
+    plot = window.panels.scan.plot.widget
+    assert (
+        window.veil.isVisible()
+        and window.veil.geometry().bottom() < plot.mapTo(window.veil.parent(), QPoint()).y()
+    )
+
+
+def test_a_view_that_is_still_working_says_so(lab, user, monkeypatch):
+    rng, view, go_on = np.random.default_rng(1), user.window.panels.scan, threading.Event()
+    user.open_tab("Scan")
+    for shot in range(4):
+        take(lab, rng, 0.5, time=shot % 2)
+    curve_of(user, 4)
+    user.wait(lambda: not view.working.isVisible())
+    scan_view = analyses.scan_view
+    monkeypatch.setattr(analyses, "scan_view", lambda *given: go_on.wait(PATIENCE) and scan_view(*given))
+    try:
+        take(lab, rng, 0.5, time=0)
+        user.wait(lambda: view.working.isVisible() and view.working.text() == "Adding new shots…")
+        user.type(view.happens, "image0")
+        user.wait(lambda: view.working.text() == "Working…" and not view.values.isEnabled())
+    finally:
+        go_on.set()
+    user.wait(
+        lambda: view.notes.text().endswith("image0: 5 shots at 2 settings.") and not view.working.isVisible()
+    )
+
+
+def scanned(chance, x, fit=None):
+    """What the Scan view makes of shots in which atoms survive with these chances."""
+    rng = np.random.default_rng(4)
+    survivors = rng.random((10, len(x), 50)) < chance[:, None]
+    atoms = np.stack([np.ones_like(survivors), survivors], 2).reshape(-1, 2, 50)
+    data = collect_results(atoms, {"x": np.tile(x, 10)})
+    return analyses.scan_view(data, Choice(scan=ScanChoice(fit=fit)), False)
+
+
+SHAPES = {
+    "lorentzian": (2.0, 0.6, -0.9, 0.95),
+    "gaussian": (2.0, 0.8, -0.9, 0.95),
+    "rabi": (2.0, 0.4, 1.0, -0.9, 0.95),
+    "oscillation": (0.7, 0.1, 3.1, 0.45, 0.5),
+    "exponential": (1.2, 0.9, 0.05),
+}
+X = np.linspace(0, 4, 41)
+
+
+@pytest.mark.parametrize("curve", CURVES)
+def test_the_curve_that_made_the_points_is_suggested(curve):
+    shown = scanned(CURVES[curve].function(X, *SHAPES[curve]), X)
+    assert shown.figures[0] == ("suggested curve", curve) and not shown.doubtful
+
+
+def test_level_points_get_no_curve():
+    shown = scanned(np.full(len(X), 0.7), X)
+    assert shown.line is None and "no curve" in shown.notes[0]
+
+
+def test_points_that_no_curve_fits_get_the_closest_as_a_bad_fit():
+    shown = scanned(np.where(np.sin(5 * X) > 0, 0.9, 0.1), X)
+    assert shown.figures[0] == ("suggested curve", "oscillation") and shown.doubtful
+
+
+def test_a_chosen_curve_stays_but_a_better_one_is_named():
+    shown = scanned(CURVES["oscillation"].function(X, *SHAPES["oscillation"]), X, fit="lorentzian")
+    assert shown.doubtful and shown.figures[0][0] == "centre" and shown.notes[0].startswith("Try Oscillation")
 
 
 def test_the_fidelity_is_measured_on_the_images_chosen(lab, user):

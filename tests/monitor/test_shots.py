@@ -12,9 +12,11 @@ from mikado.contract.wire import Result
 from mikado_client.monitor.data import wording
 from mikado_client.monitor.data.diagnostics import Pulse, diagnose
 from mikado_client.monitor.data.figures import Reader
+from mikado_client.monitor.data.recent_shots import RecentShots
+from mikado_client.monitor.data.refusals import Refusals
 from mikado_client.monitor.data.shading import brightest, shade_pixels, value_range
 from mikado_client.monitor.data.site_array import SiteArray
-from mikado_client.monitor.data.snapshot import FIRST_SHADE, NO_VALUE, Choice, Panel, View
+from mikado_client.monitor.data.snapshot import FIRST_SHADE, NO_FIT, NO_VALUE, Choice, Panel, View
 from mikado_client.monitor.data.window_layout import Layout, NewerLayout, load_layout
 from mikado_client.statistics import ShotStatistics
 from processes import PATIENCE, until
@@ -71,14 +73,14 @@ def test_endless_image_numbers_do_not_fill_the_memory():
     assert [source.image for source in statistics.streams] == list(range(84, 100))
 
 
-def diagnosis(results, gap=1.0, silence=0.0, status=None):
+def diagnosis(results, gap=1.0, silence=0.0, status=None, others=None):
     everything, good = Pulse(), Pulse()
     for number, each in enumerate(results):
         for pulse in (everything, good) if each.ok else (everything,):
             pulse.add(each, number * gap)
     statistics = counted(*results)
     figures = Reader(statistics, *statistics.streams, SiteArray(CALIBRATION), Choice()).figures()
-    return diagnose(status or {}, everything, (figures, good), number * gap + silence)
+    return diagnose(status or {}, everything, (figures, good), others or {}, None, number * gap + silence)
 
 
 @pytest.mark.parametrize(
@@ -87,6 +89,8 @@ def diagnosis(results, gap=1.0, silence=0.0, status=None):
         ([result(flags=["poor_fit"])], "Detecting well"),
         ([result(flags=["poor_fit"])] * 3, "Poor fit"),
         ([result(flags=["cosmic_ray"])] * 10, "Detecting well"),
+        ([result(flags=["poor_fit", "focus_changed"])] * 3, "Out of focus"),
+        ([result(error_rate=0.05)], "Peaks overlap"),
         ([result(None)] * 3, "Frames refused"),
         ([result(late=True)] * 3, "Falling behind"),
         ([result(LOADED & False)] * 10, "No atoms"),
@@ -96,6 +100,71 @@ def diagnosis(results, gap=1.0, silence=0.0, status=None):
 )
 def test_the_diagnosis_names_what_is_wrong(last, title):
     assert diagnosis([result()] * 20 + last).title == title
+
+
+def test_the_diagnosis_says_what_has_changed_and_which_part_is_hit():
+    hit = diagnosis([result(flags=["poor_fit"], changes={"errors_top_left": 0.2})] * 20)
+    assert hit.detail.endswith("About 20.0% of the sites at the top left are misread.")
+    harmless = diagnosis([result(changes={"focus": 1.1})] * 20)
+    assert harmless.title == "Detecting well" and harmless.detail.startswith("The spots are 1.10 times")
+
+
+def test_the_running_error_rate_has_a_trend():
+    stream = counted(result(error_rate=0.01), result(error_rate=0.03)).streams["", 0]
+    assert stream.trends.points().error_rate.tolist() == [0.01, 0.03]
+
+
+def pulse_of(results):
+    pulse = Pulse()
+    for number, each in enumerate(results, 20):
+        pulse.add(each, number)
+    return pulse
+
+
+def test_the_diagnosis_looks_at_the_other_images_of_the_shot():
+    flagged = diagnosis([result()] * 30, others={"state": pulse_of([result(flags=["poor_fit"])] * 10)})
+    assert flagged.title == "Poor fit" and "frames of state" in flagged.detail
+    dark = [result(LOADED & False)] * 30
+    assert diagnosis(dark, others={"load": pulse_of([result()] * 10)}).title == "Dark image"
+    assert diagnosis(dark, others={"load": pulse_of(dark[:10])}).title == "No atoms"
+
+
+def reason_after(*results):
+    refusals = Refusals()
+    for each in results:
+        refusals.add(each, 0.0)
+    return refusals.newest and refusals.newest.reason
+
+
+def test_a_reason_stands_while_its_image_is_refused():
+    shot = result(), result(None, image=1), result(image=2)
+    assert reason_after(*shot) == reason_after(*shot * 20) == "wrong shape"
+    assert reason_after(*shot, result(), result(image=1)) is None
+
+
+def test_a_reason_lapses_when_such_frames_no_longer_come():
+    assert reason_after(result(None, image=None), *[result(), result(image=1)] * 9) is None
+
+
+def shots_after(*labels, **fields):
+    """Each shot's images, with a dash for one that is missing."""
+    shots = RecentShots()
+    for shot, image in labels:
+        shots.add(result(shot=shot, image=image, **fields))
+    return ["".join(str(k) if came else "-" for k, came in each.sequences.items()) for each in shots.of("")]
+
+
+def test_a_shot_is_shown_once_it_is_whole_or_the_next_has_begun():
+    first = (0, 0), (0, 1), (0, 2)
+    assert shots_after(*first, (1, 0), (1, 1)) == ["012"]
+    assert shots_after(*first, (1, 0), (1, 2)) == ["012", "0-2"]
+    assert shots_after(*first, (1, 0), (1, 1), (2, 0)) == ["012", "01-"]
+    assert shots_after(*first, (1, 0), (1, 1), (2, 0), (2, 1)) == ["012", "01-", "01"]
+
+
+def test_images_of_two_shots_are_never_shown_as_one():
+    assert shots_after((0, 0), (1, 1)) == ["0", "-1"]
+    assert shots_after(("same", 0), ("same", 1), lost=2) == ["0", "-1"]
 
 
 def test_a_slow_experiment_is_stale_only_once_it_misses_its_own_beat():
@@ -133,6 +202,22 @@ def test_the_first_layout_format_is_read():
     assert (layout.theme, layout.view, layout.panel, layout.window) == ("light", View.MEAN, Panel.SITES, 500)
 
 
+def test_the_second_layout_format_is_read():
+    layout = load_layout(Path(__file__).parent.parent / "fixtures" / "monitor-v2.json")
+    assert (layout.view, layout.numbers, layout.fit, layout.given) == (
+        View.SHOT,
+        True,
+        None,
+        "sorted & final",
+    )
+
+
+@pytest.mark.parametrize(("saved", "fit"), [("null", NO_FIT), ('"gaussian"', "gaussian")])
+def test_the_first_formats_choice_of_a_curve_keeps_its_meaning(tmp_path, saved, fit):
+    (tmp_path / "monitor.json").write_text(f'{{"version": 1, "fit": {saved}}}', "utf-8")
+    assert load_layout(tmp_path / "monitor.json").fit == fit
+
+
 @pytest.mark.parametrize("content", [b"", b"\xff\x00", b"[]", b'{"version": 1, "window": -3}', b"[" * 2000])
 def test_a_damaged_layout_gives_the_default(tmp_path, content):
     (tmp_path / "monitor.json").write_bytes(content)
@@ -140,7 +225,7 @@ def test_a_damaged_layout_gives_the_default(tmp_path, content):
 
 
 def test_a_newer_layout_is_refused(tmp_path):
-    (tmp_path / "monitor.json").write_text('{"version": 2}', "utf-8")
+    (tmp_path / "monitor.json").write_text('{"version": 3}', "utf-8")
     with pytest.raises(NewerLayout, match="newer"):
         load_layout(tmp_path / "monitor.json")
 

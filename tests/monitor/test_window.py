@@ -140,7 +140,7 @@ def test_pause_holds_the_display_and_steps_back_while_counting_goes_on(lab, user
     user.read("Paused")
     for _ in range(5):
         (newest,) = lab.shoot()
-    user.wait(lambda: user.window.analyst.counted == 17 and user.window.picture.picture.depth >= 12)
+    user.wait(lambda: user.window.analyst.counted == 17 and user.window.painter.depth >= 12)
     for back in (2, 3, 4):
         user.press(controls.back)
         user.sees(frames[-back])
@@ -189,7 +189,7 @@ def test_empty_and_constant_frames_are_shown_and_called_no_atoms(lab, user):
     user.read("No atoms", lambda: lab.send(lab.simulator.frame(False)))
     for value in (100, 0, 65535):
         user.sees(*lab.send(SimpleNamespace(pixels=np.full((40, 48), value, np.uint16))))
-        for view in View:
+        for view in set(View) - {View.SHOT}:
             showing(user, view)
             user.window.grab()
         showing(user, View.FRAME)
@@ -205,6 +205,38 @@ def test_refused_and_lost_frames_are_counted_with_the_reason(lab, user):
     pixels = lab.simulator.frame().pixels
     lab.publisher.send(pixels, frame=lab.publisher.send(pixels) + 8)
     user.wait(lambda: status.counts["lost"].text() == "7 lost")
+
+
+def test_a_refusals_reason_leaves_the_status_bar_with_its_cause(lab, user):
+    status = user.window.status
+    lab.send(np.zeros((29, 17), np.uint16))
+    user.wait(lambda: "29" in status.message.text())
+    lab.shoot()
+    user.wait(lambda: not status.message.text() and "29" in status.counts["refused"].toolTip())
+
+
+def test_one_figure_tells_the_errors_and_the_estimates_are_a_click_away(lab, user):
+    headline = user.window.headline
+    for _ in range(30):
+        lab.shoot()
+    user.counted(30)
+    user.wait(lambda: headline.errors.value.text() == "<0.001 %" and "<0.001 %" in headline.from_peaks.text())
+    in_sight = [figure for figure in headline.figures if figure.isVisible()]
+    assert in_sight == [headline.atoms, headline.loading, headline.survival, headline.errors]
+    user.click(headline.errors)
+    assert headline.estimates.isVisible() and "<0.001 %" in headline.predicted.text()
+    user.click(headline.estimates, headline.estimates.actionGeometry(headline.measure).center())
+    assert user.window.panels.panel.value == "Fidelity"
+
+
+def test_a_picture_that_is_still_being_made_says_so(lab, user, monkeypatch):
+    user.sees(*lab.shoot())
+    with monkeypatch.context() as busy:
+        busy.setattr(user.window.painter, "_paint", lambda *_: None)
+        user.open_tab("Residual")
+        user.wait(lambda: user.window.picture.readout.text() == "Working…")
+        assert not user.strip.image.isVisible()
+    user.wait(lambda: user.window.picture.readout.text().startswith("Frame") and user.strip.image.isVisible())
 
 
 def test_data_looks_stale_when_frames_stop(lab, user):
@@ -276,10 +308,12 @@ def test_the_layout_is_remembered(lab, open_window, tmp_path):
     first.window.controls.light.trigger()
     first.click(first.window.histogram.logarithmic)
     first.open_tab("Sites")
+    first.window.panels.scan.given.enter("image0")
     first.window.rows.setSizes([200, 250])
     sizes = first.window.rows.sizes()
     first.window.close()
     second = open_window(lab.service.results, tmp_path / "new" / "monitor.json").window
+    assert second.panels.scan.choice.given == "image0"
     assert second.size() == first.window.size()
     assert second.rows.sizes() == pytest.approx(sizes, abs=8)
     assert second.histogram.logarithmic.isChecked() and second.panels.panel.value == "Sites"

@@ -1,5 +1,6 @@
 """The service's results, sorted by camera and image, and paired within each shot."""
 
+import math
 from collections import deque
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 from mikado.arrays import Array
 from mikado.contract.wire import Result
 from mikado_client.statistics.sites import SiteStatistics, is_trusted
+from mikado_client.statistics.sorting import Occupancies, Target, find_target
 from mikado_client.statistics.trends import Trends
 
 MAX_STREAMS = 16
@@ -26,6 +28,7 @@ class Stream:
     def __init__(self, first: Result, sites: SiteStatistics, trends: Trends) -> None:
         self.sites, self.trends = sites, trends
         self.latest = first
+        self.occupancies = Occupancies(trends.site_count)
         self.sequences: deque[int] = deque(maxlen=100)
         """The numbers of its last results, by which `Control.preview` finds their frames."""
 
@@ -37,6 +40,7 @@ class ShotStatistics:
         self.streams: dict[Source, Stream] = {}
         self._window = window
         self._previous: dict[str, Result] = {}  # by camera
+        self._earlier: dict[str, Array | None] = {}  # by camera, the sites filled before that result
 
     @property
     def window(self) -> int:
@@ -58,6 +62,9 @@ class ShotStatistics:
         before = _occupied_before(self._previous.get(result.camera), result)
         stream = self._stream(result, site_brightness, most_atoms)
         stream.sites.add(result, before)
+        earlier = self._earlier[result.camera] = self._filled_earlier(result, before)
+        if is_trusted(result):
+            stream.occupancies.add(occupied, earlier)
         stream.trends.add(
             result.time,
             occupied,
@@ -66,6 +73,7 @@ class ShotStatistics:
             misfit=result.reduced_chi_square,
             latency=result.total_ms,
             trusted=is_trusted(result),
+            error_rate=math.nan if result.error_rate is None else result.error_rate,
         )
         if result.run != stream.latest.run:
             stream.sequences.clear()
@@ -75,6 +83,25 @@ class ShotStatistics:
     def skip(self, result: Result) -> None:
         """Leave a result out, so that the images on either side of it are not taken for a pair."""
         self._previous.pop(result.camera, None)
+
+    def target(self, camera: str = "") -> Target | None:
+        """The sites that sorting fills and the image after it, if the recent shots show any."""
+        return find_target(
+            {
+                source.image: stream.occupancies
+                for source, stream in self.streams.items()
+                if source.camera == camera and source.image is not None
+            }
+        )
+
+    def _filled_earlier(self, result: Result, before: Array | None) -> Array | None:
+        """Where any earlier image of the shot had an atom. None unless all of them are known."""
+        if before is None or result.image is None:
+            return None
+        if Source(result.camera, result.image - 2) not in self.streams:
+            return before
+        earlier = self._earlier.get(result.camera)
+        return None if earlier is None else earlier | before
 
     def _stream(self, result: Result, site_brightness: ArrayLike, most_atoms: int) -> Stream:
         source = Source(result.camera, result.image)
@@ -89,6 +116,7 @@ class ShotStatistics:
             oldest = next(iter(self.streams))
             del self.streams[oldest]
             self._previous.pop(oldest.camera, None)
+            self._earlier.pop(oldest.camera, None)
         return stream
 
 

@@ -11,7 +11,7 @@ from mikado.arrays import Array
 _MAX_FRAMES = 5000
 _MAX_BYTES = 32 * 2**20
 _ROW = np.dtype(
-    [(name, float) for name in ("time", "misfit", "latency")]
+    [(name, float) for name in ("time", "misfit", "latency", "error_rate")]
     + [(name, int) for name in ("atoms", "tried", "survived", "trusted")]
     + [("shift", float, 2)]
 )
@@ -33,6 +33,7 @@ class TrendPoints:
     worst_misfit: Array
     latency: Array  # milliseconds
     worst_latency: Array
+    error_rate: Array  # the detector's running estimate for all the sites, or NaN
 
 
 class Trends:
@@ -56,12 +57,13 @@ class Trends:
         misfit: float = np.nan,
         latency: float = np.nan,
         trusted: bool = True,
+        error_rate: float = np.nan,
     ) -> None:
         """Count a frame. `before` is the occupancy of the previous image of its shot, for survival."""
         earlier = np.zeros_like(occupied) if before is None else before
         counts = map(np.count_nonzero, (occupied, earlier, occupied & earlier))
         row = self._added % len(self._rows)
-        self._rows[row] = (time, misfit, latency, *counts, trusted, shift)
+        self._rows[row] = (time, misfit, latency, error_rate, *counts, trusted, shift)
         self._bits[:, row] = np.packbits([occupied, earlier], axis=1, bitorder="little")
         self._added += 1
 
@@ -102,4 +104,5 @@ class Trends:
             worst_misfit=np.maximum.reduceat(rows["misfit"], starts),
             latency=summed(rows["latency"]) / frames,
             worst_latency=np.maximum.reduceat(rows["latency"], starts),
+            error_rate=summed(rows["error_rate"]) / frames,
         )

@@ -1,9 +1,13 @@
 """From the logged shots to what the Scan and Fidelity views draw, by the functions behind the commands."""
 
+import itertools
 import re
+import time
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,20 +20,22 @@ from mikado.analysis.data.sources.results import Readings, Results
 from mikado.analysis.error_rates.measurement import measure
 from mikado.analysis.notation import with_error
 from mikado.analysis.report import figure_of
-from mikado.analysis.scans.scan import scan
+from mikado.analysis.scans.scan import Scan, scan
+from mikado.analysis.scans.suggestion import suggested_fit
 from mikado.analysis.settings import Settings
 from mikado.arrays import Array
 from mikado.calibration import Calibration
 from mikado.errors import MikadoError
 from mikado_client.monitor.data import wording
-from mikado_client.monitor.data.shot_log import Entry
-from mikado_client.monitor.data.snapshot import Analysis, Choice, Panel, Series
+from mikado_client.monitor.data.shot_log import OPEN_END, Entry
+from mikado_client.monitor.data.snapshot import NO_FIT, Analysis, Choice, Panel, ScanChoice, Series
 from mikado_client.statistics import Share
 
 FIRST_ENTRY = "/entry"  # the number in the log of each shot's first result. No parameter has such a name
 _MOST_POINTS, _BINS = 300, 60  # more settings than that are gathered in bins
 _MOST_IMAGES = 16
-_RATES = "fidelity", "false_positive", "false_negative", "loss", "hopping"
+_ERRORS = "false_positive", "false_negative"
+_RATES = "error_rate", *_ERRORS, "loss", "hopping"
 
 
 def data_set(entries: list[Entry], calibrations: dict[str, Calibration], latest: Calibration) -> xr.Dataset:
@@ -63,15 +69,36 @@ def _unpacked(packed: Array, sites: int, _: str, places: Array) -> Array:
     return np.unpackbits(packed[places], axis=1, count=sites)
 
 
-def latest_scan(data: xr.Dataset) -> xr.Dataset:
-    """The last shots may still wait for the parameter that names their scan."""
-    scans = pd.factorize(data["scan"].values)[0]
-    named = np.flatnonzero(scans >= 0)
-    before = named[scans[named] != scans[named[-1]]]
-    return data.isel(shot=slice(named[named > before[-1]][0], None)) if len(before) else data
+class LoggedScan(NamedTuple):
+    entries: range  # their numbers in the log
+    title: str
 
 
-def scan_view(data: xr.Dataset, choice: Choice, cut_short: bool) -> Analysis:
+def scans_in(data: xr.Dataset) -> list[LoggedScan]:
+    """Shots with no parameters start no scan: they may still wait for them, or be those of an idle lab."""
+    scans, parameters = pd.factorize(data["scan"].values)[0], data.attrs["parameters"]
+    has_parameters = np.any([~pd.isna(data[name].values) for name in parameters], 0)
+    scanning = np.flatnonzero((scans >= 0) & has_parameters)
+    firsts = scanning[np.diff(scans[scanning], prepend=-1) != 0]
+    starts = [*data[FIRST_ENTRY].values[firsts].tolist(), OPEN_END]
+    found = []
+    for first, (start, stop) in zip(firsts, itertools.pairwise(starts), strict=True):
+        shot = data.isel(shot=first)
+        own = [name for name in parameters if not pd.isna(shot[name].item())]
+        name = shot["scan"].item() if "scan" in own else ", ".join(own)
+        began = time.localtime(shot["published"].values.astype("M8[s]").astype(int))
+        title = f"{time.strftime('%H:%M', began)} {f'{name:.15g}' if isinstance(name, float) else name}"
+        found.append(LoggedScan(range(start, stop), wording.one_line(title, 40)))
+    return found
+
+
+def shots_of(data: xr.Dataset, entries: range) -> xr.Dataset:
+    first, stop = np.searchsorted(data[FIRST_ENTRY].values, [entries.start, entries.stop])
+    return data.isel(shot=slice(first, stop))
+
+
+def scan_view(data: xr.Dataset, choice: Choice, cut_short: bool, sorted_image: int | None = None) -> Analysis:
+    """`sorted_image` is the one after sorting, if there is any."""
     wanted, images = choice.scan, _images(data)
     counts = {name: _settings(data[name].values) for name in data.attrs["parameters"]}
     names = [name for name, count in counts.items() if count and (name != "scan" or count > 1)]
@@ -85,26 +112,30 @@ def scan_view(data: xr.Dataset, choice: Choice, cut_short: bool) -> Analysis:
         else _scanned(data, {name: counts[name] for name in names})
     )
     numeric = data[by].dtype.kind == "f"
-    chosen = wanted.images if wanted.images and set(wanted.images) <= set(images) else images[:2]
     bins = _BINS if numeric and counts[by] > _MOST_POINTS else None
-    fit = wanted.fit if numeric else None
+    curve = wanted.fit if numeric else NO_FIT
     try:
-        report = scan(data, by, images=chosen, sites=_sites(data, choice), bins=bins, fit=fit)
+        counted = _what_to_count(wanted, list(images), sorted_image)
+        fit = None if curve == NO_FIT else curve
+        report = scan(data, by, sites=_sites(data, choice), bins=bins, fit=fit, **counted)
     except MikadoError as error:
         return replace(base, notes=(for_the_window(str(error)),))
+    report, advice = _with_suggestion(report, curve)
     points, fits = report.data, report.fit
     along, quantity = points[points.attrs["by"][0]].values, points.attrs["quantity"]
     x = along if numeric else np.arange(len(along))
     shots = wording.counted(int(points["shots"].sum()), "shot")
     shots += " with atoms" * (quantity == "survival")
-    notes = [f"{'The last ' * cut_short}{shots} at {wording.counted(len(x), 'bin' if bins else 'setting')}."]
+    extent = f"{'the last ' * cut_short}{shots} at {wording.counted(len(x), 'bin' if bins else 'setting')}"
     figures, line = [], None
     if fits and np.isfinite(chi_square := float(fits.data["reduced_chi_square"])):
-        fitted = [str(name) for name in fits.data if f"{name}_low" in fits.data]
-        figures = [(name.replace("_", " "), with_error(figure_of(fits.data, name), "±")) for name in fitted]
+        figures = [("suggested curve", fits.data.attrs["model"])] * (curve is None)
+        for name in (str(name) for name in fits.data if f"{name}_low" in fits.data):
+            figures.append((name.replace("_", " "), with_error(figure_of(fits.data, name), "±")))
         figures.append(("reduced χ²", f"{chi_square:.2f}"))
         fine = np.linspace(x[0], x[-1], 400)
         line = fine, 100 * fits.curves(fine)
+    warnings = map(for_the_window, reversed(report.warnings))
     return replace(
         base,
         report=report,
@@ -114,8 +145,41 @@ def scan_view(data: xr.Dataset, choice: Choice, cut_short: bool) -> Analysis:
         line=line,
         doubtful=bool(fits and fits.warnings),
         figures=tuple(figures),
-        notes=(*notes, *map(for_the_window, reversed(report.warnings))),
+        notes=(*advice, f"{_subject(points.attrs, images)}: {extent}.", *warnings),
     )
+
+
+def _what_to_count(wanted: ScanChoice, images: list[int], sorted_image: int | None) -> dict[str, Any]:
+    """The arguments of `scan`."""
+    if wanted.event:
+        return {"event": wanted.event, "given": wanted.given or None, "groups": wanted.groups}
+    if wanted.given or wanted.groups:
+        raise MikadoError("a condition and groups belong to an event. Type one, or clear them.")
+    if wanted.images and set(wanted.images) <= set(images):
+        return {"images": wanted.images}
+    # No atom survives sorting at its own site, so the experiment begins after it.
+    first = images.index(sorted_image) if sorted_image in images else 0
+    return {"images": images[first : first + 2]}
+
+
+def _with_suggestion(report: Scan, curve: str | None) -> tuple[Scan, list[str]]:
+    """The scan with the curve that fits, unless the user has chosen one, and any words on that."""
+    if curve is None:
+        suggested = suggested_fit(report)
+        return report.with_fit(suggested), [] if suggested else ["The points show no curve yet."]
+    if report.fit and report.fit.warnings:
+        suggested = suggested_fit(report)
+        if suggested and not suggested.warnings:
+            return report, [f"Try {suggested.data.attrs['model'].capitalize()}, which fits these points."]
+    return report, []
+
+
+def _subject(about: Mapping[str, Any], images: Mapping[int, str]) -> str:
+    """What a scan has counted, in words."""
+    if "event" in about:
+        groups = f" in {wording.counted(about['groups'], 'group')}" if "groups" in about else ""
+        return str(about["event"]) + (f" given {about['given']}" if "given" in about else "") + groups
+    return wording.share_of_images([images[image] for image in about["images"]])
 
 
 def fidelity_view(data: xr.Dataset, choice: Choice, cut_short: bool) -> Analysis:
@@ -123,39 +187,49 @@ def fidelity_view(data: xr.Dataset, choice: Choice, cut_short: bool) -> Analysis
     base = Analysis(Panel.FIDELITY, images=images)
     if len(images) < 2:
         return replace(base, notes=("It takes shots with repeated images of the same atoms: three, or two.",))
-    chosen = choice.repeats if choice.repeats and set(choice.repeats) <= set(images) else images
+    chosen = choice.repeats if choice.repeats and set(choice.repeats) <= set(images) else tuple(images)
     sites = _sites(data, choice)
     try:
         report = measure(data.isel(site=list(sites)) if sites else data, chosen, None, by_site=False)
     except MikadoError as error:
         return replace(base, notes=(for_the_window(str(error)),))
     rates, about = report.data, report.to_dict()
-    figures = [(name, _percent(rates, name)) for name in _RATES if np.isfinite(rates[name])]
     notes = [f"{'The last ' * cut_short}{wording.counted(about['shots'], 'shot')}."]
     notes += [*map(for_the_window, report.warnings), f"Assumed: {'; '.join(about['assumptions'])}."]
+    figures = {name: _percent(rates, name) for name in _RATES if np.isfinite(rates[name])}
+    if not about["images_alike"]:  # a mean over a long and a short exposure is the error rate of neither
+        figures = {
+            f"{wording.titled(images[image])}: {name}": _percent(rates.sel(image=image), f"image_{name}")
+            for image in about["images"]
+            for name in _ERRORS
+        }
     return replace(
         base,
         report=report,
         titles=("Images", "Of the atoms (%)"),
-        ticks=tuple(f"{step['before']}→{step['step']}" for step in about["steps"]),
+        ticks=tuple(f"{images[step['before']]}→{images[step['step']]}" for step in about["steps"]),
         series=tuple(
             Series(n, np.arange(rates.sizes["step"]), _percent(rates, n)) for n in ("vanished", "appeared")
         ),
-        figures=tuple((name.replace("_", " "), f"{with_error(share, '±')} %") for name, share in figures),
+        doubtful=bool(about["rearranged"]) and tuple(about["images"]) == chosen,
+        figures=tuple((n.replace("_", " "), f"{with_error(share, '±')} %") for n, share in figures.items()),
         notes=tuple(notes),
     )
 
 
 def for_the_window(message: str) -> str:
-    """Without the sentences that name a command or its flags."""
-    sentences = re.split(r"(?<=[.?]) ", message)
-    text = " ".join(each for each in sentences if " --" not in each and "`" not in each)
+    """Without the advice that names a command or its flags."""
+    cause, *advice = re.split(r"(?<=[.?]) ", message.replace("--groups", "Groups"))
+    text = " ".join([cause, *(each for each in advice if " --" not in each and "`" not in each)])
     return text[:1].upper() + text[1:]
 
 
-def _images(data: xr.Dataset) -> tuple[int, ...]:
-    seen = (data["status"] != "missing").any("shot")
-    return tuple(data["image"].values[seen][:_MOST_IMAGES].tolist())
+def _images(data: xr.Dataset) -> dict[int, str]:
+    """Those that came, each with its name or else its number."""
+    seen = data.isel(image=(data["status"] != "missing").any("shot").values)
+    numbers = seen["image"].values[:_MOST_IMAGES].tolist()
+    names = seen["image_name"].values if "image_name" in seen.coords else [""] * len(numbers)
+    return {number: str(name or number) for number, name in zip(numbers, names, strict=False)}
 
 
 def _sites(data: xr.Dataset, choice: Choice) -> tuple[int, ...] | None:

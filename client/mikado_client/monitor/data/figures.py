@@ -19,9 +19,11 @@ class Reader:
     def __init__(self, statistics: ShotStatistics, source: Source, array: SiteArray, choice: Choice) -> None:
         self._source, self._array, self._choice = source, array, choice
         self._stream = self._later = statistics.streams[source]
-        self._sites = choice.sites if choice.sites and max(choice.sites) < len(array) else None
+        self._sites = array.counted(choice.sites)
+        self._selected = choice.sites if self._sites is choice.sites else ()
+        self._is_first = not source.image or Source(source.camera, source.image - 1) not in statistics.streams
         # A shot's first image has no survival of its own: show that of its atoms into the next.
-        if source.image is not None and Source(source.camera, source.image - 1) not in statistics.streams:
+        if source.image is not None and self._is_first:
             following = statistics.streams.get(Source(source.camera, source.image + 1))
             if following and following.trends.site_count == len(array):
                 self._later = following
@@ -38,13 +40,14 @@ class Reader:
             latest=latest,
             sequences=tuple(self._stream.sequences),
             frames=tally.frames,
-            sites=sites or (),
+            sites=self._selected,
             histogram=histogram,
             peaks=histogram.peaks(),
             predicted_error_rate=tally.predicted_error_rate(sites),
             loading=tally.loading(sites),
             survival=self._tally(self._later).survival(sites),
             survival_image=self._later.latest.image,
+            is_first_image=self._is_first,
         )
 
     def details(self) -> Details:
@@ -68,10 +71,11 @@ class Reader:
             order = tally.worst_sites()
         else:
             order = np.argsort(loading * (self._choice.order is Order.EMPTIEST), kind="stable")
+        order = order[self._array.is_shown[order]]
         page = order[ranks.start : ranks.stop].tolist()
         # The site selected last is shown wherever it ranks.
-        if self._sites and self._sites[-1] not in page:
-            page = [self._sites[-1], *page][: len(ranks)]
+        if self._selected and self._selected[-1] not in page:
+            page = [self._selected[-1], *page][: len(ranks)]
         tiles = []
         for site in page:
             histogram = tally.histogram(site)

@@ -5,34 +5,34 @@ from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from mikado.arrays import Array
-from mikado.calibration import Calibration
 from mikado.contract.wire import Result
 from mikado.model.matrix import MeasurementMatrix
 from mikado.model.window import Window
+from mikado_client.monitor.data.site_array import SiteArray
 
 _SHIFT_STEP = 0.02  # pixels; M is kept while the shift rounds to the same
 _ITERATIONS = 8
 
 
 class Residuals:
-    def __init__(self, calibration: Calibration) -> None:
-        self.calibration = calibration
-        self.window = Window.around(calibration, 2)
+    def __init__(self, array: SiteArray) -> None:
+        self.array = array
+        self.window = Window.around(array.calibration, 2)
         self._shift: Array | None = None
         self._matrix: sparse.csc_array
 
     def of(self, pixels: Array, result: Result) -> Array:
         """Photoelectrons over `window`, NaN at masked pixels."""
-        shift = _SHIFT_STEP * np.rint(result.shift / _SHIFT_STEP)
+        shift = _SHIFT_STEP * np.rint(self.array.shift_of(result) / _SHIFT_STEP)
         if self._shift is None or (shift != self._shift).any():
-            self._matrix = MeasurementMatrix.exact(self.calibration, self.window, shift).to_sparse()
+            self._matrix = MeasurementMatrix.exact(self.array.calibration, self.window, shift).to_sparse()
             self._shift = shift
-        filled = np.flatnonzero(result.occupied)
+        filled = np.flatnonzero(result.occupied[self.array.shown])
         atoms, usable = self._matrix[:, filled], self.window.usable.ravel()
         # Each published brightness takes all of the light that its neighbours leave, so where atoms
         # overlap their sum counts some twice. A few least-squares steps share it out.
         light = self.window.photoelectrons(pixels).ravel()
-        residual = np.where(usable, light - atoms @ result.brightness[filled], 0)
+        residual = np.where(usable, light - atoms @ result.brightness[self.array.shown[filled]], 0)
         if self.window.scatter.any():  # it follows this shot's light level
             scatter = self.window.scatter.reshape(-1, 1) * usable[:, None]
             atoms = sparse.hstack(

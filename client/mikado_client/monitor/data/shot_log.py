@@ -10,9 +10,10 @@ from mikado.contract.wire import DOUBTFUL_LABELS, Result
 from mikado_client import Notice
 
 MAX_RESULTS, MAX_READINGS = 50_000, 100_000_000
+OPEN_END = 2**62  # past every entry's number
 _PARAMETER_READINGS = 100  # that take as much room as a parameter
 _KEPT = (
-    *("run", "sequence", "camera", "shot", "image", "status", "calibration", "flags"),
+    *("run", "sequence", "camera", "shot", "image", "image_name", "status", "calibration", "flags"),
     *("lost", "restarted", "bad_shot", "shift", "parameters"),
 )
 
@@ -42,10 +43,10 @@ class ShotLog:
                 self._amend(item)
             self.version += 1
 
-    def entries(self, camera: str, since: int = 0) -> list[Entry]:
+    def entries(self, camera: str, numbers: range = range(OPEN_END)) -> list[Entry]:
         with self._lock:
             entries = list(self._entries)
-        return [entry for entry in entries if entry["camera"] == camera and entry["number"] >= since]
+        return [entry for entry in entries if entry["camera"] == camera and entry["number"] in numbers]
 
     def _append(self, result: Result) -> None:
         entry = {key: value for key in _KEPT if (value := result.fields.get(key)) is not None}

@@ -4,11 +4,17 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from mikado.arrays import Array
 from mikado.contract.wire import Result
+from mikado_client.monitor.data import wording
+from mikado_client.monitor.data.recent_shots import Shot
+from mikado_client.monitor.data.refusals import Refusal
 from mikado_client.monitor.data.site_array import SiteArray
 from mikado_client.statistics import Histogram, Peaks, Share, TrendPoints
 from mikado_client.statistics.shots import Source
+from mikado_client.statistics.sorting import Target, TargetFigures
 
 if TYPE_CHECKING:
     from mikado.analysis import Report
@@ -18,6 +24,7 @@ Levels = tuple[float, float]  # the ends of a colour scale
 
 
 class View(Enum):
+    SHOT = "Shot"
     FRAME = "Frame"
     RESIDUAL = "Residual"
     MEAN = "Mean"
@@ -44,11 +51,18 @@ class Order(Enum):
     NUMBER = "By number"
 
 
+NO_FIT = "none"
+ALL_SCANS = -1
+
+
 class ScanChoice(NamedTuple):
     by: str | None = None  # None means the parameter that is being scanned
-    images: tuple[int, ...] | None = None  # one for loading, or two for survival. None means the first two
-    fit: str | None = "lorentzian"
-    pooled: bool = False
+    images: tuple[int, ...] | None = None  # one for loading, or two for survival. None picks them
+    fit: str | None = None  # a curve or NO_FIT. None means the curve that fits
+    scan: int | None = None  # a key of `Analysis.scans`, or ALL_SCANS. None means the latest
+    event: str = ""  # if given, it is counted instead of `images`
+    given: str = ""
+    groups: str | None = None  # the path of their file
 
 
 @dataclass(frozen=True)
@@ -61,7 +75,7 @@ class Choice:
     sites: tuple[int, ...] = ()  # none means all
     resets: int = 0  # how often the user has asked for one
     paused: bool = False
-    back: int = 0  # frames before the one that was paused on
+    back: int = 0  # frames, or shots, before the one that was paused on
     view: View = View.FRAME
     reduction: int = 1  # camera pixels per screen pixel
     panel: Panel = Panel.TRENDS
@@ -70,6 +84,12 @@ class Choice:
     levels: Levels | None = None  # of the view, where the user has fixed them
     scan: ScanChoice = field(default_factory=ScanChoice)
     repeats: tuple[int, ...] | None = None  # the images of the same atoms. None means all
+    target: Target | None = None  # None means the one that the shots show
+
+    @property
+    def question(self) -> tuple[object, ...]:
+        """All that the Scan or the Fidelity view asks."""
+        return self.panel, self.scan, self.repeats, self.sites
 
 
 class Level(Enum):
@@ -108,13 +128,30 @@ class Figures:
     latest: Result
     sequences: tuple[int, ...]
     frames: int
-    sites: tuple[int, ...]
+    sites: tuple[int, ...]  # that the user has selected
     histogram: Histogram
     peaks: Peaks | None
     predicted_error_rate: float
     loading: Share
     survival: Share
     survival_image: int | None  # the later of the two images compared
+    is_first_image: bool
+
+    @property
+    def counted(self) -> Array:
+        """The numbers of the sites that these figures are of."""
+        return np.array(self.sites) if self.sites else self.array.shown
+
+    @property
+    def running_error_rate(self) -> float | None:
+        """The service's, which allows for changes since the calibration. It has none for a selection."""
+        return None if self.sites else self.latest.error_rate
+
+    @property
+    def error_rate(self) -> float:
+        """The worst of the estimates, since each is blind to some errors."""
+        from_peaks = 1 - self.peaks.fidelity if self.peaks else 0
+        return max(self.predicted_error_rate, from_peaks, self.running_error_rate or 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +174,18 @@ class Snapshot:
     sources: tuple[Source, ...] = ()
     figures: Figures | None = None
     details: Details = field(default_factory=Details)
+    names: dict[Source, str] = field(default_factory=dict)  # of the images that have one
+    shots: tuple[Shot, ...] = ()  # of the camera on screen, oldest first
+    target: TargetFigures | None = None
+    refusal: Refusal | None = None  # the last one that still applies
+
+    @property
+    def image_on_screen(self) -> str:
+        """Its name, if its camera takes several images in a shot."""
+        source = self.figures.source if self.figures else None
+        if source is None or sum(each.camera == source.camera for each in self.sources) < 2:
+            return ""
+        return wording.image_name(source, self.names)
 
 
 class Shading(NamedTuple):
@@ -162,7 +211,38 @@ class Picture:
     values: Array  # one per site for a map, else pixels from the shading's corner on
     array: SiteArray | None  # None where the calibration does not apply to the frame
     result: Result | None = None  # of the one frame shown, if it was detected
-    depth: int = 0  # frames that can be stepped back through
+
+    @property
+    def shift(self) -> Array:
+        return self.array.shift_of(self.result) if self.array and self.result else np.zeros(2)
+
+    @property
+    def extent(self) -> tuple[Array, Array]:
+        """Two opposite corners, as (row, column), of what there is to see."""
+        if self.array:
+            return self.array.first, self.array.last
+        return np.full(2, -0.5), np.subtract(self.values.shape, 0.5)
+
+    @property
+    def scene(self) -> object:
+        """A zoom holds while this stays. A refit moves the sites a little, which is no reason to undo it."""
+        return (len(self.array), self.array.calibration.camera.shape) if self.array else self.values.shape
+
+    def site_at(self, point: Array) -> int | None:
+        return self.array.site_at(point - self.shift) if self.array else None
+
+
+class ShotImage(NamedTuple):
+    source: Source
+    title: str
+    note: str  # how many atoms it shows, or why none
+    picture: Picture | None
+
+
+@dataclass(frozen=True, eq=False)
+class ShotPictures:
+    caption: str
+    images: tuple[ShotImage, ...]
 
 
 class Series(NamedTuple):
@@ -177,15 +257,17 @@ class Analysis:
 
     panel: Panel
     parameters: tuple[str, ...] = ()  # to choose from, like the images
-    images: tuple[int, ...] = ()
+    images: dict[int, str] = field(default_factory=dict)  # each one's name, or its number
     report: "Report | None" = None
     titles: tuple[str, str] = "", ""  # of the two axes
     ticks: tuple[str, ...] = ()  # where x counts words
     series: tuple[Series, ...] = ()
     line: tuple[Array, Array] | None = None  # the fit
-    doubtful: bool = False  # the fit is bad
+    doubtful: bool = False  # the figures are not to be believed
     figures: tuple[tuple[str, str], ...] = ()
     notes: tuple[str, ...] = ()
+    scans: dict[int, str] = field(default_factory=dict)  # the titles of those to choose from
+    question: tuple[object, ...] = ()  # that of the choice which it answers
 
 
 class Trace(NamedTuple):

@@ -57,6 +57,7 @@ def trends_table(points: TrendPoints, survival: TrendPoints) -> Table:
         "column_shift_px": points.shift[:, 1],
         "misfit": points.misfit,
         "worst_misfit": points.worst_misfit,
+        "error_rate": points.error_rate,
         "latency_ms": points.latency,
         "worst_latency_ms": points.worst_latency,
         # Survival may be the next image's, whose groups need not line up with these.

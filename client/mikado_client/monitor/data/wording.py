@@ -2,11 +2,13 @@
 
 import html
 import math
+from collections.abc import Mapping, Sequence
 
 from mikado_client.statistics import Share
 from mikado_client.statistics.shots import Source
 
 UNKNOWN = "–"
+WORKING = "Working…"
 
 
 def percent(value: float, precision: float) -> str:
@@ -19,10 +21,6 @@ def percent(value: float, precision: float) -> str:
 
 def error_rate(errors: float) -> str:
     return "<0.001 %" if errors < 1e-5 else percent(errors, errors)
-
-
-def fidelity(value: float) -> str:
-    return ">99.999 %" if value > 1 - 1e-5 else percent(value, 1 - value)
 
 
 def uncertainty(share: Share) -> str:
@@ -44,9 +42,25 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def source_name(source: Source, with_camera: bool) -> str:
+def image_name(source: Source, names: Mapping[Source, str]) -> str:
+    """For the middle of a sentence."""
+    return one_line(names[source], 30) if source in names else f"image {source.image}"
+
+
+def source_name(source: Source, names: Mapping[Source, str], with_camera: bool) -> str:
     image = "All frames" if source.image is None else f"Image {source.image}"
-    return f"{one_line(source.camera, 30)}: {image.lower()}" if with_camera else image
+    named = f" ({image_name(source, names)})" if source in names else ""
+    return (f"{one_line(source.camera, 30)}: {image.lower()}" if with_camera else image) + named
+
+
+def titled(image: str) -> str:
+    """An image's name as it is, or its number with a word before it."""
+    return f"image {image}" if image.isdigit() else image
+
+
+def share_of_images(images: Sequence[str]) -> str:
+    """What one image gives, or two. Each is a name or a number."""
+    return f"Survival {images[0]}→{images[1]}" if len(images) == 2 else f"Loading, {titled(images[0])}"
 
 
 def one_line(text: object, most: int = 400) -> str:

@@ -1,4 +1,4 @@
-"""The Scan and Fidelity views: some choices, a plot of shares, and the figures beside it."""
+"""A view that analyses whole shots: some choices, a plot of shares, and the figures beside it."""
 
 import html
 import itertools
@@ -7,11 +7,19 @@ from typing import Any
 import numpy as np
 import pyqtgraph as pg
 from PyQt6.QtCore import Qt
-from PyQt6.QtWidgets import QCheckBox, QComboBox, QFormLayout, QHBoxLayout, QVBoxLayout, QWidget
+from PyQt6.QtWidgets import (
+    QComboBox,
+    QFormLayout,
+    QFrame,
+    QHBoxLayout,
+    QScrollArea,
+    QSizePolicy,
+    QVBoxLayout,
+    QWidget,
+)
 
-from mikado.analysis.scans.curves import CURVES
 from mikado_client.monitor.data import wording
-from mikado_client.monitor.data.snapshot import Analysis, Panel, ScanChoice
+from mikado_client.monitor.data.snapshot import Analysis, Panel
 from mikado_client.monitor.views.plot import Plot, pen, plain_label
 from mikado_client.monitor.views.theme import Theme, font, translucent
 
@@ -26,7 +34,7 @@ class Options(QComboBox):
         self._listed: dict[Any, str] = {None: first}
         self.addItem(first)
         self.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
-        self.setMinimumContentsLength(13)
+        self.setMinimumContentsLength(10)
 
     @property
     def chosen(self) -> Any:
@@ -42,13 +50,16 @@ class Options(QComboBox):
             self._listed = listed
             self.clear()
             self.addItems(listed.values())
+            if popup:  # as wide as its entries, however narrow the box is
+                popup.setMinimumWidth(popup.sizeHintForColumn(0) + 24)
             self.choose(chosen)
 
 
 class AnalysisView(QWidget):
     panel: Panel
 
-    def __init__(self, controls: dict[str, QWidget]) -> None:
+    def __init__(self, *columns: dict[str, QWidget]) -> None:
+        """Each column has controls by their titles."""
         super().__init__()
         self.analysis = Analysis(self.panel)
         self.plot = Plot("", "", 12)
@@ -60,38 +71,65 @@ class AnalysisView(QWidget):
         self.key = pg.TextItem()
         self.key.setFont(font(12))
         self.key.setParentItem(self.plot.box)
+        self.working = plain_label(14, bold=True)
         self.names, self.values, self.notes = plain_label(14), plain_label(14, bold=True), plain_label(12)
         self.notes.setWordWrap(True)
-        self.notes.setMinimumHeight(1)  # long notes are cut off, and are in the tooltip
         for label in self.names, self.values, self.notes:
             label.setAlignment(Qt.AlignmentFlag.AlignTop)
+        for label in self.names, self.values:
+            label.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Preferred)
         self.values.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
-        form, figures, side, layout = QFormLayout(), QHBoxLayout(), QVBoxLayout(), QHBoxLayout(self)
-        for name, control in controls.items():
-            form.addRow(name, control)
-        figures.addWidget(self.names, 1)
-        figures.addWidget(self.values, 2)
-        side.addLayout(figures)
-        side.addWidget(self.notes, 1)
+        self.working.setParent(self.plot.widget)
+        self.working.setAutoFillBackground(True)
+        self.working.setMargin(4)
+        self.working.hide()
+        layout = QHBoxLayout(self)
         layout.setContentsMargins(6, 4, 6, 0)
         layout.setSpacing(10)
-        side.setSpacing(2)
-        layout.addLayout(form)
+        for controls in columns:
+            form = QFormLayout()
+            for name, control in controls.items():
+                form.addRow(name, control)
+            layout.addLayout(form)
         layout.addWidget(self.plot.widget, 5)
-        layout.addLayout(side, 3)
+        layout.addWidget(self._figures_and_notes(), 3)
+
+    def _figures_and_notes(self) -> QScrollArea:
+        text, area = QWidget(), QScrollArea()
+        figures, side = QHBoxLayout(), QVBoxLayout(text)
+        figures.setSpacing(12)
+        figures.addWidget(self.names)
+        figures.addWidget(self.values, 1)
+        side.setContentsMargins(0, 0, 0, 0)
+        side.setSpacing(2)
+        side.addLayout(figures)
+        side.addWidget(self.notes, 1)
+        area.setWidget(text)
+        area.setWidgetResizable(True)
+        area.setFrameShape(QFrame.Shape.NoFrame)
+        area.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        area.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
+        return area
 
     def set_theme(self, theme: Theme) -> None:
         self.plot.set_theme(theme)
         self._redraw()
 
-    def draw(self, analysis: Analysis | None, fault: str) -> None:
-        if fault or analysis is None or analysis.panel is not self.panel:
-            notes = (fault or "No results yet.",)
+    def draw(self, analysis: Analysis | None, notice: str, work: str) -> None:
+        """A `notice` says why there is nothing to show, and `work` what is under way."""
+        if notice or analysis is None or analysis.panel is not self.panel:
+            notes = (notice,)
             analysis = self.analysis if self.analysis.notes == notes else Analysis(self.panel, notes=notes)
         self._offer(analysis)
         if analysis is not self.analysis:
             self.analysis = analysis
             self._redraw()
+        # Figures that answer the question before must not pass for the answer to this one.
+        self.values.setEnabled(not analysis.doubtful and work != wording.WORKING)
+        self.working.setText(work)
+        self.working.setVisible(bool(work))
+        self.working.adjustSize()
+        self.working.move(self.plot.widget.width() - self.working.width(), 0)
 
     def _offer(self, analysis: Analysis) -> None:
         raise NotImplementedError
@@ -100,11 +138,9 @@ class AnalysisView(QWidget):
         analysis, theme = self.analysis, self.plot.theme
         self.names.setText("\n".join(name for name, _ in analysis.figures))
         self.values.setText("\n".join(value for _, value in analysis.figures))
-        self.values.setEnabled(not analysis.doubtful)
         for label in self.names, self.values:
             label.setVisible(bool(analysis.figures))
-        self.notes.setText(notes := wording.one_line(" ".join(analysis.notes), 1000))
-        self.notes.setToolTip(wording.tooltip(notes))
+        self.notes.setText(wording.one_line(" ".join(analysis.notes), 2000))
         for item in (*self.bars, *self.points, self.line):
             item.hide()
         self.plot.show_numbers(bool(analysis.series))
@@ -147,25 +183,6 @@ class AnalysisView(QWidget):
             )
 
 
-class ScanView(AnalysisView):
-    panel = Panel.SCAN
-
-    def __init__(self) -> None:
-        self.by, self.images, self.fit = Options("Automatic"), Options("Automatic"), Options("None")
-        self.fit.offer({name: name.capitalize() for name in CURVES})
-        self.pooled = QCheckBox("Pool all scans")
-        super().__init__({"Against": self.by, "Show": self.images, "Fit": self.fit, "": self.pooled})
-
-    @property
-    def choice(self) -> ScanChoice:
-        return ScanChoice(self.by.chosen, self.images.chosen, self.fit.chosen, self.pooled.isChecked())
-
-    def _offer(self, analysis: Analysis) -> None:
-        self.by.offer({name: name for name in analysis.parameters})
-        pairs = {(a, b): f"Survival {a}→{b}" for a, b in itertools.combinations(analysis.images, 2)}
-        self.images.offer({**pairs, **{(image,): f"Loading, image {image}" for image in analysis.images}})
-
-
 class FidelityView(AnalysisView):
     panel = Panel.FIDELITY
 
@@ -175,5 +192,8 @@ class FidelityView(AnalysisView):
         super().__init__({"Same atoms": self.images})
 
     def _offer(self, analysis: Analysis) -> None:
-        ends = itertools.combinations(analysis.images, 2)
-        self.images.offer({tuple(range(a, b + 1)): f"Images {a} to {b}" for a, b in ends if b - a < 100})
+        images, runs = analysis.images, {}
+        for first, last in itertools.combinations(images, 2):
+            run = tuple(image for image in images if first <= image <= last)
+            runs[run] = f"{'Images ' * images[first].isdigit()}{images[first]} to {images[last]}"
+        self.images.offer(runs)

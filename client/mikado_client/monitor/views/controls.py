@@ -16,12 +16,13 @@ class Controls(QToolBar):
         self.setMovable(False)
         self.chosen_source: Source | None = None
         self._sources: tuple[Source, ...] = ()
+        self._names: dict[Source, str] = {}
         self.pause = self._action("Pause", "Space", "Hold the display. Counting goes on")
         self.pause.setCheckable(True)
         self.pause.toggled.connect(lambda paused: self.pause.setText("Resume" if paused else "Pause"))
         self.button(self.pause).setMinimumWidth(self.fontMetrics().horizontalAdvance("Resume") + 20)
-        self.back = self._action("◀", "Left", "Step back one frame")
-        self.forward = self._action("▶", "Right", "Step forward one frame")
+        self.back = self._action("◀", "Left", "Step back one frame or shot")
+        self.forward = self._action("▶", "Right", "Step forward one frame or shot")
         self.addSeparator()
         self.source = QComboBox()
         self.source.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
@@ -50,6 +51,9 @@ class Controls(QToolBar):
         bold = self.font()
         bold.setBold(True)
         self.calibrate.setFont(bold)
+        self.target = QAction("Target…", self)
+        self.target.setToolTip("Name the sites that sorting should fill")
+        self.addAction(self.target)
         self.export, self.calibration = self._menu("Export"), self._menu("Calibration")
         self.light = self._action("Light theme", "Ctrl+T", "Switch between light and dark")
         self.light.setCheckable(True)
@@ -60,19 +64,25 @@ class Controls(QToolBar):
         assert button is not None
         return button
 
-    def show_sources(self, sources: tuple[Source, ...], shown: Source | None) -> None:
+    def show_sources(
+        self, sources: tuple[Source, ...], names: dict[Source, str], shown: Source | None
+    ) -> None:
         popup = self.source.view()
         if popup and popup.isVisible():  # the list must not change under the pointer
             return
         with QSignalBlocker(self.source):
-            if sources != self._sources:
-                self._sources = sources
+            if (sources, names) != (self._sources, self._names):
+                self._sources, self._names = sources, names
                 self.source.clear()
                 several = len({source.camera for source in sources}) > 1
-                self.source.addItems(wording.source_name(source, several) for source in sources)
+                self.source.addItems(wording.source_name(source, names, several) for source in sources)
             wanted = self.chosen_source if self.chosen_source in sources else shown
             if wanted in sources:
                 self.source.setCurrentIndex(sources.index(wanted))
+
+    def choose(self, source: Source) -> None:
+        if source in self._sources:
+            self.chosen_source = source
 
     def _choose_source(self, index: int) -> None:
         self.chosen_source = self._sources[index] if index >= 0 else None

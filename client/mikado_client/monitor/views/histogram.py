@@ -24,6 +24,7 @@ class HistogramView(QWidget):
     def __init__(self) -> None:
         super().__init__()
         self.figures: Figures | None = None
+        self._image = ""
         self.caption = plain_label(14, bold=True)
         self.all_sites = QPushButton("All sites")
         self.all_sites.hide()
@@ -56,9 +57,10 @@ class HistogramView(QWidget):
         self._threshold_text.fill = pg.mkBrush(theme.paper)
         self._redraw()
 
-    def draw(self, figures: Figures | None) -> None:
-        if figures is not self.figures:
-            self.figures = figures
+    def draw(self, figures: Figures | None, image: str) -> None:
+        """`image` names the one that the figures are of, if a shot has several."""
+        if figures is not self.figures or image != self._image:
+            self.figures, self._image = figures, image
             self._redraw()
 
     def _redraw(self) -> None:
@@ -68,7 +70,7 @@ class HistogramView(QWidget):
             item.setVisible(figures is not None)
         for curve in self.curves:
             curve.setVisible(bool(figures and figures.peaks))
-        self.caption.setText(_caption(figures))
+        self.caption.setText(_caption(figures, self._image))
         self.plot.show_numbers(figures is not None)
         if figures is None:
             return
@@ -94,7 +96,7 @@ class HistogramView(QWidget):
                 )
                 counts = total * (edges[1] - edges[0]) * peak.density(x)
                 curve.setData(x, self._heights(counts, floor=1e-3))
-        atom = figures.array.site_brightness[list(figures.sites) or slice(None)].mean()
+        atom = figures.array.site_brightness[figures.counted].mean()
         self._frame(histogram, float(heights.max()), float(atom))
         self.threshold.setValue(histogram.threshold)
         self._threshold_text.setText(f"threshold {float(f'{histogram.threshold:.3g}'):g}")
@@ -121,13 +123,15 @@ class HistogramView(QWidget):
             self.plot.box.setXRange(*self._span, padding=0)
 
 
-def _caption(figures: Figures | None) -> str:
+def _caption(figures: Figures | None, image: str) -> str:
     if figures is None:
         return "No results yet"
-    sites = figures.sites
-    where = f"All {wording.counted(len(figures.array), 'site')}" if len(figures.array) > 1 else "One site"
+    sites, count = figures.sites, len(figures.counted)
+    where = f"All {wording.counted(count, 'site')}" if count > 1 else "One site"
     if sites:
         where = f"Site {sites[0]}" if len(sites) == 1 else f"{len(sites)} selected sites"
-    outside = figures.histogram.outside / (figures.frames * (len(sites) or len(figures.array)))
+    if image:
+        image, where = f"{image}: ", where[:1].lower() + where[1:]
+    outside = figures.histogram.outside / (figures.frames * count)
     beyond = f", {wording.percent(outside, outside)} off the scale" if outside > 1e-3 else ""
-    return f"{where}, {wording.counted(figures.frames, 'frame')}{beyond}"
+    return f"{image}{where}, {wording.counted(figures.frames, 'frame')}{beyond}"

@@ -1,24 +1,36 @@
 """Marks on the sites of a picture. They differ in shape as well as colour."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pyqtgraph as pg
 from PyQt6.QtCore import QPointF, QRectF, Qt
-from PyQt6.QtGui import QColor, QImage, QPainter, QPainterPath, QPen, QTransform
+from PyQt6.QtGui import QColor, QFontMetrics, QImage, QPainter, QPainterPath, QPen, QTransform
 
 from mikado.arrays import Array
 from mikado.contract.result import EMPTY, FILLED, UNKNOWN
+from mikado_client.monitor.data.snapshot import Picture, View
 from mikado_client.monitor.views.theme import SELECTED, font
 
 COLOURS = {EMPTY: "#9aa3ad", FILLED: "#ffb000", UNKNOWN: "#56b4e9"}
 DOUBT = 0.05  # a site is doubtful if its other label is at least this likely
 
 _ROOM_FOR_SHAPES = 11  # screen pixels between sites
+_NUMBER_SIZES = range(13, 7, -1)  # pixels of a site's number, from the best to the least readable
 _FEW_SHAPES, _MOST_SHAPES = 150, 3000
 _EDGE = QColor(0, 0, 0, 150)  # sets marks off from bright pixels
 
 
 def labels_of(occupied: Array, probability: Array) -> Array:
     return np.where(np.abs(occupied - probability) >= DOUBT, UNKNOWN, occupied)
+
+
+class Marking(NamedTuple):
+    """What the user wants marked."""
+
+    selected: tuple[int, ...] = ()
+    atoms: bool = True
+    numbers: bool = False
 
 
 class Marks(pg.GraphicsObject):  # type: ignore[misc]
@@ -32,12 +44,28 @@ class Marks(pg.GraphicsObject):  # type: ignore[misc]
         """If given, a site with several atoms gets their number."""
         self.dotted = True
         """Whether sites too close for their shapes get dots."""
-        self._spacing = 1.0
+        self.numbered = False
+        """Whether to write the sites' numbers, where there is room."""
+        self._spacing, self._shown = 1.0, np.zeros(0, bool)
         self._bounds = QRectF()
 
-    def set_sites(self, positions: Array, spacing: float, labels: Array, selected: tuple[int, ...]) -> None:
-        """`positions` are (row, column). `labels` may be empty, to mark only the selection."""
-        self.positions, self._spacing, self.labels, self.selected = positions, spacing, labels, selected
+    def mark(self, picture: Picture | None, marking: Marking, step_labels: Array | None = None) -> None:
+        """`step_labels` replace the result's own, to show one of mikado's steps."""
+        self.labels, self.occupation = np.zeros(0, int), None
+        self.setVisible(bool(picture and picture.array))
+        if not (picture and picture.array):
+            return
+        if picture.result and marking.atoms:
+            if step_labels is None:
+                self.labels = labels_of(picture.result.occupied, picture.result.probability)
+                self.occupation = picture.result.occupation
+            else:
+                self.labels = step_labels
+        self.dotted = picture.view is not View.RESIDUAL  # dots would pass for its pixels
+        self.selected, self.numbered = marking.selected, marking.numbers
+        self._shown = picture.array.is_shown
+        positions = self.positions = picture.array.sites + picture.shift
+        spacing = self._spacing = picture.array.spacing
         if len(positions):
             rows, columns = positions.T
             bounds = QRectF(QPointF(columns.min(), rows.min()), QPointF(columns.max(), rows.max()))
@@ -45,6 +73,14 @@ class Marks(pg.GraphicsObject):  # type: ignore[misc]
             self.prepareGeometryChange()
             self._bounds = bounds.adjusted(-margin, -margin, margin, margin)
         self.update()
+
+    @property
+    def number_size(self) -> int | None:
+        """The largest in which the sites' numbers do not run into each other, if any is readable."""
+        pixel = self.pixelWidth()
+        room, longest = self._spacing / pixel if pixel else 0, "0" * len(str(len(self.positions) - 1))
+        widths = {size: QFontMetrics(font(size)).horizontalAdvance(longest) for size in _NUMBER_SIZES}
+        return next((size for size, width in widths.items() if max(width, size) + 3 <= room), None)
 
     def boundingRect(self) -> QRectF:
         return self._bounds
@@ -60,7 +96,7 @@ class Marks(pg.GraphicsObject):  # type: ignore[misc]
         room = abs(to_screen.m11()) * self._spacing
         area = to_screen.mapRect(view).adjusted(-room, -room, room, room)
         x, y = points.T
-        seen = (x > area.left()) & (x < area.right()) & (y > area.top()) & (y < area.bottom())
+        seen = (x > area.left()) & (x < area.right()) & (y > area.top()) & (y < area.bottom()) & self._shown
         painter.setTransform(QTransform())
         radius = min(0.42 * room, 60)
         count = np.count_nonzero(seen)
@@ -81,6 +117,8 @@ class Marks(pg.GraphicsObject):  # type: ignore[misc]
                 _stamp(painter, doubtful, UNKNOWN, max(radius, 4))
             elif self.dotted:
                 _dots(painter, doubtful, UNKNOWN, min(5, max(2, round(0.4 * room))), edged=room >= 6)
+        if self.numbered and (size := self.number_size):
+            _site_numbers(painter, points[seen], np.flatnonzero(seen), room, size)
         painter.setPen(QPen(QColor(SELECTED), 2.5))
         half = max(5, min(0.52 * room, 70))
         for site in self.selected:
@@ -113,6 +151,17 @@ def _numbers(painter: QPainter, points: Array, numbers: Array, radius: float) ->
         painter.drawEllipse(badge)
         painter.drawText(badge, Qt.AlignmentFlag.AlignCenter, str(number))
     painter.restore()
+
+
+def _site_numbers(painter: QPainter, points: Array, sites: Array, room: float, size: int) -> None:
+    """At each site's upper left, on a dark ground. An atom's number stands at the right."""
+    painter.setFont(font(size))
+    painter.setPen(QColor("white"))
+    metrics, reach = painter.fontMetrics(), min(0.5 * room, 60)
+    for (x, y), site in zip(points.tolist(), sites.tolist(), strict=True):
+        label = QRectF(x - reach, y - reach, metrics.horizontalAdvance(str(site)) + 2, size)
+        painter.fillRect(label, _EDGE)
+        painter.drawText(label, Qt.AlignmentFlag.AlignCenter | Qt.TextFlag.TextDontClip, str(site))
 
 
 def _stamp(painter: QPainter, points: Array, label: int, radius: float) -> None:

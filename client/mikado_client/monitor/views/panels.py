@@ -3,8 +3,10 @@
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QComboBox, QHBoxLayout, QScrollBar, QTabWidget, QWidget
 
+from mikado_client.monitor.data import wording
 from mikado_client.monitor.data.snapshot import Order, Panel, Snapshot, Trace
-from mikado_client.monitor.views.analysis import AnalysisView, FidelityView, ScanView
+from mikado_client.monitor.views.analysis import AnalysisView, FidelityView
+from mikado_client.monitor.views.scan import ScanView
 from mikado_client.monitor.views.theme import Theme
 from mikado_client.monitor.views.tiles import Tiles
 from mikado_client.monitor.views.trends import TrendsView
@@ -54,6 +56,9 @@ class Panels(QTabWidget):
         first = self.pages.value() * self.sites.capacity
         return range(first, first + self.sites.capacity)
 
+    def open(self, panel: Panel) -> None:
+        self.setCurrentIndex(list(Panel).index(panel))
+
     def set_theme(self, theme: Theme) -> None:
         for view in (self.trends, self.sites, self.steps, self.scan, self.fidelity):
             view.set_theme(theme)
@@ -62,6 +67,7 @@ class Panels(QTabWidget):
         figures = snapshot.figures
         self.order.setVisible(self.panel is Panel.SITES)
         if self.panel is not snapshot.choice.panel:
+            self.sites.draw((), selected, wording.WORKING)
             return
         if self.panel is Panel.TRENDS:
             fit = figures.array.calibration.fit if figures else None
@@ -69,7 +75,7 @@ class Panels(QTabWidget):
                 snapshot.details, fit.misfit_limit if fit else None, snapshot.status.get("budget_ms")
             )
         elif self.panel is Panel.SITES:
-            self.pages.setMaximum((len(figures.array) - 1) // self.sites.capacity if figures else 0)
+            self.pages.setMaximum((len(figures.array.shown) - 1) // self.sites.capacity if figures else 0)
             self.pages.setPageStep(1)
             self.sites.draw(
                 snapshot.details.tiles, selected, "Click to select a site." if figures else "No results yet."

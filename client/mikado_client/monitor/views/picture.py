@@ -1,4 +1,4 @@
-"""The frame with its sites marked, the residual, the running mean and the maps."""
+"""A shot's images, the frame with its sites marked, the residual, the running mean and the maps."""
 
 import math
 from typing import Any
@@ -11,12 +11,14 @@ from PyQt6.QtWidgets import QCheckBox, QHBoxLayout, QLabel, QTabBar, QToolButton
 from mikado.arrays import Array
 from mikado.contract.result import EMPTY, FILLED, UNKNOWN
 from mikado_client.monitor.data import wording
-from mikado_client.monitor.data.snapshot import FIRST_SHADE, Levels, Picture, View
+from mikado_client.monitor.data.snapshot import FIRST_SHADE, Levels, Picture, ShotPictures, View
 from mikado_client.monitor.views.colour_bar import ColourBar
-from mikado_client.monitor.views.marks import COLOURS, labels_of
+from mikado_client.monitor.views.marks import COLOURS, Marking
 from mikado_client.monitor.views.plot import place_under, plain_label
-from mikado_client.monitor.views.strips import Strips
+from mikado_client.monitor.views.shot_grid import Pane, ShotGrid
+from mikado_client.monitor.views.strips import Strip, Strips
 from mikado_client.monitor.views.theme import Theme, font
+from mikado_client.statistics.shots import Source
 
 _UNSHADED = np.array([[0, 0, 0, 0], [128, 128, 128, 110]], np.uint8)  # NOTHING and NO_VALUE
 _GREYS = pg.ColorMap([0, 1], ["#000000", "#e4e4e4"])
@@ -27,16 +29,26 @@ def _colours(view: View) -> Any:
     return pg.colormap.get("viridis") if view.is_map else _DIVERGING if view is View.RESIDUAL else _GREYS
 
 
+def _look_up_table(view: View) -> Array:
+    return np.vstack([_UNSHADED, _colours(view).getLookupTable(nPts=256 - FIRST_SHADE, alpha=True)])
+
+
 class PictureView(QWidget):
     site_clicked = pyqtSignal(object, bool, arguments=["site_or_none", "adds_to_selection"])
 
     def __init__(self) -> None:
         super().__init__()
         self.picture: Picture | None = None
-        self._marked: tuple[tuple[int, ...], Array | None] = (), None
-        self._cursor: Array | None = None
+        self.shot: ShotPictures | None = None
+        self.chosen_view: View | None = None
+        """None until the user has picked one."""
+        self._source: Source | None = None
+        self._selected: tuple[int, ...] = ()
+        self._step_labels: Array | None = None
+        self._working = False
+        self._cursor: tuple[Pane | None, Array | None] = None, None
         self._coloured: View | None = None
-        self._colours = _UNSHADED
+        self._colours, self._greys = _UNSHADED, _look_up_table(View.FRAME)
         self._fixed: dict[View, Levels] = {}
         self._framed: object = None
 
@@ -44,13 +56,18 @@ class PictureView(QWidget):
         self.tabs.setDrawBase(False)
         for view in View:
             self.tabs.addTab(view.value)
+        self.tabs.setCurrentIndex(list(View).index(View.FRAME))
+        self.show_numbers = QCheckBox("Numbers")
+        self.show_numbers.setToolTip("Write each site's number")
+        self.show_numbers.toggled.connect(self._mark)
         self.show_marks = QCheckBox("Marks")
         self.show_marks.setChecked(True)
         self.show_marks.toggled.connect(self._mark)
         self.fixed = QCheckBox("Fix scale")
         self.fixed.setToolTip("Keep this view's colour scale as it is. Dragging the scale fixes it too.")
         self.fixed.clicked.connect(lambda fixed: self._fix(self.scale.levels if fixed else None))
-        self.tabs.currentChanged.connect(lambda: self.fixed.setChecked(self.view in self._fixed))
+        for signal in self.tabs.currentChanged, self.tabs.tabBarClicked:
+            signal.connect(self._choose_view)
         self.fit = QToolButton()
         self.fit.setText("Fit")
         self.fit.setToolTip("Show the whole array. Scroll to zoom, and drag to pan.")
@@ -60,8 +77,14 @@ class PictureView(QWidget):
         self._legend.setFont(font(13))
 
         self.strips, self.scale, self.canvas = Strips(), ColourBar(), QWidget()
-        self.strips.hovered.connect(self._hover)
-        self.strips.clicked.connect(lambda point, adds: self.site_clicked.emit(self._site_at(point), adds))
+        self.grid = ShotGrid()
+        self.grid.hide()
+        self.grid.hovered.connect(self._hover)
+        self.grid.site_clicked.connect(self.site_clicked)
+        self.strips.hovered.connect(lambda point: self._hover(None, point))
+        self.strips.clicked.connect(
+            lambda point, adds: self.site_clicked.emit(self.picture and self.picture.site_at(point), adds)
+        )
         self.strips.refolded.connect(self._redraw)
         self.scale.moved.connect(self._fix)
         row = QHBoxLayout(self.canvas)
@@ -69,11 +92,13 @@ class PictureView(QWidget):
         row.setSpacing(0)
         row.addWidget(self.strips, 1)
         row.addWidget(self.scale)
+        row.addWidget(self.grid, 1)
 
         header, footer = QHBoxLayout(), QHBoxLayout()
         header.addWidget(self.tabs, 0, Qt.AlignmentFlag.AlignBottom)
         header.addStretch(1)
         header.addWidget(self.show_marks)
+        header.addWidget(self.show_numbers)
         header.addWidget(self.fit)
         footer.setContentsMargins(4, 2, 6, 0)
         footer.addWidget(self.readout, 1)
@@ -90,35 +115,65 @@ class PictureView(QWidget):
     @property
     def reduction(self) -> int:
         """Camera pixels per screen pixel, rounded so that the image stays a little finer than the screen."""
-        boxes, density = [strip.box for strip in self.strips.shown], self.devicePixelRatioF()
-        return max(
-            1, int(min(box.viewRect().width() / max(1, box.width() * density) for box in boxes) + 0.25)
-        )
+        boxes, density = [strip.box for strip in self._in_sight], self.devicePixelRatioF()
+        finest = min((box.viewRect().width() / max(1, box.width() * density) for box in boxes), default=1)
+        return max(1, int(finest + 0.25))
 
     @property
     def levels(self) -> Levels | None:
         """Where the user has fixed this view's."""
         return self._fixed.get(self.view)
 
+    @property
+    def _in_sight(self) -> list[Strip]:
+        """The plots that show an image."""
+        if self.view is View.SHOT:
+            return [pane.strip for pane in self.grid.shown if pane.image and pane.image.picture]
+        return self.strips.shown
+
     def set_theme(self, theme: Theme) -> None:
         for strip in self.strips.all:
             strip.set_theme(theme)
+        self.grid.set_theme(theme)
         self.scale.setBackground(theme.paper)
         self._coloured = None
         self._redraw()
 
-    def draw(self, picture: Picture | None, selected: tuple[int, ...], step_labels: Array | None) -> None:
-        """`step_labels` replace the result's own, to show one of mikado's steps."""
-        other_marks = selected != self._marked[0] or step_labels is not self._marked[1]
-        self._marked = selected, step_labels
-        if picture is not self.picture:
-            self.picture = picture
+    def open(self, view: View) -> None:
+        self.tabs.setCurrentIndex(list(View).index(view))
+
+    def offer_the_shot(self) -> None:
+        """For shots of several images, unless the user has picked a view."""
+        if self.chosen_view is None and self.view is not View.SHOT:
+            self.open(View.SHOT)
+            self.chosen_view = None
+
+    def draw(self, picture: Picture | None, shot: ShotPictures | None, working: bool) -> None:
+        """While `working`, those are still of the view before."""
+        if picture is not self.picture or shot is not self.shot or working != self._working:
+            self.picture, self.shot, self._working = picture, shot, working
             self._redraw()
-        elif other_marks:
+        elif self.show_numbers.isChecked():  # whether they fit changes with the zoom
+            self._read_out()
+
+    def select(self, source: Source | None, sites: tuple[int, ...], step_labels: Array | None) -> None:
+        """`step_labels` replace the result's own, to show one of mikado's steps."""
+        if (source, sites) != (self._source, self._selected) or step_labels is not self._step_labels:
+            self._source, self._selected, self._step_labels = source, sites, step_labels
             self._mark()
 
     def leaveEvent(self, event: object) -> None:
-        self._hover(None)
+        self._hover(None, None)
+
+    def _choose_view(self, index: int) -> None:
+        if index < 0:  # a click beside the tabs
+            return
+        self.chosen_view = list(View)[index]
+        self.fixed.setChecked(self.view in self._fixed)
+        for widget in self.strips, self.scale, self.fixed:
+            widget.setVisible(self.view is not View.SHOT)
+        self.grid.setVisible(self.view is View.SHOT)
+        self._redraw()
 
     def _fix(self, levels: Levels | None) -> None:
         self._fixed.pop(self.view, None)
@@ -127,78 +182,70 @@ class PictureView(QWidget):
         self.fixed.setChecked(self.view in self._fixed)
 
     def _redraw(self) -> None:
-        picture = self.picture
-        self.scale.bar.setOpacity(picture is not None)  # hidden, it would lose its place in the layout
-        if picture is not None:
-            self._show_scale(picture)
-            # A refit moves the sites a little, which is no reason to undo the user's zoom.
-            framed = (
-                (len(picture.array), picture.array.calibration.camera.shape)
-                if picture.array
-                else picture.values.shape
-            )
-            if framed != self._framed:
-                self._framed = framed
-                self._show_all()
-        smooth = picture is not None and picture.view.is_map
-        self.strips.show_image(picture.shading if picture else None, self._colours, smooth)
+        picture = None if self._working else self.picture
+        if self.view is View.SHOT:
+            self.grid.draw(None if self._working else self.shot, self._greys)
+        else:
+            self.scale.bar.setOpacity(picture is not None)  # hidden, it would lose its place in the layout
+            if picture is not None:
+                self._show_scale(picture)
+                if picture.scene != self._framed:
+                    self._framed = picture.scene
+                    self._show_all()
+            smooth = picture is not None and picture.view.is_map
+            self.strips.show_image(picture.shading if picture else None, self._colours, smooth)
         self._mark()
 
     def _show_scale(self, picture: Picture) -> None:
         if picture.view is not self._coloured:
-            self._coloured, colours = picture.view, _colours(picture.view)
-            self._colours = np.vstack([_UNSHADED, colours.getLookupTable(nPts=256 - FIRST_SHADE, alpha=True)])
+            self._coloured, self._colours = picture.view, _look_up_table(picture.view)
             title = f"{picture.view.value} (%)" if picture.unit == "%" else picture.unit.capitalize()
-            self.scale.style_like(self.strips.all[0], colours, title)
+            self.scale.style_like(self.strips.all[0], _colours(picture.view), title)
         self.scale.show_scale(picture.shading.levels)
 
     def _show_all(self) -> None:
-        if self.picture and (array := self.picture.array):
-            self.strips.show_whole(array.first, array.last)
+        if self.view is View.SHOT:
+            self.grid.show_whole()
         elif self.picture:
-            self.strips.show_whole(np.full(2, -0.5), np.subtract(self.picture.values.shape, 0.5))
-
-    def _shift(self) -> Array:
-        return self.picture.result.shift if self.picture and self.picture.result else np.zeros(2)
+            self.strips.show_whole(*self.picture.extent)
 
     def _mark(self) -> None:
-        picture, (selected, labels) = self.picture, self._marked
-        doubtful = "doubtful" if labels is None else "unknown"
-        array, result = (picture.array, picture.result) if picture else (None, None)
-        occupation = None
-        if not (result and self.show_marks.isChecked()):
-            labels = np.zeros(0, int)
-        elif labels is None:
-            labels, occupation = labels_of(result.occupied, result.probability), result.occupation
-        for marks in (strip.marks for strip in self.strips.shown):
-            marks.setVisible(array is not None)
-            marks.dotted = not (picture and picture.view is View.RESIDUAL)  # dots would pass for its pixels
-            marks.occupation = occupation
-            if array:
-                marks.set_sites(array.sites + self._shift(), array.spacing, labels, selected)
+        marking = Marking(self._selected, self.show_marks.isChecked(), self.show_numbers.isChecked())
+        if self.view is View.SHOT:
+            self.grid.mark(self._source, marking, self._step_labels)
+        else:
+            for strip in self.strips.shown:
+                strip.marks.mark(None if self._working else self.picture, marking, self._step_labels)
+        doubtful = "doubtful" if self._step_labels is None else "unknown"
         keys = (FILLED, "○", "filled"), (EMPTY, "▪", "empty"), (UNKNOWN, "◇", doubtful)
         legend = " &nbsp;".join(
             f"<b style='color:{COLOURS[key]}'>{sign}</b> {word}" for key, sign, word in keys
         )
-        self._legend.setText(legend if len(labels) else "")
+        self._legend.setText(legend if any(len(strip.marks.labels) for strip in self._in_sight) else "")
         self._read_out()
 
-    def _hover(self, point: Array | None) -> None:
-        self._cursor = point
+    def _hover(self, pane: Pane | None, point: Array | None) -> None:
+        self._cursor = pane, point
         self._read_out()
-
-    def _site_at(self, point: Array) -> int | None:
-        array = self.picture.array if self.picture else None
-        return array.site_at(point - self._shift()) if array else None
 
     def _read_out(self) -> None:
-        picture, point = self.picture, self._cursor
-        text = _values_at(picture, point, self._site_at(point)) if picture and point is not None else ""
+        pane, point = self._cursor
+        picture = pane.image.picture if pane and pane.image else self.picture
+        text = _values_at(picture, point) if picture and point is not None and not self._working else ""
         self._legend.setVisible(not text)
-        self.readout.setText(text or (wording.one_line(picture.caption) if picture else "No frame yet"))
+        self.readout.setText(text or self._caption())
+
+    def _caption(self) -> str:
+        shown = self.shot if self.view is View.SHOT else self.picture
+        if self._working or shown is None:
+            return wording.WORKING if self._working else "No frame yet"
+        marks = [strip.marks for strip in self._in_sight if strip.marks.isVisible()]
+        cramped = self.show_numbers.isChecked() and marks and not marks[0].number_size
+        return "Zoom in to see the numbers. " * bool(cramped) + wording.one_line(shown.caption)
 
 
-def _values_at(picture: Picture, point: Array, site: int | None) -> str:
+def _values_at(picture: Picture, point: Array) -> str:
+    site = picture.site_at(point)
     if picture.view.is_map:
         if site is None:
             return ""

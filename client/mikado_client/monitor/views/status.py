@@ -69,9 +69,12 @@ class StatusStrip(QStatusBar):
             message, bad = learning, False
         elif status.get("changing") and connected:
             message, bad = f"Busy: {status['changing']}", False
-        elif status.get("last_refusal"):
-            age = status["last_refusal_age"]
-            message, bad = f"{wording.duration(age)} ago: {status['last_refusal']}", age < _NEWS_SECONDS
+        elif snapshot.refusal:
+            age = now - snapshot.refusal.time
+            message, bad = f"{wording.duration(age)} ago: {snapshot.refusal.reason}", age < _NEWS_SECONDS
+        if status.get("last_refusal"):
+            last = f"The last, {wording.duration(status['last_refusal_age'])} ago: {status['last_refusal']}"
+            self.counts["refused"].setToolTip(wording.tooltip(last))
         self._say(self.message, wording.one_line(message), bad)
         self.message.setToolTip(wording.tooltip(message))
 

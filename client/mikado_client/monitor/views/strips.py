@@ -37,6 +37,18 @@ class Strip(Plot):
         self.item.getAxis("bottom").setHeight(int(_AXES[int(not bottom), 0]))
         self.item.getAxis("left").setWidth(int(_AXES[int(not left), 1]))
 
+    def show_image(self, shading: Shading | None, colours: Array, smooth: bool = False) -> None:
+        self.image.setVisible(shading is not None)
+        if shading is not None:
+            self.widget.setRenderHint(QPainter.RenderHint.SmoothPixmapTransform, smooth)
+            self.image.setImage(shading.indices, autoLevels=False, lut=colours)
+            height, width = np.multiply(shading.indices.shape, shading.step)
+            self.image.setRect(QRectF(shading.corner[1], shading.corner[0], width, height))
+
+    def clicked_place(self, event: Any) -> Array | None:
+        """The (row, column) of a click with the left button."""
+        return self.place(event.scenePos()) if event.button() == Qt.MouseButton.LeftButton else None
+
     def place(self, position: Any) -> Array | None:
         """The (row, column) under a point of the scene."""
         place = self.box.mapSceneToView(position)
@@ -91,13 +103,8 @@ class Strips(QWidget):
 
     def show_image(self, shading: Shading | None, colours: Array, smooth: bool) -> None:
         for strip in self.shown:
-            strip.image.setVisible(shading is not None)
+            strip.show_image(shading, colours, smooth)
             strip.show_numbers(shading is not None)
-            if shading is not None:
-                strip.widget.setRenderHint(QPainter.RenderHint.SmoothPixmapTransform, smooth)
-                strip.image.setImage(shading.indices, autoLevels=False, lut=colours)
-                height, width = np.multiply(shading.indices.shape, shading.step)
-                strip.image.setRect(QRectF(shading.corner[1], shading.corner[0], width, height))
 
     def resizeEvent(self, event: object) -> None:
         if self._extent and not self._zoomed:
@@ -117,8 +124,5 @@ class Strips(QWidget):
         self._zoomed = True
 
     def _click(self, strip: Strip, event: Any) -> None:
-        if (
-            event.button() == Qt.MouseButton.LeftButton
-            and (place := strip.place(event.scenePos())) is not None
-        ):
+        if (place := strip.clicked_place(event)) is not None:
             self.clicked.emit(place, bool(event.modifiers()))

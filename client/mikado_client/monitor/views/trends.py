@@ -108,8 +108,17 @@ class TrendsView(QWidget):
         self.survival = TrendPlot("Survival (%)", 1, bounds=(0, 100))
         self.shift = TrendPlot("Shift (px)", 0.1, ("row", "column"), (-np.inf, np.inf))
         self.chi_square = TrendPlot("Reduced χ²", 0.2)
+        self.errors = TrendPlot("Misread (%)", 0.01, bounds=(0, 100))
         self.latency = TrendPlot("Latency (ms)", 1)
-        self.plots = self.atoms, self.loading, self.survival, self.shift, self.chi_square, self.latency
+        self.plots = (
+            self.atoms,
+            self.loading,
+            self.survival,
+            self.shift,
+            self.chi_square,
+            self.errors,
+            self.latency,
+        )
         layout = QHBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(0)
@@ -122,7 +131,7 @@ class TrendsView(QWidget):
         self._plan()
 
     def draw(self, details: Details, chi_square_limit: float | None, budget_ms: float | None) -> None:
-        """Redraws one plot a call, so that all six never hold up the window at once."""
+        """Redraws one plot a call, so that all seven never hold up the window at once."""
         if details is not self.details and not self._to_draw:
             self.details, self._limits = details, (chi_square_limit, budget_ms)
             self._plan()
@@ -152,6 +161,9 @@ class TrendsView(QWidget):
                     chi_square_limit,
                     "- - limit" if chi_square_limit else "",
                 ),
+                partial(self.errors.plot, time, 100 * points.error_rate)
+                if np.isfinite(points.error_rate).any()
+                else partial(self.errors.clear, "no running\nestimate"),
                 partial(
                     self.latency.plot, time, points.latency, latencies, budget, "- - budget" if budget else ""
                 ),

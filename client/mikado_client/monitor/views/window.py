@@ -6,14 +6,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from PyQt6.QtCore import QByteArray, QSize, Qt, QTimer
+from PyQt6.QtCore import QByteArray, QRect, QSize, Qt, QTimer
 from PyQt6.QtGui import QAction, QCloseEvent, QColor, QKeySequence, QShortcut
 from PyQt6.QtWidgets import QApplication, QMainWindow, QMenu, QSplitter, QVBoxLayout, QWidget
 
 from mikado.errors import MikadoError
-from mikado_client.monitor.data import view_csv
+from mikado_client.monitor.data import view_csv, wording
 from mikado_client.monitor.data.snapshot import Choice, Diagnosis, Level, Panel, Snapshot, Table, View
 from mikado_client.monitor.data.window_layout import Layout, NewerLayout, load_layout, save_layout
+from mikado_client.monitor.views.analysis import AnalysisView
 from mikado_client.monitor.views.controls import Controls
 from mikado_client.monitor.views.headline import Headline
 from mikado_client.monitor.views.histogram import HistogramView
@@ -21,11 +22,13 @@ from mikado_client.monitor.views.menu_actions import MenuActions
 from mikado_client.monitor.views.panels import Panels
 from mikado_client.monitor.views.picture import PictureView
 from mikado_client.monitor.views.status import StatusStrip
+from mikado_client.monitor.views.target_dialog import TargetDialog
 from mikado_client.monitor.views.theme import THEMES, translucent
 from mikado_client.monitor.workers.analyst import PERIOD, Analyst
 from mikado_client.monitor.workers.link import Arrays, Link
 from mikado_client.monitor.workers.painter import Painter
 from mikado_client.monitor.workers.scanner import Scanner
+from mikado_client.statistics.sorting import Target
 
 if TYPE_CHECKING:
     from mikado.analysis import Report
@@ -41,6 +44,7 @@ class MonitorWindow(QMainWindow):
         self.setContextMenuPolicy(Qt.ContextMenuPolicy.NoContextMenu)
         self._layout_file = layout_file
         self._selected: tuple[int, ...] = ()
+        self._target: Target | None = None
         self._back = self._resets = self._site_count = 0
         self._text_due = 0.0
         arrays = Arrays(link)
@@ -94,6 +98,10 @@ class MonitorWindow(QMainWindow):
             lambda: self.setWindowState(self.windowState() ^ Qt.WindowState.WindowFullScreen)
         )
         self.picture.site_clicked.connect(self._select)
+        self.picture.grid.image_clicked.connect(controls.choose)
+        self.headline.filling.clicked.connect(self._select_target)
+        self.headline.measure.triggered.connect(lambda: self.panels.open(Panel.FIDELITY))
+        controls.target.triggered.connect(self._ask_for_target)
         self.picture.scale.refused.connect(self.status.announce)
         self.panels.sites.clicked.connect(self._select)
         self.histogram.all_sites.clicked.connect(lambda: self._select(None, False))
@@ -163,15 +171,30 @@ class MonitorWindow(QMainWindow):
         routed = any(route["image"] == image for route in snapshot.status["routes"])
         self.menu_actions.calibrate(camera, image if routed else None, replaces=True)
 
+    def _ask_for_target(self) -> None:
+        def choose(target: Target | None) -> None:
+            self._target = target
+
+        snapshot = self.analyst.snapshot
+        if snapshot.figures:
+            dialog = TargetDialog(self, snapshot, snapshot.figures, self._selected)
+            dialog.chosen.connect(choose)
+            dialog.open()
+
+    def _select_target(self) -> None:
+        if figures := self.analyst.snapshot.target:
+            self._selected = () if self._selected == figures.target.sites else figures.target.sites
+
     def _pause(self) -> None:
         self._back = 0
 
     def _step(self, frames: int) -> None:
         self.controls.pause.setChecked(True)
-        self._back = max(0, min(self._back + frames, len(self.painter.history.frames) - 1))
+        self._back = max(0, min(self._back + frames, self.painter.depth - 1))
 
     def _reset(self) -> None:
         self._resets += 1
+        self.panels.scan.scan.choose(None)
         self.controls.pause.setChecked(False)
 
     def _select(self, site: int | None, add: bool) -> None:
@@ -197,27 +220,49 @@ class MonitorWindow(QMainWindow):
             levels=self.picture.levels,
             scan=self.panels.scan.choice,
             repeats=self.panels.fidelity.images.chosen,
+            target=self._target,
         )
 
     def _tick(self) -> None:
-        snapshot, picture, trace = self.analyst.snapshot, self.painter.picture, self.painter.trace
-        figures = snapshot.figures
+        snapshot, painter = self.analyst.snapshot, self.painter
+        painted = painter.painted  # read first: the pictures are at least as new
+        figures, picture, trace = snapshot.figures, painter.picture, painter.trace
         # The first picture may come before the first figures, and a site that is picked on it stays picked.
         array = figures.array if figures else picture.array if picture else None
         if array and len(array) != self._site_count:
-            self._site_count, self._selected = len(array), ()
-        self.analyst.choice = self.painter.choice = self.scanner.choice = self._choice()
-        self.painter.hidden = self.isMinimized()
+            self._site_count, self._selected, self._target = len(array), (), None
+        if snapshot.shots and len(snapshot.shots[-1].sequences) > 1:
+            self.picture.offer_the_shot()
+        choice = self.analyst.choice = painter.choice = self.scanner.choice = self._choice()
+        painter.hidden = self.isMinimized()
         step = self.panels.step
         traced = step and step <= len(trace.labels) and picture and trace.result is picture.result
-        self.histogram.draw(figures)
-        self.picture.draw(picture, self._selected, trace.labels[step - 1] if step and traced else None)
+        self.histogram.draw(figures, snapshot.image_on_screen)
+        self.picture.draw(picture, painter.shot, working=painted not in (None, choice.view))
+        step_labels = trace.labels[step - 1] if step and traced else None
+        self.picture.select(figures.source if figures else None, self._selected, step_labels)
         self.panels.draw(snapshot, trace, self._selected)
         if view := self.panels.analysis_view:
-            view.draw(self.scanner.analysis, self.scanner.fault)
+            self._draw_analysis(view, choice, snapshot)
         if time.monotonic() > self._text_due:
             self._text_due = time.monotonic() + _TEXT_PERIOD
             self._write(snapshot)
+
+    def _draw_analysis(self, view: AnalysisView, choice: Choice, snapshot: Snapshot) -> None:
+        analysis, notice, work = self.scanner.analysis, self.scanner.fault, ""
+        if snapshot.figures is None:
+            notice = "No results yet."
+        elif not notice and (analysis is None or analysis.question != choice.question):
+            work = wording.WORKING
+        elif not notice and self.scanner.is_behind:
+            work = "Adding new shots…"
+        view.draw(analysis, notice, work)
+
+    def _stale_area(self) -> QRect:
+        """A scan's figures are no less true for its having ended."""
+        if self.panels.analysis_view:
+            return self.columns.geometry().translated(self.rows.pos())
+        return self.rows.geometry()
 
     def _write(self, snapshot: Snapshot) -> None:
         diagnosis, figures, picture, paused_on = (
@@ -232,11 +277,12 @@ class MonitorWindow(QMainWindow):
             diagnosis = Diagnosis(Level.IDLE, "Paused", f"Counting goes on. Live: {diagnosis.title.lower()}.")
             if figures and picture and picture.result and picture.array is figures.array:
                 paused_on = picture.result
-        self.headline.draw(diagnosis, figures, paused_on)
-        self.veil.setGeometry(self.rows.geometry())
+        self.headline.draw(diagnosis, snapshot, paused_on)
+        self.veil.setGeometry(self._stale_area())
         self.veil.setVisible(diagnosis.stale)
         self.status.draw(snapshot, self.painter.fault)
-        self.controls.show_sources(snapshot.sources, figures.source if figures else None)
+        self.controls.show_sources(snapshot.sources, snapshot.names, figures.source if figures else None)
+        self.controls.target.setEnabled(figures is not None)
         self.controls.forward.setEnabled(self._back > 0)
         status = snapshot.status if snapshot.connected else {}
         needs = {self._refit: "routes", self._report: "candidate"}
@@ -274,10 +320,15 @@ class MonitorWindow(QMainWindow):
         self.controls.frames.setValue(layout.window)
         self.histogram.logarithmic.setChecked(layout.logarithmic)
         self.picture.show_marks.setChecked(layout.marks)
-        self.picture.tabs.setCurrentIndex(list(View).index(layout.view))
-        self.panels.setCurrentIndex(list(Panel).index(layout.panel))
+        self.picture.show_numbers.setChecked(layout.numbers)
+        self.picture.open(layout.view or View.FRAME)
+        self.picture.chosen_view = layout.view
+        self.panels.open(layout.panel)
         self.panels.order.setCurrentText(layout.order.value)
         self.panels.scan.fit.choose(layout.fit)
+        self.panels.scan.happens.enter(layout.event)
+        self.panels.scan.given.enter(layout.given)
+        self.panels.scan.groups.use(layout.groups or None)
         self.controls.chosen_source = layout.source
         self._apply_theme()
 
@@ -291,15 +342,19 @@ class MonitorWindow(QMainWindow):
             columns=tuple(self.columns.sizes()),
             rows=tuple(self.rows.sizes()),
             theme="light" if self.controls.light.isChecked() else "dark",
-            view=choice.view,
+            view=self.picture.chosen_view,
             panel=choice.panel,
             order=choice.order,
             since_reset=choice.since_reset,
             window=choice.window,
             logarithmic=self.histogram.logarithmic.isChecked(),
             marks=self.picture.show_marks.isChecked(),
+            numbers=self.picture.show_numbers.isChecked(),
             source=choice.source,
             fit=choice.scan.fit,
+            event=choice.scan.event,
+            given=choice.scan.given,
+            groups=choice.scan.groups,
         )
         if self._layout_file:
             with suppress(OSError, MikadoError):  # a read-only home is no reason to stay open

@@ -10,18 +10,23 @@ from mikado.contract.wire import Result
 from mikado.contract.wire.endpoints import as_seen_from
 from mikado.errors import MikadoError
 from mikado_client import ResultSubscriber
+from mikado_client.monitor.data import wording
 from mikado_client.monitor.data.diagnostics import Pulse, diagnose
 from mikado_client.monitor.data.figures import Reader
+from mikado_client.monitor.data.recent_shots import RecentShots, Shot
+from mikado_client.monitor.data.refusals import Refusals
 from mikado_client.monitor.data.shot_log import ShotLog
 from mikado_client.monitor.data.site_array import SiteArray
 from mikado_client.monitor.data.snapshot import Choice, Details, Diagnosis, Figures, Level, Snapshot
 from mikado_client.monitor.workers.link import Arrays, Link, Worker
 from mikado_client.statistics import ShotStatistics
 from mikado_client.statistics.shots import Source
+from mikado_client.statistics.sorting import Target, TargetFigures
 
 PERIOD = 0.04  # seconds between snapshots: a little under the 20 Hz that the window promises
 _DETAILS_PERIOD = 0.5
 _SILENCE = 2.5  # five heartbeats
+_SETUP = "run", "calibrations", "routes"  # of the status: what a complaint about a frame depends on
 _MAX_WAITING = 5000  # results whose calibration is still on its way
 
 
@@ -38,7 +43,9 @@ class Analyst(Worker):
         self._frozen: tuple[ShotStatistics, dict[Source, SiteArray]] | None = None
         self._array_of: dict[Source, SiteArray] = {}
         self._pulses: dict[Source, Pulse] = {}
-        self._results = Pulse()
+        self._results, self._refusals, self._shots = Pulse(), Refusals(), RecentShots()
+        self._frozen_shots: tuple[Shot, ...] = ()
+        self._targets: dict[str, tuple[Target, SiteArray]] = {}  # by camera, as last found
         self._waiting: deque[Result] = deque()
         self._uncounted = 0
         self._problem = ""
@@ -60,13 +67,17 @@ class Analyst(Worker):
             self.log.add(item)
             if isinstance(item, Result):
                 self._results.add(item, time.monotonic())
+                self._refusals.add(item, time.monotonic())
+                self._shots.add(item)
                 self._waiting.append(item)
             elif item.kind == "missed":
                 self._uncounted += item.count
         if subscriber.heartbeat and self._control is None:
             self._link.control = as_seen_from(subscriber.heartbeat["control"], self._link.results)
-        if (subscriber.heartbeat or {}).get("calibrations") != self.snapshot.status.get("calibrations"):
-            for pulse in (self._results, *self._pulses.values()) if self.snapshot.status else ():
+        status, before = subscriber.heartbeat or {}, self.snapshot.status
+        if before and any(status.get(key) != before.get(key) for key in _SETUP):
+            self._refusals = Refusals()
+            for pulse in self._results, *self._pulses.values():
                 pulse.forgive()
         self._count()
         self._sum_up(choice, subscriber)
@@ -78,13 +89,14 @@ class Analyst(Worker):
     def _obey(self, choice: Choice) -> None:
         if choice.resets != self.snapshot.choice.resets:
             self._live, self._frozen, self._uncounted = ShotStatistics(), None, 0
-            self.log = ShotLog()
+            self.log, self._refusals, self._targets = ShotLog(), Refusals(), {}
             self._results.forgive()
         self._live.window = choice.window
         if not choice.paused:
             self._frozen = None
         elif self._frozen is None:
             self._frozen = copy.deepcopy(self._live), dict(self._array_of)
+            self._frozen_shots = self.snapshot.shots
         else:
             self._frozen[0].window = choice.window
 
@@ -92,7 +104,7 @@ class Analyst(Worker):
         while self._waiting:
             result = self._waiting[0]
             try:
-                array = self._arrays.get(result.calibration or "") if result.ok else None
+                array = self._arrays.of(result)
             except MikadoError as error:
                 array, self._problem = None, str(error)
             else:
@@ -118,9 +130,9 @@ class Analyst(Worker):
         # After a reset, the chosen image is waited for: another one's figures would pass for its own.
         self._chosen = choice.source if choice.source in (*sources, self._chosen) else None
         source = self._chosen or self._default(sources, now)
-        figures, details = before.figures, before.details
+        figures, details, target = before.figures, before.details, before.target
         if source is None or source not in sources:
-            figures, details, self._whole = None, Details(), None
+            figures, details, target, self._whole = None, Details(), None, None
         else:
             reader = Reader(statistics, source, array_of[source], choice)
             other = (
@@ -131,7 +143,8 @@ class Analyst(Worker):
             if other or (self.counted != self._summed_at and not choice.paused):
                 figures, self._summed_at = reader.figures(), self.counted
             if other or (self.counted != self._detailed_at and now > self._details_due):
-                details = reader.details() if other or not choice.paused else details
+                if other or not choice.paused:
+                    details, target = reader.details(), self._target(statistics, array_of, source, choice)
                 self._details_due, self._detailed_at = now + _DETAILS_PERIOD, self.counted
                 self._whole = None
             if not choice.paused and not choice.sites:
@@ -139,12 +152,40 @@ class Analyst(Worker):
             elif self._whole is None and source in self._live.streams:
                 everywhere = replace(choice, sites=())
                 self._whole = Reader(self._live, source, self._array_of[source], everywhere).figures()
-        status = subscriber.heartbeat or {}
-        diagnosis = self._diagnosis(subscriber, now)
-        offered = tuple(_in_order({*sources, self._chosen} if self._chosen else sources))
+        names = {
+            each: name for each, stream in statistics.streams.items() if (name := stream.latest.image_name)
+        }
         self.snapshot = Snapshot(
-            diagnosis, choice, subscriber.alive, status, self._uncounted, offered, figures, details
+            diagnosis=self._diagnosis(subscriber, names, now),
+            choice=choice,
+            connected=subscriber.alive,
+            status=subscriber.heartbeat or {},
+            uncounted=self._uncounted,
+            sources=tuple(_in_order({*sources, self._chosen} if self._chosen else sources)),
+            figures=figures,
+            details=details,
+            names=names,
+            shots=self._frozen_shots if self._frozen else self._shots.of(source.camera if source else None),
+            target=target,
+            refusal=self._refusals.newest,
         )
+
+    def _target(
+        self, statistics: ShotStatistics, array_of: dict[Source, SiteArray], shown: Source, choice: Choice
+    ) -> TargetFigures | None:
+        """A target that was found stays for as long as its calibration, so that a failing sorter shows."""
+        target, camera = choice.target, shown.camera
+        if target is None:
+            if found := statistics.target(camera):
+                self._targets[camera] = found, array_of[Source(camera, found.image)]
+            target, array = self._targets.get(camera, (None, None))
+            if target is None or array is not array_of.get(Source(camera, target.image)):
+                return None
+        source = Source(camera, target.image)
+        stream = statistics.streams.get(source)
+        if stream is None or max(target.sites) >= len(array_of[source]):
+            return None
+        return stream.occupancies.figures(target, None if choice.since_reset else choice.window)
 
     def _default(self, sources: list[Source], now: float) -> Source | None:
         """The first source, unless it has dried up while another flows."""
@@ -155,16 +196,24 @@ class Analyst(Worker):
             return self.snapshot.figures.source
         return next(iter(fresh or sources), None)
 
-    def _diagnosis(self, subscriber: ResultSubscriber, now: float) -> Diagnosis:
+    def _diagnosis(self, subscriber: ResultSubscriber, names: dict[Source, str], now: float) -> Diagnosis:
         if subscriber.heartbeat is None:
             return Diagnosis(Level.IDLE, "Waiting for the service", _where(self._link))
         if not subscriber.alive:
             return Diagnosis(Level.BAD, "Service lost", _where(self._link), True)
         if self._problem:
             return Diagnosis(Level.BAD, "No calibration", f"It could not be fetched: {self._problem}", True)
-        pulse = self._pulses.get(self._whole.source) if self._whole else None
-        shown = (self._whole, pulse) if self._whole and pulse else None
-        return diagnose(subscriber.heartbeat, self._results, shown, now)
+        if self._waiting and self._whole is None:
+            return Diagnosis(
+                Level.IDLE, wording.WORKING, "Results arrive. Their calibration is being fetched."
+            )
+        shown, others = None, {}
+        if self._whole and (source := self._whole.source) in self._pulses:
+            shown = self._whole, self._pulses[source]
+            for other in _in_order(self._pulses):
+                if other.camera == source.camera and other != source:
+                    others[wording.image_name(other, names)] = self._pulses[other]
+        return diagnose(subscriber.heartbeat, self._results, shown, others, self._refusals.newest, now)
 
 
 def _in_order(sources: Iterable[Source]) -> list[Source]:

@@ -7,9 +7,10 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from mikado.calibration import Calibration
+from mikado.contract.wire import Result
 from mikado.errors import MikadoError
 from mikado_client import Control
 from mikado_client.monitor.data.site_array import SiteArray
@@ -47,16 +48,32 @@ class Link:
         return Control(self.control, timeout=timeout, keys=self.keys)
 
 
+class _Fetched(NamedTuple):
+    calibration: Calibration
+    arrays: list[SiteArray]  # by kind of image
+
+
 class Arrays:
-    """The service's calibrations by identity, fetched without making the caller wait."""
+    """The service's calibrations by identity, fetched without making the caller wait.
+
+    An answer is None while the calibration is on its way. A failed fetch raises, and is tried again later.
+    """
 
     def __init__(self, link: Link) -> None:
         self._link = link
-        self._fetches: dict[str, tuple[Future[SiteArray], float]] = {}
+        self._fetches: dict[str, tuple[Future[_Fetched], float]] = {}
         self._lock = threading.Lock()
 
-    def get(self, identity: str) -> SiteArray | None:
-        """None while it is on its way. Raises if the fetch failed; a later call tries again."""
+    def of(self, result: Result) -> SiteArray | None:
+        """The sites as this result's kind of image shows them. None too for a frame that failed."""
+        fetched = self._get(result.calibration or "") if result.ok else None
+        return fetched.arrays[fetched.calibration.kind_of_image(result.image)] if fetched else None
+
+    def calibration(self, identity: str) -> Calibration | None:
+        fetched = self._get(identity)
+        return fetched.calibration if fetched else None
+
+    def _get(self, identity: str) -> _Fetched | None:
         if self._link.control is None:
             return None
         with self._lock:
@@ -71,9 +88,10 @@ class Arrays:
             raise MikadoError(str(failure))
         return fetch.result() if fetch.done() and not fetch.exception() else None
 
-    def _fetch(self, identity: str) -> SiteArray:
+    def _fetch(self, identity: str) -> _Fetched:
         with self._link.connect() as control:
-            return SiteArray(Calibration.from_bytes(control.fetch(identity)))
+            calibration = Calibration.from_bytes(control.fetch(identity))
+        return _Fetched(calibration, [SiteArray(kind, calibration) for kind in calibration.kinds_of_image])
 
 
 class Worker:

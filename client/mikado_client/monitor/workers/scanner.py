@@ -2,59 +2,105 @@
 
 import time
 from contextlib import suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from mikado.calibration import Calibration
 from mikado.errors import MikadoError
-from mikado_client.monitor.data.shot_log import Entry
-from mikado_client.monitor.data.snapshot import Analysis, Panel
+from mikado_client.monitor.data.shot_log import OPEN_END, Entry
+from mikado_client.monitor.data.snapshot import ALL_SCANS, Analysis, Choice, Figures, Panel
 from mikado_client.monitor.workers.analyst import PERIOD, Analyst
 from mikado_client.monitor.workers.link import Arrays, Worker
 
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from mikado_client.monitor.data.analyses import LoggedScan
+
 _SHORTEST_REST = 0.3  # seconds
 _REST = 4  # times as long as an analysis took, so that a long scan leaves the computer free
+_NOTICEABLE_DELAY = 2.0  # seconds
+_LISTED_SCANS = 30
 
 
 class Scanner(Worker):
+    """`analyses` is imported only when it is needed, since xarray takes a second to load."""
+
     def __init__(self, arrays: Arrays, analyst: Analyst) -> None:
         super().__init__()
         self.analysis: Analysis | None = None
         self._arrays, self._analyst, self._log = arrays, analyst, analyst.log
         self._asked: tuple[object, ...] = ()
-        self._starts: dict[str, int] = {}  # by camera, the number of the latest scan's first entry
+        self._scans: dict[str, list[LoggedScan]] = {}  # by camera, oldest first
         self._version, self._due = -1, 0.0
+        self._news_since: float | None = None
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether shots that the analysis lacks have waited for long enough to say so."""
+        since = self._news_since
+        return since is not None and time.monotonic() - since > _NOTICEABLE_DELAY
 
     def step(self) -> None:
         self._stopping.wait(PERIOD)
-        choice, figures, log = self.choice, self._analyst.snapshot.figures, self._analyst.log
+        choice, snapshot, log = self.choice, self._analyst.snapshot, self._analyst.log
         if log is not self._log:
-            self._log, self._starts, self.analysis = log, {}, None
+            self._log, self._scans, self.analysis = log, {}, None
+        figures, sorted_image = snapshot.figures, snapshot.target.target.image if snapshot.target else None
         if choice.panel not in (Panel.SCAN, Panel.FIDELITY) or figures is None:
+            self._news_since = None
             return
-        camera = figures.source.camera
-        asked = choice.panel, choice.scan, choice.repeats, choice.sites, camera, figures.array, log
-        news = log.version != self._version and not choice.paused and time.monotonic() > self._due
-        if asked == self._asked and not news:
+        asked = choice.question, figures.source.camera, figures.array.whole.identity, sorted_image, log
+        news = log.version != self._version and not choice.paused
+        self._news_since = (self._news_since or time.monotonic()) if news else None
+        if asked == self._asked and not (news and time.monotonic() > self._due):
             return
-        # Only now, since xarray takes a second to load.
         from mikado_client.monitor.data import analyses
 
         began, self._version = time.thread_time(), log.version
-        whole = choice.panel is Panel.FIDELITY or choice.scan.pooled
-        since = 0 if whole else self._starts.get(camera, 0)
-        entries = log.entries(camera, since)
         try:
-            data = analyses.data_set(entries, self._calibrations(entries), figures.array.calibration)
-            if not whole:
-                data = analyses.latest_scan(data)
-                since = self._starts[camera] = int(data[analyses.FIRST_ENTRY][0])
-            analyse = analyses.scan_view if choice.panel is Panel.SCAN else analyses.fidelity_view
-            self.analysis = analyse(data, choice, since <= log.overflowed)
+            if choice.panel is Panel.SCAN:
+                analysis = self._scan(choice, figures, sorted_image)
+            else:
+                analysis = analyses.fidelity_view(self._data(figures), choice, log.overflowed >= 0)
         except MikadoError as error:
-            self.analysis = Analysis(choice.panel, notes=(analyses.for_the_window(str(error)),))
+            analysis = Analysis(choice.panel, notes=(analyses.for_the_window(str(error)),))
+        scans = {scan.entries.start: scan.title for scan in self._scans.get(figures.source.camera, ())}
+        self.analysis = replace(analysis, scans=scans, question=choice.question)
         rest = _REST * (time.thread_time() - began)
         # The first analysis also loads lmfit, which says nothing of the next.
         self._due = time.monotonic() + max(_SHORTEST_REST, rest if asked == self._asked else 0)
-        self._asked = asked
+        self._asked, self._news_since = asked, None
+
+    def _scan(self, choice: Choice, figures: Figures, sorted_image: int | None) -> Analysis:
+        from mikado_client.monitor.data import analyses
+
+        # Only the latest scan can have grown, or have been followed by others.
+        known = self._scans.get(figures.source.camera, [])
+        read = known[-1].entries if known else range(OPEN_END)
+        data = self._data(figures, read)
+        found = analyses.scans_in(data)
+        if known and found:  # it keeps its title and its start, even if the log has forgotten that
+            found[0] = known[-1]._replace(entries=range(read.start, found[0].entries.stop))
+        scans = [*known[:-1], *found]
+        scans = [scan for scan in scans[-_LISTED_SCANS:] if scan.entries.stop - 1 > self._log.overflowed]
+        self._scans[figures.source.camera] = scans
+        if choice.scan.scan == ALL_SCANS or not scans:
+            entries = range(OPEN_END)
+        elif choice.scan.scan is None:
+            entries = scans[-1].entries
+        elif chosen := [scan for scan in scans if choice.scan.scan in scan.entries]:
+            entries = chosen[0].entries
+        else:
+            raise MikadoError("that scan is no longer held. Choose another.")
+        data = analyses.shots_of(data, entries) if entries.start in read else self._data(figures, entries)
+        return analyses.scan_view(data, choice, entries.start <= self._log.overflowed, sorted_image)
+
+    def _data(self, figures: Figures, numbers: range = range(OPEN_END)) -> "xr.Dataset":
+        from mikado_client.monitor.data import analyses
+
+        entries = self._log.entries(figures.source.camera, numbers)
+        return analyses.data_set(entries, self._calibrations(entries), figures.array.whole)
 
     def close(self) -> None:
         """It has no socket."""
@@ -64,6 +110,6 @@ class Scanner(Worker):
         found = {}
         for identity in {entry["calibration"] for entry in entries if entry["sites"]}:
             with suppress(MikadoError):
-                if array := self._arrays.get(identity):
-                    found[identity] = array.calibration
+                if calibration := self._arrays.calibration(identity):
+                    found[identity] = calibration
         return found

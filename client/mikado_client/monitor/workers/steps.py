@@ -52,10 +52,10 @@ class Tracer:
 
     def _steps(self, array: SiteArray, pixels: Array, result: Result, options: dict[str, Any]) -> list[Step]:
         options = {name: options[name] for name in ("steps", "threshold", "exact") if name in options}
-        key = array.calibration.identity, options
+        key = array.whole.identity, options
         if self._detector is None or self._detector[0] != key:
-            self._detector = key, mikado.Detector(array.calibration, **options)
-        return self._detector[1].trace(pixels, result.shift)
+            self._detector = key, mikado.Detector(array.whole, **options)
+        return self._detector[1].trace(pixels, result.shift, result.image)
 
 
 def _remark(last: Step, result: Result) -> str:
@@ -66,12 +66,12 @@ def _remark(last: Step, result: Result) -> str:
 
 
 def _tile(number: int, step: Step, array: SiteArray, sites: tuple[int, ...]) -> Tile:
-    mean = array.site_brightness.mean()
+    mean, labels = array.site_brightness[array.shown].mean(), np.where(array.is_shown, step.labels, -1)
     highest = np.clip(1 + 6 * array.calibration.signal.spread, 1.7, 3)
     edges = mean * np.arange(-0.525, highest + 0.05, 0.05)
     brightness = (step.brightness * mean / array.site_brightness).clip(edges[0], edges[-1])
-    counts = [np.histogram(brightness[step.labels == label], edges)[0] for label in range(3)]
-    totals = np.bincount(step.labels, minlength=3)
+    counts = [np.histogram(brightness[labels == label], edges)[0] for label in range(3)]
+    totals = np.bincount(labels[array.shown], minlength=3)
     note = f"{totals[EMPTY]} empty\n{totals[UNKNOWN]} unknown\n{totals[FILLED]} filled"
     marks = tuple(float(brightness[site]) for site in sites if site < len(array))
     return Tile(number, f"Step {number}", note, mean, edges, np.array(counts), (step.low, step.high), marks)
