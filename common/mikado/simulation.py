@@ -72,28 +72,40 @@ class Simulator:
                 raise MikadoError(f"{name} = {wrong[0]} is not a probability. Give a number from 0 to 1.")
         self.calibration = calibration
         self._filling = self._per_site("filling", filling, float)
-        self._jitter, self._loss, self._exposure_loss = jitter, loss, exposure_loss or calibration.signal.loss
+        self._jitter, self._loss = jitter, loss
         self._rng = np.random.default_rng(seed)
-        self._window = Window.whole(calibration)
-        self._still: MeasurementMatrix | None = None
+        self._exposures = [_Exposure(kind, exposure_loss, self._rng) for kind in calibration.kinds_of_image]
 
-    def frame(self, occupied: ArrayLike | None = None, shift: ArrayLike | None = None) -> SimulatedFrame:
-        """One image of a new shot. The occupancies and the shift are drawn unless given."""
+    def frame(
+        self,
+        occupied: ArrayLike | None = None,
+        shift: ArrayLike | None = None,
+        image: int | str | None = None,
+    ) -> SimulatedFrame:
+        """One image of a new shot. The occupancies and the shift are drawn unless given.
+
+        Where the calibration's images differ, `image` is a number or a name. By default it is the main kind.
+        """
+        exposure = self._exposures[0 if image is None else self.calibration.kind_of_image(image)]
         filled = self._load() if occupied is None else self._per_site("occupied", occupied, bool)
         moved = self._displace() if shift is None else np.array(shift, float)
         if moved.shape != (2,) or not np.isfinite(moved).all():
             raise MikadoError(f"shift = {shift!r:.40} should be two numbers: rows and columns, in pixels.")
-        return self._expose(self._count(filled), moved)[0]
+        return exposure.take(self._count(filled), moved)[0]
 
-    def shot(self, images: int = 1) -> list[SimulatedFrame]:
-        """Successive images of one loading. They share their shift, and atoms only ever leave."""
+    def shot(self, images: int | None = None) -> list[SimulatedFrame]:
+        """Successive images of one loading: by default those that the calibration lists, or else one.
+
+        They share their shift, and atoms only ever leave. A background image shows none of them.
+        """
+        images = (len(self.calibration.images) or 1) if images is None else images
         if images < 1:
             raise MikadoError(f"images = {images} leaves the shot empty. Ask for 1 or more.")
         atoms, shift, frames = self._count(self._load()), self._displace(), list[SimulatedFrame]()
-        for _ in range(images):
+        for image in range(images):
             if frames:
                 atoms = self._survivors(atoms)
-            frame, atoms = self._expose(atoms, shift.copy())
+            frame, atoms = self._exposures[self.calibration.kind_of_image(image)].take(atoms, shift.copy())
             frames.append(frame)
         return frames
 
@@ -121,17 +133,32 @@ class Simulator:
     def _displace(self) -> Array:
         return self._rng.normal(0, self._jitter, 2) if self._jitter else np.zeros(2)
 
-    def _expose(self, atoms: Array, shift: Array) -> tuple[SimulatedFrame, Array]:
-        """The frame, and the atoms that outlast it."""
-        signal = self.calibration.signal
-        amplitudes, stays = emission.draw_amplitudes(
-            signal.spread, self._exposure_loss, len(atoms), self._rng
-        )
+
+class _Exposure:
+    """Takes the frames of one kind of image."""
+
+    def __init__(self, calibration: Calibration, loss: float, rng: np.random.Generator) -> None:
+        self.calibration, self._shown = calibration.as_shown(), calibration.shown_sites
+        self._displacement = (self.calibration.sites - calibration.sites[self._shown]).mean(0)
+        self._loss, self._rng = loss or calibration.signal.loss, rng
+        self._window = Window.whole(calibration)
+        self._still: MeasurementMatrix | None = None
+
+    def take(self, atoms: Array, shift: Array) -> tuple[SimulatedFrame, Array]:
+        """The frame, and the atoms that outlast it. Those that it does not show all do."""
+        signal, shown = self.calibration.signal, self._shown
+        seen, brightness, left = np.zeros_like(atoms), np.zeros(len(atoms)), atoms.copy()
+        if not self.calibration.is_background:
+            seen[shown] = atoms[shown]
+        amplitudes, stays = emission.draw_amplitudes(signal.spread, self._loss, len(shown), self._rng)
         level = emission.draw_level(signal, self._rng)
-        brightness = level * atoms * amplitudes * self.calibration.site_brightness
-        light = self._matrix(shift).render(brightness).astype(float) + self._window.background
+        brightness[shown] = level * seen[shown] * amplitudes * self.calibration.site_brightness
+        left[shown] -= seen[shown] * ~stays
+        light = self._matrix(shift).render(brightness[shown]).astype(float) + self._window.background
         light += (level - 1) * self._window.scatter
-        return SimulatedFrame(self._read_out(light), atoms > 0, brightness, shift, atoms), atoms * stays
+        return SimulatedFrame(
+            self._read_out(light), seen > 0, brightness, shift + self._displacement, seen
+        ), left
 
     def _matrix(self, shift: Array) -> MeasurementMatrix:
         if shift.any():

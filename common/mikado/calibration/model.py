@@ -109,7 +109,7 @@ class Calibration(ImageModel):
     @cached_property
     def images_differ(self) -> bool:
         """Whether a frame can be read only with its image's number or name."""
-        return any(image.own_sections for image in self.images)
+        return any(image.own_sections or not image.calibrated for image in self.images)
 
     @cached_property
     def image_kinds(self) -> tuple[int | None, ...]:
@@ -216,7 +216,7 @@ class Calibration(ImageModel):
                 images.append(ShotImage(name=name, like=first))
             else:
                 images.append(ShotImage(name=name, **self._sections_of(plain)))
-        differ = any(image.own_sections for image in images)
+        differ = any(image.own_sections or not image.calibrated for image in images)
         return self.replace(images=tuple(images) if differ or names else ())
 
     def _sections_of(self, plain: "Calibration") -> dict[str, Any]:

@@ -5,6 +5,8 @@ import numpy as np
 from mikado.calibration.model import Calibration
 from mikado.model.lattice import affine_fit, on_lattice, site_spacing
 
+_MOST_LISTED = 8  # images
+
 
 def _pattern(calibration: Calibration) -> str:
     sites, cells, size = calibration.sites, calibration.cells, calibration.lattice_shape
@@ -75,6 +77,43 @@ def _threshold(calibration: Calibration) -> str:
     return f"{calibration.decision.threshold:.2f} of an atom's brightness" if calibration.decision else ""
 
 
+def error_rate_in_words(error_rate: float) -> str:
+    return f"{100 * error_rate:.2g} %" if error_rate >= 1e-4 else "under 0.01 %"
+
+
+def _kind_of_image(kind: Calibration) -> str:
+    signal = kind.signal
+    if kind.is_background:
+        return f"no atoms, background {signal.background:.2g} per pixel"
+    parts = [f"{signal.brightness:.4g} photoelectrons", f"background {signal.background:.2g}"]
+    parts.append(f"half width {kind.psf.hwhm:.2f} px")
+    if len(kind.shown_sites) < len(kind.sites):
+        parts.append(f"{len(kind.shown_sites):,} of the sites")
+    if kind.fit:
+        parts.append(f"errors {error_rate_in_words(kind.fit.error_rate)}")
+    return ", ".join(parts)
+
+
+def _images(calibration: Calibration) -> dict[str, str]:
+    """A line for each image. Of a long shot, only for the first of each kind."""
+    names, kinds, lines = calibration.image_names, calibration.image_kinds, {}
+    if not calibration.images_differ:
+        return {"Images": f"{', '.join(names)}: all alike"} if names else {}
+    for image, kind in enumerate(kinds):
+        first = kinds.index(kind)
+        if kind is None:
+            line = "not calibrated"
+        elif first < image:
+            line = f"like image {first}"
+        else:
+            line = _kind_of_image(calibration.kinds_of_image[kind])
+        if len(kinds) <= _MOST_LISTED:
+            lines[f"Image {image}"] = f"{names[image]}: {line}" if names else line
+        elif first == image:
+            lines[f"Image {image}"] = f"and {kinds.count(kind) - 1} more: {line}"
+    return lines
+
+
 def summary(calibration: Calibration) -> dict[str, str]:
     """Titles and their lines, without the warnings and the notes."""
     camera, psf, signal, pixels, fit = (
@@ -96,9 +135,12 @@ def summary(calibration: Calibration) -> dict[str, str]:
         "Threshold": _threshold(calibration),
     }
     if fit:
-        errors = f"{100 * fit.error_rate:.2g} %" if fit.error_rate >= 1e-4 else "under 0.01 %"
         lines["Fit"] = (
             f"{fit.frames} frames, filling {fit.filling.mean():.0%}, drift {fit.drift:.2g} px per frame"
         )
-        lines["Errors"] = f"{errors} of the sites, predicted"
+        lines["Errors"] = f"{error_rate_in_words(fit.error_rate)} of the sites, predicted"
+    if calibration.images_differ and 0 in calibration.image_kinds:
+        for title in lines.keys() & {"PSF", "Atom", "Errors"}:
+            lines[title] += f" (image {calibration.image_kinds.index(0)})"
+    lines |= _images(calibration)
     return {title: line for title, line in lines.items() if line}

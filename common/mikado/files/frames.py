@@ -38,6 +38,11 @@ def labels_of(file: FrameFile, run: Run, index: int) -> tuple[Shot, int | None]:
     return divmod(run.offset + index, run.images_per_shot)
 
 
+def tells_image(file: FrameFile, run: Run, choice: Choice) -> bool:
+    """False for a plain stack, whose frames are only assumed to be a shot each."""
+    return file.stack.labels is not None or run.images_per_shot > 1 or choice.images_per_shot is not None
+
+
 class _Held:
     """Live recordings, kept open until no `Frames` needs them, so that every pass sees the same frames."""
 
@@ -75,12 +80,22 @@ class Frames:
 
     def labelled(self) -> Iterator[LabelledFrame]:
         """Each frame with its file, its place in it, its shot and its image."""
+        for file, run, index in self._places():
+            yield LabelledFrame(file.read(index), run.source.name, index, *labels_of(file, run, index))
+
+    def images(self) -> list[int | None]:
+        """Each frame's image within its shot, or None where nothing tells it. No pixels are read."""
+        return [
+            labels_of(file, run, index)[1] if tells_image(file, run, self._choice) else None
+            for file, run, index in self._places()
+        ]
+
+    def _places(self) -> Iterator[tuple[FrameFile, Run, int]]:
         with closing(OpenFiles(self._choice)) as files:
             for run in self._runs:
-                name, path, _ = run.source
-                file = self._held.files.get(path) or files.get(run.source, run.stamp)
+                file = self._held.files.get(run.source.path) or files.get(run.source, run.stamp)
                 for index in run.indices:
-                    yield LabelledFrame(file.read(index), name, index, *labels_of(file, run, index))
+                    yield file, run, index
 
     @overload
     def __getitem__(self, which: int) -> Array: ...

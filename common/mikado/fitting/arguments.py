@@ -1,16 +1,31 @@
 """What the user gives a fit beside its frames, checked."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mikado.arrays import Array
+from mikado.calibration import Calibration
 from mikado.errors import CalibrationError, FrameError
 from mikado.fitting.sample import Box, first_frame
 from mikado.model.geometry import SiteList
 
 Frames = Iterable[ArrayLike]
+
+
+class Told(NamedTuple):
+    """The arguments of `calibrate` that serve for any kind of image."""
+
+    dark: Frames | None
+    lattice: bool | None
+    spacing: float | None
+    roi: Box | None
+    sites: ArrayLike | None
+    like: Calibration | None
+    gain: float | None
+    labels: ArrayLike | None
 
 
 def checked_labels(labels: ArrayLike, total: int, sites: Array | None) -> Array:
@@ -19,6 +34,8 @@ def checked_labels(labels: ArrayLike, total: int, sites: Array | None) -> Array:
         values = np.asarray(labels)
     except ValueError:
         values = np.zeros(0)
+    if values.ndim > 2 and len(values) != total == values.shape[0] * values.shape[1]:  # by shot and image
+        values = values.reshape(total, -1)
     values = values.reshape(len(values), -1) if values.ndim and values.size else values
     count = values.shape[-1] if sites is None and values.ndim == 2 else 0 if sites is None else len(sites)
     if values.shape != (total, count):

@@ -61,6 +61,12 @@ def assemble(
     )
 
 
+def mapped_part(sites: Array, reach: int) -> tuple[Array, Array]:
+    """The first pixel that needs maps, and the one past the last, for atoms whose light goes so far."""
+    centres = np.rint(sites).astype(int)
+    return centres.min(0) - reach - _MARGIN, centres.max(0) + reach + _MARGIN + 1
+
+
 def _pixels(
     model: ImageModel, masked: Array, sensor: Sensor, sample: Sample, dark: Dark | None, shifts: Array
 ) -> Pixels:
@@ -68,9 +74,8 @@ def _pixels(
     maps = model.pixels
     assert maps and maps.offset is not None and maps.read_noise is not None
     assert maps.background is not None and maps.scatter is not None
-    reach = model.psf.reach + _MARGIN + int(np.abs(shifts).max())
-    start = np.maximum(np.rint(model.sites.min(0)).astype(int) - reach, 0)
-    stop = np.minimum(np.rint(model.sites.max(0)).astype(int) + reach + 1, maps.shape)
+    start, stop = mapped_part(model.sites, model.psf.reach + int(np.abs(shifts).max()))
+    start, stop = np.maximum(start, 0), np.minimum(stop, maps.shape)
     part = tuple(map(slice, start, stop))
 
     offset = maps.offset - sensor.even_light + (dark.offset if dark else 0)

@@ -2,6 +2,7 @@
 
 import os
 import textwrap
+from itertools import islice
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import EllipseCollection
 from matplotlib.colorbar import Colorbar
 from matplotlib.colors import AsinhNorm
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.patheffects import withStroke
 
@@ -17,38 +18,55 @@ from mikado.arrays import Array
 from mikado.atomic import replacing
 from mikado.cache import scratch
 from mikado.calibration import Calibration
-from mikado.calibration.summary import summary
+from mikado.calibration.summary import error_rate_in_words, summary
+from mikado.contract.images import image_name
 from mikado.detection.detector import Detector
-from mikado.fitting.pipeline import Fitted
+from mikado.fitting.arguments import Frames
+from mikado.fitting.one_kind import Fitted
+from mikado.fitting.sample import readable
 from mikado.model.lattice import site_spacing
 from mikado.model.psf import stamps
 from mikado.model.window import Window
 
+_PAGE = 16, 11.3  # inches, for a single image
+_LINE, _IMAGES_HEIGHT = 0.2, 3.0  # inches that a shot adds: for each image's line, and for their histograms
+_MOST_HISTOGRAMS = 8
+_MOST_READINGS = 300_000  # in one image's histogram
 _MOST_NUMBERS = 150
 _CLOSE_UP = 26  # spacings across the picture of one frame
 
 
 def write_report(fitted: Fitted, path: str | os.PathLike[str], title: str) -> None:
     """Write a .png, .pdf or .svg."""
+    whole, images = fitted.calibration, _images_to_show(fitted)
+    if whole.images_differ:  # the pictures are of the kind that was fitted first
+        fitted = fitted._replace(calibration=fitted.trial.calibration)
     calibration = fitted.calibration
     window = Window.around(calibration, 3)
     height, width = window.shape
-    figure = Figure(figsize=(16, 11.3), dpi=110, layout=ConstrainedLayoutEngine(w_pad=0.15, h_pad=0.08))
     if width > 8 * height:
         rows = {"t": 2.7, "m": 1.4, "r": 1.4, "ohp": 3, "bf": 1.4}
     elif width > 1.5 * height:
         rows = {"t": 2.7, "mo": 3.8, "rhp": 2.8, "bf": 2.4}
     else:
         rows = {"t": 2.7, "mor": 5, "hpbf": 3.7}
-    strips = figure.subfigures(len(rows), height_ratios=list(rows.values()))
+    per_inch = sum(rows.values()) / _PAGE[1]
+    heights = list(rows.values())
+    heights[0] += _LINE * per_inch * sum(title.startswith("Image") for title in summary(whole))
+    heights += [_IMAGES_HEIGHT * per_inch] * bool(images)
+    layout = ConstrainedLayoutEngine(w_pad=0.15, h_pad=0.08)
+    figure = Figure(figsize=(_PAGE[0], sum(heights) / per_inch), dpi=110, layout=layout)
+    strips = np.array(figure.subfigures(len(heights), height_ratios=heights))
+    if images:
+        _histograms_by_image(strips[-1], whole, images)
     axes = {
         key: strip.add_subplot(1, len(keys), place)
-        for strip, keys in zip(np.array(strips), rows, strict=True)
+        for strip, keys in zip(strips[: len(rows)], rows, strict=True)
         for place, key in enumerate(keys, 1)
     }
     for key in "morpbf":
         axes[key].set(xlabel="column (px)", ylabel="row (px)")
-    _heading(axes["t"], calibration, title)
+    _heading(axes["t"], whole, title, heights[0] / rows["t"])
     _mean_and_residual(axes["m"], axes["r"], fitted, window)
     _one_frame(axes["o"], fitted, window)
     _psf(axes["p"], calibration)
@@ -60,25 +78,26 @@ def write_report(fitted: Fitted, path: str | os.PathLike[str], title: str) -> No
         figure.savefig(draft)
 
 
-def _heading(axes: Axes, calibration: Calibration, title: str) -> None:
+def _heading(axes: Axes, calibration: Calibration, title: str, stretch: float) -> None:
+    """`stretch` is how much taller the heading is than that of a single image."""
     assert calibration.fit is not None
     doubts, notes = calibration.fit.doubts, calibration.fit.notes
     axes.set_axis_off()
-    printable = title.encode("latin-1", "replace").decode("latin-1")[-60:]
+    printable = _printable(title)[-60:]
     verdict = "DOUBTFUL FIT" if doubts else "sound fit"
     axes.set_title(f"{printable}: {verdict}", loc="left", size=17, weight="bold", parse_math=False,
                    color="firebrick" if doubts else "darkgreen")  # fmt: skip
     lines = "\n".join(
-        textwrap.fill(f"{name:10}{line}", 100, subsequent_indent=" " * 10)
+        textwrap.fill(_printable(f"{name:10}{line}"), 100, subsequent_indent=" " * 10)
         for name, line in summary(calibration).items()
     )
     axes.text(0, 0.97, lines, va="top", family="monospace", size=10, linespacing=1.35, in_layout=False)
     top = 0.97
     for text in doubts + notes:
-        wrapped = textwrap.wrap(text, 92)
+        wrapped = textwrap.wrap(_printable(text), 92)
         colour = "firebrick" if text in doubts else "dimgrey"
         axes.text(0.56, top, "\n".join(wrapped), va="top", size=9.5, color=colour, in_layout=False)
-        top -= 0.072 * len(wrapped) + 0.02
+        top -= (0.072 * len(wrapped) + 0.02) / stretch
 
 
 def _picture(axes: Axes, image: Array, window: Window, title: str, signed: bool = False) -> None:
@@ -129,7 +148,7 @@ def _mean_and_residual(mean_axes: Axes, residual_axes: Axes, fitted: Fitted, win
         mean_axes.plot(*sites[numbered].T[::-1], ".", color="yellow", markersize=5)
     for number in numbered:
         mean_axes.annotate(
-            str(number),
+            str(number if fitted.numbers is None else fitted.numbers[number]),
             (sites[number, 1], sites[number, 0]),
             (2, 3),
             textcoords="offset points",
@@ -189,12 +208,53 @@ def _psf(axes: Axes, calibration: Calibration) -> None:
 def _histogram(axes: Axes, fitted: Fitted) -> None:
     """Coloured by the detector's decisions, with the threshold only where brightness is what decides."""
     calibration, scores = fitted.calibration, fitted.trial.scores
-    assert calibration.decision and calibration.fit
     with scratch():
         detector = Detector(calibration)
     occupied = np.array(
         [detector.detect(fitted.frames.whole_frame(each)).occupied for each in fitted.trial.numbers]
     )
+    _draw_histogram(axes, calibration, scores, occupied)
+    axes.legend()
+    axes.set_title("Histogram and decisions")
+
+
+def _images_to_show(fitted: Fitted) -> dict[int, Frames]:
+    """Of a long shot, the first image of each kind comes before any other."""
+    by_image, calibration = fitted.by_image or {}, fitted.calibration
+    if not calibration.images:
+        return {}
+    kinds = calibration.image_kinds
+    by_urgency = sorted(by_image, key=lambda image: (kinds.index(kinds[image]) < image, image))
+    return {image: by_image[image] for image in sorted(by_urgency[:_MOST_HISTOGRAMS])}
+
+
+def _histograms_by_image(strip: SubFigure, calibration: Calibration, images: dict[int, Frames]) -> None:
+    with scratch():
+        detector = Detector(calibration)
+    for place, (image, frames) in enumerate(images.items(), 1):
+        kind = calibration.for_image(image)
+        assert kind.fit is not None
+        shown, most = kind.shown_sites, _MOST_READINGS // len(kind.sites) + 1
+        usable = (frame for frame in islice(frames, most) if readable(np.asarray(frame)))
+        detector.reset()
+        found = [detector.detect(frame, image) for frame in usable]
+        scores = np.array([each.brightness[shown] for each in found]) / kind.site_brightness[shown]
+        axes = strip.add_subplot(1, len(images), place)
+        if found:
+            _draw_histogram(axes, kind, scores, np.array([each.occupied[shown] for each in found]))
+        name = image_name(image, calibration.image_names)
+        verdict = f"{kind.signal.brightness:.3g} e-, errors {error_rate_in_words(kind.fit.error_rate)}"
+        heading = f"Image {image}{f' ({_printable(name)})' if name else ''}"
+        axes.set_title(f"{heading}\n{'background' if kind.is_background else verdict}", size=11)
+
+
+def _printable(text: str) -> str:
+    """In the letters that the font has."""
+    return text.encode("latin-1", "replace").decode("latin-1")
+
+
+def _draw_histogram(axes: Axes, calibration: Calibration, scores: Array, occupied: Array) -> None:
+    assert calibration.decision and calibration.fit
     low, high = np.quantile(scores, [0.0002, 0.9998])
     bins = np.linspace(min(low, -0.3), np.clip(high, 1.5, 3), int(np.clip(2 * np.sqrt(scores.size), 20, 120)))
     for side, label in (~occupied, "empty"), (occupied, "filled"):
@@ -202,8 +262,7 @@ def _histogram(axes: Axes, fitted: Fitted) -> None:
     if calibration.fit.score in ("linear", "mikado"):
         axes.axvline(calibration.decision.threshold, color="firebrick", label="threshold")
     axes.set_ylim(0.6, 1.5 * axes.get_ylim()[1])
-    axes.legend()
-    axes.set(title="Histogram and decisions", xlabel="brightness (atoms)", ylabel="readings", yscale="log")
+    axes.set(xlabel="brightness (atoms)", ylabel="readings", yscale="log")
 
 
 def _site_map(axes: Axes, calibration: Calibration, values: Array, title: str) -> None:

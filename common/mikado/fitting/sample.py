@@ -122,7 +122,7 @@ def take_sample(frames: Iterable[ArrayLike], box: Box, what: str = "frame", shri
             kept.append((number, part.astype(np.float32)))
         elif (place := rng.integers(number + 1)) < room:
             kept[place] = number, part.astype(np.float32)
-    if len(unreadable) > number / 4:
+    if len(unreadable) > settings.DAMAGED_SHARE * number:
         raise FrameError(
             f"{len(unreadable)} of the {what}s hold NaN or infinity, such as {what} {unreadable[0]}. "
             "Leave them out, or crop them with --roi."
@@ -164,12 +164,16 @@ def _damaged(images: Array) -> Array:
         return np.zeros(len(images), bool)
     noise = np.array([np.abs(mixed_difference(image)).mean(dtype=float) for image in images])
     flat = np.array([np.mean(np.ptp(image, axis=1) == 0) for image in images])
-    level = np.quantile(images.reshape(len(images), -1)[:, :: 1 + images[0].size // 5000], 0.05, 1)
+    level = np.quantile(
+        images.reshape(len(images), -1)[:, :: 1 + images[0].size // 5000], settings.UNLIT_PIXELS, 1
+    )
     usual = np.median(noise)
     strays = np.abs(level - np.median(level)) > settings.DAMAGED_LEVEL * max(robust_deviation(level), usual)
     # A photon counter's dark rows are flat by nature.
-    partly = (flat > 0.05 + 2 / images.shape[1]) & (np.quantile(flat, 0.7) == 0)
-    return np.asarray((noise < settings.BLANK_NOISE * usual) | partly | (strays & (strays.mean() < 0.25)))
+    of_rows, of_frames = settings.FLAT_ROWS
+    partly = (flat > of_rows + 2 / images.shape[1]) & (np.quantile(flat, of_frames) == 0)
+    strays &= strays.mean() < settings.DAMAGED_SHARE
+    return np.asarray((noise < settings.BLANK_NOISE * usual) | partly | strays)
 
 
 def unclip(images: Array, step: float) -> float | None:
@@ -179,7 +183,10 @@ def unclip(images: Array, step: float) -> float | None:
     lowest, middle, upper = map(float, (some.min(), *np.quantile(some, [0.5, 0.8413])))
     share = np.mean(some == lowest)
     # Where most pixels read the lowest value, or the noise is under a few steps, the camera counts photons.
-    if not 0.005 < share < 0.4 or upper - middle < 2.5 * step or share < 1.5 * np.mean(some == lowest + step):
+    fewest, most = settings.CLIPPED_FROM_BELOW
+    has_read_noise = upper - middle >= settings.STEPS_OF_NOISE * step
+    piled_up = share >= settings.PILED_UP * np.mean(some == lowest + step)
+    if not (fewest < share < most and has_read_noise and piled_up):
         return None
     deviation = min(upper - middle, (lowest - middle) / special.ndtri(share))
     images[(images == lowest) & (changing | (not changing.any()))] = -camera.mean_above(
@@ -192,7 +199,9 @@ def _saturation(images: Array, dtype: np.dtype[np.generic]) -> float:
     """The level at which values pile up, or else the largest that an integer type holds."""
     top, bottom = float(images.max()), float(images.min())
     at_top = images == top
-    below = (images >= top - max(0.01 * (top - bottom), dtype.kind != "f")).sum() - at_top.sum()
+    below = (
+        images >= top - max(settings.NEAR_THE_TOP * (top - bottom), dtype.kind != "f")
+    ).sum() - at_top.sum()
     if top > bottom and at_top.sum() > 2 * below + 4 and (at_top.any(0) & ~at_top.all(0)).any():
         return top
     return float(np.iinfo(dtype.name).max) if dtype.kind != "f" and dtype.itemsize <= 2 else np.inf
@@ -224,7 +233,7 @@ class Activity:
         """Whether it does, for each bin."""
         # Leaving out each bin's largest term removes cosmic rays.
         shared = ndimage.uniform_filter(self.products - self.largest, 2)
-        return np.asarray(shared > np.median(shared) + 8 * robust_deviation(shared))
+        return np.asarray(shared > np.median(shared) + settings.SURELY_LIT * robust_deviation(shared))
 
     def box(self, within: Box) -> Box | None:
         if not self.count or not len(lit := np.argwhere(self.lit()) * BIN):

@@ -44,12 +44,39 @@ class Example(NamedTuple):
     shift: Array
 
 
+class Series(NamedTuple):
+    """(frames,) what each frame shows of its exposure, whatever tracking has made of it."""
+
+    atoms: Array
+    levels: Array  # the atoms' mean brightness over the calibrated one; NaN where there are none
+    empty_noise: Array  # the rms score of the empty sites; NaN where there are none
+    misfits: Array
+
+    @classmethod
+    def of(cls, fitter: FrameFitter, found: list[FrameFit]) -> "Series":
+        occupied = np.array([each.estimate.occupied for each in found])
+        light = np.array([fitter.labeller.per_atom(each.estimate.brightness, each.scale) for each in found])
+        scores = light / fitter.solver.operators.mean
+
+        def mean_over(chosen: Array, values: Array) -> Array:
+            return np.asarray((values * chosen).sum(1) / np.where(chosen.any(1), chosen.sum(1), np.nan))
+
+        misfits = np.array([each.misfit for each in found])
+        return cls(
+            occupied.sum(1), mean_over(occupied, scores), mean_over(~occupied, scores**2) ** 0.5, misfits
+        )
+
+    def of_frames(self, chosen: Array) -> "Series":
+        return Series(*(each[chosen] for each in self))
+
+
 class Trial(NamedTuple):
     calibration: Calibration
     numbers: Array  # (frames,) of the sample's images that were tried
     scores: Array  # (frames, n)
     example: Example
     valley: float  # the lower peak of the scores' histogram over the lowest point between the peaks
+    series: Series
 
 
 class Crowded(NamedTuple):
@@ -67,10 +94,12 @@ def try_out(
     frames: WholeFrames,
     labels: Array | None = None,
     dark: WholeFrames | None = None,
+    taught: bool = False,
 ) -> Trial:
     """Finish a calibration that has its whole image model and a `fit`, but no `decision`.
 
     `labels` (frames, n) are the user's. `dark` frames show the empty peak of sites that are always filled.
+    Where another image has `taught` the model what an atom is, simulated frames can stand in for those.
     """
     assert calibration.fit is not None
     fit = calibration.fit.replace(score="linear", clusters="mikado", misfit_limit=1e9, error_rate=0)
@@ -85,7 +114,9 @@ def try_out(
             fitter.labeller.if_filled(each.estimate.brightness, each.scale) for each in found
         ]
         unlit = per_atom[:0]
-        if dark is not None and (1 - fit.filling).sum() * len(frames.times) < settings.FEWEST_HOLES:
+        if (dark is not None or taught) and (1 - fit.filling).sum() * len(
+            frames.times
+        ) < settings.FEWEST_HOLES:
             unlit = _empty_scores(fitter, dark)
         calibration, valley = _decide(draft, fitter, frames, labels, per_atom, unlit)
 
@@ -97,9 +128,27 @@ def try_out(
         filling=occupied.mean(0) if len(numbers) == len(frames.times) else fit.filling,
         misfit_limit=_misfit_limit(np.array([each.misfit for each in found])),
     )
+    example = _example(numbers, found, occupied)
+    return Trial(calibration.replace(fit=fit), numbers, scores, example, valley, Series.of(fitter, found))
+
+
+def try_without_atoms(calibration: Calibration, frames: WholeFrames) -> Trial:
+    """Finish a background image's calibration. Its frames show no decision, so it has another image's."""
+    assert calibration.fit is not None
+    draft = calibration.replace(fit=calibration.fit.replace(misfit_limit=1e9))
+    with scratch():
+        fitter = FrameFitter(draft, None, None, track=True)
+        numbers = _some(frames, _MOST_SCORES, draft)
+        found = list(_fits(fitter, frames, numbers))
+    series, occupied = Series.of(fitter, found), np.array([each.estimate.occupied for each in found])
+    fit = calibration.fit.replace(misfit_limit=_misfit_limit(series.misfits))
+    example = _example(numbers, found, occupied)
+    return Trial(calibration.replace(fit=fit), numbers, _scores(fitter, found), example, np.inf, series)
+
+
+def _example(numbers: Array, found: list[FrameFit], occupied: Array) -> Example:
     full = int(np.argsort(occupied.sum(1))[len(found) * 3 // 4])
-    example = Example(int(numbers[full]), occupied[full], np.array(found[full].shift))
-    return Trial(calibration.replace(fit=fit), numbers, scores, example, valley)
+    return Example(int(numbers[full]), occupied[full], np.array(found[full].shift))
 
 
 def _decide(
@@ -178,12 +227,14 @@ def _scores(fitter: FrameFitter, found: list[FrameFit]) -> Array:
     )
 
 
-def _empty_scores(fitter: FrameFitter, dark: WholeFrames) -> Array:
+def _empty_scores(fitter: FrameFitter, dark: WholeFrames | None) -> Array:
     """(frames, n) scores of empty sites, for an array that was never seen with any.
 
     Dark frames have the camera's real tails, but may lack the stray light and its noise. Simulated frames
     have those, and make up for a handful of dark ones.
     """
+    if dark is None:
+        return _scores(fitter, list(_simulated_fits(fitter, 0.0)))[: settings.FEWEST_HOLES]
     numbers = _some(dark, _MOST_SIMULATED, fitter.canvas.calibration)
     real = _scores(fitter, list(_fits(fitter, dark, numbers)))
     simulated = _scores(fitter, list(_simulated_fits(fitter, 0.0)))
@@ -243,9 +294,11 @@ def _expected_errors(fitter: FrameFitter, frames: WholeFrames, joint: Joint) -> 
 
 def _misfit_limit(misfits: Array) -> float:
     """Above nearly all of the frames, with room for fuller and emptier ones."""
-    usual = float(np.quantile(misfits, 0.95))
-    scatter = max(float(stats.median_abs_deviation(misfits, scale="normal")), 0.01 * usual)
+    usual, high = map(float, np.quantile(misfits, settings.USUAL_MISFITS))
+    scatter = max(
+        float(stats.median_abs_deviation(misfits, scale="normal")), settings.LEAST_MISFIT_SCATTER * usual
+    )
     # What the model leaves unexplained grows with the number of atoms.
     room = settings.MISFIT_DEVIATIONS * scatter + settings.MISFIT_GROWTH * abs(usual - 1)
-    rare = settings.MISFIT_MARGIN * float(np.quantile(misfits, 0.99))
+    rare = settings.MISFIT_MARGIN * high
     return max(usual + room, rare, settings.LEAST_MISFIT_LIMIT)

@@ -18,6 +18,7 @@ from mikado.files.stack import Choice
 
 WARM_UP = 64  # frames; the tracker has forgotten what came before them
 _LONGEST = 1024  # frames
+_MOST_TURNS = 8  # images of a shot that lengthen a block, which has to fit in memory
 _SITES_IN_BLOCK = 2**19  # some 5 MB of results, and well under a second of mikado
 
 
@@ -25,16 +26,21 @@ _SITES_IN_BLOCK = 2**19  # some 5 MB of results, and well under a second of mika
 class Job:
     """What is the same for every block. It travels to the workers."""
 
-    calibration: bytes
-    identity: str
+    calibrations: dict[int | None, bytes]  # by image, as in `Routes`
+    identities: dict[int | None, str]
     method: str
     options: dict[str, Any]
     choice: Choice
+    image_names: tuple[str, ...]
     release: str = version("mikado-atoms")
+
+    @property
+    def identity(self) -> str:
+        return self.identities[None]
 
     @cached_property
     def key(self) -> str:
-        return repr((self.release, self.identity, self.method, sorted(self.options.items()), self.choice))
+        return repr((self.release, self.identities, self.method, sorted(self.options.items()), self.choice))
 
 
 class Block(NamedTuple):
@@ -50,10 +56,12 @@ class Block(NamedTuple):
         return hashlib.sha256(ascii((job.key, self)).encode()).hexdigest()[:32]
 
 
-def blocks(runs: Sequence[Run], sites: int, tracking: bool) -> Iterator[Block]:
+def blocks(runs: Sequence[Run], sites: int, tracking: bool, images: int) -> Iterator[Block]:
+    """`images` take turns among the frames, where each may have a tracker of its own."""
+    images = min(images, _MOST_TURNS)
     starts = list(accumulate((len(run.indices) for run in runs), initial=0))
-    warm_up = WARM_UP if tracking else 1  # a repeated frame is told by the one before
-    length = min(_LONGEST, max(_SITES_IN_BLOCK // sites, 8, 4 * warm_up))
+    warm_up = images * (WARM_UP if tracking else 1)  # a repeated frame is told by the one before
+    length = min(images * _LONGEST, max(_SITES_IN_BLOCK // sites, 8, 4 * warm_up))
     for first in range(0, starts[-1], length):
         before, within = range(max(0, first - warm_up), first), range(first, min(first + length, starts[-1]))
         yield Block(cut(runs, starts, before), cut(runs, starts, within))

@@ -8,8 +8,9 @@ import csv
 import json
 import os
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import chain
 from pathlib import Path
 
@@ -17,6 +18,8 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.atomic import replacing
+from mikado.calibration import Calibration
+from mikado.contract.images import image_name
 from mikado.contract.wire.results import Quantity
 from mikado.files.stack import Contents
 from mikado.recording.export import DROPPED
@@ -26,7 +29,7 @@ from mikado_server.archive.columns import HDF5, Column, write_columns
 from mikado_server.archive.finished import FinishedBlocks
 from mikado_server.archive.tasks import ANSWERS, LABELS, Rows, printable
 
-VERSION = 2  # adds occupation, dropped_results and folder. A CSV file without the first two keeps to 1
+VERSION = 2  # adds occupation, dropped_results, folder, routes, and the images' names and roles
 SUFFIXES = ".npz", ".csv", *HDF5
 
 _MARK = "mikado_detections"
@@ -63,13 +66,21 @@ class Output:
     def __init__(
         self,
         job: Job,
-        sites: Array,
+        calibration: Calibration,
         store: FinishedBlocks,
         keys: list[str],
         unreadable: list[Contents],
         dropped: int,
     ) -> None:
-        self._job, self._sites, self._store, self._keys = job, sites, store, keys
+        self._job, self._sites, self._store, self._keys = job, calibration.sites, store, keys
+        self._names = job.image_names
+        self._backgrounds = [
+            image
+            for image, kind in enumerate(calibration.image_kinds)
+            if kind is not None
+            and calibration.kinds_of_image[kind].is_background
+            and image not in job.identities
+        ]
         self._dropped = dropped
         self._folder = printable(os.getcwd())  # where the files' names start from
         self._unreadable = [
@@ -93,7 +104,15 @@ class Output:
         values = {_MARK: VERSION, "release": job.release, "calibration": job.identity, "method": job.method}
         values |= {"options": json.dumps(job.options, sort_keys=True), DROPPED: self._dropped}
         values["folder"] = self._folder
-        return {name: Column.of(np.array(value)) for name, value in (values | {"sites": self._sites}).items()}
+        if routes := {image: identity for image, identity in job.identities.items() if image is not None}:
+            values["routes"] = json.dumps(routes, sort_keys=True)
+        lists: dict[str, Sized] = {
+            "sites": self._sites,
+            "image_names": self._names,
+            "background_images": self._backgrounds,
+        }
+        about = values | {name: listed for name, listed in lists.items() if len(listed)}
+        return {name: Column.of(np.array(value)) for name, value in about.items()}
 
     def _detected(self) -> dict[str, Column]:
         sites = (len(self._sites),)
@@ -140,14 +159,27 @@ class Output:
     def _lines(self, quantity: Quantity) -> Iterator[list[object]]:
         numbers = ["atoms", "misfit", "shift_row", "shift_column"]
         numbers += [f"{quantity}_{site}" for site in range(len(self._sites))]
-        version = VERSION if self._dropped or quantity == "occupation" else 1
+        # A file that an earlier release would read rightly keeps to the earlier version.
+        of_shots = self._names or self._backgrounds
+        version = VERSION if self._dropped or quantity == "occupation" or of_shots else 1
         of_the_run = {"calibration": as_text(self._job.identity), "method": self._job.method, _MARK: version}
         if self._dropped:
             of_the_run[DROPPED] = self._dropped
         if self.tally.from_hdf5:
             of_the_run["folder"] = as_text(self._folder)
-        yield [*LABELS, "status", "reason", "flags", *of_the_run, *numbers]
-        about, missing = list(of_the_run.values()), ["nan"] * len(numbers)
+
+        @cache
+        def about(image: int | None) -> dict[str, object]:
+            """The cells that all rows of one image share."""
+            cells = of_the_run | {"calibration": as_text(self._job.identities.get(image, self._job.identity))}
+            if self._names:
+                cells["image_name"] = image_name(image, self._names) or ""
+            if self._backgrounds:
+                cells["background"] = int(image in self._backgrounds)
+            return cells
+
+        yield [*LABELS, "status", "reason", "flags", *about(None), *numbers]
+        missing = ["nan"] * len(numbers)
         for rows in self._store.read(self._keys, *LABELS, *ANSWERS, "shot_is_number", "ok", "reason"):
             reasons, answers = iter(rows["reason"].tolist()), iter(range(len(rows["flags"])))
             labels = (rows[name].tolist() for name in (*LABELS, "shot_is_number", "ok"))
@@ -158,13 +190,24 @@ class Output:
                     as_text(int(shot) if is_number else shot),
                     image if image >= 0 else "",
                 ]
+                shared = about(image if image >= 0 else None).values()
                 if ok:
                     row = next(answers)
-                    yield [*start, "ok", "", rows["flags"][row], *about, *_numbers(rows, row, quantity)]
+                    yield [*start, "ok", "", rows["flags"][row], *shared, *_numbers(rows, row, quantity)]
                 else:
-                    yield [*start, "failed", as_text(next(reasons)), "", *about, *missing]
+                    yield [*start, "failed", as_text(next(reasons)), "", *shared, *missing]
         for name, reason in self._unreadable:
-            yield [as_text(name), "", "", "", "unreadable", as_text(reason), "", *about, *missing]
+            yield [
+                as_text(name),
+                "",
+                "",
+                "",
+                "unreadable",
+                as_text(reason),
+                "",
+                *about(None).values(),
+                *missing,
+            ]
 
 
 def _numbers(rows: Rows, row: int, quantity: Quantity) -> list[object]:

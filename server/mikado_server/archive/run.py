@@ -45,7 +45,7 @@ def detect_files(
 ) -> Report:
     """Write the results. Files and frames that fail are reported; only if all do is that an error."""
     here = workspace(job)
-    calibration = here.detector.calibration
+    calibration = here.calibration
     surveyed = sort_out(_survey(sources, job.choice, workers, progress))
     _protect_inputs(surveyed, output)
     runs, problems = arrange((_fitted(file, calibration.camera.shape) for file in surveyed), job.choice)
@@ -58,7 +58,7 @@ def detect_files(
     keys, resumed = _detect(here, runs, store, workers, progress)
     progress("Writing", 0, None)
     dropped = sum(map(_dropped_frames, surveyed))
-    results = Output(job, calibration.sites, store, keys, unreadable, dropped)
+    results = Output(job, calibration, store, keys, unreadable, dropped)
     if not results.tally.detected:
         store.remove()
         raise FrameError(results.tally.reasons[0])
@@ -120,8 +120,12 @@ def _detect(
     """Fill the store. Returns every block's key, and the number of frames that were there already."""
     job, total = here.job, sum(len(run.indices) for run in runs)
 
+    images = (
+        max(len(here.calibration.images), *(run.images_per_shot for run in runs)) if here.needs_images else 1
+    )
+
     def all_blocks() -> Iterator[Block]:
-        return blocks(runs, len(here.detector.calibration.sites), here.tracking)
+        return blocks(runs, len(here.calibration.sites), here.tracking, images)
 
     keys, missing, resumed = [], set(), 0
     for block in all_blocks():

@@ -13,7 +13,7 @@ from mikado.arrays import Array
 from mikado.files.discovery.shots import Run
 from mikado.files.discovery.survey import survey
 from mikado.files.formats.registry import FrameFile, OpenFiles
-from mikado.files.frames import labels_of
+from mikado.files.frames import labels_of, tells_image
 from mikado.files.stack import Choice, Contents, Shot, Source
 from mikado_server.archive.blocks import Block, Job
 
@@ -34,15 +34,28 @@ class Workspace:
                 f"a worker has mikado-atoms {ours}, not {job.release}. Install the same on all."
             )
         self.job = job
-        self.detector = Detector(Calibration.from_bytes(job.calibration), job.method, **job.options)
+        # Images that are routed to one calibration share its detector, and so its tracking.
+        stored = {job.identities[image]: data for image, data in job.calibrations.items()}
+        self._detectors = {
+            identity: Detector(Calibration.from_bytes(data), job.method, **job.options)
+            for identity, data in stored.items()
+        }
+        self.calibration = self.detector_of(None).calibration
+        self.needs_images = len(job.identities) > 1 or self.calibration.images_differ
+        """Whether a frame has to say which image it is."""
+        kinds = [kind for each in self._detectors.values() for kind in each.calibration.kinds_of_image]
         track = job.options["track"]
-        self.tracking: bool = self.detector.calibration.fit is not None if track is None else track
+        self.tracking: bool = any(kind.fit for kind in kinds) if track is None else track
         # The cores are for the workers, and a sum split over threads could round differently.
         threadpool_limits(1)
         self._files = OpenFiles(job.choice)
 
+    def detector_of(self, image: int | None) -> Detector:
+        return self._detectors[self.job.identities.get(image, self.job.identity)]
+
     def detect(self, block: Block) -> Rows:
-        self.detector.reset()
+        for detector in self._detectors.values():
+            detector.reset()
         cold = sum(isinstance(answer, str) for *_, answer in self._answers(block.warm_up))
         names, indices, shots, images, answers = zip(*self._answers(block.runs), strict=True)
         found = [answer for answer in answers if not isinstance(answer, str)]
@@ -82,15 +95,22 @@ class Workspace:
                 yield from ((name, index, None, None, str(error)) for index in run.indices)
                 continue
             for index in run.indices:
-                yield name, index, *labels_of(file, run, index), self._answer(file, index)
+                shot, image = labels_of(file, run, index)
+                known = image if tells_image(file, run, self.job.choice) else None
+                yield name, index, shot, image, self._answer(file, index, known)
 
-    def _answer(self, file: FrameFile, index: int) -> Detection | str:
+    def _answer(self, file: FrameFile, index: int, image: int | None) -> Detection | str:
+        if image is None and self.needs_images:
+            return (
+                f"frame {index} of {file.name} has no image label, but how it is read depends on its image. "
+                "Give --images-per-shot."
+            )
         try:
             pixels = file.read(index)
         except FrameError as error:
             return str(error)
         try:
-            return self.detector.detect(pixels)
+            return self.detector_of(image).detect(pixels, image)
         except FrameError as error:
             return f"frame {index} of {file.name}: {error}"
 

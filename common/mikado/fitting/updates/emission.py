@@ -32,9 +32,12 @@ def _scaled(hidden: Hidden, logarithms: Array) -> Hidden:
     return hidden.but(amplitudes=(hidden.amplitudes * np.exp(logarithms)).astype(np.float32))
 
 
-def update_brightness(fit: Hypothesis) -> Hypothesis:
-    """The pixels measure the mean light of a site's atoms. That is its brightness, but for their spread."""
-    excess, before = _mean_excess(fit.hidden, 0)[:, None], np.log(fit.brightness)[:, None]
+def update_brightness(fit: Hypothesis, pattern: Array | float = 1.0) -> Hypothesis:
+    """The pixels measure the mean light of a site's atoms. That is its brightness, but for their spread.
+
+    The sites are expected to be alike, or in proportion to the (n,) `pattern` that another image has shown.
+    """
+    excess, before = _mean_excess(fit.hidden, 0)[:, None], np.log(fit.brightness / pattern)[:, None]
     light = before + excess
     by_chance = fit.model.signal.spread**2 / fit.atoms_seen.clip(1)[:, None]
     gradient = (fit.counts * fit.weighed.projections).sum(0, dtype=float)[:, None]
@@ -56,7 +59,7 @@ def update_brightness(fit: Hypothesis) -> Hypothesis:
     own_step = light + step - trend - deviation - excess
 
     def step_by(share: float) -> Hypothesis:
-        rival = fit.with_brightness(np.exp(before + share * brighter)[:, 0])
+        rival = fit.with_brightness(pattern * np.exp(before + share * brighter)[:, 0])
         return rival.with_baseline(fit.baseline + share * change).but(
             hidden=_scaled(fit.hidden, share * own_step[:, 0]),
             priors=fit.priors.but(brightness=prior.after(fit.priors.brightness, share)),

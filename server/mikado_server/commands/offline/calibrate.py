@@ -2,6 +2,7 @@
 
 import re
 import sys
+from dataclasses import replace
 from itertools import chain, repeat
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -9,9 +10,11 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 
 from mikado.atomic import check_writable, replacing
+from mikado.contract.images import checked_names
 from mikado.errors import FrameError, MikadoError
 from mikado_server.commands import frame_options
 from mikado_server.commands.progress import terminal_bar
+from mikado_server.commands.service_options import NamesOption
 
 if TYPE_CHECKING:
     from mikado.calibration import Calibration
@@ -61,6 +64,7 @@ def calibrate(
         Path | None,
         typer.Option(metavar="FILE", help="Known occupancies (CSV or .npy): 1 or 0 by frame and site."),
     ] = None,
+    names: NamesOption = None,
     gain: Annotated[float | None, typer.Option(metavar="COUNTS", help="Counts per photoelectron.")] = None,
     report: Annotated[
         Path | None,
@@ -72,7 +76,10 @@ def calibrate(
     *,
     choice: "Choice",
 ) -> None:
-    """Fit a calibration to frames of random loadings, and write a one-page report."""
+    """Fit a calibration to frames of random loadings, and write a one-page report.
+
+    Given whole shots, it finds which of their images are alike, and writes one calibration for them all.
+    """
     from mikado.calibration import Calibration
     from mikado.files.frames import chosen_frames, read_frames
     from mikado.files.labels import read_labels
@@ -83,7 +90,11 @@ def calibrate(
     report = report or output.with_name(f"{output.stem}-report.png")
     _check_outputs(output, report, [*files, *(dark or [])])
     region = None if roi is None else parse_roi(roi)
-    frames = chosen_frames(files, choice)
+    older = None if like is None else Calibration.load(like)
+    image_names = checked_names(names)
+    frames = chosen_frames(
+        files, _with_names(choice, image_names).named(image_names or (older.image_names if older else ()))
+    )
     try:
         dark_frames = (
             read_frames(dark, key=dark_key, frame_axis=choice.frame_axis, frame_height=choice.frame_height)
@@ -94,7 +105,6 @@ def calibrate(
         raise FrameError(str(error).replace("--key", "--dark-key")) from error
     listed = None if sites is None else read_sites(sites, sites_order)
     known = None if labels is None else read_labels(labels)
-    older = None if like is None else Calibration.load(like)
     with terminal_bar() as bar:
         task = bar.add_task("", total=1)
         fitted = fit(
@@ -107,6 +117,7 @@ def calibrate(
             like=older,
             gain=gain,
             labels=known,
+            names=image_names,
             progress=lambda stage, share: bar.update(task, description=stage, completed=0.95 * share),
         )
         doubtful = bool(fitted.calibration.fit and fitted.calibration.fit.doubts)
@@ -125,14 +136,31 @@ def calibrate(
     typer.echo(f"Wrote {output}. Look at {report} before you rely on it.")
 
 
+def _with_names(choice: "Choice", names: tuple[str, ...]) -> "Choice":
+    """A name for each image also says how many a shot has."""
+    if not names:
+        return choice
+    if choice.images_per_shot not in (None, len(names)):
+        raise MikadoError(
+            f"--names gives {len(names)} of them, but --images-per-shot is {choice.images_per_shot}. "
+            "Give a name for each image."
+        )
+    return replace(choice, images_per_shot=len(names))
+
+
 def show(
     calibration: Annotated[Path, typer.Argument(metavar="CAL", help="A typed .toml or a fitted .npz.")],
     sites: Annotated[bool, typer.Option("--sites", help="Print the sites instead, as CSV.")] = False,
+    image: Annotated[
+        str | None, typer.Option(metavar="K", help="Of this image of the shot, by its number or name.")
+    ] = None,
 ) -> None:
     """Print a summary of a calibration."""
     from mikado.calibration import Calibration
 
     loaded = Calibration.load(calibration)
+    if image is not None:
+        loaded = loaded.for_image(image)
     if not sites:
         _print(loaded)
         return

@@ -9,6 +9,7 @@ from mikado.contract.result import METHODS
 from mikado.errors import MikadoError
 from mikado_server.commands import frame_options as frames
 from mikado_server.commands.progress import SOME_FAILED, counted, progress_bar, say
+from mikado_server.commands.routing import named_values, parsed_route
 
 if TYPE_CHECKING:
     from mikado.files.stack import Choice
@@ -20,8 +21,20 @@ _MOST_LISTED = 20
 @frames.choosing_frames
 def detect(
     files: frames.Files,
-    calibration: frames.CalibrationFile,
+    calibration: Annotated[
+        list[str],
+        typer.Option(
+            "--calibration",
+            "-c",
+            metavar="[NAME=]CAL",
+            help="A typed .toml or a fitted .npz. Repeat it for --route. The first is the default.",
+        ),
+    ],
     output: Annotated[Path, typer.Option("--output", "-o", help="The .npz, .h5 or .csv file to write.")],
+    route: Annotated[
+        list[str] | None,
+        typer.Option(metavar="IMAGE=NAME", help="The calibration for one image of the shot."),
+    ] = None,
     method: Annotated[str, typer.Option(help=f"One of {', '.join(METHODS)}.")] = "mikado",
     steps: Annotated[int | None, typer.Option(help="The number of mikado's steps.")] = None,
     threshold: Annotated[
@@ -52,16 +65,28 @@ def detect(
     from mikado_server.archive.blocks import Job
     from mikado_server.archive.cluster import Cluster
     from mikado_server.archive.finished import FinishedBlocks
+    from mikado_server.archive.routes import check_same_sites, resolve
     from mikado_server.archive.run import check_output, detect_files
     from mikado_server.archive.workers import Workers
 
     check_output(output)
-    frames.protect_calibration(calibration, output)
+    paths = named_values(calibration, "default", "-c")
+    for path in paths.values():
+        frames.protect_calibration(Path(path), output)
     if scheduler and workers:
         raise MikadoError("--workers counts processes on this computer. With --scheduler, leave it out.")
-    loaded = Calibration.load(calibration)
+    loaded = {name: Calibration.load(path) for name, path in paths.items()}
+    routes = resolve(loaded, [parsed_route(text) for text in route or ()], choice.key)
+    names = routes[None].image_names
+    choice = choice.named(names)
+    if choice.image is not None:
+        routes = {None: routes.get(choice.image_number, routes[None])}
+    if len(routes) > 1:
+        check_same_sites(routes)
     options = {"steps": steps, "threshold": threshold, "effort": effort, "exact": exact, "track": track}
-    job = Job(loaded.to_bytes(), loaded.identity, method, options, choice)
+    stored = {image: each.to_bytes() for image, each in routes.items()}
+    identities = {image: each.identity for image, each in routes.items()}
+    job = Job(stored, identities, method, options, choice, names)
     sources = [Source.at(name, named) for name, named in find_files(files).items()]
     crew = Cluster(scheduler) if scheduler else Workers(workers)
     try:
@@ -73,7 +98,7 @@ def detect(
         raise
     finally:
         crew.close(job.key)
-    _tell(report, output, len(loaded.sites))
+    _tell(report, output, len(routes[None].sites))
     if report.unreadable or report.tally.failed:
         raise typer.Exit(SOME_FAILED)
 

@@ -44,7 +44,10 @@ def simulate(
             help=f"By default {_SHOTS_IN_FILE} to a file, or {_CAMERA_RATE:g} frames a second until Ctrl-C.",
         ),
     ] = None,
-    images_per_shot: Annotated[int, typer.Option(min=1, max=1000, help="Images of each loading.")] = 1,
+    images_per_shot: Annotated[
+        int | None,
+        typer.Option(min=1, max=1000, help="Images of each loading.  [default: the calibration's, or 1]"),
+    ] = None,
     filling: Annotated[float, typer.Option(help="The chance that a site is loaded.")] = 0.6,
     jitter: Annotated[float, typer.Option(help="Pixels rms by which each shot is displaced.")] = 0.0,
     loss: Annotated[float, typer.Option(help="The chance that an atom is lost between two images.")] = 0.0,
@@ -65,22 +68,25 @@ def simulate(
         )
     loaded = Calibration.load(calibration)
     simulator = Simulator(loaded, seed, filling=filling, jitter=jitter, loss=loss)
+    images = images_per_shot or len(loaded.images) or 1
+    for image in range(images):
+        loaded.kind_of_image(image)  # one that it lacks is refused before anything is sent
 
     def exposures(shots: int | None) -> Iterator[tuple["SimulatedFrame", int, int]]:
         for shot in range(shots) if shots else count():
-            for image, frame in enumerate(simulator.shot(images_per_shot)):
+            for image, frame in enumerate(simulator.shot(images)):
                 yield frame, shot, image
 
     if output:
         frames.protect_calibration(calibration, output)
         shots = shots or _SHOTS_IN_FILE
         with progress_bar() as progress:
-            write_simulated(output, loaded, exposures(shots), shots * images_per_shot, progress)
-        print(f"Wrote {counted(shots * images_per_shot, 'frame')} to {output}.")
+            write_simulated(output, loaded, exposures(shots), shots * images, progress)
+        print(f"Wrote {counted(shots * images, 'frame')} to {output}.")
         return
     send_frames(
         ((frame.pixels, shot, image) for frame, shot, image in exposures(shots)),
-        shots and shots * images_per_shot,
+        shots and shots * images,
         endpoint=endpoint or FRAMES_ENDPOINT,
         results=results,
         rate=_CAMERA_RATE if rate is None and shots is None else rate,

@@ -1,0 +1,1 @@
+"""One calibration for all the images of a shot. `sorting` has the steps in order."""

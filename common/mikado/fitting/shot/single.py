@@ -1,0 +1,92 @@
+"""Frames that claim to be of one image. They may be unlabelled shots, or too dim to be fitted alone."""
+
+import numpy as np
+
+from mikado.calibration import Calibration
+from mikado.errors import CalibrationError
+from mikado.fitting.arguments import Frames, Told
+from mikado.fitting.findings import Findings
+from mikado.fitting.one_kind import Fitted, fit_one_kind
+from mikado.fitting.progress import Progress
+from mikado.fitting.shot import settings
+from mikado.fitting.shot.comparison import ratio_differs
+from mikado.fitting.shot.images import Shots
+from mikado.fitting.shot.lesson import teach
+from mikado.fitting.shot.odds import with_fixed_prior
+from mikado.fitting.trial import Series
+
+
+def fit_single_image(shots: Shots, told: Told, progress: Progress | None) -> Fitted:
+    like = told.like and told.like.kinds_of_image[0].replace(view=None)
+    fitted = with_doubt_if_mixed(_fit_or_teach(shots.frames, told._replace(like=like), progress))
+    plain = fitted.calibration
+    return fitted._replace(calibration=plain.with_images([plain] * len(shots.names), shots.names))
+
+
+def _fit_or_teach(frames: Frames, told: Told, progress: Progress | None) -> Fitted:
+    """Frames with far less light than an older calibration's learn more from that than from themselves."""
+    like = told.like
+    try:
+        fitted = fit_one_kind(frames, told, progress)
+    except CalibrationError:
+        if like and (taught := _taught_if_dimmer(frames, told, like)):
+            return taught
+        raise
+    if like and _is_much_dimmer(fitted.calibration, like):
+        return _taught_if_dimmer(frames, told, like) or fitted
+    return fitted
+
+
+def _taught_if_dimmer(frames: Frames, told: Told, like: Calibration) -> Fitted | None:
+    """Only where nothing else has changed, and the lesson leaves no doubt."""
+    try:
+        lesson = teach(like, frames, told, None) if like.fit and told.gain is None else None
+    except CalibrationError:
+        return None
+    if lesson is None or not lesson.explains:
+        return None
+    taught = lesson.fitted.calibration
+    if taught.is_background or taught.psf != like.psf or Findings.of(taught).doubts:
+        return None
+    dimmer = _is_much_dimmer(taught, like)
+    return lesson.fitted._replace(calibration=with_fixed_prior(taught)) if dimmer else None
+
+
+def _is_much_dimmer(calibration: Calibration, like: Calibration) -> bool:
+    counts, before = (each.signal.brightness * each.camera.gain for each in (calibration, like))
+    return counts < settings.MUCH_DIMMER * before
+
+
+def with_doubt_if_mixed(fitted: Fitted) -> Fitted:
+    """For frames that have all been given one label, or none."""
+    times, series = fitted.frames.times[fitted.trial.numbers], fitted.trial.series
+    left_out = np.array(fitted.sample.left_out, int)
+    for period in range(2, min(settings.LONGEST_SHOT, len(times) // settings.FRAMES_FOR_A_SCATTER) + 1):
+        images = [series.of_frames(times % period == image) for image in range(period)]
+        fullest = max(images, key=lambda each: each.atoms.sum())
+        dropped = np.bincount(left_out % period, minlength=period)
+        if any(
+            count > len(image.atoms) + settings.FRAMES_FOR_A_SCATTER or _is_another_exposure(image, fullest)
+            for image, count in zip(images, dropped, strict=True)
+        ):
+            findings = Findings.of(fitted.calibration)
+            text = (
+                f"The light or the background changes in a cycle of {period} frames, as if they were shots "
+                f"of different exposures, and one fit cannot read them all. Give --images-per-shot {period}, "
+                "or the true number of images in a shot."
+            )
+            findings.doubts.insert(0, ("mixed_images", text))
+            return fitted._replace(calibration=findings.written_into(fitted.calibration))
+    return fitted
+
+
+def _is_another_exposure(image: Series, fullest: Series) -> bool:
+    if len(image.atoms) < settings.FRAMES_FOR_A_SCATTER:
+        return False
+    if ratio_differs(image.misfits, fullest.misfits, settings.PLAINLY_OTHER_MISFIT):
+        return True
+    if image.atoms.mean() > settings.NEXT_TO_NO_ATOMS * fullest.atoms.mean():
+        return ratio_differs(image.levels, fullest.levels, settings.PLAINLY_OTHER_LIGHT)
+    # An image that is really empty is read rightly. Atoms below the threshold are not.
+    noisier = ratio_differs(image.empty_noise, fullest.empty_noise, settings.HIDDEN_ATOMS)
+    return noisier and bool(np.nanmedian(image.empty_noise) > np.nanmedian(fullest.empty_noise))

@@ -1,0 +1,150 @@
+"""The sites of all the images together, and which of them each kind of image reads."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from mikado.arrays import Array
+from mikado.calibration import Calibration
+from mikado.fitting import settings as fit_settings
+from mikado.fitting.assembly import mapped_part
+from mikado.fitting.one_kind import Fitted
+from mikado.fitting.sample import Box
+from mikado.fitting.shot import settings
+from mikado.model.geometry import SiteList
+from mikado.model.image import Pixels
+from mikado.model.lattice import site_spacing
+from mikado.model.numbering import grid_cells
+
+
+class Kind(NamedTuple):
+    """Images that are alike. Their calibration lists only the sites that they read."""
+
+    images: list[int]
+    fitted: Fitted
+    numbers: Array  # of those sites, among all
+
+    @property
+    def calibration(self) -> Calibration:
+        return self.fitted.calibration
+
+    @property
+    def is_lit(self) -> Array:
+        """Whether each of its sites has held atoms."""
+        assert self.calibration.fit is not None
+        filling = self.calibration.fit.filling
+        return np.asarray(filling > settings.SELDOM_LIT * np.average(filling, weights=filling + 1e-30))
+
+    @property
+    def lit(self) -> Array:
+        """The numbers of those that have."""
+        return np.asarray(self.numbers[self.is_lit])
+
+
+class AllSites:
+    """A list that the user has given, or one that grows with each image that shows new sites."""
+
+    def __init__(self, given: Array | None) -> None:
+        self.given = given is not None
+        self.in_order = True
+        """Whether the numbers are final: the user's, or those of the one image that has shown all sites."""
+        self.positions = np.zeros((0, 2)) if given is None else np.array(given)
+
+    def matched(self, calibration: Calibration) -> Array:
+        """The number of each of these sites. Those that are new count on from the end of the list."""
+        sites, known = calibration.sites, len(self.positions)
+        numbers = np.full(len(sites), -1)
+        if known:
+            spacing = min(site_spacing(sites), site_spacing(self.positions))
+            reach = min(fit_settings.SAME_SITE * calibration.psf.hwhm, settings.SAME_SITE * spacing)
+            distances, nearest = cKDTree(self.positions).query(sites)
+            mutual = cKDTree(sites).query(self.positions[nearest])[1] == np.arange(len(sites))
+            numbers = np.where((distances < reach) & mutual, nearest, -1)
+        numbers[numbers < 0] = known + np.arange(np.count_nonzero(numbers < 0))
+        return numbers
+
+    def take_in(self, kind: Kind) -> None:
+        new = kind.calibration.sites[kind.numbers >= len(self.positions)]
+        self.in_order &= not (len(new) and len(self.positions))
+        self.positions = np.r_[self.positions, new]
+
+    def refine(self, kinds: Sequence[Kind]) -> None:
+        """Each site goes where it is in the first kind that has atoms there, or else that reads it."""
+        for kind in reversed(kinds):
+            self.positions[kind.numbers] = kind.calibration.sites
+        for kind in reversed(kinds):
+            self.positions[kind.lit] = kind.calibration.sites[kind.is_lit]
+
+    def to_read(self, kind: Kind, kinds: Sequence[Kind]) -> Array:
+        """The numbers of all sites at which this kind of image could show an atom.
+
+        That is any site, however dark it has been, but for those of another species, and those that would
+        only take light from its own.
+        """
+        own = kind.calibration
+        reach = min(site_spacing(own.sites), settings.CLEAR_OF_A_NEIGHBOUR * own.psf.hwhm)
+        wanted = cKDTree(own.sites).query(self.positions)[0] > fit_settings.UNUSUALLY_CLOSE * reach
+        wanted[kind.numbers] = True
+        for other in kinds:
+            if self._are_two_species(kind, other, kinds):
+                wanted[other.lit] = False
+        wanted[kind.lit] = True
+        return np.flatnonzero(wanted)
+
+    def _are_two_species(self, kind: Kind, other: Kind, kinds: Sequence[Kind]) -> bool:
+        """Whether their sites lie among each other, and no image has atoms on both."""
+
+        def share_sites(first: Kind, second: Kind) -> bool:
+            shared = len(np.intersect1d(first.lit, second.lit))
+            return shared > settings.FEW_SHARED * min(len(first.lit), len(second.lit))
+
+        if not (len(kind.lit) and len(other.lit)):
+            return False
+        if any(share_sites(kind, each) and share_sites(other, each) for each in kinds):
+            return False
+        own = self.positions[kind.lit]
+        distances = cKDTree(own).query(self.positions[other.lit])[0]
+        return bool(np.median(distances) < settings.INTERLEAVED * site_spacing(own) < np.inf)
+
+
+def for_sites(kind: Kind, numbers: Array, layout: SiteList, box: Box) -> Calibration:
+    """The kind's calibration for other sites. One that it has not measured is like its nearest."""
+    own = kind.calibration
+    nearest = cKDTree(own.sites).query(layout.positions)[1]
+    place = dict(zip(kind.numbers.tolist(), range(len(kind.numbers)), strict=True))
+    chosen = np.array(
+        [place.get(number, near) for number, near in zip(numbers.tolist(), nearest, strict=True)]
+    )
+    assert own.pixels and own.fit
+    wider = own.replace(pixels=_covering(own.pixels, layout.positions, own.psf.reach, box)).of_sites(
+        chosen, layout
+    )
+    filling = own.fit.filling[chosen] * np.isin(numbers, kind.numbers)
+    return wider.replace(fit=own.fit.replace(filling=filling))
+
+
+def own_layout(kind: Kind, numbers: Array, sites: AllSites) -> SiteList:
+    """These sites where the kind shows them."""
+    positions = sites.positions.copy()
+    positions[kind.numbers] = kind.calibration.sites
+    return SiteList(positions=positions[numbers], cells=grid_cells(positions[numbers]))
+
+
+def _covering(pixels: Pixels, sites: Array, reach: int, box: Box) -> Pixels:
+    """Maps that reach around these sites too, as far as the box allows, with their usual values there."""
+    first, last = np.array([[part.start, part.stop] for part in box]).T
+    start, stop = mapped_part(sites, reach)
+    own_stop = np.add(pixels.origin, pixels.shape)
+    start, stop = (
+        np.minimum(np.maximum(start, first), pixels.origin),
+        np.maximum(np.minimum(stop, last), own_stop),
+    )
+    widths = np.c_[pixels.origin - start, stop - own_stop]
+    maps = {
+        name: np.pad(image, widths, constant_values=np.median(image))
+        for name in ("offset", "read_noise", "background", "scatter")
+        if (image := getattr(pixels, name)) is not None
+    }
+    return pixels.replace(origin=start.tolist(), shape=(stop - start).tolist(), **maps)
