@@ -18,7 +18,7 @@ from mikado.errors import MikadoError
 from mikado.recording import schema
 from mikado.recording.shortfall import ShortfallFile
 
-_BYTES_AT_ONCE, _ROWS_AT_ONCE = 2**21, 64
+_BYTES_AT_ONCE, _ROWS_AT_ONCE = 2**22, 64
 _IDS_AT_ONCE = 999  # the most that every SQLite takes in one query
 
 
