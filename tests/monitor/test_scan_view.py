@@ -16,6 +16,7 @@ from mikado_client import Notice
 from mikado_client.monitor.data import analyses, shot_log
 from mikado_client.monitor.data.snapshot import Choice, ScanChoice, View
 from mikado_client.statistics import ShotStatistics
+from mikado_client.statistics.sorting import Target
 from monitor_needs import need_qt
 from processes import PATIENCE, Service
 
@@ -36,8 +37,12 @@ def take(lab, rng, *kept, shot=None, **parameters):
 
 def curve_of(user, shots):
     view = user.window.panels.scan
-    user.wait(lambda: (report := view.analysis.report) and report.data["shots"].sum() == shots)
-    return view.analysis
+
+    def finished():
+        shown = view.analysis
+        return shown.report and shown.report.data["shots"].sum() == shots and not shown.provisional and shown
+
+    return user.wait(finished)
 
 
 def test_the_curve_grows_equals_the_commands_and_starts_anew(lab, user, tmp_path):
@@ -119,7 +124,9 @@ def test_a_view_that_is_still_working_says_so(lab, user, monkeypatch):
     finally:
         go_on.set()
     user.wait(
-        lambda: view.notes.text().endswith("image0: 5 shots at 2 settings.") and not view.working.isVisible()
+        lambda: (
+            view.notes.text().startswith("image0: 5 shots at 2 settings.") and not view.working.isVisible()
+        )
     )
 
 
@@ -148,9 +155,17 @@ def test_the_curve_that_made_the_points_is_suggested(curve):
     assert shown.figures[0] == ("suggested curve", curve) and not shown.doubtful
 
 
+def test_where_a_shot_ends_with_the_sorting_the_targets_filling_is_scanned():
+    atoms = np.zeros((4, 2, 10), bool)
+    atoms[:2, 1, :2] = atoms[2:, 1, :4] = True
+    data = collect_results(atoms, {"speed": [2, 2, 1, 1]})
+    shown = analyses.scan_view(data, Choice(), False, Target(1, (0, 1, 2, 3)))
+    assert shown.titles == ("speed", "Filling (%)") and shown.series[0].share.value.tolist() == [100, 50]
+
+
 def test_level_points_get_no_curve():
     shown = scanned(np.full(len(X), 0.7), X)
-    assert shown.line is None and "no curve" in shown.notes[0]
+    assert shown.line is None and "no curve" in shown.notes[1]
 
 
 def test_points_that_no_curve_fits_get_the_closest_as_a_bad_fit():
@@ -160,7 +175,7 @@ def test_points_that_no_curve_fits_get_the_closest_as_a_bad_fit():
 
 def test_a_chosen_curve_stays_but_a_better_one_is_named():
     shown = scanned(CURVES["oscillation"].function(X, *SHAPES["oscillation"]), X, fit="lorentzian")
-    assert shown.doubtful and shown.figures[0][0] == "centre" and shown.notes[0].startswith("Try Oscillation")
+    assert shown.doubtful and shown.figures[0][0] == "centre" and shown.notes[1].startswith("Try Oscillation")
 
 
 def test_the_fidelity_is_measured_on_the_images_chosen(lab, user):
@@ -210,7 +225,20 @@ def test_late_withdrawals_and_missed_results_leave_their_shots_out():
 def test_the_log_is_bounded_and_the_view_says_so(monkeypatch):
     monkeypatch.setattr(shot_log, "MAX_READINGS", 20 * 6)
     data = logged(results_of(np.ones((10, 2, 20), bool)))
-    assert analyses.fidelity_view(data, Choice(), cut_short=True).notes[0] == "The last 3 shots."
+    assert analyses.fidelity_view(data, Choice(), True, CALIBRATION).notes[0] == "The last 3 shots."
+
+
+def test_only_unlike_images_that_enclose_one_another_give_error_rates():
+    dim = CALIBRATION.replace(signal={"brightness": 50.0})
+    whole = CALIBRATION.with_images([CALIBRATION, dim, CALIBRATION], ["before", "state", "after"])
+    rng = np.random.default_rng(5)
+    atoms = rng.random((300, 20)) < 0.5
+    shots = np.stack([atoms, atoms & (rng.random(atoms.shape) < 0.9), atoms], 1)
+    data = collect_results(shots, names=whole.image_names)
+    figures = dict(analyses.fidelity_view(data, Choice(), False, whole).figures)
+    assert float(figures["state: false negative"].split()[0]) == pytest.approx(10, abs=2)
+    of_two = analyses.fidelity_view(data, Choice(repeats=(0, 1)), False, whole)
+    assert not of_two.figures and of_two.notes[0].startswith("Only before and state")
 
 
 def test_the_chosen_image_stays_chosen_through_a_reset_and_a_restart(lab, open_window, tmp_path):

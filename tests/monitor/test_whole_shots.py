@@ -152,6 +152,10 @@ def test_after_sorting_the_headline_gives_the_targets_filling_and_the_perfect_sh
     reads(truth[:, 1, TARGET])
     assert headline.perfect.isVisible() and not headline.survival.isVisible()
     assert headline.filling.caption.text().endswith("8 sites in sorted")
+    trends = user.window.panels.trends
+    user.wait(lambda: (points := trends.details.target_trends) and points.frames.sum() == 60)
+    assert trends.details.target_trends.atoms @ trends.details.target_trends.frames == truth[:, 1].sum()
+    assert trends.filling.widget.isVisible() and not trends.survival.widget.isVisible()
     user.click(headline.filling)
     user.wait(lambda: user.window.histogram.figures.sites == TARGET)
 
@@ -182,6 +186,7 @@ def test_the_scan_takes_an_event_a_condition_and_groups(lab, user, tmp_path):
             lambda: (
                 subject in view.notes.text()
                 and view.analysis.series
+                and not view.analysis.provisional
                 and np.array_equal(view.analysis.series[0].share.value.round(6), expected.round(6))
             )
         )

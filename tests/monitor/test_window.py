@@ -241,9 +241,9 @@ def test_a_picture_that_is_still_being_made_says_so(lab, user, monkeypatch):
 
 def test_data_looks_stale_when_frames_stop(lab, user):
     user.read("Detecting well", lab.shoot)
-    assert not user.window.veil.isVisible() and user.window.headline.loading.isEnabled()
+    assert not user.window.veil.isVisible() and user.window.headline.loading.value.isEnabled()
     user.read("Stale for")
-    assert user.window.veil.isVisible() and not user.window.headline.loading.isEnabled()
+    assert user.window.veil.isVisible() and not user.window.headline.loading.value.isEnabled()
 
 
 def test_labels_from_the_wire_stay_text(lab, user):

@@ -3,7 +3,7 @@
 import itertools
 import re
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -20,7 +20,9 @@ from mikado.analysis.data.sources.results import Readings, Results
 from mikado.analysis.error_rates.measurement import measure
 from mikado.analysis.notation import with_error
 from mikado.analysis.report import figure_of
-from mikado.analysis.scans.scan import Scan, scan
+from mikado.analysis.scans.curves import CURVES
+from mikado.analysis.scans.fits import Fits
+from mikado.analysis.scans.scan import scan
 from mikado.analysis.scans.suggestion import suggested_fit
 from mikado.analysis.settings import Settings
 from mikado.arrays import Array
@@ -30,6 +32,7 @@ from mikado_client.monitor.data import wording
 from mikado_client.monitor.data.shot_log import OPEN_END, Entry
 from mikado_client.monitor.data.snapshot import NO_FIT, Analysis, Choice, Panel, ScanChoice, Series
 from mikado_client.statistics import Share
+from mikado_client.statistics.sorting import Target
 
 FIRST_ENTRY = "/entry"  # the number in the log of each shot's first result. No parameter has such a name
 _MOST_POINTS, _BINS = 300, 60  # more settings than that are gathered in bins
@@ -97,8 +100,14 @@ def shots_of(data: xr.Dataset, entries: range) -> xr.Dataset:
     return data.isel(shot=slice(first, stop))
 
 
-def scan_view(data: xr.Dataset, choice: Choice, cut_short: bool, sorted_image: int | None = None) -> Analysis:
-    """`sorted_image` is the one after sorting, if there is any."""
+def scan_view(
+    data: xr.Dataset,
+    choice: Choice,
+    cut_short: bool,
+    target: Target | None = None,
+    curves: Collection[str] = CURVES,
+) -> Analysis:
+    """`curves` are those to make a suggestion from."""
     wanted, images = choice.scan, _images(data)
     counts = {name: _settings(data[name].values) for name in data.attrs["parameters"]}
     names = [name for name, count in counts.items() if count and (name != "scan" or count > 1)]
@@ -115,12 +124,15 @@ def scan_view(data: xr.Dataset, choice: Choice, cut_short: bool, sorted_image: i
     bins = _BINS if numeric and counts[by] > _MOST_POINTS else None
     curve = wanted.fit if numeric else NO_FIT
     try:
-        counted = _what_to_count(wanted, list(images), sorted_image)
+        counted = _what_to_count(wanted, list(images), _sites(data, choice), target)
         fit = None if curve == NO_FIT else curve
-        report = scan(data, by, sites=_sites(data, choice), bins=bins, fit=fit, **counted)
+        report = scan(data, by, bins=bins, fit=fit, **counted)
     except MikadoError as error:
         return replace(base, notes=(for_the_window(str(error)),))
-    report, advice = _with_suggestion(report, curve)
+    suggest = curve is None or bool(report.fit and report.fit.warnings)
+    suggested = suggested_fit(report, curves) if suggest else None
+    if curve is None:
+        report = report.with_fit(suggested)
     points, fits = report.data, report.fit
     along, quantity = points[points.attrs["by"][0]].values, points.attrs["quantity"]
     x = along if numeric else np.arange(len(along))
@@ -145,33 +157,35 @@ def scan_view(data: xr.Dataset, choice: Choice, cut_short: bool, sorted_image: i
         line=line,
         doubtful=bool(fits and fits.warnings),
         figures=tuple(figures),
-        notes=(*advice, f"{_subject(points.attrs, images)}: {extent}.", *warnings),
+        suggested=(suggested.data.attrs["model"],) if suggested else (),
+        provisional=suggest and len(curves) < len(CURVES),
+        notes=(f"{_subject(points.attrs, images)}: {extent}.", *_advice(curve, suggested), *warnings),
     )
 
 
-def _what_to_count(wanted: ScanChoice, images: list[int], sorted_image: int | None) -> dict[str, Any]:
+def _what_to_count(
+    wanted: ScanChoice, images: list[int], sites: tuple[int, ...] | None, target: Target | None
+) -> dict[str, Any]:
     """The arguments of `scan`."""
     if wanted.event:
-        return {"event": wanted.event, "given": wanted.given or None, "groups": wanted.groups}
+        return {"event": wanted.event, "given": wanted.given or None, "groups": wanted.groups, "sites": sites}
     if wanted.given or wanted.groups:
         raise MikadoError("a condition and groups belong to an event. Type one, or clear them.")
     if wanted.images and set(wanted.images) <= set(images):
-        return {"images": wanted.images}
-    # No atom survives sorting at its own site, so the experiment begins after it.
-    first = images.index(sorted_image) if sorted_image in images else 0
-    return {"images": images[first : first + 2]}
+        return {"images": wanted.images, "sites": sites}
+    # Few atoms stay at their sites through a sorting, so the experiment begins after it.
+    first = images.index(target.image) if target and target.image in images else 0
+    if target and first == len(images) - 1:  # then it is the sorting itself
+        return {"images": images[first], "target": sites or target.sites}
+    return {"images": images[first : first + 2], "sites": sites}
 
 
-def _with_suggestion(report: Scan, curve: str | None) -> tuple[Scan, list[str]]:
-    """The scan with the curve that fits, unless the user has chosen one, and any words on that."""
-    if curve is None:
-        suggested = suggested_fit(report)
-        return report.with_fit(suggested), [] if suggested else ["The points show no curve yet."]
-    if report.fit and report.fit.warnings:
-        suggested = suggested_fit(report)
-        if suggested and not suggested.warnings:
-            return report, [f"Try {suggested.data.attrs['model'].capitalize()}, which fits these points."]
-    return report, []
+def _advice(chosen: str | None, suggested: Fits | None) -> list[str]:
+    if chosen is None:
+        return [] if suggested else ["The points show no curve yet."]
+    if suggested and not suggested.warnings:
+        return [f"Try {suggested.data.attrs['model'].capitalize()}, which fits these points."]
+    return []
 
 
 def _subject(about: Mapping[str, Any], images: Mapping[int, str]) -> str:
@@ -179,10 +193,12 @@ def _subject(about: Mapping[str, Any], images: Mapping[int, str]) -> str:
     if "event" in about:
         groups = f" in {wording.counted(about['groups'], 'group')}" if "groups" in about else ""
         return str(about["event"]) + (f" given {about['given']}" if "given" in about else "") + groups
+    if about["quantity"] == "filling":
+        return "The target's filling"
     return wording.share_of_images([images[image] for image in about["images"]])
 
 
-def fidelity_view(data: xr.Dataset, choice: Choice, cut_short: bool) -> Analysis:
+def fidelity_view(data: xr.Dataset, choice: Choice, cut_short: bool, calibration: Calibration) -> Analysis:
     images = _images(data)
     base = Analysis(Panel.FIDELITY, images=images)
     if len(images) < 2:
@@ -194,13 +210,23 @@ def fidelity_view(data: xr.Dataset, choice: Choice, cut_short: bool) -> Analysis
     except MikadoError as error:
         return replace(base, notes=(for_the_window(str(error)),))
     rates, about = report.data, report.to_dict()
+    used = about["images"]
+    # `mikado fidelity` tells this by the brightnesses, which the log does not keep.
+    kinds = dict(enumerate(calibration.image_kinds))
+    if len(used) == 2 and kinds.get(used[0]) != kinds.get(used[1]):
+        first, second = (wording.titled(images[image]) for image in used)
+        note = (
+            f"Only {first} and {second} may show the same atoms, and two unlike images do not tell "
+            "whose errors are whose. Take a long, a short and a long exposure, with every atom bright."
+        )
+        return replace(base, notes=(note,))
     notes = [f"{'The last ' * cut_short}{wording.counted(about['shots'], 'shot')}."]
     notes += [*map(for_the_window, report.warnings), f"Assumed: {'; '.join(about['assumptions'])}."]
     figures = {name: _percent(rates, name) for name in _RATES if np.isfinite(rates[name])}
     if not about["images_alike"]:  # a mean over a long and a short exposure is the error rate of neither
         figures = {
             f"{wording.titled(images[image])}: {name}": _percent(rates.sel(image=image), f"image_{name}")
-            for image in about["images"]
+            for image in used
             for name in _ERRORS
         }
     return replace(
@@ -211,7 +237,7 @@ def fidelity_view(data: xr.Dataset, choice: Choice, cut_short: bool) -> Analysis
         series=tuple(
             Series(n, np.arange(rates.sizes["step"]), _percent(rates, n)) for n in ("vanished", "appeared")
         ),
-        doubtful=bool(about["rearranged"]) and tuple(about["images"]) == chosen,
+        doubtful=bool(about["rearranged"]) and tuple(used) == chosen,
         figures=tuple((n.replace("_", " "), f"{with_error(share, '±')} %") for n, share in figures.items()),
         notes=tuple(notes),
     )

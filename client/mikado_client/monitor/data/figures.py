@@ -7,8 +7,9 @@ from mikado.contract.result import EMPTY, FILLED
 from mikado_client.monitor.data import wording
 from mikado_client.monitor.data.site_array import SiteArray
 from mikado_client.monitor.data.snapshot import Choice, Details, Figures, Order, Panel, Tile, View
-from mikado_client.statistics import ShotStatistics, Tally
+from mikado_client.statistics import ShotStatistics, Tally, TrendPoints
 from mikado_client.statistics.shots import Source, Stream
+from mikado_client.statistics.sorting import Target
 
 _TILE_MARGINS = 0.5, 1.0  # atoms' worth of brightness that a tile shows below none, and above the most
 
@@ -18,6 +19,7 @@ class Reader:
 
     def __init__(self, statistics: ShotStatistics, source: Source, array: SiteArray, choice: Choice) -> None:
         self._source, self._array, self._choice = source, array, choice
+        self._streams = statistics.streams
         self._stream = self._later = statistics.streams[source]
         self._sites = array.counted(choice.sites)
         self._selected = choice.sites if self._sites is choice.sites else ()
@@ -50,13 +52,18 @@ class Reader:
             is_first_image=self._is_first,
         )
 
-    def details(self) -> Details:
+    def details(self, target: Target | None = None) -> Details:
         view, panel = self._choice.view, self._choice.panel
         site_map = (view, self._array, self._site_values(view)) if view.is_map else None
         if panel is Panel.TRENDS:
             trends = (stream.trends.points(self._sites) for stream in (self._stream, self._later))
-            return Details(next(trends), next(trends), site_map=site_map)
+            return Details(next(trends), next(trends), self._target_trends(target), site_map=site_map)
         return Details(tiles=self._tiles() if panel is Panel.SITES else (), site_map=site_map)
+
+    def _target_trends(self, target: Target | None) -> TrendPoints | None:
+        if target is None:
+            return None
+        return self._streams[Source(self._source.camera, target.image)].trends.points(target.sites)
 
     def _site_values(self, view: View) -> Array:
         if view is View.SURVIVAL:

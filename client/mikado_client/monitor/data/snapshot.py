@@ -160,6 +160,7 @@ class Details:
 
     trends: TrendPoints | None = None
     survival_trends: TrendPoints | None = None
+    target_trends: TrendPoints | None = None  # of its sites, in the image after sorting
     tiles: tuple[Tile, ...] = ()
     site_map: tuple[View, SiteArray, Array] | None = None
 
@@ -178,6 +179,12 @@ class Snapshot:
     shots: tuple[Shot, ...] = ()  # of the camera on screen, oldest first
     target: TargetFigures | None = None
     refusal: Refusal | None = None  # the last one that still applies
+
+    @property
+    def survival_spans_sorting(self) -> bool:
+        """Sorting moves the atoms, so the share that stays at its site is then no survival."""
+        later = self.figures and self.figures.survival_image
+        return bool(later and self.target and later <= (self.target.target.image or 0))
 
     @property
     def image_on_screen(self) -> str:
@@ -266,6 +273,8 @@ class Analysis:
     doubtful: bool = False  # the figures are not to be believed
     figures: tuple[tuple[str, str], ...] = ()
     notes: tuple[str, ...] = ()
+    suggested: tuple[str, ...] = ()  # the curve that fits best, if that was asked and any does
+    provisional: bool = False  # only the curve that was suggested before has been tried
     scans: dict[int, str] = field(default_factory=dict)  # the titles of those to choose from
     question: tuple[object, ...] = ()  # that of the choice which it answers
 

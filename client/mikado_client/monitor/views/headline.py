@@ -27,13 +27,19 @@ class Figure(QFrame):
         layout = QVBoxLayout(self)
         layout.setContentsMargins(10, 2, 6, 4)
         layout.setSpacing(0)
-        layout.addWidget(self.value)
-        layout.addWidget(self.caption)
+        for label in self.value, self.caption:
+            label.setAttribute(Qt.WidgetAttribute.WA_TransparentForMouseEvents)
+            layout.addWidget(label)
         layout.addStretch()
 
     def say(self, value: str, caption: str) -> None:
         self.value.setText(value)
         self.caption.setText(caption)
+
+    def set_current(self, current: bool) -> None:
+        """A stale figure is greyed out, but can still be clicked."""
+        for label in self.value, self.caption:
+            label.setEnabled(current)
 
     def say_share(self, share: Share, name: str, remark: str = "") -> None:
         self.say(wording.percent(float(share.value), 0.01), f"{name}{wording.uncertainty(share)}{remark}")
@@ -95,7 +101,7 @@ class Headline(QWidget):
             self._colour()
         figures = snapshot.figures
         for figure in self.figures:
-            figure.setEnabled(figures is not None and not diagnosis.stale)
+            figure.set_current(figures is not None and not diagnosis.stale)
         for figure in self.filling, self.perfect:
             figure.setVisible(snapshot.target is not None)
         if figures is None:
@@ -140,13 +146,12 @@ class Headline(QWidget):
         self.atoms.say(f"{atoms:,}", f"{'atom' if atoms == 1 else 'atoms'} {where}")
 
     def _say_survival(self, figures: Figures, snapshot: Snapshot) -> None:
-        later, target, step = figures.survival_image, snapshot.target, ""
+        later, step = figures.survival_image, ""
         if later and figures.survival.value >= 0:
             names = (snapshot.names.get(Source(figures.source.camera, n), str(n)) for n in (later - 1, later))
             step = "\n" + "→".join(names)
         self.survival.say_share(figures.survival, "survival", step)
-        # Sorting moves the atoms, so what stays at its site is no survival.
-        self.survival.setVisible(not (later and target and later <= (target.target.image or 0)))
+        self.survival.setVisible(not snapshot.survival_spans_sorting)
 
     def _colour(self) -> None:
         background, text = self._theme.badge(self._level)

@@ -16,7 +16,8 @@ COLOURS = {EMPTY: "#9aa3ad", FILLED: "#ffb000", UNKNOWN: "#56b4e9"}
 DOUBT = 0.05  # a site is doubtful if its other label is at least this likely
 
 _ROOM_FOR_SHAPES = 11  # screen pixels between sites
-_NUMBER_SIZES = range(13, 7, -1)  # pixels of a site's number, from the best to the least readable
+_NUMBER_PIXELS = 9, 14  # the least readable size of a site's number, and the largest
+_NUMBER_SHARE = 0.33  # of the distance between sites, so that it hides little of the atom
 _FEW_SHAPES, _MOST_SHAPES = 150, 3000
 _EDGE = QColor(0, 0, 0, 150)  # sets marks off from bright pixels
 
@@ -76,11 +77,11 @@ class Marks(pg.GraphicsObject):  # type: ignore[misc]
 
     @property
     def number_size(self) -> int | None:
-        """The largest in which the sites' numbers do not run into each other, if any is readable."""
+        """In screen pixels. None where the sites' numbers would run into each other."""
         pixel = self.pixelWidth()
         room, longest = self._spacing / pixel if pixel else 0, "0" * len(str(len(self.positions) - 1))
-        widths = {size: QFontMetrics(font(size)).horizontalAdvance(longest) for size in _NUMBER_SIZES}
-        return next((size for size, width in widths.items() if max(width, size) + 3 <= room), None)
+        size = int(np.clip(_NUMBER_SHARE * room, *_NUMBER_PIXELS))
+        return size if max(QFontMetrics(font(size)).horizontalAdvance(longest), size) + 3 <= room else None
 
     def boundingRect(self) -> QRectF:
         return self._bounds

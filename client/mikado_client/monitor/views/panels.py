@@ -70,10 +70,7 @@ class Panels(QTabWidget):
             self.sites.draw((), selected, wording.WORKING)
             return
         if self.panel is Panel.TRENDS:
-            fit = figures.array.calibration.fit if figures else None
-            self.trends.draw(
-                snapshot.details, fit.misfit_limit if fit else None, snapshot.status.get("budget_ms")
-            )
+            self.trends.draw(snapshot)
         elif self.panel is Panel.SITES:
             self.pages.setMaximum((len(figures.array.shown) - 1) // self.sites.capacity if figures else 0)
             self.pages.setPageStep(1)

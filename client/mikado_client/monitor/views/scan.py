@@ -22,8 +22,7 @@ class Expression(QLineEdit):
         self.entered = ""
         self.setToolTip(meaning)
         self.setClearButtonEnabled(True)
-        self.setMinimumWidth(120)
-        self.setMaximumWidth(210)
+        self.setMinimumWidth(180)
         self.editingFinished.connect(lambda: self.enter(self.text()))
         self.returnPressed.connect(self.clearFocus)  # it would swallow Space and the arrows
         self.textChanged.connect(self._note_clearing)

@@ -10,7 +10,7 @@ from PyQt6.QtWidgets import QHBoxLayout, QWidget
 
 from mikado.arrays import Array
 from mikado_client.monitor.data import wording
-from mikado_client.monitor.data.snapshot import Details
+from mikado_client.monitor.data.snapshot import Details, Snapshot
 from mikado_client.monitor.views.plot import Plot, pen
 from mikado_client.monitor.views.theme import Theme, font, translucent
 from mikado_client.statistics import TrendPoints
@@ -106,6 +106,7 @@ class TrendsView(QWidget):
         self.atoms.item.getAxis("left").setWidth(66)
         self.loading = TrendPlot("Loading (%)", 1, bounds=(0, 100))
         self.survival = TrendPlot("Survival (%)", 1, bounds=(0, 100))
+        self.filling = TrendPlot("Target filled (%)", 1, bounds=(0, 100))
         self.shift = TrendPlot("Shift (px)", 0.1, ("row", "column"), (-np.inf, np.inf))
         self.chi_square = TrendPlot("Reduced χ²", 0.2)
         self.errors = TrendPlot("Misread (%)", 0.01, bounds=(0, 100))
@@ -114,6 +115,7 @@ class TrendsView(QWidget):
             self.atoms,
             self.loading,
             self.survival,
+            self.filling,
             self.shift,
             self.chi_square,
             self.errors,
@@ -124,16 +126,21 @@ class TrendsView(QWidget):
         layout.setSpacing(0)
         for plot in self.plots:
             layout.addWidget(plot.widget, 1)
+        self.filling.widget.hide()
 
     def set_theme(self, theme: Theme) -> None:
         for plot in self.plots:
             plot.set_theme(theme)
         self._plan()
 
-    def draw(self, details: Details, chi_square_limit: float | None, budget_ms: float | None) -> None:
-        """Redraws one plot a call, so that all seven never hold up the window at once."""
-        if details is not self.details and not self._to_draw:
-            self.details, self._limits = details, (chi_square_limit, budget_ms)
+    def draw(self, snapshot: Snapshot) -> None:
+        """Redraws one plot a call, so that together they never hold up the window."""
+        if snapshot.details is not self.details and not self._to_draw:
+            fit = snapshot.figures.array.calibration.fit if snapshot.figures else None
+            self._limits = fit.misfit_limit if fit else None, snapshot.status.get("budget_ms")
+            self.details = snapshot.details
+            self.survival.widget.setVisible(not snapshot.survival_spans_sorting)
+            self.filling.widget.setVisible(self.details.target_trends is not None)
             self._plan()
         if self._to_draw:
             self._to_draw.popleft()()
@@ -169,6 +176,8 @@ class TrendsView(QWidget):
                 ),
             ]
         )
+        if target := self.details.target_trends:
+            self._to_draw.append(partial(self.filling.plot, target.time, *_in_percent(target, "loading")))
 
 
 def _in_percent(points: TrendPoints, name: str) -> tuple[Array, tuple[Array, Array]]:

@@ -144,7 +144,8 @@ class Analyst(Worker):
                 figures, self._summed_at = reader.figures(), self.counted
             if other or (self.counted != self._detailed_at and now > self._details_due):
                 if other or not choice.paused:
-                    details, target = reader.details(), self._target(statistics, array_of, source, choice)
+                    target = self._target(statistics, array_of, source, choice)
+                    details = reader.details(target.target if target else None)
                 self._details_due, self._detailed_at = now + _DETAILS_PERIOD, self.counted
                 self._whole = None
             if not choice.paused and not choice.sites:

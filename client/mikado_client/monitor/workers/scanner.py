@@ -1,16 +1,19 @@
 """The thread that analyses the logged shots while the Scan or the Fidelity view is in sight."""
 
 import time
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from mikado.analysis.scans.curves import CURVES
 from mikado.calibration import Calibration
 from mikado.errors import MikadoError
 from mikado_client.monitor.data.shot_log import OPEN_END, Entry
 from mikado_client.monitor.data.snapshot import ALL_SCANS, Analysis, Choice, Figures, Panel
 from mikado_client.monitor.workers.analyst import PERIOD, Analyst
 from mikado_client.monitor.workers.link import Arrays, Worker
+from mikado_client.statistics.sorting import Target
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -32,7 +35,8 @@ class Scanner(Worker):
         self._arrays, self._analyst, self._log = arrays, analyst, analyst.log
         self._asked: tuple[object, ...] = ()
         self._scans: dict[str, list[LoggedScan]] = {}  # by camera, oldest first
-        self._version, self._due = -1, 0.0
+        self._version, self._due, self._rest = -1, 0.0, 0.0
+        self._comparison_due = 0.0  # of all the curves, which takes far longer than fitting one
         self._news_since: float | None = None
 
     @property
@@ -46,33 +50,49 @@ class Scanner(Worker):
         choice, snapshot, log = self.choice, self._analyst.snapshot, self._analyst.log
         if log is not self._log:
             self._log, self._scans, self.analysis = log, {}, None
-        figures, sorted_image = snapshot.figures, snapshot.target.target.image if snapshot.target else None
+        figures, target = snapshot.figures, snapshot.target.target if snapshot.target else None
         if choice.panel not in (Panel.SCAN, Panel.FIDELITY) or figures is None:
             self._news_since = None
             return
-        asked = choice.question, figures.source.camera, figures.array.whole.identity, sorted_image, log
+        asked = choice.question, figures.source.camera, figures.array.whole.identity, target, log
         news = log.version != self._version and not choice.paused
         self._news_since = (self._news_since or time.monotonic()) if news else None
-        if asked == self._asked and not (news and time.monotonic() > self._due):
+        again, now = asked == self._asked, time.monotonic()
+        compare = not again or now > self._comparison_due
+        unfinished = self.analysis and self.analysis.provisional and compare and not choice.paused
+        if again and not ((news or unfinished) and now > self._due):
             return
+        began, self._version = time.thread_time(), log.version
+        curves = CURVES if compare or self.analysis is None else self.analysis.suggested
+        self.analysis = self._analyse(choice, figures, target, curves)
+        # The first analysis also loads lmfit, which says nothing of the next.
+        rest = _REST * (time.thread_time() - began) if again else 0.0
+        if compare:
+            self._comparison_due = time.monotonic() + max(_SHORTEST_REST, self._rest) + rest
+        else:
+            self._rest = rest
+        self._due = time.monotonic() + max(_SHORTEST_REST, self._rest)
+        self._asked, self._news_since = asked, None
+
+    def _analyse(
+        self, choice: Choice, figures: Figures, target: Target | None, curves: Collection[str]
+    ) -> Analysis:
         from mikado_client.monitor.data import analyses
 
-        began, self._version = time.thread_time(), log.version
         try:
             if choice.panel is Panel.SCAN:
-                analysis = self._scan(choice, figures, sorted_image)
+                analysis = self._scan(choice, figures, target, curves)
             else:
-                analysis = analyses.fidelity_view(self._data(figures), choice, log.overflowed >= 0)
+                cut_short = self._log.overflowed >= 0
+                analysis = analyses.fidelity_view(self._data(figures), choice, cut_short, figures.array.whole)
         except MikadoError as error:
             analysis = Analysis(choice.panel, notes=(analyses.for_the_window(str(error)),))
         scans = {scan.entries.start: scan.title for scan in self._scans.get(figures.source.camera, ())}
-        self.analysis = replace(analysis, scans=scans, question=choice.question)
-        rest = _REST * (time.thread_time() - began)
-        # The first analysis also loads lmfit, which says nothing of the next.
-        self._due = time.monotonic() + max(_SHORTEST_REST, rest if asked == self._asked else 0)
-        self._asked, self._news_since = asked, None
+        return replace(analysis, scans=scans, question=choice.question)
 
-    def _scan(self, choice: Choice, figures: Figures, sorted_image: int | None) -> Analysis:
+    def _scan(
+        self, choice: Choice, figures: Figures, target: Target | None, curves: Collection[str]
+    ) -> Analysis:
         from mikado_client.monitor.data import analyses
 
         # Only the latest scan can have grown, or have been followed by others.
@@ -94,7 +114,7 @@ class Scanner(Worker):
         else:
             raise MikadoError("that scan is no longer held. Choose another.")
         data = analyses.shots_of(data, entries) if entries.start in read else self._data(figures, entries)
-        return analyses.scan_view(data, choice, entries.start <= self._log.overflowed, sorted_image)
+        return analyses.scan_view(data, choice, entries.start <= self._log.overflowed, target, curves)
 
     def _data(self, figures: Figures, numbers: range = range(OPEN_END)) -> "xr.Dataset":
         from mikado_client.monitor.data import analyses

@@ -1,5 +1,7 @@
 """Which of the built-in curves describes a scan."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from mikado.analysis.scans.curves import CURVES
@@ -9,7 +11,7 @@ from mikado.analysis.scans.scan import Scan
 from mikado.analysis.scans.verdict import ABOUT_AS_WELL
 
 
-def suggested_fit(scan: Scan) -> Fits | None:
+def suggested_fit(scan: Scan, curves: Collection[str] = CURVES) -> Fits | None:
     """For a single curve against one number: the best of the good fits, or else the closest bad one.
 
     None if a level line does as well. A further parameter has to gain more than chance would give it.
@@ -23,7 +25,7 @@ def suggested_fit(scan: Scan) -> Fits | None:
         chi_square = float(fit.data["reduced_chi_square"]) * (len(points.values) - parameters)
         return chi_square + ABOUT_AS_WELL * parameters
 
-    fits = [Fitter(name, None, None, axes, shape).fit(scan.data, scan.counts) for name in CURVES]
+    fits = [Fitter(name, None, None, axes, shape).fit(scan.data, scan.counts) for name in curves]
     fits = sorted((fit for fit in fits if np.isfinite(cost(fit))), key=cost)
     if good := [fit for fit in fits if not fit.warnings]:
         return good[0]
