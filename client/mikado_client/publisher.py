@@ -21,7 +21,14 @@ from mikado.contract.images import Image
 from mikado.contract.wire import FRAMES_ENDPOINT, Label, pack
 from mikado.contract.wire.crops import CROP, Crop
 from mikado.contract.wire.endpoints import full_endpoint, is_local
-from mikado.contract.wire.frames import FRAME, EstimatedNumber, as_plane, checked_labels, frame_header
+from mikado.contract.wire.frames import (
+    FRAME,
+    AssumedImage,
+    EstimatedNumber,
+    as_plane,
+    checked_labels,
+    frame_header,
+)
 from mikado.contract.wire.keys import Folder
 from mikado.errors import FrameError, MikadoError
 from mikado_client.backlog import MOST_FRAMES, Backlog
@@ -153,6 +160,8 @@ class FramePublisher(Closing):
             first = number if self._first is None else self._first
             array = as_plane(pixels)
             labels = {"frame": number, "shot": shot, "image": image, "first": first, "estimated": estimated}
+            if isinstance(image, AssumedImage):
+                labels.update(image=int(image), image_assumed=None if self._strips else True)
             header = frame_header(array, labels, parameters)
             header.update(self._labels, sent=time.time())
             frames = _cut(header, array, self._strips) if self._strips else [(header, array)]

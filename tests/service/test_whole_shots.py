@@ -108,6 +108,18 @@ def test_each_frame_gets_its_own_images_calibration_by_number_or_by_name(tmp_pat
     assert np.array_equal(data["occupied"][:3], atoms)
 
 
+def test_a_file_that_does_not_tell_its_images_is_not_passed_off_as_the_first(tmp_path):
+    (frames,) = exposures(
+        [CALIBRATION.for_image(0), CALIBRATION.for_image(1)], np.eye(2, 20, dtype=bool)[None]
+    )
+    np.save(tmp_path / "shot.npy", frames)
+    with Service(FILE) as service:
+        replay = "replay", tmp_path / "shot.npy", "--frames", service.frames, "--results", service.results
+        plain = mikado(*replay)
+        assert "2 refused" in plain.stdout and "--images-per-shot" in plain.stderr
+        assert "2 ok" in mikado(*replay, "--images-per-shot", 2).stdout
+
+
 def test_counted_frames_follow_their_image_and_a_count_unlike_the_calibrations_is_named():
     atoms = np.random.default_rng(1).random((1, 2, 20)) < 0.5
     (frames,) = exposures([CALIBRATION.for_image(0), CALIBRATION.for_image(1)], atoms)

@@ -9,6 +9,7 @@ from itertools import accumulate
 from typing import NamedTuple, overload
 
 from mikado.arrays import Array
+from mikado.contract.wire.frames import AssumedImage
 from mikado.errors import FrameError
 from mikado.files.discovery.bystanders import sort_out
 from mikado.files.discovery.paths import Paths, find_files
@@ -30,6 +31,7 @@ class LabelledFrame(NamedTuple):
     shot: Shot
     """A recording's own label. Otherwise shots are counted from 0, through all the files."""
     image: int | None
+    """Where nothing tells it, this is a 0 that a service takes for no label if its images differ."""
 
 
 def labels_of(file: FrameFile, run: Run, index: int) -> tuple[Shot, int | None]:
@@ -81,7 +83,10 @@ class Frames:
     def labelled(self) -> Iterator[LabelledFrame]:
         """Each frame with its file, its place in it, its shot and its image."""
         for file, run, index in self._places():
-            yield LabelledFrame(file.read(index), run.source.name, index, *labels_of(file, run, index))
+            shot, image = labels_of(file, run, index)
+            if not tells_image(file, run, self._choice):
+                image = AssumedImage(0)
+            yield LabelledFrame(file.read(index), run.source.name, index, shot, image)
 
     def images(self) -> list[int | None]:
         """Each frame's image within its shot, or None where nothing tells it. No pixels are read."""

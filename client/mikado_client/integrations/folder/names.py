@@ -36,4 +36,5 @@ class Names:
         text = fields.get("shot") or os.path.splitext(name)[0]
         text = text.encode(errors="backslashreplace").decode()  # a name in another system's encoding
         shot: Label = int(text) if "shot" in fields and re.fullmatch("[0-9]{1,18}", text) else text
-        return f"{shot}#{shot_in_file}" if shot_in_file else shot, int(fields.get("image", image_in_shot))
+        image = int(fields["image"]) if "image" in fields else image_in_shot
+        return f"{shot}#{shot_in_file}" if shot_in_file else shot, image

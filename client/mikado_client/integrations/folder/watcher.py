@@ -234,7 +234,7 @@ class _Watcher:
                 raise _Unfinished
             for frame in some:
                 assert isinstance(frame.shot, int)  # only recordings have labels of their own
-                yield frame, frame.shot, frame.image or 0
+                yield frame, frame.shot, 0 if frame.image is None else frame.image
 
     def _wait_for_turn(self) -> None:
         """Files keep, so none is sent while the service is away."""

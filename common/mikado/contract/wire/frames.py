@@ -62,6 +62,7 @@ class Frame:
     may_crop: bool | None = None  # its publisher takes requests for a crop
     crop: Crop | None = None  # then `pixels` is flat, and holds these boxes alone
     image_name: str | None = None  # sent in place of the image's number, which the service then looks up
+    image_assumed: bool | None = None  # its source tells no images apart, so `image` is 0 for want of better
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -76,6 +77,10 @@ class Frame:
 
 class EstimatedNumber(int):
     """A frame's number after a loss of unknown length. `FramePublisher.send` passes that on."""
+
+
+class AssumedImage(int):
+    """The image 0 of a file that says nothing of its shots. `FramePublisher.send` passes that on."""
 
 
 def _count(value: Any) -> int | None:
@@ -127,6 +132,7 @@ _LABELS: dict[str, tuple[Callable[[Any], Any], str]] = {
     "region": _PAIR,
     "counter": (_span, "the counter's lowest and highest number, such as [1, 65535]"),
     "estimated": _TRUTH,
+    "image_assumed": _TRUTH,
     "may_crop": _TRUTH,
 }
 

@@ -1,13 +1,13 @@
 """`mikado serve`."""
 
-import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Option
 
 from mikado.errors import MikadoError
+from mikado_server.commands.routing import named_values, parsed_route
 from mikado_server.commands.service_options import (
     EffortOption,
     ExactOption,
@@ -16,9 +16,6 @@ from mikado_server.commands.service_options import (
     ThresholdOption,
     TrackOption,
 )
-
-_NAMED = re.compile(r"(\w[\w.-]*)=(.+)")
-_ROUTE = re.compile(r"(?:([0-9]+)|([^:=]+)?(?::(\w+))?)=(.+)")
 
 
 def serve(
@@ -102,9 +99,9 @@ def serve(
     if configuration and config:
         raise MikadoError("two configuration files are given. Give one.")
     flags = {key: value for key, value in given.items() if key in Config.model_fields} | {
-        "calibrations": _named(calibration, "default", "-c") if calibration else None,
-        "frames": _named(frames, "camera", "--frames") if frames else None,
-        "routes": [_route(text) for text in route] if route else None,
+        "calibrations": named_values(calibration, "default", "-c") if calibration else None,
+        "frames": named_values(frames, "camera", "--frames") if frames else None,
+        "routes": [parsed_route(text) for text in route] if route else None,
         "record_frames_mb": record_frames,
     }
     settings = load_config(configuration or config, flags)
@@ -117,24 +114,3 @@ def serve(
         return
     with logging_to_stderr(quiet):
         run_service(settings, fresh)
-
-
-def _named(texts: list[str], stem: str, flag: str) -> dict[str, str]:
-    """NAME=VALUE pairs. A lone value is called `stem`, and several are numbered."""
-    named = {}
-    for number, text in enumerate(texts, 1):
-        match = None if Path(text).exists() else _NAMED.fullmatch(text)
-        name, value = match.groups() if match else (stem if len(texts) == 1 else f"{stem}{number}", text)
-        if name in named:
-            raise MikadoError(f"{flag} gives the name {name!r} twice. Rename one.")
-        named[name] = value
-    return named
-
-
-def _route(text: str) -> dict[str, Any]:
-    match = _ROUTE.fullmatch(text)
-    if not match:
-        raise MikadoError(
-            f"--route {text!r} should be like 1=second, state=short, andor=main or andor:1=second."
-        )
-    return {"camera": match[2], "image": match[1] or match[3], "calibration": match[4]}

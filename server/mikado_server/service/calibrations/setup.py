@@ -47,7 +47,12 @@ class Entry:
         return Box.of(room_to_move(self.calibration), self.shape)
 
     def check(self, frame: Frame) -> None:
-        """Refuse a frame of another part of the sensor."""
+        """Refuse a frame of another part of the sensor, or one that may be any of several images."""
+        if frame.image_assumed and self.images_differ:
+            raise FrameError(
+                f"the frame's file does not say which image it is, but those of calibration {self.name!r} "
+                "differ. Give the sender --images-per-shot, or a watched folder --names with {image}."
+            )
         if frame.binning and self._binning and frame.binning != self._binning:
             what, found, wanted = "binning", frame.binning, self._binning
         elif frame.shape != self.shape:

@@ -132,7 +132,7 @@ class RecentFrames:
             seen
             for seen in frames
             if seen.image is not None
-            and not seen.doubtful
+            and not (seen.doubtful or seen.frame.image_assumed)
             and not any(seen.sequence in span and seen.camera == camera for camera, span in withdrawn)
         ]
 
