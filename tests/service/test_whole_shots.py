@@ -177,6 +177,8 @@ def test_frames_whose_labels_are_in_doubt_teach_no_image():
     recent.withdraw_labels("c", 0, 6)
     assert material(recent, frames, None, needs_labels=False)[:2] == (frames[::-1], None)
     assert material(recent, frames, None, needs_labels=True).images == [0, 1]
+    running_on = [Seen(k, "d", 5000 + k, Frame(), b"", 0) for k in range(10)]
+    assert material(recent, running_on, None, needs_labels=False).images is None
 
 
 @pytest.mark.slow

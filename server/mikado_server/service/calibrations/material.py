@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from mikado.limits import MAX_IMAGES
 from mikado_server.service.frames.recent import RecentFrames, Seen
 
 
@@ -19,6 +20,8 @@ def material(recent: RecentFrames, frames: list[Seen], most: int | None, needs_l
     """
     frames = frames[:most][::-1]
     sure = recent.surely_labelled(frames)
+    if not needs_labels and any((seen.image or 0) >= MAX_IMAGES for seen in sure):
+        return Material(frames, None, ("The image labels seem to run on, so all are taken for one image.",))
     if not needs_labels and 2 * len(sure) <= len(frames):
         had_labels = any(seen.image for seen in frames)
         remark = "Most frames have a doubtful image label or none, so all are taken for one image."
