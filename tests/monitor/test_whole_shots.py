@@ -232,7 +232,9 @@ def test_the_calibrate_button_fits_the_whole_shot(open_window):
     with Service(None, "--names", ",".join(NAMES)) as service:
         lab, user = QubitLab(service), open_window(service.results)
         *_, frames = [lab.shoot() for _ in range(100)]
-        assert [pane.note.text() for pane in user.sees_shot(frames)] == ["refused"] * 4
+        panes = user.sees_shot(frames)
+        assert [pane.note.text() for pane in panes] == ["refused"] * 4
+        user.wait(lambda: tuple(pane.title.text() for pane in panes) == NAMES)
         user.wait(user.window.controls.calibrate.isEnabled)
         user.press(user.window.controls.calibrate)
         report = user.dialog(ReportDialog)

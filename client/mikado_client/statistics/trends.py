@@ -10,6 +10,7 @@ from mikado.arrays import Array
 
 _MAX_FRAMES = 5000
 _MAX_BYTES = 32 * 2**20
+_ONES = np.array([bin(byte).count("1") for byte in range(256)], np.uint8)
 _ROW = np.dtype(
     [(name, float) for name in ("time", "misfit", "latency", "error_rate")]
     + [(name, int) for name in ("atoms", "tried", "survived", "trusted")]
@@ -76,10 +77,13 @@ class Trends:
         rows = self._rows[kept]
         atoms, tried, survived, site_count = rows["atoms"], rows["tried"], rows["survived"], self.site_count
         if sites is not None:
-            chosen = np.atleast_1d(sites)
-            now, earlier = self._bits[:, kept[:, None], chosen // 8] >> (chosen % 8).astype(np.uint8) & 1
-            atoms, tried, survived = (bits.sum(1, dtype=int) for bits in (now, earlier, now & earlier))
-            site_count = len(chosen)
+            chosen = np.zeros(self.site_count, bool)
+            chosen[np.atleast_1d(sites)] = True
+            # Eight sites at a time, since a target may have thousands.
+            mask = np.packbits(chosen, bitorder="little")
+            now, earlier = (self._bits[:, :, mask > 0] & mask[mask > 0])[:, kept]
+            atoms, tried, survived = (_ONES[bits].sum(1, dtype=int) for bits in (now, earlier, now & earlier))
+            site_count = np.count_nonzero(chosen)
         # Groups of a power of two, counted from the first frame, stay put as new frames arrive.
         size = 1 << ((len(rows) - 1) // most).bit_length()
         starts = np.flatnonzero(np.diff(numbers // size, prepend=-1))

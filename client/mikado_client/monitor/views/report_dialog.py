@@ -2,7 +2,7 @@
 
 from PyQt6.QtCore import QSize, Qt
 from PyQt6.QtGui import QPainter, QPixmap
-from PyQt6.QtWidgets import QDialog, QDialogButtonBox, QLabel, QVBoxLayout, QWidget
+from PyQt6.QtWidgets import QDialog, QDialogButtonBox, QLabel, QScrollArea, QVBoxLayout, QWidget
 
 from mikado_client import Candidate
 from mikado_client.monitor.data import wording
@@ -12,12 +12,15 @@ _MOST_WARNINGS = 4  # the report lists them all
 
 
 class _Page(QWidget):
-    """The report, as large as there is room for."""
+    """The report, as wide as there is room for. It scrolls, since its print is small."""
 
     def __init__(self, png: bytes) -> None:
         super().__init__()
         self.pixmap = QPixmap()
         self.pixmap.loadFromData(png, "PNG")
+
+    def resizeEvent(self, event: object) -> None:
+        self.setMinimumHeight(self.width() * self.pixmap.height() // max(1, self.pixmap.width()))
 
     def paintEvent(self, event: object) -> None:
         if self.pixmap.isNull():
@@ -57,9 +60,13 @@ class ReportDialog(QDialog):
         self.dismiss.setDefault(True)  # Enter must not activate a doubtful fit
         buttons.accepted.connect(self.accept)
         buttons.rejected.connect(self.reject)
-        stack = QVBoxLayout(self)
-        for widget in self.heading, self.details, self.page, buttons:
-            stack.addWidget(widget, int(widget is self.page))
+        scrolled, stack = QScrollArea(), QVBoxLayout(self)
+        scrolled.setWidget(self.page)
+        scrolled.setWidgetResizable(True)
+        # If it came and went with the page's height, that height would change with it.
+        scrolled.setVerticalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOn)
+        for widget in self.heading, self.details, scrolled, buttons:
+            stack.addWidget(widget, int(widget is scrolled))
         screen, size = parent.screen(), QSize(1300, 1050)
         self.resize(size.boundedTo(screen.availableSize() - QSize(40, 60)) if screen else size)
         self.dismiss.setFocus()

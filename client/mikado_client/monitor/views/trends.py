@@ -126,7 +126,8 @@ class TrendsView(QWidget):
         layout.setSpacing(0)
         for plot in self.plots:
             layout.addWidget(plot.widget, 1)
-        self.filling.widget.hide()
+        for plot in self.filling, self.errors:  # until there is something to plot
+            plot.widget.hide()
 
     def set_theme(self, theme: Theme) -> None:
         for plot in self.plots:
@@ -141,6 +142,8 @@ class TrendsView(QWidget):
             self.details = snapshot.details
             self.survival.widget.setVisible(not snapshot.survival_spans_sorting)
             self.filling.widget.setVisible(self.details.target_trends is not None)
+            points = self.details.trends
+            self.errors.widget.setVisible(bool(points and np.isfinite(points.error_rate).any()))
             self._plan()
         if self._to_draw:
             self._to_draw.popleft()()
@@ -168,14 +171,13 @@ class TrendsView(QWidget):
                     chi_square_limit,
                     "- - limit" if chi_square_limit else "",
                 ),
-                partial(self.errors.plot, time, 100 * points.error_rate)
-                if np.isfinite(points.error_rate).any()
-                else partial(self.errors.clear, "no running\nestimate"),
                 partial(
                     self.latency.plot, time, points.latency, latencies, budget, "- - budget" if budget else ""
                 ),
             ]
         )
+        if np.isfinite(points.error_rate).any():
+            self._to_draw.append(partial(self.errors.plot, time, 100 * points.error_rate))
         if target := self.details.target_trends:
             self._to_draw.append(partial(self.filling.plot, target.time, *_in_percent(target, "loading")))
 

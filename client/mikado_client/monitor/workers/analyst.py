@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 from mikado.contract.wire import Result
 from mikado.contract.wire.endpoints import as_seen_from
@@ -153,9 +154,7 @@ class Analyst(Worker):
             elif self._whole is None and source in self._live.streams:
                 everywhere = replace(choice, sites=())
                 self._whole = Reader(self._live, source, self._array_of[source], everywhere).figures()
-        names = {
-            each: name for each, stream in statistics.streams.items() if (name := stream.latest.image_name)
-        }
+        names = _names(subscriber.heartbeat or {}, statistics)
         self.snapshot = Snapshot(
             diagnosis=self._diagnosis(subscriber, names, now),
             choice=choice,
@@ -215,6 +214,17 @@ class Analyst(Worker):
                 if other.camera == source.camera and other != source:
                     others[wording.image_name(other, names)] = self._pulses[other]
         return diagnose(subscriber.heartbeat, self._results, shown, others, self._refusals.newest, now)
+
+
+def _names(status: dict[str, Any], statistics: ShotStatistics) -> dict[Source, str]:
+    """The status also names the images that have yet to be detected."""
+    listed = {
+        Source(camera, image): name
+        for camera, names in status.get("image_names", {}).items()
+        for image, name in enumerate(names)
+    }
+    latest = {source: stream.latest for source, stream in statistics.streams.items()}
+    return listed | {source: result.image_name for source, result in latest.items() if result.image_name}
 
 
 def _in_order(sources: Iterable[Source]) -> list[Source]:
