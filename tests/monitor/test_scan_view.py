@@ -91,20 +91,16 @@ def test_parameters_that_come_after_the_frames_reach_the_curve(lab, user):
 
 def test_a_finished_scan_stays_in_sight_and_unveiled(lab, user):
     rng, window = np.random.default_rng(1), user.window
-    user.open_tab("Scan")
     for shot in range(6):
         take(lab, rng, 0.5, shot=shot, time=shot % 3)
     for shot in range(4):  # the lab idles, under labels that start again
         take(lab, rng, 0.5, shot=shot)
     user.wait(lambda: window.analyst.counted == 20)
     user.read("Stale for")
-    user.wait(lambda: window.scanner._version == window.analyst.log.version)
+    user.open_tab("Scan")
     assert len(curve_of(user, 6).series[0].x) == 3
-    plot = window.panels.scan.plot.widget
-    assert (
-        window.veil.isVisible()
-        and window.veil.geometry().bottom() < plot.mapTo(window.veil.parent(), QPoint()).y()
-    )
+    plot, veil = window.panels.scan.plot.widget, window.veil
+    user.wait(lambda: veil.isVisible() and veil.geometry().bottom() < plot.mapTo(veil.parent(), QPoint()).y())
 
 
 def test_a_view_that_is_still_working_says_so(lab, user, monkeypatch):
@@ -118,7 +114,7 @@ def test_a_view_that_is_still_working_says_so(lab, user, monkeypatch):
     monkeypatch.setattr(analyses, "scan_view", lambda *given: go_on.wait(PATIENCE) and scan_view(*given))
     try:
         take(lab, rng, 0.5, time=0)
-        user.wait(lambda: view.working.isVisible() and view.working.text() == "Adding new shots…")
+        user.wait(lambda: view.working.isVisible() and view.working.text() == "Updating…")
         user.type(view.happens, "image0")
         user.wait(lambda: view.working.text() == "Working…" and not view.values.isEnabled())
     finally:

@@ -121,6 +121,16 @@ def pulse_of(results):
     return pulse
 
 
+def test_the_first_image_does_not_dry_up_merely_because_a_run_ends():
+    first, later = Pulse(), Pulse()
+    for shot in range(10):
+        first.add(result(), shot)
+        later.add(result(), shot + 0.5)
+    assert first.is_stale(12.2) and not later.is_stale(12.2) and not first.has_dried_up([later], 12.2)
+    later.add(result(), 10.5)
+    assert first.has_dried_up([later], 12.2)
+
+
 def test_the_diagnosis_looks_at_the_other_images_of_the_shot():
     flagged = diagnosis([result()] * 30, others={"state": pulse_of([result(flags=["poor_fit"])] * 10)})
     assert flagged.title == "Poor fit" and "frames of state" in flagged.detail

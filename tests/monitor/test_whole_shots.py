@@ -99,8 +99,10 @@ def test_site_numbers_are_written_on_request(lab, user):
     bare = pane.strip.widget.grab().toImage()
     user.click(user.window.picture.show_numbers)
     assert pane.strip.marks.number_size and pane.strip.widget.grab().toImage() != bare
-    pane.strip.box.setRange(xRange=(-500, 500))
-    user.wait(lambda: user.window.picture.readout.text().startswith("Zoom in to see the numbers."))
+    user.wait(
+        lambda: user.window.picture.readout.text().startswith("Zoom in to see the numbers."),
+        meanwhile=lambda: pane.strip.box.setRange(xRange=(-500, 500)),
+    )
 
 
 def test_a_pause_steps_back_shot_by_shot(lab, user):

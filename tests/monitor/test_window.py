@@ -212,7 +212,7 @@ def test_a_refusals_reason_leaves_the_status_bar_with_its_cause(lab, user):
     lab.send(np.zeros((29, 17), np.uint16))
     user.wait(lambda: "29" in status.message.text())
     lab.shoot()
-    user.wait(lambda: not status.message.text() and "29" in status.counts["refused"].toolTip())
+    user.wait(lambda: "29" not in status.message.text() and "29" in status.counts["refused"].toolTip())
 
 
 def test_one_figure_tells_the_errors_and_the_estimates_are_a_click_away(lab, user):

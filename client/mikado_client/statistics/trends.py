@@ -83,7 +83,7 @@ class Trends:
             mask = np.packbits(chosen, bitorder="little")
             now, earlier = (self._bits[:, :, mask > 0] & mask[mask > 0])[:, kept]
             atoms, tried, survived = (_ONES[bits].sum(1, dtype=int) for bits in (now, earlier, now & earlier))
-            site_count = np.count_nonzero(chosen)
+            site_count = int(chosen.sum())
         # Groups of a power of two, counted from the first frame, stay put as new frames arrive.
         size = 1 << ((len(rows) - 1) // most).bit_length()
         starts = np.flatnonzero(np.diff(numbers // size, prepend=-1))

@@ -2,7 +2,7 @@
 
 import statistics
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -78,6 +78,12 @@ class Pulse:
     def is_stale(self, now: float) -> bool:
         gaps = [later.arrival - earlier.arrival for earlier, later in pairwise(self.beats)]
         return self.age(now) > max(STALE_SECONDS, 3 * statistics.median_high(gaps or [0]))
+
+    def has_dried_up(self, others: Iterable["Pulse"], now: float) -> bool:
+        """Stale while others went on. When a run ends, its last shot's later images do not count as that."""
+        last = self.beats[-1].arrival
+        since = (sum(beat.arrival > last for beat in other.beats) for other in others)
+        return self.is_stale(now) and max(since, default=0) > 1
 
     def often(self, count: int) -> bool:
         """Whether so many of these results are more than a stray one or two."""

@@ -255,7 +255,7 @@ class MonitorWindow(QMainWindow):
         elif not notice and (analysis is None or analysis.question != choice.question):
             work = wording.WORKING
         elif not notice and self.scanner.is_behind:
-            work = "Adding new shots…"
+            work = "Updating…"
         view.draw(analysis, notice, work)
 
     def _stale_area(self) -> QRect:

@@ -191,10 +191,11 @@ class Analyst(Worker):
         """The first source, unless it has dried up while another flows."""
         if self._frozen and self.snapshot.figures and self.snapshot.figures.source in sources:
             return self.snapshot.figures.source
-        fresh = [each for each in sources if each in self._pulses and not self._pulses[each].is_stale(now)]
-        if not fresh and self.snapshot.figures and self.snapshot.figures.source in sources:
-            return self.snapshot.figures.source
-        return next(iter(fresh or sources), None)
+        pulses = self._pulses
+        flowing = [
+            each for each in sources if each in pulses and not pulses[each].has_dried_up(pulses.values(), now)
+        ]
+        return next(iter(flowing or sources), None)
 
     def _diagnosis(self, subscriber: ResultSubscriber, names: dict[Source, str], now: float) -> Diagnosis:
         if subscriber.heartbeat is None:

@@ -37,12 +37,12 @@ class Scanner(Worker):
         self._scans: dict[str, list[LoggedScan]] = {}  # by camera, oldest first
         self._version, self._due, self._rest = -1, 0.0, 0.0
         self._comparison_due = 0.0  # of all the curves, which takes far longer than fitting one
-        self._news_since: float | None = None
+        self._behind_since: float | None = None
 
     @property
     def is_behind(self) -> bool:
-        """Whether shots that the analysis lacks have waited for long enough to say so."""
-        since = self._news_since
+        """Whether a newer analysis has been due for long enough to say so."""
+        since = self._behind_since
         return since is not None and time.monotonic() - since > _NOTICEABLE_DELAY
 
     def step(self) -> None:
@@ -52,17 +52,17 @@ class Scanner(Worker):
             self._log, self._scans, self.analysis = log, {}, None
         figures, target = snapshot.figures, snapshot.target.target if snapshot.target else None
         if choice.panel not in (Panel.SCAN, Panel.FIDELITY) or figures is None:
-            self._news_since = None
+            self._behind_since = None
             return
         asked = choice.question, figures.source.camera, figures.array.whole.identity, target, log
         news = log.version != self._version and not choice.paused
-        self._news_since = (self._news_since or time.monotonic()) if news else None
+        self._behind_since = (self._behind_since or time.monotonic()) if news else None
         again, now = asked == self._asked, time.monotonic()
         compare = not again or now > self._comparison_due
         unfinished = self.analysis and self.analysis.provisional and compare and not choice.paused
         if again and not ((news or unfinished) and now > self._due):
             return
-        began, self._version = time.thread_time(), log.version
+        began, self._version, self._behind_since = time.thread_time(), log.version, self._behind_since or now
         curves = CURVES if compare or self.analysis is None else self.analysis.suggested
         self.analysis = self._analyse(choice, figures, target, curves)
         # The first analysis also loads lmfit, which says nothing of the next.
@@ -72,7 +72,7 @@ class Scanner(Worker):
         else:
             self._rest = rest
         self._due = time.monotonic() + max(_SHORTEST_REST, self._rest)
-        self._asked, self._news_since = asked, None
+        self._asked, self._behind_since = asked, None
 
     def _analyse(
         self, choice: Choice, figures: Figures, target: Target | None, curves: Collection[str]
