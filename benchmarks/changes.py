@@ -1,5 +1,7 @@
 """Change the apparatus under a running detector, and count the frames until it is flagged or followed.
 
+Slow changes run until they are flagged, and give the errors at that moment.
+
     python benchmarks/changes.py FOLDER [--keep FOLDER] [--write]
 
 The folder holds the real frames that docs/figures.md names. Every set is also run unchanged, to count
@@ -13,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 from doc_tables import FIGURES, publish, table
+from scipy import ndimage, special
 from scipy.spatial import cKDTree
 
 from mikado import Calibration, CalibrationError, Detector, Simulator, calibrate
@@ -21,6 +24,7 @@ from mikado.contract.wire.results import UNTRUSTED
 from mikado.model.lattice import site_spacing
 
 BEFORE, DURING, AFTER, FITTED = 20, 60, 40, 200  # frames
+RAMP, AROUND = 600, 30  # frames of a slow change, and those before its flag whose errors are counted
 STRAY = 2  # frames of a stretch that may differ from the rest
 
 # The frames that calibrate each real set, and the arrays that are then watched.
@@ -141,6 +145,70 @@ def column(calibration, sites, usual, dimmed=None):
     return cells
 
 
+def slow_changes_of(truth):
+    """Each change as what it does to the light of a frame's atoms, at a progress from 0 to 1."""
+    sites, hwhm = truth.sites, truth.psf.hwhm
+    centre, side = sites.mean(0), (sites[:, 1] - sites[:, 1].min()) / np.ptp(sites[:, 1])
+    reach = np.hypot(*(sites - centre).T).max()
+    pattern = np.random.default_rng(0).normal(0, 0.15, len(sites))
+    peak = truth.signal.brightness * np.log(2) / (np.pi * hwhm**2)
+
+    def warp(light, stretch=0.0, angle=0.0):
+        matrix = np.array([[1 + stretch, angle], [-angle, 1 + stretch]])
+        return ndimage.affine_transform(light, matrix, centre - matrix @ centre)
+
+    return {
+        "Defocus, to twice the width": lambda draw, s: ndimage.gaussian_filter(draw(1), 1.5 * hwhm * s),
+        "All atoms fade, to a fifth": lambda draw, s: draw(1 - 0.8 * s),
+        "One side fades, to a fifth": lambda draw, s: draw(1 - 0.8 * s * side**2),
+        "Traps rebalanced, by 15 % rms": lambda draw, s: draw(1 + s * pattern),
+        "Rotation, by 3 px at the corners": lambda draw, s: warp(draw(1), angle=3 * s / reach),
+        "Magnification, by 3 px there": lambda draw, s: warp(draw(1), stretch=3 * s / reach),
+        "Stray light, to a fifth of a spot's peak": lambda draw, s: draw(1) + 0.2 * peak * s,
+    }
+
+
+def slow_outcome(detector, order, truth, change):
+    """The true and the estimated errors when the flags begin, or at the end if they never do."""
+    rng, camera, count = np.random.default_rng(1), truth.camera, len(truth.sites)
+    width = truth.psf.hwhm / np.sqrt(np.log(2))
+    rows, columns = (
+        np.diff(special.erf((np.arange(length + 1) - 0.5 - truth.sites[:, axis, None]) / width)) / 2
+        for axis, length in enumerate(camera.shape)
+    )
+    detector.reset()
+    wrong, flagged = [], []
+    for progress in np.linspace(0, 1, RAMP):
+        filled = rng.random(count) < 0.6
+        atoms = filled * truth.site_brightness * rng.normal(1, truth.signal.spread, count)
+        light = change(lambda factor, atoms=atoms: (rows.T * atoms * factor) @ columns, progress)
+        electrons = rng.poisson(light.clip(0) + truth.signal.background).astype(float)
+        if camera.excess_noise > 1:
+            electrons = rng.gamma(electrons)
+        noise = rng.normal(0, camera.read_noise, camera.shape)
+        found = detector.detect(truth.pixels.offset + camera.gain * (electrons + noise))
+        wrong.append(np.mean(found.occupied[order] != filled))
+        flagged.append("poor_fit" in found.flags)
+        if stopped := sum(flagged[-2 * STRAY - 1 :]) > STRAY:
+            break
+    errors = f"{100 * np.mean(wrong[-AROUND:]):.1f} ({100 * found.error_rate:.1f})"
+    return f"flagged at {errors}" if stopped else f"trusted at {errors}"
+
+
+def slow_table(keep):
+    columns = {}
+    for name, truth in SIMULATED.items():
+        frames = [frame for frame, _ in itertools.islice(simulated_shots(truth, 1, 0), FITTED)]
+        calibration = fitted(keep, name, np.array(frames))
+        detector, order = Detector(calibration), cKDTree(calibration.sites).query(truth.sites)[1]
+        changes = {"None": lambda draw, _: draw(1)} | slow_changes_of(truth)
+        columns[name] = {
+            what: slow_outcome(detector, order, truth, change) for what, change in changes.items()
+        }
+    rows = [(change, *(cells[change] for cells in columns.values())) for change in columns[name]]
+    return table(("Slow change", *columns), rows)
+
+
 def fitted(folder, name, frames, **options):
     path = folder and folder / f"{name}.npz"
     if path and path.exists():
@@ -207,6 +275,7 @@ if __name__ == "__main__":
     if options.keep:
         options.keep.mkdir(parents=True, exist_ok=True)
     with scratch():
-        publish(page, "changes", changes_table(options.folder, options.keep))
+        tables = changes_table(options.folder, options.keep), slow_table(options.keep)
+        publish(page, "changes", "\n\n".join(tables))
         rows = [false_alarms(options.folder, options.keep, name) for name in REAL]
         publish(page, "false-alarms", table(("Set", "Frames", "% untrusted", "Frames with each flag"), rows))

@@ -59,3 +59,20 @@ def tried(model, frames, filling=0.6, **known):
 
 def fitted(model, count):
     return tried(model, [frame.pixels for frame in shots(model, count)]).calibration
+
+
+def as_fitted(calibration, uneven=0.0, pattern=0.0, limit=1.25):
+    """With what a fit would add: its record, each site's brightness, and the camera's fixed pattern."""
+    rng, count, shape = np.random.default_rng(3), len(calibration.sites), calibration.camera.shape
+    brightness = calibration.signal.brightness * rng.normal(1, uneven, count)
+    return calibration.replace(
+        fit={
+            "frames": 200,
+            "drift": 0.02,
+            "filling": np.full(count, 0.6),
+            "misfit_limit": limit,
+            "error_rate": 0,
+        },
+        signal=calibration.signal.replace(site_brightness=brightness, background=0.1),
+        pixels={"origin": (0, 0), "shape": shape, "offset": rng.normal(100, pattern, shape)},
+    )

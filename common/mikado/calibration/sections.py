@@ -63,6 +63,9 @@ class Fit(Section):
     clusters: Literal["mikado", "likelihood"] | None = Field(
         None, description="what decides large clusters. Without it, any crowding leaves all sites to mikado"
     )
+    valley_share: Number | None = Field(
+        None, gt=0, description="share of the scores that lay between the peaks, if it is notable"
+    )
     final_threshold: Number | None = Field(
         None, gt=0, lt=1, description="of mikado's steps, in atoms. Without it, the paper's 0.4"
     )

@@ -36,6 +36,7 @@ _SINCE_VERSION_3 = {
     "images",
     "fit.clusters",
     "fit.final_threshold",
+    "fit.valley_share",
 }
 _HEADER = "mikado_calibration"
 _MAX_ARRAYS = 32 * MAX_IMAGE_KINDS

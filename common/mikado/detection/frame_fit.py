@@ -20,6 +20,7 @@ from mikado.detection.tracking.cell_prior import CLEAR, CONTRADICTED, CellPrior
 from mikado.detection.tracking.cusum import no_frames_seen, recognize
 from mikado.detection.tracking.exposure import Exposure
 from mikado.detection.tracking.phase import PhaseReader
+from mikado.detection.tracking.tolerance import Tolerance, most_misfit
 from mikado.detection.tracking.tracker import (
     MOST_GAIN,
     SCALE_BOUNDS,
@@ -73,11 +74,12 @@ class Solution(NamedTuple):
     flags: list[str]
     mended: Array  # flat indices of the pixels that were left out
     readings: Array  # their light before that
+    noise: float  # a dark pixel's variance, with the stray light's
 
     @property
     def cost(self) -> float:
         """Twice the negative log-likelihood of a pixel, but for a constant."""
-        return self.attempt.misfit + 2 * math.log(self.state.gain)
+        return self.attempt.misfit + math.log(self.state.gain**2 * self.noise)
 
 
 class FrameFit(NamedTuple):
@@ -85,6 +87,7 @@ class FrameFit(NamedTuple):
     used: Phases
     shift: tuple[float, float]
     scale: float
+    atoms: int
     misfit: float
     flags: tuple[str, ...]
     changes: dict[str, float]
@@ -110,7 +113,9 @@ class FrameFitter:
         predicted = calibration.fit.error_rate * len(calibration.sites) if calibration.fit else math.inf
         self._most_doubt = _UNUSUAL_DOUBT * (predicted + 0.5)
         self._cell_prior = CellPrior.of(calibration)
-        self.misfit_limit = misfit_limit(canvas, self.solver.operators)
+        usual_atoms = calibration.fit.filling.sum() if calibration.fit else len(calibration.sites) / 2
+        limit = misfit_limit(canvas, self.solver.operators)
+        self.tolerance = Tolerance.of(limit, usual_atoms, canvas.pixel_count)
         self.hot_pixels = HotPixels(canvas)
         self.seen = no_frames_seen()
         self._offset_error = math.sqrt((canvas.planes.typical + canvas.planes.level) / canvas.pixel_count)
@@ -134,6 +139,7 @@ class FrameFitter:
 
     def reset(self) -> None:
         self.tracker.reset()
+        self.tolerance.excess[0] = self.canvas.planes.stray[0] = 0
         self.hot_pixels.reset()
         self.seen[:] = no_frames_seen()
 
@@ -152,7 +158,7 @@ class FrameFitter:
                 solution = self._recover(frame, solution, doubted)
             if independent and self.hot_pixels.observe(solution.mended, solution.readings):
                 solution = self._solve(frame, solution.state)
-        _, belief, attempt, scale, fits, clear_cell, flags, _, _ = solution
+        _, belief, attempt, scale, fits, clear_cell, flags, _, _, _ = solution
         estimate, atoms, level = attempt.labelling
         changes = {"hot_pixels": float(len(self.hot_pixels.places))} if result.HOT_PIXEL in flags else {}
         if not fits:
@@ -160,18 +166,19 @@ class FrameFitter:
         elif atoms < tracker.constants.least_atoms and self.mirror.sees_atoms(frame):
             flags += result.POOR_FIT, result.FLIPPED
         elif self._track:
-            tracker.follow(belief, atoms, level, attempt.residual)
+            tracker.follow(belief, atoms, level, attempt.residual, attempt.misfit)
         cautions = (*flags, *self.cautions(belief, atoms, repeated, clear_cell))
         return FrameFit(
-            estimate, attempt.used, belief[:2], scale, attempt.misfit, cautions, changes, independent
+            estimate, attempt.used, belief[:2], scale, atoms, attempt.misfit, cautions, changes, independent
         )
 
     def fit_simulated(self) -> FrameFit:
         """Of the simulated frame on the canvas, which is as calibrated and has no faults."""
-        self._scale = 1.0
+        self._scale, self.canvas.planes.stray[0] = 1.0, 0.0
         self.exposure.begin(1.0)
         attempt = self.attempt_at((0, 0))
-        return FrameFit(attempt.labelling.estimate, (0, 0), (0.0, 0.0), 1.0, attempt.misfit, (), {}, True)
+        estimate, atoms, _ = attempt.labelling
+        return FrameFit(estimate, (0, 0), (0.0, 0.0), 1.0, atoms, attempt.misfit, (), {}, True)
 
     def cautions(
         self, belief: Belief, atoms: int, repeated: bool, clear_cell: bool = False
@@ -186,14 +193,14 @@ class FrameFitter:
 
     def scan_once(self, state: State, stages: int) -> bands.Summary:
         """Take the accepted frame through the `stages` of one pass."""
-        belief, scale, offset, gain = state
+        belief, scale, offset, gain, self.canvas.planes.stray[0] = state
         used, sums, lit = self.canvas.in_phases(*belief[:2]), self.solver.conditional, self.labeller.lit
         return self.canvas.scan(stages, used, gain=gain, offset=offset, scale=scale, sums=sums, lit=lit)
 
     def _solve(self, frame: Array, state: State, scanned: bands.Summary | None = None) -> Solution:
         """Leaves the tracker in `state`, and the solution of the accepted frame on the canvas."""
         canvas, light, hot = self.canvas, self.canvas.planes.light, self.hot_pixels.places
-        self.tracker.state, self._scale = state, state.scale
+        self.tracker.state, self._scale, canvas.planes.stray[0] = state, state.scale, state.stray
         self.exposure.begin(state.scale)
         mended, readings = hot, _NOWHERE
         if self.one_pass and not len(hot):
@@ -237,8 +244,12 @@ class FrameFitter:
             mended[len(hot) :], readings[len(hot) :], attempt.used
         ):
             flags.append(result.COSMIC_RAY)
-        fits = attempt.misfit <= self.misfit_limit and not self._brightness_error(attempt, _POOR_BEYOND)
-        return Solution(state, belief, attempt, self._scale, fits, clear_cell, flags, mended, readings)
+        fits = self._is_tolerated(attempt) and not self._brightness_error(attempt, _POOR_BEYOND)
+        noise = pixels.dark_variance(canvas.planes)
+        return Solution(state, belief, attempt, self._scale, fits, clear_cell, flags, mended, readings, noise)
+
+    def _is_tolerated(self, attempt: Attempt) -> bool:
+        return attempt.misfit <= most_misfit(self.tolerance, attempt.labelling.atoms)
 
     def _is_harmful(self, spikes: Array, readings: Array, used: Phases) -> bool:
         """Whether spikes stand out from the final model too, and could have passed for an atom.
@@ -298,8 +309,12 @@ class FrameFitter:
     def _refit(self, frame: Array, solution: Solution) -> Solution:
         """At the frame's own offset, and at its own gain if the noise has grown with the atoms."""
         solution = self._refit_offset(frame, solution)
+        state, misfit = solution.state, solution.attempt.misfit
+        stray = tracking.stray_light(self.tracker.constants, state.offset, state.stray, misfit)
+        if stray != state.stray and not self._excess(solution) > 0:
+            solution = self._solve(frame, state._replace(stray=stray))
         state, excess = solution.state, self._excess(solution)
-        if excess > 0 and solution.attempt.misfit > self.misfit_limit:
+        if excess > 0 and not self._is_tolerated(solution.attempt):
             gain = min(state.gain * (1 + excess), MOST_GAIN)
             state = state._replace(gain=gain, offset=state.offset * state.gain / gain)
             solution = self._refit_offset(frame, self._solve(frame, state))
@@ -322,7 +337,7 @@ class FrameFitter:
         """The flag of the quantity that explains a poor fit, if one does. Amounts go into `changes`."""
         canvas, state = self.canvas, self.tracker.state
         changes["misfit"] = attempt.misfit
-        if attempt.misfit <= self.misfit_limit:
+        if self._is_tolerated(attempt):
             changes["brightness"] = attempt.labelling.level
             return [result.BRIGHTNESS_CHANGED]
         explained = attempt.residual**2 / canvas.planes.typical

@@ -37,6 +37,8 @@ class ImageDetector:
         self._watch = Watch(self._fitter, memory=track)
         self._routine = Routine(self._fitter, self._watch, track) if Routine.suits(self._fitter) else None
         self._second_opinion = second_opinion(self._fitter, method, steps, threshold, exact, effort)
+        # The paper's estimators, and a threshold of the user's, differ from the scores by design.
+        self._compared = method in ("mikado", "refined") and not exact and threshold is None
         for dtype in DIRECT_DTYPES:
             self.detect(np.full(calibration.camera.shape, max(calibration.camera.offset, 0)).astype(dtype))
         self._fitter.warm_up()
@@ -54,13 +56,17 @@ class ImageDetector:
             occupied, brightness, probability, threshold = (
                 self._second_opinion(fit) if self._second_opinion else fit.estimate
             )
+            if self._second_opinion and self._compared:
+                self._watch.compare(fit, occupied)
             counter = self._fitter.labeller.counter
             occupation = counter and counter.count(occupied, fit.estimate.brightness, fit.used, fit.scale)
+            error_rate = self._watch.error_rate
         # A frozen class's own constructor would take a twentieth of a small frame's time.
         detection = object.__new__(Detection)
         vars(detection).update(
             occupied=occupied, brightness=brightness, probability=probability, shift=np.array(fit.shift),
             threshold=threshold, misfit=fit.misfit, flags=flags, changes=changes, occupation=occupation,
+            error_rate=error_rate,
         )  # fmt: skip
         return detection
 

@@ -6,6 +6,8 @@ Any other frame is handed to those, with its scan done and nothing yet learnt fr
 
 from typing import NamedTuple
 
+import numpy as np
+
 from mikado.arrays import Array
 from mikado.detection.decision.labelling import Resolved, label_resolved
 from mikado.detection.frame_fit import FrameFit, FrameFitter
@@ -14,12 +16,20 @@ from mikado.detection.image import bands, hot_pixels
 from mikado.detection.image.canvas import Phases, in_phases
 from mikado.detection.tracking import tracker as tracking
 from mikado.detection.tracking.cusum import recognize
+from mikado.detection.tracking.tolerance import most_misfit
 from mikado.detection.tracking.tracker import SCALE_BOUNDS
 from mikado.kernels.compiled import in_place, inline, unchecked
 from mikado.kernels.pinned import Pinned
 
 _UNFINISHED, _NOTABLE, _USUAL = range(3)  # outcomes
 _SAMPLED_ATOMS = 100  # that a sample of the bands must hold
+
+
+class Usual(NamedTuple):
+    """Within these of the calibration, and the bounds on its scale, tracking raises no flag."""
+
+    shift: float
+    offset: float
 
 
 class Parts(NamedTuple):
@@ -34,7 +44,7 @@ class Parts(NamedTuple):
     seen: Array
     hot: Pinned[hot_pixels.Sums]
     tests: Pinned[watch.Tests]
-    usual: watch.Usual
+    usual: Usual
 
 
 class Routine:
@@ -46,10 +56,11 @@ class Routine:
         self._stages = fitter.one_pass
         if track and share < 1:
             self._stages, least_atoms = fitter.one_pass | bands.SAMPLED, _SAMPLED_ATOMS / share
+        usual = Usual(float(min(tracker.safe_shift, tracker.constants.travel or np.inf)), tracker.most_offset)
         parts = Parts(
             canvas.bands, 0 if self._threaded else self._stages, resolved, bool(track), least_atoms,
             tracker.constants, tracker.memory, fitter.offset_step, fitter.seen, fitter.hot_pixels.sums,
-            watcher.tests, watcher.usual(),
+            watcher.tests, usual,
         )  # fmt: skip
         self._parts = Pinned(parts)
         self._run = unchecked(_run, self._parts, canvas.counts, *fitter.labeller.blank(1.0)[:3])
@@ -79,8 +90,8 @@ class Routine:
         if independent:
             fitter.hot_pixels.highest = highest
         flags = () if outcome == _USUAL else fitter.cautions(tracking.Belief(*belief), atoms, repeated)
-        fit = FrameFit(estimate, used, belief[:2], scale, summary[2], flags, {}, independent)
-        return fit, watcher.pass_over() if outcome == _USUAL else watcher.judge(frame, fit, findings)
+        fit = FrameFit(estimate, used, belief[:2], scale, atoms, summary[2], flags, {}, independent)
+        return fit, ((), {}) if outcome == _USUAL else watcher.judge(frame, fit, findings)
 
 
 @in_place
@@ -91,7 +102,8 @@ def _run(
 ]:
     parts = pinned.value
     constants, memory, resolved = parts.constants, parts.memory, parts.resolved.value
-    _, scale, offset, gain = tracking.state_in(memory)
+    _, scale, offset, gain, stray = tracking.state_in(memory)
+    parts.bands.value.planes.stray[0] = stray
     belief = tracking.predict(constants, memory)
     used = in_phases(belief.down, belief.right, constants.phases)
     first, last = 0 * parts.stages, len(parts.bands.value.totals) if parts.stages else 0  # not as literals
@@ -101,7 +113,7 @@ def _run(
     )  # fmt: skip
     clipped, checksum, misfit, residual, outlying, slopes = summary
     atoms, level = label_resolved(parts.resolved, scale, occupied, brightness, probability)
-    fits = misfit <= parts.tests.value.misfit_limit
+    fits = misfit <= most_misfit(parts.tests.value.tolerance, atoms)
     ordinary = fits and atoms >= parts.least_atoms and not (clipped or outlying)
     if parts.track:
         belief = tracking.update(constants, belief, used, misfit, slopes)
@@ -112,9 +124,19 @@ def _run(
         novelty = recognize(parts.seen, checksum)
         if parts.track:
             highest = hot_pixels.accumulate(parts.hot) if novelty[0] else 0.0
-            tracking.follow(constants, memory, belief, atoms, level, residual)
+            tracking.follow(constants, memory, belief, atoms, level, residual, misfit)
         findings = watch.weigh(
-            parts.tests, counts, occupied, brightness, brightness, misfit, not fits, 1.0, novelty[0]
+            parts.tests,
+            counts,
+            occupied,
+            brightness,
+            brightness,
+            atoms,
+            misfit,
+            not fits,
+            scale,
+            1.0,
+            novelty[0],
         )
         usual = findings == watch.NOTHING_FOUND and not novelty[1] and _is_usual(parts.usual, memory)
         outcome = _USUAL if usual else _NOTABLE
@@ -122,7 +144,7 @@ def _run(
 
 
 @inline
-def _is_usual(usual: watch.Usual, memory: Array) -> bool:
-    (down, right, _), scale, offset, _ = tracking.state_in(memory)
+def _is_usual(usual: Usual, memory: Array) -> bool:
+    (down, right, _), scale, offset, _, _ = tracking.state_in(memory)
     still = down * down + right * right < usual.shift**2
     return still and SCALE_BOUNDS[0] < scale < SCALE_BOUNDS[1] and abs(offset) < usual.offset

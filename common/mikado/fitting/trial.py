@@ -12,6 +12,7 @@ from mikado.cache import scratch
 from mikado.calibration import Calibration
 from mikado.detection.decision.rehearsal import count_in_valley, errors_by_threshold
 from mikado.detection.frame_fit import FrameFit, FrameFitter
+from mikado.detection.health.misreads import NOTABLE_VALLEY, valley_share
 from mikado.detection.image.monte_carlo import simulated_frames
 from mikado.detection.methods.joint import Joint
 from mikado.detection.paper.recipe import FINAL_THRESHOLD
@@ -124,7 +125,10 @@ def try_out(
     occupied = np.array([each.estimate.occupied for each in found])
     lone = fitter.solver.operators.lone
     occupied[:, lone] = scores[:, lone] > calibration.decision.threshold
+    crowded_threshold = calibration.fit.final_threshold or FINAL_THRESHOLD
+    between = valley_share(scores, lone, calibration.decision.threshold, crowded_threshold)
     fit = calibration.fit.replace(
+        valley_share=between if between > NOTABLE_VALLEY else None,
         filling=occupied.mean(0) if len(numbers) == len(frames.times) else fit.filling,
         misfit_limit=_misfit_limit(np.array([each.misfit for each in found])),
     )

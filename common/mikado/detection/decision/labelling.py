@@ -50,7 +50,9 @@ class Labeller:
         elif calibration.fit and calibration.fit.score == "mikado":
             decision = None  # the model accounts for the lab's histogram, and knows the rare errors better
         self._decider = decision and Decider(calibration, decision, operators, threshold)
-        self._threshold = self._decider.threshold if self._decider and self._any_lone else solver.threshold
+        self.threshold = self._decider.threshold if self._decider and self._any_lone else solver.threshold
+        self.own_threshold = decision.threshold if decision else solver.own_threshold
+        """Of a lone site, unless the user gives another."""
         self._brightness, several = calibration.signal.brightness, calibration.occupation
         self.counter = Counter(solver.canvas, operators, several) if several and self._any_lone else None
         self._scores = np.zeros(len(calibration.sites), np.float32)
@@ -69,7 +71,7 @@ class Labeller:
 
     def blank(self, scale: float) -> Estimate:
         """The arrays of one result, yet to be filled."""
-        count, threshold = len(self.lit), self._threshold * scale * self._brightness
+        count, threshold = len(self.lit), self.threshold * scale * self._brightness
         return Estimate(np.empty(count, _BOOL), np.empty(count, _FLOAT), np.empty(count, _FLOAT), threshold)
 
     def label(self, scale: float) -> Labelling:

@@ -17,7 +17,7 @@ from mikado.detection.solver.fast import FastSolver
 _SIMULATED_SITES = 150_000
 _ENOUGH_ERRORS = 150  # they give the error rate to about a tenth
 _FILLINGS = 0.02, 0.98  # every site is simulated both empty and filled
-_VALLEY_WIDTH = 0.1  # of an atom, on each side of the threshold
+VALLEY_WIDTH = 0.1  # of an atom, on each side of the threshold
 
 
 class Rehearsal(NamedTuple):
@@ -35,7 +35,7 @@ class Rehearsal(NamedTuple):
 
 
 def count_in_valley(scores: Array) -> int:
-    return int(np.count_nonzero(np.abs(scores - FINAL_THRESHOLD) < _VALLEY_WIDTH))
+    return int(np.count_nonzero(np.abs(scores - FINAL_THRESHOLD) < VALLEY_WIDTH))
 
 
 def errors_by_threshold(solver: FastSolver, choices: Sequence[float], filling: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Atoms far dimmer than calibrated. They fit the pixels well, and read as empty sites."""
+"""Atoms so dim that they read as empty sites. They fit the pixels well, and can show in a single frame."""
 
 from typing import NamedTuple
 
@@ -7,11 +7,12 @@ from scipy import stats
 
 from mikado.arrays import Array
 from mikado.detection.solver.plausibility import ScoreNoise
+from mikado.detection.tracking.cusum import ALARM
 from mikado.kernels.compiled import in_place
 from mikado.kernels.lanes import WIDTH, load, log, splat, total
 from mikado.model.occupation import Occupation
 
-# Brightnesses over the calibrated one: those that tracking follows, and those that are a change.
+# Brightnesses over the calibrated one: those that tracking always follows, and those that may do harm.
 _FOLLOWED = 0.7, 1.0, 1.4
 _DIMMED = 0.5, 0.36, 0.25, 0.16, 0.1
 _DOUBLED = 2.0  # a change too where a site may hold several atoms, since one atom would pass for two
@@ -24,6 +25,9 @@ _VISIBLE = 2.5  # deviations of an empty site, below which a dim atom is no more
 _TAILS = 4  # degrees of freedom of Student's t: real peaks have long tails
 _PARTIAL = 0.2  # share of atoms that may be lost during the exposure
 _STRAY = 2e-3  # density of scores that belong to neither peak
+_SAFE = 2.3  # deviations by which atoms have to lie above the threshold: then one in a hundred is lost
+_RECENT_FRAMES = 64
+_RECURRING = 2.5 / _RECENT_FRAMES  # the running share of dim frames, which one or two by chance do not reach
 
 
 class DimmingTest(NamedTuple):
@@ -38,9 +42,16 @@ class DimmingTest(NamedTuple):
     site_scores: Array  # (levels,) a filled site's mean score in the histogram
     ratios: Array  # (levels x bins,) a filled site's density over an empty one's
     counts: Array  # (bins,)
+    harmless_up_to: Array  # (levels,) the followed brightness up to which such atoms are still read rightly
+    dim_share: Array  # (1,) of the recent frames
+
+    def reset(self) -> None:
+        self.dim_share[0] = 0
 
     @classmethod
-    def of(cls, mean: Array, noise: ScoreNoise, occupation: Occupation | None) -> "DimmingTest":
+    def of(
+        cls, mean: Array, noise: ScoreNoise, occupation: Occupation | None, threshold: float
+    ) -> "DimmingTest":
         dark = max(noise.empty, _LEAST_DEVIATION**2)
         levels = [*_USUAL, *(level for level in _DIMMED if level**2 > _VISIBLE**2 * dark)]
         scores = _LOWEST + _STEP * (np.arange(_BINS) + 0.5)
@@ -54,13 +65,27 @@ class DimmingTest(NamedTuple):
             site_scores = np.array(levels)
         ratios = ((filled + _STRAY) / empty).astype(np.float32).ravel()
         per_photon, counts = (1 / mean).astype(np.float32), np.zeros(_BINS, np.float32)
-        return cls(per_photon, scores.astype(np.float32), np.array(levels), site_scores, ratios, counts)
+        # Where sites are counted, dim atoms that are still seen would be miscounted.
+        lowest = [0.0 if occupation else level - _SAFE * _deviation(level, dark, noise) for level in levels]
+        return cls(
+            per_photon=per_photon,
+            scores=scores.astype(np.float32),
+            levels=np.array(levels),
+            site_scores=site_scores,
+            ratios=ratios,
+            counts=counts,
+            harmless_up_to=np.array(lowest) / threshold,
+            dim_share=np.zeros(1),
+        )
+
+
+def _deviation(level: float, dark: float, noise: ScoreNoise) -> float:
+    return float(np.sqrt(dark + level * noise.shot + level**2 * max(noise.spread, 0.1**2)))
 
 
 def _one(scores: Array, level: float, dark: float, noise: ScoreNoise) -> Array:
     """The density of the scores of sites that send `level` times the light of a calibrated atom."""
-    deviation = np.sqrt(dark + level * noise.shot + level**2 * max(noise.spread, 0.1**2))
-    whole = stats.t.pdf(scores, _TAILS, level, deviation)
+    whole = stats.t.pdf(scores, _TAILS, level, _deviation(level, dark, noise))
     partial = ((scores > 0) & (scores < level)) / level
     return np.asarray((1 - _PARTIAL) * whole + _PARTIAL * partial)
 
@@ -75,9 +100,14 @@ def _several(scores: Array, level: float, dark: float, noise: ScoreNoise, occupa
 
 
 @in_place
-def weigh_dimming(test: DimmingTest, brightness: Array, flicker: float) -> tuple[float, float]:
-    """The log-likelihood ratio of dim atoms to usual ones, and the dim ones' relative brightness."""
-    per_photon, scores, levels, site_scores, ratios, counts = test
+def weigh_dimming(
+    test: DimmingTest, brightness: Array, flicker: float, followed: float
+) -> tuple[float, float]:
+    """The log-likelihood ratio of dim atoms to readable ones, and the atoms' relative brightness.
+
+    That is 0 where they are as usual. `followed` is the relative brightness for which the thresholds are set.
+    """
+    per_photon, scores, levels, site_scores, ratios, counts, harmless_up_to, _ = test
     for at in range(_BINS):
         counts[at] = 0
     per_score, zero = np.float32(1 / (_STEP * flicker)), np.float32(-_LOWEST / _STEP)
@@ -89,7 +119,7 @@ def weigh_dimming(test: DimmingTest, brightness: Array, flicker: float) -> tuple
     for at in range(_BINS):
         mean += counts[at] * scores[at]
     mean /= len(brightness)
-    usual, dimmed, dim_level = 0.0, -np.inf, 0.0  # an empty array, at 0, is a usual one
+    readable, unreadable, best, level = 0.0, -np.inf, 0.0, 0.0  # an empty array, at 0, is readable
     for k in range(len(levels)):
         filling = min(max(mean / site_scores[k], 0.02), 0.98)
         if k == 0:
@@ -104,8 +134,20 @@ def weigh_dimming(test: DimmingTest, brightness: Array, flicker: float) -> tuple
             ratios_sum, atoms = ratios_sum + seen * log(mixed), atoms + share
             light += share * load(scores, at)
         ratio = total(ratios_sum)
-        if k < len(_USUAL):
-            usual = max(usual, ratio)
-        elif ratio > dimmed:
-            dimmed, dim_level = ratio, total(light) / (total(atoms) + 1e-9) * levels[k] / site_scores[k]
-    return dimmed - usual, dim_level * flicker
+        if k < len(_USUAL) or followed <= harmless_up_to[k]:
+            readable = max(readable, ratio)
+        else:
+            unreadable = max(unreadable, ratio)
+        if ratio > best:
+            seen = total(light) / (total(atoms) + 1e-9) * levels[k] / site_scores[k]
+            best, level = ratio, seen if k >= len(_USUAL) else 0.0
+    return unreadable - readable, level * flicker
+
+
+@in_place
+def recurs(test: DimmingTest, ratio: float, independent: bool) -> bool:
+    """Whether a frame with this `ratio` is likelier dim than not, given how often the last ones were."""
+    share = test.dim_share[0]
+    if independent:
+        test.dim_share[0] = max(share + ((ratio > ALARM / 3) - share) / _RECENT_FRAMES, 1e-9)
+    return share > _RECURRING and ratio > max(np.log((1 - share) / share), 1.0)

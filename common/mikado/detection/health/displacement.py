@@ -19,9 +19,11 @@ from mikado.model.lattice import Grid, neighbour_steps, site_spacing
 from mikado.model.window import Window
 
 _SAME_PLACE = 0.35  # of a spacing
-# A pattern is regressed on its change under the move: 0 is no move and 1 the move. A pattern that has
+# The fixed pattern is regressed on its change under the move: 0 is no move and 1 the move. A pattern that has
 # faded, or was only the fit's noise, gives one half. So the test is between these two slopes.
 _UNMOVED, _MOVED = 0.5, 1.0
+# Feedback on the traps may even out the sites' pattern, and overshoot: these factors on it are no move.
+_REBALANCED = -0.6, 1.0
 _SIGNIFICANT = 4.0  # standard errors of the calibration, for one pixel's pattern
 _SIGNIFICANT_RMS = 1.7  # the same for all the sites' brightnesses together
 _LEAST_CONTRAST = 0.4  # root sum of squares over the sites, relative: drifts of 5 % each cannot mimic it
@@ -45,6 +47,10 @@ class Move(NamedTuple):
     def flips(self) -> bool:
         return not self.step.any()
 
+    def target(self, places: Array, centre: Array) -> Array:
+        """Where the light that was at `places` is now."""
+        return np.asarray((places - centre) @ self.matrix.T + centre + self.step)
+
     def source(self, places: Array, centre: Array) -> Array:
         """Where the light at `places` was before."""
         return np.asarray((places - centre - self.step) @ self.matrix + centre)
@@ -64,7 +70,7 @@ def moves_of(calibration: Calibration, grid: Grid | None) -> list[Move]:
     return moves
 
 
-def _partners(sites: Array, moves: list[Move]) -> list[tuple[Move, Array]]:
+def partners_of(sites: Array, moves: list[Move]) -> list[tuple[Move, Array]]:
     """The moves that put most sites on others. Each site's source is its number, or -1 if it has none."""
     if len(sites) < 2:
         return []
@@ -93,7 +99,7 @@ class BrightnessPattern:
         stride = len(own) // _PROBED_SITES + 1
         if fit and np.ptp(own):
             error = noise.filled / np.maximum(fit.frames * fit.filling, 1)
-            for move, source in _partners(calibration.sites, moves):
+            for move, source in partners_of(calibration.sites, moves):
                 change = np.where(source >= 0, own[source] - own, np.nan)[::stride]
                 known = change[np.isfinite(change)]
                 least = max(_LEAST_RMS**2, 2 * _SIGNIFICANT_RMS**2 * np.median(error))
@@ -114,18 +120,23 @@ def weigh_sites(probes: SiteProbes, occupied: Array, brightness: Array, out: Arr
         expected += occupied[k * stride] * own[k]
     factor, furthest = expected / light, 3 * np.sqrt(variance)
     for move in range(len(changes)):
-        count, changed, seen, squares, product = 1e-9, 0.0, 0.0, 0.0, 0.0
+        # Sums over the atoms, of the site's own brightness (o), its change (c) and the residual (r).
+        count, o, c, r, oo, cc, ro, rc = 1e-9, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
         for k in range(len(own)):
             change = changes[move, k]
             if occupied[k * stride] and not np.isnan(change):
                 bound = furthest + abs(change)
                 residual = min(max(factor * brightness[k * stride] - own[k], -bound), bound)
-                count, changed, seen = count + 1, changed + change, seen + residual
-                squares, product = squares + change * change, product + change * residual
-        squares, product = squares - changed * changed / count, product - changed * seen / count
+                count, o, c, r = count + 1, o + own[k], c + change, r + residual
+                oo, cc = oo + own[k] * own[k], cc + change * change
+                ro, rc = ro + residual * own[k], rc + residual * change
+        oo, cc, ro, rc = oo - o * o / count, cc - c * c / count, ro - r * o / count, rc - r * c / count
+        # What each hypothesis takes off the squared residual.
+        growth = min(max(ro / (oo + 1e-9), _REBALANCED[0] - 1), _REBALANCED[1] - 1)
+        by_rebalancing, by_move = 2 * growth * ro - growth * growth * oo, 2 * rc - cc
         # The same few atoms in every frame would repeat the same errors of the calibration.
-        enough = squares > (_LEAST_CONTRAST / 2) ** 2
-        out[move] = enough * (_MOVED - _UNMOVED) * (product - (_MOVED + _UNMOVED) / 2 * squares) / variance
+        enough = cc > (_LEAST_CONTRAST / 2) ** 2
+        out[move] = enough * (by_move - by_rebalancing) / (2 * variance)
 
 
 class FixedPattern:
@@ -201,7 +212,7 @@ class Edges:
         self.moves: list[Move] = []
         places, edges = [], []
         steps = [move for move in moves if not move.flips]
-        for move, source in _partners(sites, steps):
+        for move, source in partners_of(sites, steps):
             vacated = np.flatnonzero(source < 0)
             beyond = np.delete(sites, source[source >= 0], 0) + move.step
             beyond = beyond[((beyond >= half) & (beyond <= np.subtract(self._shape, half + 1))).all(1)]

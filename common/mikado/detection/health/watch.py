@@ -1,4 +1,8 @@
-"""Watches fit after fit for changes in the apparatus, and names them."""
+"""Judges frame after frame: are the answers still good, and can the site numbers still be trusted?
+
+`poor_fit` is raised by harm (`misreads`, `dimming`), by a flip or a move (`displacement`), or by a misfit
+that has jumped and is not known to be harmless (`probation`). What has changed is named beside it.
+"""
 
 from typing import NamedTuple
 
@@ -7,42 +11,66 @@ import numpy as np
 from mikado.arrays import Array
 from mikado.contract import result
 from mikado.detection.frame_fit import FrameFit, FrameFitter
-from mikado.detection.health import displacement
-from mikado.detection.health.dimming import DimmingTest, weigh_dimming
+from mikado.detection.health import displacement, misreads
+from mikado.detection.health.dimming import DimmingTest, recurs, weigh_dimming
 from mikado.detection.health.displacement import BrightnessPattern, Edges, FixedPattern, SiteProbes, moves_of
+from mikado.detection.health.misreads import WHOLE, Misreads
+from mikado.detection.health.optics import Optics
+from mikado.detection.health.probation import Probation
 from mikado.detection.image.bands import Counts
 from mikado.detection.image.pixels import Planes
 from mikado.detection.solver.plausibility import QUIET, QuietProbe, least_noise
 from mikado.detection.tracking.cusum import ALARM, Evidence, add
-from mikado.kernels.compiled import in_place
+from mikado.detection.tracking.site_light import SiteLight, follow_sites
+from mikado.detection.tracking.tolerance import Tolerance, get_used_to, is_raised, most_misfit
+from mikado.detection.tracking.tracker import SCALE_BOUNDS, state_in
+from mikado.kernels.compiled import in_place, inline
 from mikado.kernels.pinned import Pinned
 
-_MISFIT, _DIMMING, _MOVES = range(3)  # places of the tests
+_MISFIT, _DIMMING, _MISREADS = range(3)  # places of the tests
+_MOVES = _MISREADS + 1 + len(result.PARTS)
 _POOR_FRAME = ALARM / 3  # good frames are over the limit once in fifty, or e⁴
+_AFTER_A_CURE = ALARM / 4  # enough to hold the flag if the harm goes on
 _LEAST_ROOM = 0.15  # between a good misfit and the limit
 _DOUBTED_EVERY = 8  # frames, while tracking is far out: a second solve of each would cost too much
+_SURVEYED_EVERY = 16  # frames, while the misfit is high or the answers are poor
+_SURVEYED_SOON = 4  # the same for the first surveys after a flag
+_CALM = 8  # frames that have to fit in a row, or the lower misfits of a fault would raise the tolerance
 _NOTABLE_BRIGHTNESS = 0.1  # relative
+_NOTABLE_UNEVENNESS = 0.06  # relative rms over the sites
 _NOTABLE_OFFSET = 0.05  # of the offset that would look like an atom at every site
 
-# The least noise, the filling if an edge is dark and else 0, and whether any test is raised.
-Findings = tuple[float, float, bool]
-NOTHING_FOUND = 1.0, 0.0, False
+_CAUSES = {
+    "focus": result.FOCUS_CHANGED,
+    "rotation": result.ROTATED,
+    "magnification": result.MAGNIFICATION_CHANGED,
+    "stray_light": result.STRAY_LIGHT,
+    "uneven_light": result.UNEVEN_LIGHT,
+    "brightness": result.BRIGHTNESS_CHANGED,
+}
+
+# The least noise; the filling if an edge is dark, and else 0; whether any test is raised;
+# and whether anything differs notably from the calibration.
+Findings = tuple[float, float, bool, bool]
+NOTHING_FOUND = 1.0, 0.0, False, False
 Verdict = tuple[tuple[str, ...], dict[str, float]]  # flags and changes
-
-
-class Usual(NamedTuple):
-    """Within these of the calibration, and the bounds on its scale, tracking raises no flag."""
-
-    shift: float
-    offset: float
 
 
 class Tests(NamedTuple):
     evidence: Evidence
-    misfit_limit: float
+    fitted: bool  # only a fit has measured errors to compare with
+    tolerant: bool  # whether a misfit that does no harm is put up with
+    frames: Array  # (1,) that have been weighed
+    fitting: Array  # (1,) how many of the last have fitted
+    error_rate: Array  # (1,)
+    tracked: Array  # the tracker's memory
+    notable_offset: float
+    tolerance: Tolerance
+    misreads: Misreads
+    site_light: SiteLight
     quiet: QuietProbe
     dimming: DimmingTest
-    dim_level: Array  # (1,) of the last frame that looked dim
+    dim_level: Array  # (2,) of the last frame that looked dim, and of this one or else 0
     sites: SiteProbes
     pixels: Array
     planes: Planes
@@ -52,41 +80,99 @@ class Tests(NamedTuple):
 
 @in_place
 def weigh(
-    pinned: Pinned[Tests], counts: Counts, occupied: Array, brightness: Array, per_atom: Array, misfit: float,
-    poor: bool, flicker: float, independent: bool,
+    pinned: Pinned[Tests], counts: Counts, occupied: Array, brightness: Array, per_atom: Array, atoms: int,
+    misfit: float, poor: bool, scale: float, flicker: float, independent: bool,
 ) -> Findings:  # fmt: skip
     """Run every test, and add up the evidence unless a dark edge calls for a look beyond the other.
 
     `per_atom` is each site's brightness over the number of its atoms.
     """
     tests = pinned.value
-    ratios, limit = tests.evidence.ratios, tests.misfit_limit
+    ratios, limit = tests.evidence.ratios, most_misfit(tests.tolerance, atoms)
+    tests.frames[0] += 1
+    tests.fitting[0] = 0 if poor else tests.fitting[0] + 1
     # A frame just under the limit says little. One at a misfit of 1 clears the alarm alone.
     ratios[_MISFIT] = _POOR_FRAME if poor else -ALARM * ((limit - misfit) / max(limit - 1, _LEAST_ROOM)) ** 2
-    ratios[_DIMMING] = 0
+    ratios[_DIMMING] = tests.dim_level[1] = 0
     if misfit <= limit:  # light that misses the sites makes them look dim
-        ratios[_DIMMING], level = weigh_dimming(tests.dimming, brightness, flicker)
-        if ratios[_DIMMING] > 0:
-            tests.dim_level[0] = level
+        _weigh_dimming(tests, brightness, scale, flicker, independent)
+    _weigh_misreads(tests, brightness, atoms, scale, independent)
+    filling = _weigh_moves(tests, occupied, per_atom)
+    noise = least_noise(tests.quiet, counts, misfit)
+    sound = independent and noise >= QUIET
+    if tests.fitted and tests.evidence.memory and sound and not poor:
+        _learn(tests, occupied, per_atom, atoms, misfit, scale)
+    raised = not filling and add(tests.evidence, sound)
+    return noise, filling, raised, _is_notable(tests)
+
+
+@inline
+def _weigh_dimming(tests: Tests, brightness: Array, scale: float, flicker: float, independent: bool) -> None:
+    followed = scale / flicker * tests.site_light.summary[0]
+    ratio, level = weigh_dimming(tests.dimming, brightness, flicker, followed)
+    tests.dim_level[0], tests.dim_level[1] = level or tests.dim_level[0], level
+    alone = tests.evidence.memory and not tests.evidence.held[_DIMMING]
+    if alone and recurs(tests.dimming, ratio, independent):
+        tests.evidence.raised_alone[_DIMMING] = True
+    tests.evidence.ratios[_DIMMING] = ratio
+
+
+@inline
+def _weigh_misreads(tests: Tests, brightness: Array, atoms: int, scale: float, independent: bool) -> None:
+    evidence = tests.evidence
+    misreads.count_readings(tests.misreads, brightness, scale, evidence.memory and independent)
+    misreads.weigh_misreads(tests.misreads, atoms, independent, evidence.ratios[_MISREADS:_MOVES])
+    tests.error_rate[0] = misreads.error_rate(tests.misreads, WHOLE)
+    # A frame that is dim by itself is flagged by itself, and says nothing about the frames around it.
+    dim = evidence.ratios[_DIMMING] > 0 and not evidence.held[_DIMMING]
+    for test in range(_MISREADS, _MOVES):
+        if not tests.fitted or (dim and evidence.ratios[test] > 0):
+            evidence.ratios[test] = 0
+
+
+@inline
+def _weigh_moves(tests: Tests, occupied: Array, per_atom: Array) -> float:
+    """Returns the filling if an edge is dark, and else 0."""
+    ratios = tests.evidence.ratios
     by_pixels = _MOVES + len(tests.sites.changes)
     if by_pixels > _MOVES:
         displacement.weigh_sites(tests.sites, occupied, per_atom, ratios[_MOVES:])
     displacement.weigh_pixels(tests.pixels, tests.planes, ratios[by_pixels:])
     by_edges = by_pixels + len(tests.pixels)
-    filling = displacement.weigh_edges(occupied, tests.edges, tests.dark, ratios[by_edges:])
-    noise = least_noise(tests.quiet, counts, misfit)
-    return noise, filling, not filling and add(tests.evidence, independent and noise >= QUIET)
+    return displacement.weigh_edges(occupied, tests.edges, tests.dark, ratios[by_edges:])
+
+
+@inline
+def _learn(tests: Tests, occupied: Array, per_atom: Array, atoms: int, misfit: float, scale: float) -> None:
+    """Follow the sites' brightnesses while their numbers hold, and the misfit while it does no harm."""
+    evidence, misnumbered, alarmed = tests.evidence, False, False
+    for test in range(len(evidence.held)):
+        misnumbered |= evidence.held[test] and test >= _MOVES
+        alarmed |= evidence.held[test] and test != _MISFIT
+    if not misnumbered and (evidence.ratios[_DIMMING] <= 0 or evidence.held[_DIMMING]):
+        follow_sites(tests.site_light, occupied, per_atom, scale)
+    if tests.tolerant and not alarmed and tests.fitting[0] >= _CALM and misreads.is_telling(tests.misreads):
+        get_used_to(tests.tolerance, misfit, atoms)
+
+
+@inline
+def _is_notable(tests: Tests) -> bool:
+    _, scale, offset, gain, _ = state_in(tests.tracked)
+    level, unevenness = tests.site_light.summary[0], tests.site_light.summary[1]
+    light = abs(scale * level - 1) > _NOTABLE_BRIGHTNESS or unevenness > _NOTABLE_UNEVENNESS
+    camera = gain != 1 or abs(offset) > tests.notable_offset
+    return light or camera or is_raised(tests.tolerance)
 
 
 class Watch:
     """With `memory`, a change that is established flags every frame until the evidence has turned."""
 
     def __init__(self, fitter: FrameFitter, memory: bool) -> None:
-        self._fitter, canvas = fitter, fitter.canvas
-        calibration, noise = canvas.calibration, fitter.noise
+        self._fitter, canvas, operators = fitter, fitter.canvas, fitter.solver.operators
+        calibration, noise, fit = canvas.calibration, fitter.noise, canvas.calibration.fit
         self._flickers = bool(calibration.signal.flicker)
         # A hand-written calibration knows no patterns, and may list only some of the traps.
-        moves = moves_of(calibration, fitter.grid) if calibration.fit else []
+        moves = moves_of(calibration, fitter.grid) if fit else []
         sites, pixels = BrightnessPattern(calibration, moves, noise), FixedPattern(canvas, moves)
         # Among crowded sites, atoms beyond the edge are plain in the misfit.
         self.edges = edges = Edges(canvas, [] if fitter.solver.has_large else moves, noise)
@@ -94,46 +180,70 @@ class Watch:
         self._evidence = evidence = Evidence.of(_MOVES + len(self._moves), bool(memory))
         by_edges = slice(len(evidence.ratios) - len(edges.moves), None)
         self._by_edges = evidence.held[by_edges], evidence.ratios[by_edges]
-        tests = Tests(
-            evidence, float(fitter.misfit_limit), QuietProbe.of(canvas),
-            DimmingTest.of(fitter.solver.operators.mean, noise, calibration.occupation), np.ones(1),
-            sites.probes, pixels.probes, canvas.planes, edges.sites, edges.dark,
-        )  # fmt: skip
-        self.tests, self._notable_offset = Pinned(tests), _NOTABLE_OFFSET * canvas.atom_offset
+        filling = fit.filling if fit else np.full(len(calibration.sites), 0.5)
+        site_light = SiteLight.of(operators, noise, fitter.labeller.threshold, filling)
+        self._tests = tests = Tests(
+            evidence=evidence,
+            fitted=fit is not None,
+            # The valley does not show a wrong number of atoms in a filled site.
+            tolerant=bool(fit and memory and not fitter.labeller.counter),
+            frames=np.zeros(1, np.int64),
+            fitting=np.zeros(1, np.int64),
+            error_rate=np.zeros(1),
+            tracked=fitter.tracker.memory,
+            notable_offset=_NOTABLE_OFFSET * canvas.atom_offset,
+            tolerance=fitter.tolerance,
+            misreads=Misreads.of(fitter, site_light.filling, memory),
+            site_light=site_light,
+            quiet=QuietProbe.of(canvas),
+            dimming=DimmingTest.of(operators.mean, noise, calibration.occupation, fitter.labeller.threshold),
+            dim_level=np.ones(2),
+            sites=sites.probes,
+            pixels=pixels.probes,
+            planes=canvas.planes,
+            edges=edges.sites,
+            dark=edges.dark,
+        )
+        self.tests, self._disputes = Pinned(tests), Pinned(tests.misreads)
+        self._error_rate = tests.error_rate.data  # read as Python's own float
+        self._optics = Optics(fitter, moves) if fit and memory else None
+        # The misfit is all that shows a crowded lattice to have moved by a whole spacing.
+        self._jumps_may_pass = tests.tolerant and not fitter.solver.has_large
+        self._probation = Probation(tests.misreads, fitter.tolerance)
         if edges.moves:  # load the kernels that only a dark edge would reach
             self._look_beyond(np.zeros(calibration.camera.shape, np.uint8), 0.5, (0.0, 0.0), 1.0, False)
         self.reset()
 
     def reset(self) -> None:
-        self._evidence.reset()
-        self.tests.value.dim_level[0] = 1.0
-        self._far = 0  # frames in a row with tracking far from the calibration
+        tests = self._tests
+        for part in tests.evidence, tests.misreads, tests.site_light, tests.dimming, self._probation:
+            part.reset()
+        if self._optics:
+            self._optics.reset()
+        tests.dim_level[0], tests.frames[0], tests.fitting[0] = 1.0, 0, 0
+        self._far = 0  # frames with tracking far from the calibration
+        self._surveyed = -_SURVEYED_EVERY  # the frame
+        self._move: dict[str, float] = {}  # that the last survey found
+        self._offset_seen = 0.0  # by that survey, or the lowest since
+        self._caused = False  # whether a test other than those of the misreads held an alarm
+        self._harmed = np.zeros(_MOVES - _MISREADS, bool)  # in the last frame that was judged
         self.alarmed = False
         """Whether the last frame showed a change, so that what tracking has learnt is in doubt."""
 
-    def usual(self) -> Usual:
-        tracker = self._fitter.tracker
-        shift = min(tracker.safe_shift, tracker.constants.travel or np.inf)
-        return Usual(float(shift), float(tracker.most_offset))
+    @property
+    def error_rate(self) -> float:
+        return self._error_rate[0]
 
-    def pass_over(self) -> Verdict:
-        """In place of `judge`, for a frame with no findings and no flags that leaves tracking as usual."""
-        self._far = 0
-        return (), self._followed()
-
-    def _weigh(self, fit: FrameFit) -> Findings:
-        occupied, brightness, _, _ = fit.estimate
-        flicker = fit.scale / self._fitter.tracker.state.scale if self._flickers else 1.0
-        counts, poor = self._fitter.canvas.counts, result.POOR_FIT in fit.flags
-        per_atom = self._fitter.labeller.per_atom(brightness, fit.scale)
-        return weigh(
-            self.tests, counts, occupied, brightness, per_atom, fit.misfit, poor, flicker, fit.independent
-        )
+    def compare(self, fit: FrameFit, occupied: Array) -> None:
+        """Note where a second opinion's labels contradict the fit's scores."""
+        if self._evidence.memory and fit.independent:
+            _count_disputed(self._disputes, fit.estimate.brightness, fit.scale, occupied)
 
     def judge(self, frame: Array, fit: FrameFit, findings: Findings | None = None) -> Verdict:
         """Of a frame whose fit is still on the canvas. Give the `findings` if it has been weighed."""
-        flags, changes = fit.flags, self._followed() | fit.changes
-        noise, filling, raised = findings or self._weigh(fit)
+        flags = fit.flags
+        noise, filling, raised, notable = findings or self._weigh(fit)
+        changes = (self._followed() if notable else {}) | fit.changes
         if noise < QUIET:
             flags += result.POOR_FIT, result.TOO_LITTLE_NOISE
             changes["noise"] = noise**0.5
@@ -141,10 +251,29 @@ class Watch:
             level = fit.scale * self._fitter.tracker.state.gain
             raised = self._look_beyond(frame, filling, fit.shift, level, fit.independent and noise >= QUIET)
         if raised:
-            flags += result.POOR_FIT, *self._name(fit, changes)
-        self._far = self._far + 1 if result.DRIFT_LIMIT in flags or result.AMBIGUOUS_SHIFT in flags else 0
-        self.alarmed = result.POOR_FIT in flags or self._far % _DOUBTED_EVERY == _DOUBTED_EVERY - 1
+            flags += result.POOR_FIT, *self._name_tests(fit, changes)
+        if raised or self.alarmed:
+            self._note_a_cure()
+            changes = self._name_harm() | changes
+        if self._optics and noise >= QUIET and (notable or self.alarmed or result.POOR_FIT in flags):
+            flags += self._examine(self._optics, fit, flags, changes)
+        poor = result.POOR_FIT in flags
+        if poor and raised and self._harmed.any():
+            flags += tuple(flag for name, flag in _CAUSES.items() if name in changes)
+        far = result.DRIFT_LIMIT in flags or result.AMBIGUOUS_SHIFT in flags
+        self._far += far
+        self.alarmed = poor or (far and self._far % _DOUBTED_EVERY == 0)
         return flags and tuple(dict.fromkeys(flags)), changes
+
+    def _weigh(self, fit: FrameFit) -> Findings:
+        occupied, brightness, _, _ = fit.estimate
+        flicker = fit.scale / self._fitter.tracker.scale if self._flickers else 1.0
+        counts, poor = self._fitter.canvas.counts, result.POOR_FIT in fit.flags
+        per_atom = self._fitter.labeller.per_atom(brightness, fit.scale)
+        return weigh(
+            self.tests, counts, occupied, brightness, per_atom, fit.atoms, fit.misfit, poor, fit.scale,
+            flicker, fit.independent,
+        )  # fmt: skip
 
     def _look_beyond(
         self, frame: Array, filling: float, shift: tuple[float, float], level: float, independent: bool
@@ -152,14 +281,32 @@ class Watch:
         self.edges.weigh_beyond(frame, filling, shift, level, *self._by_edges)
         return add(self._evidence, independent)
 
-    def _name(self, fit: FrameFit, changes: dict[str, float]) -> list[str]:
+    def _followed(self) -> dict[str, float]:
+        """What tracking has found to differ notably from the calibration."""
+        _, scale, offset, gain, stray = self._fitter.tracker.state
+        (level, unevenness), changes = self._tests.site_light.summary.tolist(), {}
+        if abs(scale * level - 1) > _NOTABLE_BRIGHTNESS:
+            # Beyond the bounds of its scale, tracking lags.
+            lagging = scale == SCALE_BOUNDS[0] and float(self._tests.dim_level[1])
+            changes["brightness"] = lagging or scale * level
+        if unevenness > _NOTABLE_UNEVENNESS:
+            changes["uneven_light"] = unevenness
+        if gain != 1:
+            changes["gain"] = gain
+        if abs(offset) > self._tests.notable_offset:
+            changes["offset"] = offset * gain * self._fitter.canvas.window.gain
+            if stray > offset / 2 > 0:
+                changes["stray_light"] = stray
+        return changes
+
+    def _name_tests(self, fit: FrameFit, changes: dict[str, float]) -> list[str]:
         """The flags of the tests that are raised. Their amounts go into `changes`."""
         raised, flags = self._evidence.raised, []
         if raised[_MISFIT]:
             changes["misfit"] = fit.misfit
         if raised[_DIMMING]:
             flags.append(result.BRIGHTNESS_CHANGED)
-            changes["brightness"] = float(self.tests.value.dim_level[0])
+            changes["brightness"] = float(self._tests.dim_level[0])
         if raised[_MOVES:].any():
             move = self._moves[np.where(raised, self._evidence.ratios, -np.inf)[_MOVES:].argmax()]
             flags.append(result.FLIPPED if move.flips else result.REGION_MOVED)
@@ -170,12 +317,64 @@ class Watch:
                 changes["move_columns"] += fit.shift[1]
         return flags
 
-    def _followed(self) -> dict[str, float]:
-        (scale, offset, gain), changes = self._fitter.tracker.levels, {}
-        if abs(scale - 1) > _NOTABLE_BRIGHTNESS:
-            changes["brightness"] = scale
-        if gain != 1:
-            changes["gain"] = gain
-        if abs(offset) > self._notable_offset:
-            changes["offset"] = offset * gain * self._fitter.canvas.window.gain
-        return changes
+    def _note_a_cure(self) -> None:
+        """When the alarm of a cause ends, so does most of the evidence for the harm that it did."""
+        held, sums = self._evidence.held, self._evidence.sums[_MISREADS:_MOVES]
+        caused = bool(held[:_MISREADS].any() or held[_MOVES:].any())
+        if self._caused and not caused:
+            np.minimum(sums, _AFTER_A_CURE, out=sums)
+        self._caused = caused
+
+    def _name_harm(self) -> dict[str, float]:
+        """The error rates of the whole array and of the parts that are hit, if any is."""
+        counted, harmed = self._tests.misreads, self._evidence.raised[_MISREADS:_MOVES]
+        for place in np.flatnonzero(self._harmed & ~harmed).tolist():
+            misreads.start_afresh(counted, place)  # or the rate would tell of the harm long after its cure
+        self._harmed = harmed.copy()
+        if not harmed.any():
+            return {}
+        rates = {"errors": self.error_rate}
+        for place in misreads.parts_hit(counted, harmed):
+            rates[f"errors_{result.PARTS[place - 1]}"] = float(misreads.error_rate(counted, place))
+        return rates
+
+    def _examine(
+        self, optics: Optics, fit: FrameFit, flags: tuple[str, ...], changes: dict[str, float]
+    ) -> tuple[str, ...]:
+        """Survey the residual now and then. Returns further flags, and puts the amounts into `changes`."""
+        if result.FLIPPED in flags or result.REGION_MOVED in flags:
+            return ()
+        tolerance, frame = self._fitter.tolerance, int(self._tests.frames[0])
+        poor, jumped = result.POOR_FIT in flags, fit.misfit > most_misfit(tolerance, fit.atoms)
+        began = jumped and self._probation.observe(frame, fit)
+        # Atoms that lie between the sites can pass for a step in the stray light.
+        offset = self._fitter.tracker.state.offset
+        stepped = offset - self._offset_seen > self._tests.notable_offset
+        self._offset_seen = offset if stepped else min(offset, self._offset_seen)
+        waited = frame - self._surveyed
+        if (began and not self.alarmed) or waited > 2 * _SURVEYED_EVERY:
+            optics.reset()
+        due = waited >= (_SURVEYED_SOON if poor and not optics.settled else _SURVEYED_EVERY)
+        if began or stepped or (self._move and not jumped) or (due and (poor or is_raised(tolerance))):
+            self._surveyed, self._move = frame, optics.find_move(fit, sure=not jumped)
+            optics.survey()
+        if self._move:
+            changes |= self._move
+            self._fitter.hot_pixels.reset()  # atoms that lie off the sites would pass for them
+            return result.POOR_FIT, result.REGION_MOVED
+        if jumped and self._jumps_may_pass and not self._evidence.raised[_DIMMING:].any():
+            self._probation.conclude(optics.explains_the_misfit)
+        if not (poor or is_raised(tolerance)):
+            return ()
+        for name, amount in optics.changes.items():
+            changes.setdefault(name, amount)
+        if optics.changes.keys() - {"stray_light"}:
+            changes.pop("uneven_light", None)  # spots that miss their sites only seem dim
+        if fit.misfit > tolerance.limit:
+            changes["misfit"] = fit.misfit
+        return tuple(_CAUSES[name] for name in optics.changes) if poor else ()
+
+
+@in_place
+def _count_disputed(pinned: Pinned[Misreads], brightness: Array, scale: float, occupied: Array) -> None:
+    misreads.count_disputed(pinned.value, brightness, scale, occupied)

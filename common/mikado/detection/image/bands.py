@@ -76,7 +76,7 @@ class Bands(NamedTuple):
         seen, totals = pixels.runs_of(planes.weight > 0), np.zeros((len(tops) - 1, _SLOPES + 5))
         firsts = [np.searchsorted(runs[:, 0], tops * planes.pitch) for runs in (planes.runs, seen)]
         return cls(
-            planes, reader, table, height, firsts[0], seen, firsts[1], sites, above, mean.astype(np.float32),
+            planes, reader, table, height, firsts[0], seen, firsts[1], sites, above, mean,
             diagonal.clip(least), unweighed, least, uneven, count, share, totals,
         )  # fmt: skip
 

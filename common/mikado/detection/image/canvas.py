@@ -79,7 +79,7 @@ class Canvas:
         weight *= near
         self.pixel_count = int(np.count_nonzero(weight))
         flat = pedestal.ravel(), weight.ravel(), light.ravel(), model.ravel(), work.ravel()
-        self.planes = pixels.Planes(runs, *flat, self.shape[1], typical, level, excess)
+        self.planes = pixels.Planes(runs, *flat, self.shape[1], typical, level, excess, np.zeros(1))
         sensor, minimum = calibration.camera, (-np.inf, 0.0)
         if sensor.minimum is not None:
             # Only dark pixels clip from below, so one mean serves for all.
@@ -106,9 +106,9 @@ class Canvas:
         # G belongs to zero shift. It holds at others unless weights or a narrow PSF tie it to the pixels.
         even = np.ptp(weight[weight > 0]) < 0.05 and window.usable.all()
         self.shift_changes_g = not (even and min(psf.hwhm for psf in variants) > 1)
-        layout = bands.Bands.of(
-            self.planes, reader, self.table, calibration.site_brightness, self.shift_changes_g
-        )
+        self.site_light = calibration.site_brightness.astype(np.float32)
+        """(n,) μ: the photoelectrons of an atom at each site. Tracking changes it in place."""
+        layout = bands.Bands.of(self.planes, reader, self.table, self.site_light, self.shift_changes_g)
         self.bands, self._band_count = Pinned(layout), len(layout.totals)
         self.stretches = layout.stretches(min(cores.available(), self.pixel_count // _PIXELS_A_THREAD))
         """The bands of each thread."""

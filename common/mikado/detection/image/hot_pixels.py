@@ -6,7 +6,7 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.detection.image.canvas import Canvas
-from mikado.detection.image.pixels import Planes, is_sharp, surroundings, weighted_variance
+from mikado.detection.image.pixels import Planes, dark_variance, is_sharp, surroundings, weighted_variance
 from mikado.kernels.compiled import in_place, kernel
 from mikado.kernels.lanes import (
     WIDTH,
@@ -109,7 +109,8 @@ def _sharp(planes: Planes, places: Array, sharpness: float) -> Array:
 def accumulate(pinned: Pinned[Sums]) -> float:
     """Add the fit on the canvas to the sums, and return the highest."""
     planes, sums, watched, turn, turns, least = pinned.value
-    runs, _, weight, light, model, _, _, typical, level, excess = planes
+    runs, _, weight, light, model, _, _, _, level, excess, _ = planes
+    typical = dark_variance(planes)
     turn[0] = (turn[0] + 1) % turns
     fullest = splat(0)
     for run in range(len(runs)):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mikado.arrays import Array
-from mikado.kernels.compiled import in_place, inline, kernel
+from mikado.kernels.compiled import either, in_place, inline, kernel
 from mikado.kernels.lanes import (
     WIDTH,
     Lanes,
@@ -43,6 +43,7 @@ class Planes(NamedTuple):
     typical: float  # photoelectrons²
     level: float  # photoelectrons²: the shot noise under an atom
     excess: float
+    stray: Array  # (1,) photoelectrons a pixel of stray light that was taken off, but whose noise remains
 
 
 class Reader(NamedTuple):
@@ -102,6 +103,12 @@ def clear(runs: Array, image: Array) -> None:
             store(image, at, 0)
 
 
+@either
+def dark_variance(planes: Planes) -> float:
+    """Of a typical pixel with no atom's light."""
+    return planes.typical + planes.excess * planes.stray[0]  # type: ignore[no-any-return]
+
+
 @inline
 def weighted_variance(w: Lanes, model: Lanes, typical: float, level: float, excess: float) -> Lanes:
     """W times `camera.variance`, in vectors, with the floor recovered from W."""
@@ -111,7 +118,8 @@ def weighted_variance(w: Lanes, model: Lanes, typical: float, level: float, exce
 @in_place
 def reweight(planes: Planes, softening: float) -> None:
     """work = (y - M x) / (variance + softening): the residual under the paper's weights."""
-    runs, _, weight, light, model, work, _, typical, level, excess = planes
+    runs, _, weight, light, model, work, _, _, level, excess, _ = planes
+    typical = dark_variance(planes)
     for run in range(len(runs)):
         for at in range(runs[run, 0], runs[run, 1], WIDTH):
             w, m = load(weight, at), load(model, at)
@@ -122,7 +130,8 @@ def reweight(planes: Planes, softening: float) -> None:
 @in_place
 def paper_weights(planes: Planes, softening: float) -> None:
     """work = 1 / (variance + softening), and 0 at masked pixels."""
-    runs, _, weight, _, model, work, _, typical, level, excess = planes
+    runs, _, weight, _, model, work, _, _, level, excess, _ = planes
+    typical = dark_variance(planes)
     for run in range(len(runs)):
         for at in range(runs[run, 0], runs[run, 1], WIDTH):
             w = load(weight, at)
@@ -132,7 +141,7 @@ def paper_weights(planes: Planes, softening: float) -> None:
 @in_place
 def subtract_model(planes: Planes) -> None:
     """work = W (y - M x)."""
-    runs, _, weight, light, model, work, _, _, _, _ = planes
+    runs, _, weight, light, model, work, _, _, _, _, _ = planes
     for run in range(len(runs)):
         for at in range(runs[run, 0], runs[run, 1], WIDTH):
             store(work, at, load(light, at) - load(weight, at) * load(model, at))
@@ -144,7 +153,8 @@ def measure(planes: Planes, runs: Array, ahead: int) -> tuple[float, float, floa
 
     Memory is idle meanwhile, so it fetches the pixels that lie `ahead` of these.
     """
-    _, pedestal, weight, light, model, _, _, typical, level, excess = planes
+    _, pedestal, weight, light, model, _, _, _, level, excess, _ = planes
+    typical = dark_variance(planes)
     squares, sums, weights, outlying = splat(0), splat(0), splat(0), splat(0)
     for run in range(len(runs)):
         for at in range(runs[run, 0], runs[run, 1], WIDTH):
@@ -168,7 +178,7 @@ def measure(planes: Planes, runs: Array, ahead: int) -> tuple[float, float, floa
 @in_place
 def slopes(planes: Planes, runs: Array) -> tuple[float, float, float, float, float]:
     """Normal equations of the shift: the residual against g, then gᵀWg. g is twice the model's gradient."""
-    _, _, weight, light, model, _, pitch, _, _, _ = planes
+    _, _, weight, light, model, _, pitch, _, _, _, _ = planes
     pull_down, pull_right = splat(0), splat(0)
     down_down, down_right, right_right = splat(0), splat(0), splat(0)
     for run in range(len(runs)):
@@ -188,7 +198,7 @@ def slopes(planes: Planes, runs: Array) -> tuple[float, float, float, float, flo
 def spike_height(planes: Planes, places: Array) -> Array:
     """The residual W (y - M x) that noise does not reach at these flat indices."""
     w, light = planes.weight[places], planes.model[places].clip(0)
-    variance = w * (planes.typical + planes.level + w * (planes.excess * light - planes.level))
+    variance = w * (dark_variance(planes) + planes.level + w * (planes.excess * light - planes.level))
     return np.asarray(_SPIKE_SIGMAS * np.sqrt(variance) + w * _SPIKE_PHOTONS * planes.excess)
 
 
@@ -198,7 +208,8 @@ def remove_spikes(planes: Planes, runs: Array, sharpness: float) -> tuple[Array,
 
     Returns their indices, and their light before that.
     """
-    _, _, weight, light, model, _, _, typical, level, excess = planes
+    _, _, weight, light, model, _, _, _, level, excess, _ = planes
+    typical = dark_variance(planes)
     found, readings = [0 for _ in range(0)], [light[0] for _ in range(0)]
     for run in range(len(runs)):
         for at in range(runs[run, 0], runs[run, 1]):
@@ -233,5 +244,5 @@ def surroundings(planes: Planes, at: int) -> float:
 def is_sharp(planes: Planes, at: int, sharpness: float) -> bool:
     """An atom's pixel is at most `sharpness` times its surroundings, however bright the atom."""
     w, median = planes.weight[at], surroundings(planes, at)
-    floor = (planes.typical + planes.level) / w - planes.level
+    floor = (dark_variance(planes) + planes.level) / w - planes.level
     return bool(planes.light[at] > w * sharpness * (median + np.sqrt(floor + planes.excess * median)))

@@ -96,16 +96,12 @@ def method(fitter: FrameFitter) -> Callable[[FrameFit], Estimate] | None:
         learnt = PixelFilter(**{**stored, "threshold": stored["threshold"].item()}) if stored else None
     if learnt is None:
         return None
-    features, relative = (
-        Features(fitter, learnt.knots),
-        calibration.site_brightness / calibration.signal.brightness,
-    )
-
+    features, mean = Features(fitter, learnt.knots), fitter.solver.operators.mean
     decider = Decider(calibration, learnt, fitter.solver.operators, None)
-    likelihood, everyone = Likelihood(fitter) if learnt.likelihood_weight else None, np.arange(len(relative))
+    likelihood, everyone = Likelihood(fitter) if learnt.likelihood_weight else None, np.arange(len(mean))
 
     def estimate(fit: FrameFit) -> Estimate:
-        scores = score(features(fit.used), learnt.weights, relative * fit.scale)
+        scores = score(features(fit.used), learnt.weights, mean * (fit.scale / calibration.signal.brightness))
         if likelihood:
             scores += learnt.likelihood_weight * likelihood.log_ratios(
                 fit, everyone, fit.estimate.probability

@@ -43,7 +43,9 @@ class FastSolver:
         final = self.has_large or bool(threshold and not operators.lone.all())
         self.steps = steps or _steps(final, operators.overlap)
         fit = canvas.calibration.fit
-        self.threshold = threshold or (fit and fit.final_threshold) or FINAL_THRESHOLD
+        self.own_threshold = (fit and fit.final_threshold) or FINAL_THRESHOLD
+        """The final one, unless the user gives another."""
+        self.threshold = threshold or self.own_threshold
         self._schedule = schedule(self.steps, self.threshold)
         self._sweeps = int(np.clip(0.42 * operators.softest**-0.7, 4, 16)) if self.has_large else 2
         self._omega = sweeps.OVER_RELAXATION if self.has_large else 1.0
@@ -71,9 +73,14 @@ class FastSolver:
         )
         self.canvas.project(shift, planes.light, self.data)
         sweeps.first_step(
-            operators.factors, operators.half_lit, operators.mean, scale, self.data, self.constrained
+            operators.factors,
+            operators.half_lit,
+            operators.calibrated_mean,
+            scale,
+            self.data,
+            self.constrained,
         )
-        sweeps.begin(layout, slots, self.data, self.constrained, planes.excess)
+        sweeps.begin(layout, slots, operators.mean, self.data, self.constrained, planes.excess)
         for step, (low, high) in enumerate(self._schedule):
             if self.has_large and step == self.steps // 4:
                 self._reweight(shift, scale)

@@ -26,7 +26,8 @@ class Operators:
 
     couplings: couplings.Couplings
     factors: crout.Factors  # of the first step's matrix
-    mean: Array  # μ, photoelectrons
+    mean: Array  # μ in photoelectrons, as it is followed
+    calibrated_mean: Array
     diagonal: Array  # of G
     floor: Array  # pixel variance with no atoms, averaged as the site's projection sees it
     half_lit: Array  # G μ / 2
@@ -62,7 +63,7 @@ class Operators:
             **{name: values.pop(f"G.{name}") for name in couplings.Couplings._fields}
         )
         factors = crout.Factors(**{name: values.pop(f"LU.{name}") for name in crout.Factors._fields})
-        return cls(layout, factors, **values)
+        return cls(layout, factors, canvas.site_light, **values)
 
 
 def _build(canvas: Canvas, grid: Grid | None) -> dict[str, Array]:
@@ -90,7 +91,7 @@ def _build(canvas: Canvas, grid: Grid | None) -> dict[str, Array]:
     freedom = _freedom(relative, stiffness, np.arange(len(mean)))
     mixed = lone.any() and not lone.all()
 
-    per_site = {"mean": mean, "diagonal": diagonal, "floor": floor, "half_lit": half_lit}
+    per_site = {"calibrated_mean": mean, "diagonal": diagonal, "floor": floor, "half_lit": half_lit}
     values = {
         **{f"G.{name}": value for name, value in couplings.lay_out(matrix, grid)._asdict().items()},
         **{f"LU.{name}": value for name, value in factors._asdict().items()},

@@ -51,10 +51,13 @@ def first_step(
 
 
 @in_place
-def begin(couplings: Couplings, slots: Slots, data: Array, estimate: Array, excess: float) -> None:
-    """Move b and the first estimate from site order into the slots."""
+def begin(
+    couplings: Couplings, slots: Slots, mean: Array, data: Array, estimate: Array, excess: float
+) -> None:
+    """Move μ, b and the first estimate from site order into the slots."""
     for site in range(len(data)):
         slot = couplings.slots[site]
+        slots.mean[slot] = mean[site]
         slots.data[slot] = data[site]
         slots.target[slot] = estimate[site]
     for block in range(len(couplings.homes)):

@@ -19,14 +19,17 @@ class Evidence(NamedTuple):
     sums: Array
     held: Array
     raised: Array  # held, or shown by this frame alone
+    raised_alone: Array  # set by a test that knows this frame alone to be enough
     memory: bool
 
     @classmethod
     def of(cls, tests: int, memory: bool) -> "Evidence":
-        return cls(np.zeros(tests), np.zeros(tests), np.zeros(tests, bool), np.zeros(tests, bool), memory)
+        ratios, sums = np.zeros((2, tests))
+        held, raised, raised_alone = np.zeros((3, tests), bool)
+        return cls(ratios, sums, held, raised, raised_alone, memory)
 
     def reset(self) -> None:
-        self.sums[:] = self.held[:] = self.raised[:] = 0
+        self.sums[:] = self.held[:] = self.raised[:] = self.raised_alone[:] = 0
 
 
 def no_frames_seen() -> Array:
@@ -49,12 +52,13 @@ def add(evidence: Evidence, independent: bool) -> bool:
 
     A frame that is not `independent` of earlier ones can clear an alarm, but adds nothing to one.
     """
-    ratios, sums, held, raised, memory = evidence
+    ratios, sums, held, raised, raised_alone, memory = evidence
     most = _MOST_OF_ONE_FRAME if memory and independent else 0.0
     some = False
     for test in range(len(ratios)):
         sums[test] = min(max(sums[test] + min(ratios[test], most), 0.0), ALARM)
         held[test] = sums[test] >= ALARM or (held[test] and sums[test] > 0)
-        raised[test] = held[test] or ratios[test] >= ALARM
+        raised[test] = held[test] or ratios[test] >= ALARM or raised_alone[test]
+        raised_alone[test] = False
         some |= raised[test]
     return some

@@ -42,9 +42,11 @@ class Exposure:
     @property
     def background(self) -> Array:
         """The light on the canvas with no atoms, at this exposure's level."""
+        stray = np.float32(self._canvas.planes.stray[0])
+        background = self._background + stray if stray else self._background
         if self.scatter is None:
-            return self._background
-        return np.asarray(self._background + np.float32(self.scatter_level - 1) * self.scatter)
+            return background
+        return np.asarray(background + np.float32(self.scatter_level - 1) * self.scatter)
 
     def removed_offsets(self) -> Array:
         """The photoelectrons that were taken off each pixel of the canvas, as common to its row or column."""

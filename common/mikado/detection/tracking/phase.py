@@ -77,7 +77,7 @@ def _separable(taps: Array) -> tuple[Array, Array]:
 @in_place
 def _filter(planes: Planes, down: Array, across: Array) -> None:
     """model = light correlated with the sum of the outer products of `down` and `across`."""
-    runs, _, _, light, model, work, pitch, _, _, _ = planes
+    runs, _, _, light, model, work, pitch, _, _, _, _ = planes
     radius = down.shape[1] // 2
     for term in range(len(down)):
         for run in range(len(runs)):

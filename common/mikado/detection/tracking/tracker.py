@@ -1,4 +1,4 @@
-"""What changes from frame to frame: the sites' shift, the atoms' brightness, the offset and the gain."""
+"""What changes from frame to frame: the sites' shift, the atoms' brightness, offset, gain and stray light."""
 
 import math
 from typing import Any, NamedTuple
@@ -18,13 +18,16 @@ SCALE_BOUNDS = 0.7, 1.4
 MOST_GAIN = 2.0  # times the calibrated one: no atom counts for more in a frame's light level
 _STEP = 0.25  # the relative step in brightness that is looked for
 _OFFSET_BOUND = 0.5  # of the offset that would look like an atom at every site
+_LEAST_STRAY = 0.02  # of the same: a smaller offset is not examined for the noise of light
+_ATOMS_FOR_AN_ERROR = 10  # in a frame whose light level is followed
 _TYPED_DRIFT = 0.02  # pixels a frame
 _AMBIGUOUS = 0.42  # of the step to a neighbour
 _STEADY_LIGHT = 0.03  # relative rms of the light level, where the calibration saw no flicker
 _SURPRISE = 20.0  # squared standard deviations, past which the array has jumped
 _FASTEST_FOLLOWING = 0.1  # of the way to a frame's own brightness or offset
 # Places in a tracker's memory: its `State`, then the CUSUM of a step in brightness and the mean level since.
-_DOWN, _RIGHT, _VARIANCE, _SCALE, _OFFSET, _GAIN, _STEP_EVIDENCE, _STEP_WEIGHT, _STEP_LEVEL = range(9)
+_DOWN, _RIGHT, _VARIANCE, _SCALE, _OFFSET, _GAIN, _STRAY = range(7)
+_STEP_EVIDENCE, _STEP_WEIGHT, _STEP_LEVEL = range(7, 10)
 
 
 class Belief(NamedTuple):
@@ -40,6 +43,7 @@ class State(NamedTuple):
     scale: float  # the atoms' brightness over the calibrated one
     offset: float  # photoelectrons a pixel
     gain: float  # over the calibrated one
+    stray: float  # the part of the offset that is light, and so brings shot noise
 
 
 class Constants(NamedTuple):
@@ -51,9 +55,12 @@ class Constants(NamedTuple):
     slope_gain: float
     pixel_variance: float  # under an atom
     least_atoms: int  # fewer say nothing about the shift or the brightness
+    least_for_level: int  # atoms. Among fewer, the false ones could pass for a change of the light
     offset_following: float  # the share of a frame's mean residual that goes into the offset
     atom_variance: float  # of one atom's level
     light_variance: float  # of a frame's level
+    least_stray: float  # photoelectrons a pixel
+    dark_photons: float  # whose shot noise would be that of a dark pixel
 
 
 def drift_of(calibration: Calibration, grid: Grid | None) -> float:
@@ -76,6 +83,10 @@ class Tracker:
     def __init__(self, canvas: Canvas, grid: Grid | None, atom_variance: float) -> None:
         calibration, planes = canvas.calibration, canvas.planes
         expected = calibration.fit.filling.sum() if calibration.fit else len(calibration.sites) / 2
+        least_atoms = least_for_level = int(np.clip(0.2 * expected, 1, 12))
+        if calibration.fit and calibration.fixed_prior:  # its population runs down to none in a scan
+            share = min(_ATOMS_FOR_AN_ERROR * calibration.fit.error_rate, 0.5)
+            least_for_level = max(least_atoms, math.ceil(share * len(calibration.sites)))
         self.constants = Constants(
             travel=max(canvas.travel - 0.5, 0.0),
             drift=float(drift_of(calibration, grid)),
@@ -84,10 +95,13 @@ class Tracker:
             tolerance=max(0.05 * calibration.psf.hwhm, 1 / canvas.phases),
             slope_gain=_slope_gain(canvas),
             pixel_variance=planes.typical + 2 * planes.level,
-            least_atoms=int(np.clip(0.2 * expected, 1, 12)),
+            least_atoms=least_atoms,
+            least_for_level=least_for_level,
             offset_following=min(_FASTEST_FOLLOWING, canvas.pixel_count / 20_000),
             atom_variance=atom_variance,
             light_variance=max(calibration.signal.flicker, _STEADY_LIGHT) ** 2,
+            least_stray=_LEAST_STRAY * canvas.atom_offset,
+            dark_photons=planes.typical / planes.excess,
         )
         steps = neighbour_steps(calibration.sites, grid)
         self._neighbours = np.unique(
@@ -95,7 +109,7 @@ class Tracker:
         ).tolist()
         self.safe_shift = _AMBIGUOUS * float(np.hypot(*steps.T).min(initial=np.inf))
         self.most_offset = _OFFSET_BOUND * canvas.atom_offset
-        self.calibrated = State(Belief(0.0, 0.0, self.constants.unsure), 1.0, 0.0, 1.0)
+        self.calibrated = State(Belief(0.0, 0.0, self.constants.unsure), 1.0, 0.0, 1.0, 0.0)
         self.memory = np.zeros(_STEP_LEVEL + 1)
         self._memory: Any = self.memory.data  # the same, read as Python's own floats
         self.reset()
@@ -112,17 +126,11 @@ class Tracker:
     def state(self, state: State) -> None:
         memory = self._memory
         memory[_DOWN], memory[_RIGHT], memory[_VARIANCE] = state.belief
-        _, memory[_SCALE], memory[_OFFSET], memory[_GAIN] = state
+        _, memory[_SCALE], memory[_OFFSET], memory[_GAIN], memory[_STRAY] = state
 
     @property
     def scale(self) -> float:
         return self._memory[_SCALE]  # type: ignore[no-any-return]
-
-    @property
-    def levels(self) -> tuple[float, float, float]:
-        """The state's scale, offset and gain."""
-        memory = self._memory
-        return memory[_SCALE], memory[_OFFSET], memory[_GAIN]
 
     def predict(self, guess: tuple[float, float] | None = None) -> Belief:
         """The belief before looking at the atoms: the last one, or a loose one around a guess."""
@@ -130,8 +138,8 @@ class Tracker:
             return _within_travel(self.constants, *guess, self.constants.unsure)
         return predict(self.constants, self._memory)
 
-    def follow(self, belief: Belief, atoms: int, level: float, residual: float) -> None:
-        follow(self.constants, self._memory, belief, atoms, level, residual)
+    def follow(self, belief: Belief, atoms: int, level: float, residual: float, misfit: float) -> None:
+        follow(self.constants, self._memory, belief, atoms, level, residual, misfit)
 
     def is_ambiguous(self, belief: Belief) -> bool:
         down, right, _ = belief
@@ -147,7 +155,7 @@ class Tracker:
 @either
 def state_in(memory: Array) -> State:
     belief = Belief(memory[_DOWN], memory[_RIGHT], memory[_VARIANCE])
-    return State(belief, memory[_SCALE], memory[_OFFSET], memory[_GAIN])
+    return State(belief, memory[_SCALE], memory[_OFFSET], memory[_GAIN], memory[_STRAY])
 
 
 @either
@@ -186,13 +194,29 @@ def level_variance(constants: Constants, atoms: int) -> float:
 
 
 @either
+def stray_light(constants: Constants, offset: float, assumed: float, misfit: float) -> float:
+    """As much of the offset as the noise shows to be light. The `misfit` is with the `assumed` amount."""
+    if offset < constants.least_stray:
+        return 0.0
+    return min(max(assumed + (misfit - 1) * (constants.dark_photons + assumed), 1e-9), offset)
+
+
+@either
 def follow(
-    constants: Constants, memory: Array, belief: Belief, atoms: int, level: float, residual: float
+    constants: Constants,
+    memory: Array,
+    belief: Belief,
+    atoms: int,
+    level: float,
+    residual: float,
+    misfit: float,
 ) -> None:
     """Learn from a frame that fitted well. `residual` is its mean, in photoelectrons a pixel."""
     memory[_DOWN], memory[_RIGHT], memory[_VARIANCE] = belief
     memory[_OFFSET] += constants.offset_following * residual
-    if atoms >= constants.least_atoms:
+    stray = stray_light(constants, memory[_OFFSET], memory[_STRAY], misfit)
+    memory[_STRAY] += (stray - memory[_STRAY]) * (_FASTEST_FOLLOWING if stray else 1.0)
+    if atoms >= constants.least_for_level:
         scale = _after_step(memory, level, level_variance(constants, atoms))
         if not scale:
             scale = memory[_SCALE] + min(_FASTEST_FOLLOWING, atoms / 1000) * (level - memory[_SCALE])

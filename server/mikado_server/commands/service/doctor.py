@@ -16,6 +16,7 @@ OK, NOTE, PROBLEM = "ok", "note", "PROBLEM"
 Finding = tuple[str, str]
 
 _PATIENCE = 5.0  # seconds
+_OFTEN_POOR = 0.25  # of the last results
 
 
 def doctor(
@@ -132,15 +133,7 @@ def _judge(before: dict[str, Any], now: dict[str, Any]) -> Iterator[Finding]:
             "frames are being refused" if current else f"one was refused {now['last_refusal_age']:.0f} s ago"
         )
         yield PROBLEM if current else NOTE, f"{when}: {now['last_refusal']}"
-    if poor := now["poor_fit_share"] >= 0.25:
-        yield PROBLEM, (
-            f"the calibration no longer fits {now['poor_fit_share']:.0%} of the last frames. Check for a "
-            "flipped image, or a new gain or exposure, then run `mikado calibrations refit`."
-        )  # fmt: skip
-    elif counts["ok"]:
-        yield OK, "the calibration fits the last frames."
-    for name, changes in now.get("changes", {}).items():
-        yield PROBLEM if poor else NOTE, f"compared with calibration {name!r}, {describe_changes(changes)}."
+    yield from _judge_the_answers(now)
     for flag, text in (
         (
             "repeated_frame",
@@ -168,3 +161,19 @@ def _judge(before: dict[str, Any], now: dict[str, Any]) -> Iterator[Finding]:
         yield NOTE, "the calibrations or the method were changed live, and may differ from the files."
     for alarm in now["alarms"]:
         yield PROBLEM, alarm
+
+
+def _judge_the_answers(now: dict[str, Any]) -> Iterator[Finding]:
+    changed = now.get("changes", {})
+    # One image of a long shot can be harmed, and yet be a small share of the frames.
+    harmed = {name for name, changes in changed.items() if "errors" in changes}
+    if poor := now["poor_fit_share"] >= _OFTEN_POOR or (harmed and now["poor_fit_share"]):
+        share = f"the calibration no longer fits {now['poor_fit_share']:.0%} of the last frames."
+        yield PROBLEM, f"{share} Undo what has changed, or run `mikado calibrations refit`."
+    elif now["counts"]["ok"]:
+        yield OK, "the calibration fits the last frames."
+    for name, rate in now.get("error_rates", {}).items():
+        if name not in harmed and not poor:
+            yield OK, f"calibration {name!r} misreads about {rate:.2%} of the sites."
+    for name, changes in changed.items():
+        yield PROBLEM if poor else NOTE, f"compared with calibration {name!r}, {describe_changes(changes)}."

@@ -58,6 +58,8 @@ class _Collector(Collector):
             ("poor_fit_ratio", "Share of the recent results flagged poor_fit.", status["poor_fit_share"]),
         ):
             yield GaugeMetricFamily(f"mikado_{name}", text, value)
+        text = "Estimated share of misread sites, in the worst image."
+        yield _family(GaugeMetricFamily, "misread_ratio", text, "calibration", status["error_rates"])
         links = {camera["name"]: float(camera["connected"]) for camera in status["cameras"]}
         yield _family(GaugeMetricFamily, "camera_connected", "1 while the link is up.", "camera", links)
         alarms = {source: float(bool(text)) for source, text in shared.alarms.items()}

@@ -3,7 +3,7 @@
 import bisect
 import statistics
 from collections import deque
-from typing import Any
+from typing import Any, NamedTuple
 
 from mikado.contract.result import POOR_FIT, describe_changes
 from mikado.contract.wire.results import FAILED, OK, REFUSED, SKIPPED, UNTRUSTED
@@ -17,6 +17,15 @@ _USUAL = 0.25  # share of the recent results that must show a change
 _RATE_WINDOW = 10  # heartbeats
 
 
+class Health(NamedTuple):
+    """What one result says about the apparatus."""
+
+    calibration: str
+    image: int | None
+    changes: dict[str, float]
+    error_rate: float
+
+
 class Tally:
     """Written by the frame loop. Other threads may read it."""
 
@@ -28,7 +37,7 @@ class Tally:
         self._faults = faults
         self._latencies: deque[float] = deque(maxlen=_RECENT)
         self._poor_fits: deque[bool] = deque(maxlen=_RECENT_FITS)
-        self._changes: deque[tuple[str, dict[str, float]]] = deque(maxlen=_RECENT_FITS)
+        self._health: deque[Health] = deque(maxlen=_RECENT_FITS)
         self._marks: deque[tuple[float, int]] = deque(maxlen=_RATE_WINDOW)
         self._last_frame: float | None = None
         self._last_status: str | None = None
@@ -44,7 +53,8 @@ class Tally:
             self.latency_buckets[bisect.bisect_left(LATENCY_BOUNDS_MS, total)] += 1
             self.latency_sum_ms += total
             self._poor_fits.append(POOR_FIT in fields["flags"])
-            self._changes.append((fields["calibration_name"], fields.get("changes", {})))
+            changes, error_rate = fields.get("changes", {}), fields.get("error_rate", 0.0)
+            self._health.append(Health(fields["calibration_name"], fields.get("image"), changes, error_rate))
             if fields["late"]:
                 counts["late"] += 1
                 report("late", "a result was late. Lower the frame rate, or choose a faster method.")
@@ -74,13 +84,13 @@ class Tally:
 
     def forget_fits(self) -> None:
         self._poor_fits.clear()
-        self._changes.clear()
+        self._health.clear()
 
     def summary(self, now: float) -> dict[str, Any]:
         """Its part of the status."""
         times, fits, marks = sorted(self._latencies.copy()), self._poor_fits.copy(), self._marks.copy()
         then, received = marks[0] if marks else (now, 0)
-        refusal, latency = self._refusal, None
+        refusal, latency, health = self._refusal, None, list(self._health.copy())
         if times:
             latency = {
                 "median": times[len(times) // 2],
@@ -93,7 +103,8 @@ class Tally:
             "rate": (self.counts["received"] - received) / max(now - then, 0.5),
             "latency_ms": latency,
             "poor_fit_share": sum(fits) / len(fits) if fits else 0.0,
-            "changes": _usual_changes(list(self._changes.copy())),
+            "changes": _usual_changes(health),
+            "error_rates": _error_rates(health),
             "last_status": self._last_status,
             "last_frame_age": None if self._last_frame is None else now - self._last_frame,
             "last_refusal": refusal and refusal[0],
@@ -101,13 +112,31 @@ class Tally:
         }
 
 
-def _usual_changes(recent: list[tuple[str, dict[str, float]]]) -> dict[str, dict[str, float]]:
-    """For each calibration, the median amount of each change that its recent results often show."""
-    usual: dict[str, dict[str, float]] = {}
-    for name in dict(recent):
-        own = [changes for other, changes in recent if other == name]
-        for quantity in dict.fromkeys(quantity for changes in own for quantity in changes):
-            amounts = [changes[quantity] for changes in own if quantity in changes]
-            if len(amounts) >= _USUAL * len(own):
-                usual.setdefault(name, {})[quantity] = statistics.median(amounts)
-    return usual
+def _by_image(recent: list[Health]) -> dict[tuple[str, int | None], list[Health]]:
+    """One image of a shot may be harmed alone, and must not be lost among the others."""
+    grouped: dict[tuple[str, int | None], list[Health]] = {}
+    for health in recent:
+        grouped.setdefault((health.calibration, health.image), []).append(health)
+    return grouped
+
+
+def _usual_changes(recent: list[Health]) -> dict[str, dict[str, float]]:
+    """For each calibration, the median amount of each change that the results of some image often show."""
+    amounts: dict[str, dict[str, list[float]]] = {}
+    for (name, _), own in _by_image(recent).items():
+        for quantity in dict.fromkeys(quantity for health in own for quantity in health.changes):
+            seen = [health.changes[quantity] for health in own if quantity in health.changes]
+            if len(seen) >= _USUAL * len(own):
+                amounts.setdefault(name, {}).setdefault(quantity, []).extend(seen)
+    return {
+        name: {quantity: statistics.median(seen) for quantity, seen in by_quantity.items()}
+        for name, by_quantity in amounts.items()
+    }
+
+
+def _error_rates(recent: list[Health]) -> dict[str, float]:
+    """For each calibration, the mean rate of its worst image."""
+    worst: dict[str, float] = {}
+    for (name, _), own in _by_image(recent).items():
+        worst[name] = max(worst.get(name, 0.0), statistics.fmean(health.error_rate for health in own))
+    return worst
