@@ -30,7 +30,7 @@ def test_an_unresolved_lattice_is_found_without_a_hint(seed):
 
 @pytest.mark.slow
 def test_a_large_lattice_gets_the_final_threshold_that_makes_fewer_errors():
-    lab = Lab(grid(20, 20, 2.5, degrees=8), hwhm=2, brightness=300, filling=0.6)
+    lab = Lab(grid(20, 20, 2.3, degrees=8), hwhm=2, brightness=700, filling=0.6)
     calibration = calibrate(lab.shots(60)[0])
     assert calibration.fit.final_threshold == 0.45
     as_in_the_paper = calibration.replace(fit=calibration.fit.replace(final_threshold=None))

@@ -54,6 +54,11 @@ def test_a_list_of_random_places_gives_no_lattice():
     assert on_their_lattice(np.random.default_rng(0).uniform(0, 30, (100, 2)), hwhm=2) is None
 
 
+def test_pairs_of_traps_are_not_filled_up_to_the_lattice_that_they_lie_on():
+    rows, columns = np.indices((5, 12)).reshape(2, -1)
+    assert on_their_lattice(3.0 * np.c_[rows, columns][columns % 4 < 2], hwhm=2) is None
+
+
 @pytest.mark.parametrize(("filling_in_the_gap", "is_lit"), [(1, True), (0, False)])
 def test_a_gap_is_suspect_only_if_it_holds_light(filling_in_the_gap, is_lit):
     lab = Lab(SQUARE, filling=np.where(np.arange(25) == 12, filling_in_the_gap, 0.9))

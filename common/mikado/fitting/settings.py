@@ -394,6 +394,8 @@ BRAGG_RANGE = 0.7, 1.6
 """Cycles a spacing, between which a list's first Bragg peaks are looked for. A square lattice has 1."""
 BRAGG_HEIGHT = 0.45
 """Of a perfect lattice's Bragg peak. A list reaches that if about half of its sites are in place."""
+PLACES_FOR_EACH_SITE = 1.35
+"""Of a lattice through a rough list. A honeycomb leaves 1.5, and rings and pairs more."""
 SAME_DIRECTION = 0.85
 """The cosine between two wave vectors from which they span no lattice."""
 EXPLAINED = 0.01

@@ -14,7 +14,7 @@ from mikado.fitting import settings
 from mikado.fitting.hypothesis import Hypothesis
 from mikado.fitting.inference import needed
 from mikado.fitting.moves import brightness_of_peers, bumps
-from mikado.fitting.outline import among, fits_in
+from mikado.fitting.outline import fits_in
 from mikado.fitting.residual import Residual
 
 
@@ -51,12 +51,9 @@ def is_stray_light(residual: Residual) -> Array:
         -needed(),
     )
     stray = evidence + prior < 0
-    # Inside a crowded lattice, a few sites with one level have only gone astray. Many show that it is none.
-    inside = (
-        among(fit.sites[fit.crowded & sure], fit.sites, fit.spacing) & fit.crowded & fit.priors.on_pattern
-    )
-    few = (stray & inside).sum() <= settings.EVIDENT_GAPS * (~stray & inside).sum()
-    return np.asarray(stray & ~inside if few else stray)
+    # Amid the traps of a crowded lattice, a site with one level has only gone astray.
+    amid_traps = fits_in(fit.sites[~stray], fit.sites, on_grid=True) & fit.priors.on_pattern
+    return np.asarray(stray & ~(amid_traps & fit.crowded))
 
 
 def _is_spotless(fit: Hypothesis) -> Array:

@@ -24,7 +24,7 @@ def on_their_lattice(sites: Array, hwhm: float) -> tuple[Array, Array] | None:
     inside = among(sites[crowded], places, spacing)
     # The outline also spans the gaps between separate patches.
     inside &= cKDTree(sites[crowded]).query(places)[0] < (1 + settings.IRREGULAR) * spacing
-    if not inside.any():
+    if not 0 < inside.sum() <= settings.PLACES_FOR_EACH_SITE * crowded.sum():
         return None
     others = sites[~crowded]
     others = others[cKDTree(places[inside]).query(others)[0] > spacing]
