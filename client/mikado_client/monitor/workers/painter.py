@@ -26,8 +26,7 @@ from mikado_client.monitor.workers.shot_frames import ShotFrames
 from mikado_client.statistics.shots import MAX_STREAMS, Source
 
 _PREVIEW_TIMEOUT = 2.0
-# Seconds between pictures. A residual takes a least-squares fit, and a shot several frames.
-_LIVE_PERIODS = {View.RESIDUAL: 0.2, View.SHOT: 0.1}
+_SLOW_PERIOD = 0.2  # seconds between residuals, which take a least-squares fit
 
 
 class Painter(Worker):
@@ -55,8 +54,7 @@ class Painter(Worker):
     def step(self) -> None:
         self._stopping.wait(max(0.0, self._due - time.monotonic()))
         choice, snapshot = self.choice, self._analyst.snapshot
-        period = PERIOD if choice.paused else _LIVE_PERIODS.get(choice.view, PERIOD)
-        self._due = max(self._due + period, time.monotonic())
+        self._due = max(self._due + _period(choice, snapshot), time.monotonic())
         source = snapshot.figures.source if snapshot.figures else self.history.source
         idle = (self.hidden or choice.view.is_map) and not choice.paused
         if choice.resets != self._resets or len(self._pictures) > MAX_STREAMS:
@@ -160,6 +158,15 @@ class Painter(Worker):
         with suppress(MikadoError):  # the analyst reports it
             return self._arrays.of(frame.result)
         return None
+
+
+def _period(choice: Choice, snapshot: Snapshot) -> float:
+    """Seconds between pictures."""
+    if choice.paused:
+        return PERIOD
+    if choice.view is View.SHOT and snapshot.shots:  # so that no more frames are pulled than for one image
+        return PERIOD * len(snapshot.shots[-1].sequences)
+    return _SLOW_PERIOD if choice.view is View.RESIDUAL else PERIOD
 
 
 def _back(choice: Choice, depth: int) -> int:
