@@ -68,25 +68,53 @@ def test_the_hand_written_calibration_loads():
 @pytest.mark.slow
 def test_the_tutorial_finds_what_it_says(tmp_path):
     need_qt()
-    printed = tutorial.follow(tmp_path)
+    printed = tutorial.follow("tutorial", tmp_path)
     calibration = Calibration.load(tmp_path / "cal.npz")
     assert calibration.lattice_shape == (10, 10) and not calibration.fit.doubts
     rates = json.loads((tmp_path / "rates.json").read_text("utf-8"))
     assert rates["fidelity"]["value"] == pytest.approx(0.999, abs=0.0007)
     assert rates["loss"]["value"] == pytest.approx(0.02, abs=0.002)
     assert len(printed["python experiment.py"].splitlines()) == 200
-    fit = json.loads((tmp_path / "scan.json").read_text("utf-8"))["fit"]
-    for name, truth in {"centre": 0.35, "fwhm": 1.2, "amplitude": -0.8, "offset": 1}.items():
+    assert_fit_finds(tmp_path / "scan.json", 0.15, centre=0.35, fwhm=1.2, amplitude=-0.8, offset=1)
+    assert_page_shows_its_pictures("tutorial", tmp_path)
+
+
+@pytest.mark.slow
+def test_the_qubit_tutorial_finds_what_it_says(tmp_path):
+    need_qt()
+    printed = tutorial.follow("qubits", tmp_path)
+    calibration = Calibration.load(tmp_path / "cal.npz")
+    assert calibration.lattice_shape == (8, 8) and not calibration.fit.doubts
+    load, sorted_, state, final = calibration.image_kinds
+    assert load == sorted_ == final != state
+    rates = json.loads((tmp_path / "rates.json").read_text("utf-8"))["by_image"]
+    missed = [rates[image]["false_negative"]["value"] for image in "123"]
+    assert max(missed[0], missed[2]) < 0.002 and 0.008 < missed[1] < 0.03
+    assert_fit_finds(tmp_path / "rabi.json", 0.04, frequency=1.25, amplitude=0.5, offset=0.5)
+    for name in "parity.json", "live.json":
+        assert_fit_finds(tmp_path / name, 0.06, frequency=1, amplitude=0.45, offset=0.5)
+    assert len(printed["python send_shots.py rabi"].splitlines()) == 260
+    assert_page_shows_its_pictures("qubits", tmp_path)
+
+
+def assert_fit_finds(path, within, **truths):
+    fit = json.loads(path.read_text("utf-8"))["fit"]
+    assert fit["good"], fit["problems"]
+    for name, truth in truths.items():
         error = (fit[name]["high"] - fit[name]["low"]) / 2
-        assert abs(fit[name]["value"] - truth) < 3 * error < 0.15, name
-    shown = set(re.findall(r"images/tutorial-(.*png)", (DOCS / "tutorial.md").read_text("utf-8")))
-    assert shown == {"monitor.png", *(picture.name for picture in tmp_path.glob("*.png"))}
+        assert abs(fit[name]["value"] - truth) < 3 * error < within, name
 
 
-def test_the_tutorial_quotes_its_script():
-    (quoted,) = python_blocks("tutorial.md", "the rest of experiment.py")
-    script = (tutorial.FILES / "experiment.py").read_text("utf-8")
-    assert [line for line in quoted.splitlines()[1:] if line not in script] == []
+def assert_page_shows_its_pictures(name, folder):
+    shown = set(re.findall(rf"images/{name}-(.*png)", (DOCS / f"{name}.md").read_text("utf-8")))
+    assert shown == {"monitor.png", *(picture.name for picture in folder.glob("*.png"))}
+
+
+@pytest.mark.parametrize(("name", "script"), [("tutorial", "experiment.py"), ("qubits", "send_shots.py")])
+def test_a_tutorial_quotes_its_script(name, script):
+    (quoted,) = python_blocks(f"{name}.md", f"the rest of {script}")
+    code = (tutorial.EXAMPLES / name / script).read_text("utf-8")
+    assert [line for line in quoted.splitlines()[1:] if line not in code] == []
 
 
 @pytest.mark.parametrize("package", PACKAGES)

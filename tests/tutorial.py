@@ -1,8 +1,11 @@
-"""Follows docs/tutorial.md: every command of the page, as a real process, with free ports for the usual ones.
+"""Follows the tutorials: every command of a page, as a real process, with free ports for the usual ones.
 
-As a script it redraws the page's pictures: xvfb-run -s "-screen 0 1366x768x24" python tests/tutorial.py
+As a script it redraws their pictures and the demo's, or only those that are named: tutorial, qubits, demo.
+
+    xvfb-run -s "-screen 0 1366x768x24" python tests/tutorial.py
 """
 
+import json
 import os
 import shlex
 import shutil
@@ -10,41 +13,69 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import ExitStack, chdir
+from contextlib import ExitStack, chdir, contextmanager
 from pathlib import Path
 
 from PIL import Image, ImageGrab
 
 from doc_examples import DOCS, code_blocks
-from processes import MIKADO, PATIENCE, Service
+from processes import MIKADO, PATIENCE, Service, ask_to_end, kill
 
-FILES = DOCS.parent / "examples" / "tutorial"
+EXAMPLES = DOCS.parent / "examples"
+# What each page has its reader set in the monitor. A tutorial's name is that of its page and of its folder.
+LAYOUTS = {
+    "tutorial": {"panel": "Scan", "view": "Frame"},
+    "qubits": {
+        "panel": "Scan",
+        "numbers": True,
+        "source": ["camera", 2],
+        "event": "~(state[0] ^ state[1])",
+        "given": "sorted & final",
+        "groups": "pairs.csv",
+    },
+}
 
 
-def follow(folder, after_experiment=lambda: None):
-    """Run the commands in `folder`. Returns what each one that ends has printed, by its line."""
-    shutil.copytree(FILES, folder, dirs_exist_ok=True)
-    printed = {}
+def follow(name, folder, after_experiment=lambda: None):
+    """Run a tutorial's commands in `folder`. Returns what each one that ends has printed, by its line."""
+    shutil.copytree(EXAMPLES / name, folder, dirs_exist_ok=True)
+    (folder / "monitor.json").write_text(json.dumps({"version": 2, **LAYOUTS[name]}), "utf-8")
+    printed, service = {}, None
     with chdir(folder), ExitStack() as running:
-        for line in "".join(code_blocks("tutorial.md", "sh")).splitlines():
+        for line in "".join(code_blocks(f"{name}.md", "sh")).splitlines():
             match shlex.split(line):
                 case ["mikado", "serve", *flags]:
                     service = running.enter_context(Service(None, *flags))
                 case ["mikado", "monitor", *flags]:
-                    monitor = subprocess.Popen([*MIKADO, "monitor", *flags, "--results", service.results])
-                    running.callback(monitor.wait)
-                    running.callback(monitor.kill)
+                    monitor = running.enter_context(_monitor(folder, *flags, "--results", service.results))
                 case ["mikado", *arguments]:
                     printed[line] = _run(*MIKADO, *arguments)
-                case ["python", script]:
+                case ["python", *arguments] if service is None:
+                    printed[line] = _run(sys.executable, *arguments)
+                case ["python", script, *arguments]:
                     code = Path(script).read_text("utf-8").replace("tcp://127.0.0.1:5555", service.frames)
                     code = code.replace("tcp://127.0.0.1:5556", service.results)
-                    printed[line] = _run(sys.executable, "-c", code)
+                    printed[line] = _run(sys.executable, "-c", code, *arguments)
                     assert monitor.poll() is None, "the monitor has ended"
                     after_experiment()
                 case _:
                     raise AssertionError(f"no way to run: {line}")
     return printed
+
+
+@contextmanager
+def _monitor(folder, *flags):
+    """A fault in one of its threads would not end it, but leaves a traceback."""
+    with tempfile.TemporaryFile() as log:
+        environment = os.environ | {"MIKADO_STATE": str(folder)}
+        monitor = subprocess.Popen([*MIKADO, "monitor", *flags], env=environment, stderr=log)
+        try:
+            yield monitor
+        finally:
+            kill(monitor)
+        log.seek(0)
+        complaints = log.read().decode(errors="replace")
+    assert "Traceback" not in complaints, complaints
 
 
 def _run(*command):
@@ -53,21 +84,35 @@ def _run(*command):
     return done.stdout
 
 
-def redraw_pictures(folder):
-    def screenshot():
-        time.sleep(1)  # for the last results to be drawn
-        screen = ImageGrab.grab()
-        screen.crop(screen.getbbox()).save(folder / "monitor.png")
+def _screenshot(path):
+    screen = ImageGrab.grab()
+    screen.crop(screen.getbbox()).convert("RGB").save(path, optimize=True)
 
-    os.environ["MIKADO_STATE"] = str(folder)
-    (folder / "monitor.json").write_text('{"version": 1, "panel": "Scan"}', "utf-8")
-    print(*follow(folder, screenshot).values(), sep="\n")
+
+def redraw_tutorial(name, folder):
+    def once_the_last_results_are_drawn():
+        time.sleep(2)
+        _screenshot(folder / "monitor.png")
+
+    print(*follow(name, folder, once_the_last_results_are_drawn).values(), sep="\n")
     for path in folder.glob("*.png"):
         with Image.open(path) as picture:
             picture.thumbnail((1366, 1366))
-            picture.convert("RGB").save(DOCS / "images" / f"tutorial-{path.name}", optimize=True)
+            picture.convert("RGB").save(DOCS / "images" / f"{name}-{path.name}", optimize=True)
+
+
+def redraw_demo():
+    command = [*MIKADO, "demo", "--monitor", "--seconds", "600"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo:
+        try:
+            assert any("sites wrong" in line for line in iter(demo.stdout.readline, ""))
+            time.sleep(30)
+            _screenshot(DOCS / "images" / "monitor.png")
+        finally:
+            ask_to_end(demo)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        redraw_pictures(Path(scratch))
+    for wanted in sys.argv[1:] or [*LAYOUTS, "demo"]:
+        with tempfile.TemporaryDirectory() as scratch:
+            redraw_demo() if wanted == "demo" else redraw_tutorial(wanted, Path(scratch))
