@@ -77,6 +77,28 @@ def mikado(calibration):
     return Detector(calibration).detect
 
 
+def whole_shot(calibration):
+    """One detector, given each frame with its image's number."""
+    detect = Detector(calibration).detect
+    return lambda labelled: detect(*labelled)
+
+
+def image_by_image(calibration):
+    """A detector of a plain calibration for each image."""
+    detect = [Detector(calibration.for_image(k)).detect for k in range(len(calibration.images))]
+    return lambda labelled: detect[labelled[1]](labelled[0])
+
+
+def fitted_shots(long, shots):
+    """Four images a shot, of which the third has a third of the light."""
+    short = long.replace(signal=long.signal.replace(brightness=long.signal.brightness / 3))
+    simulator = Simulator(long.with_images([long, long, short, long]), seed=1)
+    frames = (
+        np.array([[each.pixels for each in simulator.shot()] for _ in range(shots)]).round().astype(np.uint16)
+    )
+    return calibrate(frames), [(frame, image) for shot in frames[:20] for image, frame in enumerate(shot)]
+
+
 def on_one_core(calibration):
     with mock.patch.dict(os.environ, MIKADO_THREADS="1"):
         return mikado(calibration)
@@ -158,6 +180,13 @@ def resolved_rows():
     yield against("100 resolved tweezers", (mikado, small), "box sums", (box_sums, small))
     yield against(
         "The same, fitted, tracking", (mikado, fitted(tweezers(), 200)), "box sums", (box_sums, small)
+    )
+    shots = fitted_shots(tweezers(), 100)
+    yield against(
+        "The same, a whole shot's calibration",
+        (whole_shot, shots),
+        "a detector for each image",
+        (image_by_image, shots),
     )
     framed = typed(tweezers(frame=(2048, 2048)), 5)
     yield against(

@@ -1,6 +1,7 @@
 """The steps of a calibration of frames that are all alike, in order."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,13 @@ from mikado.model.numbering import grid_cells, numbering
 from mikado.model.window import room_to_move
 
 
+class Origins(NamedTuple):
+    """Of frames that were taken from whole shots."""
+
+    places: Array  # (frames,) among all that the user gave
+    images: Array  # (frames,) their labels
+
+
 class Found(NamedTuple):
     """The image model, before its sites are numbered and its decision is set."""
 
@@ -58,16 +66,14 @@ class Fitted(NamedTuple):
     correlation: Array  # image: how neighbouring pixels of the residual vary together
     trial: Trial
     numbers: Array | None = None  # that the trial's sites have in a whole shot's calibration
+    places: Array | None = None  # that its frames have among those of all images
     by_image: Mapping[int, Frames] | None = None  # some frames of each image, where a shot has several
 
 
 def fit_one_kind(
-    frames: Frames, told: Told, progress: Progress | None, images: Array | None = None
+    frames: Frames, told: Told, progress: Progress | None, origins: Origins | None = None
 ) -> Fitted:
-    """Find the sites, or follow those that are given, and fit all else from these frames alone.
-
-    `images` are the frames' labels, where they are of several images of a shot.
-    """
+    """Find the sites, or follow those that are given, and fit all else from these frames alone."""
     dark, lattice, spacing, roi, sites, like, gain, labels = told
     meter, findings = Meter(progress), Findings()
     meter.stage("Reading frames", 0.05)
@@ -90,8 +96,10 @@ def fit_one_kind(
         # The traits of all frames: a tile's sample has them too, but not their box.
         traits = source.traits if isinstance(source, Store) else sample
         outcome = found.outcome
-        if images is not None and hints.sites is None:
-            outcome = _without_false_outskirts(outcome, images[source.times])
+        if origins:
+            traits = replace(traits, left_out=tuple(origins.places[list(traits.left_out)].tolist()))
+        if origins and hints.sites is None:
+            outcome = _without_false_outskirts(outcome, origins.images[source.times])
         outcome, cells = _numbered(outcome, hints, traits.origin, findings)
         diagnostics.check_outcome(outcome, found.pilot, traits, hints.like, hints.sites is not None, findings)
     except CalibrationError:

@@ -168,7 +168,9 @@ def _one_frame(axes: Axes, fitted: Fitted, window: Window) -> None:
     light = _light(
         fitted.frames.whole_frame(found.number)[fitted.sample.box] / fitted.sample.unit, fitted, window
     )
-    _picture(axes, light, window, f"Frame {fitted.frames.times[found.number]}: {found.occupied.sum()} atoms")
+    place = fitted.frames.times[found.number]
+    place = place if fitted.places is None else fitted.places[place]
+    _picture(axes, light, window, f"Frame {place}: {found.occupied.sum()} atoms")
     spacing = min(site_spacing(sites), 8 * hwhm)
     axes.add_collection(EllipseCollection(
         0.8 * spacing, 0.8 * spacing, 0, units="xy", offsets=sites[found.occupied, ::-1],

@@ -160,7 +160,7 @@ class Output:
         numbers = ["atoms", "misfit", "shift_row", "shift_column"]
         numbers += [f"{quantity}_{site}" for site in range(len(self._sites))]
         # A file that an earlier release would read rightly keeps to the earlier version.
-        of_shots = self._names or self._backgrounds
+        of_shots = self._names or self._backgrounds or len(self._job.identities) > 1
         version = VERSION if self._dropped or quantity == "occupation" or of_shots else 1
         of_the_run = {"calibration": as_text(self._job.identity), "method": self._job.method, _MARK: version}
         if self._dropped:
@@ -171,7 +171,9 @@ class Output:
         @cache
         def about(image: int | None) -> dict[str, object]:
             """The cells that all rows of one image share."""
-            cells = of_the_run | {"calibration": as_text(self._job.identities.get(image, self._job.identity))}
+            cells = dict(of_the_run)
+            if len(self._job.identities) > 1:
+                cells["routed_to"] = as_text(self._job.identities.get(image, self._job.identity))
             if self._names:
                 cells["image_name"] = image_name(image, self._names) or ""
             if self._backgrounds:

@@ -15,7 +15,7 @@ from mikado.errors import MikadoError
 from mikado.simulation import SimulatedFrame
 from mikado_server.archive.columns import HDF5, Column, write_columns, write_npy
 
-VERSION = 2  # adds occupation
+VERSION = 2  # adds occupation and image_kinds
 _TIFF = ".tif", ".tiff"
 _READ_BYTES = 2**22
 
@@ -24,10 +24,12 @@ def write_simulated(
     path: Path,
     calibration: Calibration,
     exposures: Iterable[tuple[SimulatedFrame, int, int]],
-    total: int,
+    shots: int,
+    images: int,
     progress: Callable[[str, int, int | None], None],
 ) -> None:
-    """`exposures` are `total` frames, each with its shot and image."""
+    """`exposures` are so many shots of so many images, each frame with its shot and image."""
+    total = shots * images
     suffix, sites = path.suffix.lower(), (len(calibration.sites),)
     if suffix not in (".npz", ".npy", *HDF5, *_TIFF):
         raise MikadoError(f"cannot write frames to {path}. Give a name that ends in .npz, .h5, .npy or .tif.")
@@ -79,6 +81,8 @@ def write_simulated(
                 "calibration": calibration.identity,
                 "sites": calibration.sites,
             }
+            if calibration.images:
+                about["image_kinds"] = [calibration.kind_of_image(image) for image in range(images)]
             columns = {name: Column.of(np.array(value)) for name, value in about.items()} | {"frames": frames}
             for name in truth.names or ():
                 columns[name] = Column((total, *truth[name].shape), truth[name].base, recalled(name))

@@ -154,6 +154,14 @@ def join(stacks: list[Stack]) -> Stack:
     )
 
 
+def as_simulated(stack: Stack, arrays: list[Stored], marks: Iterable[str]) -> Stack:
+    """The frames that `mikado simulate` draws from a whole shot's calibration have a kind for each image."""
+    kinds = [array for array in arrays if array.name == "image_kinds" and len(array.shape) == 1]
+    if "mikado_simulation" in marks and kinds and kinds[0].shape[0] > 1:
+        return replace(stack, images_per_shot=kinds[0].shape[0])
+    return stack
+
+
 def refuse_own(names: Iterable[str]) -> None:
     for name in names:
         if name in _OWN_FILES:

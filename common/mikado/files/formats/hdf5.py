@@ -13,7 +13,15 @@ import h5py
 
 from mikado.arrays import Array
 from mikado.errors import FrameError
-from mikado.files.formats.containers import Stored, choose, in_order_of_names, join, refuse_own, stack_of
+from mikado.files.formats.containers import (
+    Stored,
+    as_simulated,
+    choose,
+    in_order_of_names,
+    join,
+    refuse_own,
+    stack_of,
+)
 from mikado.files.formats.hdf5_axes import stack_as_labelled
 from mikado.files.formats.hdf5_written import Written
 from mikado.files.formats.labscript import in_order_of_exposure
@@ -98,7 +106,7 @@ def open_stack(path: Path, choice: Choice) -> Iterator[Stack]:
         _refuse_failed([array for array in failed if any(array is each for each in chosen)])
         _refuse_broken({name: to for name, to in broken.items() if _may_be_wanted(name, chosen, choice.key)})
         if len(chosen) == 1 and not labscript and choice.frame_axis is None:
-            yield stack_as_labelled(file[chosen[0].name], chosen[0], path)
+            yield as_simulated(stack_as_labelled(file[chosen[0].name], chosen[0], path), arrays, file.attrs)
             return
         stacks = [stack_of(array, choice.frame_axis) for array in chosen]
         if labscript and all(array.name.startswith("images/") for array in chosen):

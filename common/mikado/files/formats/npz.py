@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from mikado.files.formats.containers import choose, in_order_of_names, refuse_own, stack_of
+from mikado.files.formats.containers import as_simulated, choose, in_order_of_names, refuse_own, stack_of
 from mikado.files.formats.npy import stored_array
 from mikado.files.stack import Choice, Stack
 
@@ -105,4 +105,4 @@ def open_stack(path: Path, choice: Choice) -> Iterator[Stack]:
                 members[array.name].verify()
 
         stacks = [stack_of(array, choice.frame_axis) for array in chosen]
-        yield replace(in_order_of_names(chosen, stacks, choice), verify=verify)
+        yield replace(as_simulated(in_order_of_names(chosen, stacks, choice), arrays, listed), verify=verify)

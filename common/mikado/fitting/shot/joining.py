@@ -59,7 +59,12 @@ def joined(
     calibration = whole.with_images(images, shots.names if len(shots.names) == count else ())
 
     shown = {image: shots.some_of(image, _REPORTED_FRAMES) for kind in kinds for image in kind.images}
-    return kinds[0].fitted._replace(calibration=calibration, numbers=kinds[0].numbers, by_image=shown)
+    return kinds[0].fitted._replace(
+        calibration=calibration,
+        numbers=kinds[0].numbers,
+        by_image=shown,
+        places=shots.places(kinds[0].images),
+    )
 
 
 def _numbered(

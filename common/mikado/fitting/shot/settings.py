@@ -12,6 +12,8 @@ SAME_HEIGHT = 1.35
 """The factor within which the brightest readings of two like images agree, full or sparse."""
 MOSTLY = 0.8
 """Of an image's lit pixels that have to agree with another's."""
+GROUPS_TO_TRY = 3
+"""Of images that look alike, for a sound main fit. If so many have none, dimmer ones will not either."""
 
 # Whether two images are alike. A difference has to be both real and large enough to cost labels.
 SURELY_DIFFERENT = 4.0
@@ -61,7 +63,7 @@ MUCH_DIMMER = 0.5
 SAME_SITE = 0.35
 """Spacings within which two images' sites can be one. Half a cell away they are two."""
 SELDOM_LIT = 0.15
-"""Of the fuller sites' filling, below which a site's atoms may be false ones, or another species' glow."""
+"""Of the mean light of a site in use, below which a site's atoms may be false, or another species'."""
 FEW_SHARED = 0.1
 """The share of two images' sites that they may have in common and still show two species."""
 INTERLEAVED = 1.1

@@ -59,25 +59,42 @@ def _is_much_dimmer(calibration: Calibration, like: Calibration) -> bool:
 
 def with_doubt_if_mixed(fitted: Fitted) -> Fitted:
     """For frames that have all been given one label, or none."""
-    times, series = fitted.frames.times[fitted.trial.numbers], fitted.trial.series
-    left_out = np.array(fitted.sample.left_out, int)
-    for period in range(2, min(settings.LONGEST_SHOT, len(times) // settings.FRAMES_FOR_A_SCATTER) + 1):
-        images = [series.of_frames(times % period == image) for image in range(period)]
-        fullest = max(images, key=lambda each: each.atoms.sum())
-        dropped = np.bincount(left_out % period, minlength=period)
-        if any(
-            count > len(image.atoms) + settings.FRAMES_FOR_A_SCATTER or _is_another_exposure(image, fullest)
-            for image, count in zip(images, dropped, strict=True)
-        ):
-            findings = Findings.of(fitted.calibration)
-            text = (
-                f"The light or the background changes in a cycle of {period} frames, as if they were shots "
-                f"of different exposures, and one fit cannot read them all. Give --images-per-shot {period}, "
-                "or the true number of images in a shot."
-            )
-            findings.doubts.insert(0, ("mixed_images", text))
-            return fitted._replace(calibration=findings.written_into(fitted.calibration))
-    return fitted
+    longest = min(settings.LONGEST_SHOT, len(fitted.trial.numbers) // settings.FRAMES_FOR_A_SCATTER)
+    cycles = {period: _other_exposures(fitted, period) for period in range(2, longest + 1)}
+
+    def is_the_whole_cycle(period: int) -> bool:
+        """In shots of four with one short image, every other frame is unlike the rest too, on average."""
+        return period * 2 not in cycles or cycles[period * 2] == cycles[period] * 2
+
+    periods = [period for period, others in cycles.items() if any(others)]
+    if not periods:
+        return fitted
+    period = next(filter(is_the_whole_cycle, periods), periods[0])
+    findings = Findings.of(fitted.calibration)
+    text = (
+        f"The light or the background changes in a cycle of {period} frames, as if they were shots of "
+        f"different exposures, and one fit cannot read them all. Give --images-per-shot {period}, or the "
+        "true number of images in a shot."
+    )
+    findings.doubts.insert(0, ("mixed_images", text))
+    return fitted._replace(calibration=findings.written_into(fitted.calibration))
+
+
+def _other_exposures(fitted: Fitted, period: int) -> list[bool]:
+    """Were the frames shots of so many images: which of those are unlike the fullest."""
+    times = fitted.frames.times[fitted.trial.numbers]
+    images = [fitted.trial.series.of_frames(times % period == image) for image in range(period)]
+    fullest = max(images, key=lambda each: each.atoms.sum())
+    # Frames at quite another level have been left out as damaged.
+    left_out, kept = (
+        np.bincount(np.array(each, int) % period, minlength=period)
+        for each in (fitted.sample.left_out, fitted.frames.times)
+    )
+    dropped = left_out > kept + settings.FRAMES_FOR_A_SCATTER
+    return [
+        bool(gone) or _is_another_exposure(image, fullest)
+        for image, gone in zip(images, dropped, strict=True)
+    ]
 
 
 def _is_another_exposure(image: Series, fullest: Series) -> bool:

@@ -25,17 +25,23 @@ class Kind(NamedTuple):
     images: list[int]
     fitted: Fitted
     numbers: Array  # of those sites, among all
+    teacher: int | None = None  # an image of the kind that has taught it
 
     @property
     def calibration(self) -> Calibration:
         return self.fitted.calibration
 
     @property
+    def light(self) -> Array:
+        """Each site's mean light, over that of a site that is in use."""
+        assert self.calibration.fit is not None
+        light = self.calibration.fit.filling * self.calibration.site_brightness
+        return np.asarray(light / (np.average(light, weights=light + 1e-30) + 1e-30))
+
+    @property
     def is_lit(self) -> Array:
         """Whether each of its sites has held atoms."""
-        assert self.calibration.fit is not None
-        filling = self.calibration.fit.filling
-        return np.asarray(filling > settings.SELDOM_LIT * np.average(filling, weights=filling + 1e-30))
+        return np.asarray(self.light > settings.SELDOM_LIT)
 
     @property
     def lit(self) -> Array:
@@ -87,10 +93,10 @@ class AllSites:
         reach = min(site_spacing(own.sites), settings.CLEAR_OF_A_NEIGHBOUR * own.psf.hwhm)
         wanted = cKDTree(own.sites).query(self.positions)[0] > fit_settings.UNUSUALLY_CLOSE * reach
         wanted[kind.numbers] = True
+        own_light = np.bincount(kind.numbers, kind.light, len(wanted))
         for other in kinds:
             if self._are_two_species(kind, other, kinds):
-                wanted[other.lit] = False
-        wanted[kind.lit] = True
+                wanted[other.numbers[other.is_lit & (other.light > own_light[other.numbers])]] = False
         return np.flatnonzero(wanted)
 
     def _are_two_species(self, kind: Kind, other: Kind, kinds: Sequence[Kind]) -> bool:

@@ -7,7 +7,7 @@
 4. Each kind learns to read the sites that only others have shown.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -18,12 +18,14 @@ from scipy.spatial import cKDTree
 from mikado.arrays import Array
 from mikado.calibration import Calibration
 from mikado.errors import CalibrationError
+from mikado.fitting import settings as fit_settings
 from mikado.fitting.arguments import Told, checked_box, checked_labels, checked_sites
 from mikado.fitting.findings import Findings
 from mikado.fitting.large.tiling import within
-from mikado.fitting.one_kind import fit_one_kind
+from mikado.fitting.one_kind import Origins, fit_one_kind
 from mikado.fitting.progress import Progress
 from mikado.fitting.sample import first_frame
+from mikado.fitting.shot import settings
 from mikado.fitting.shot.comparison import Reader
 from mikado.fitting.shot.glance import Glance, spots_in
 from mikado.fitting.shot.images import Shots
@@ -39,6 +41,7 @@ class Source(NamedTuple):
 
     calibration: Calibration
     numbers: Array
+    image: int | None = None  # that it was fitted to
 
 
 Fitter = Callable[[list[int]], Kind]
@@ -93,8 +96,14 @@ class Sorter:
             self.kinds.append(kind)
 
     def _reading(self, numbers: Array, kind: Kind, peers: list[Kind]) -> Kind:
-        """The kind for other sites, with any of its peers that are alike. Its own calibration teaches it."""
+        """The kind for other sites, with any of its peers that are alike.
+
+        Its teacher may have learnt to read those sites already. Otherwise its own calibration teaches it.
+        """
         teacher = Source(for_sites(kind, numbers, own_layout(kind, numbers, self.sites), self._box), numbers)
+        for each in self.kinds:
+            if kind.teacher in each.images and np.array_equal(each.numbers, numbers):
+                teacher = Source(each.calibration, numbers)
         again = self._taught_again(teacher, kind.images)
         leads = self._alike(again, [each.images[0] for each in peers])
         if alike := [image for each in peers if each.images[0] in leads for image in each.images]:
@@ -112,29 +121,34 @@ class Sorter:
     # Which images go together.
 
     def _add_main_kind(self) -> None:
-        """If no images can be fitted, the refusal is that of the most promising."""
-        refusals = []
-        for images in self._first_guesses():
+        """The first sound fit, or else the first doubtful one. If there is neither, the first refusal."""
+        fits, refusals = list[Kind](), list[CalibrationError]()
+        groups = self._groups_that_look_alike()
+        # One image of a group may have spoilt its fit, and a few shots may be enough only all together.
+        last_resorts = [groups[0][:1], list(self._waiting)]
+        for images in groups + [each for each in last_resorts if sorted(each) not in map(sorted, groups)]:
+            if fits and (images not in groups or not Findings.of(fits[-1].calibration).doubts):
+                break
             try:
-                kind = self._searched(images)
+                fits.append(self._searched(images))
             except CalibrationError as refusal:
                 refusals.append(refusal)
-            else:
-                self._add(kind, self._searched, teaches=True)
-                return
-        raise refusals[0]
+        if not fits:
+            raise refusals[0]
+        main = min(fits, key=lambda each: bool(Findings.of(each.calibration).doubts))
+        self._add(main, self._searched, teaches=True)
 
-    def _first_guesses(self) -> Iterator[list[int]]:
-        """Groups that look alike, the clearest first. A few shots may be enough only all together."""
-        left, tried = list(self._waiting), 0
-        while left and tried < MAX_IMAGE_KINDS and (not tried or self._glances[left[0]].shows_atoms):
-            group = self._looking_like(left[0], left)
-            yield group
-            if len(group) > 1 and not tried:
-                yield group[:1]
-            left, tried = [image for image in left if image not in group], tried + 1
-        if len(self._looking_like(self._waiting[0], self._waiting)) < len(self._waiting):
-            yield list(self._waiting)
+    def _groups_that_look_alike(self) -> list[list[int]]:
+        """The few clearest, each with its clearest image first. But for the first, they show atoms."""
+        groups, left = list[list[int]](), list(self._waiting)
+        while (
+            left
+            and len(groups) < settings.GROUPS_TO_TRY
+            and (not groups or self._glances[left[0]].shows_atoms)
+        ):
+            groups.append(self._looking_like(left[0], left))
+            left = [image for image in left if image not in groups[-1]]
+        return groups
 
     def _looking_like(self, lead: int, images: list[int]) -> list[int]:
         glance = self._glances[lead]
@@ -167,11 +181,14 @@ class Sorter:
         return self._add(*makeshift, teaches=False)
 
     def _is_better(self, searched: Kind, taught: Kind) -> bool:
-        if len(np.setdiff1d(searched.lit, taught.numbers)):
-            return True
-        if Findings.of(searched.calibration).doubts:
-            return False
-        return bool(Findings.of(taught.calibration).doubts) or _spread(searched) < _spread(taught)
+        doubted, taught_is_doubted = (
+            bool(Findings.of(each.calibration).doubts) for each in (searched, taught)
+        )
+        has_more_sites = len(np.setdiff1d(searched.lit, taught.numbers)) > 0
+        # Wrong sites, or a wrong PSF, make the atoms seem less alike than they are.
+        spread, taught_spread = (each.calibration.signal.spread for each in (searched, taught))
+        is_sharper = taught_spread > max(settings.WIDER_SPREAD * spread, fit_settings.SOUND_SPREAD)
+        return has_more_sites or (not doubted and (taught_is_doubted or is_sharper))
 
     def _add(self, kind: Kind, refit: Fitter, teaches: bool) -> None:
         """With just the waiting images that are like its first one."""
@@ -185,7 +202,7 @@ class Sorter:
         self.sites.take_in(kind)
         self._waiting = [image for image in self._waiting if image not in alike]
         if teaches:
-            self._teachers.append(Source(kind.calibration, kind.numbers))
+            self._teachers.append(Source(kind.calibration, kind.numbers, kind.images[0]))
 
     def _alike(self, kind: Kind, images: list[int]) -> list[int]:
         """The kind's first image, and those of these that are like it."""
@@ -227,10 +244,9 @@ class Sorter:
         gain = self.kinds[0].calibration.camera.gain if self.kinds else self._told.gain
         labels = self._labels_of(images, older.numbers if older else None)
         told = self._told._replace(like=older and older.calibration, gain=gain, labels=labels)
-        image_of_frame = self._shots.labels[self._shots.places(images)]
-        fitted = fit_one_kind(
-            self._shots.of_images(images), told, self._next_progress(images), image_of_frame
-        )
+        places = self._shots.places(images)
+        origins = Origins(places, self._shots.labels[places])
+        fitted = fit_one_kind(self._shots.of_images(images), told, self._next_progress(images), origins)
         if older:
             return Kind(images, fitted, older.numbers)
         in_order = self.sites.given or labels is not None
@@ -243,7 +259,7 @@ class Sorter:
         """The kind, and whether the teacher explains its frames."""
         told = self._told._replace(labels=self._labels_of(images, teacher.numbers))
         lesson = teach(teacher.calibration, self._shots.of_images(images), told, self._next_progress(images))
-        return Kind(images, lesson.fitted, teacher.numbers), lesson.explains
+        return Kind(images, lesson.fitted, teacher.numbers, teacher.image), lesson.explains
 
     def _taught_again(self, teacher: Source, images: list[int]) -> Kind:
         return self._taught(teacher, images)[0]
@@ -271,8 +287,3 @@ class Sorter:
 def _distance(spots: Array, calibration: Calibration) -> float:
     """How far a usual spot lies from the nearest site."""
     return float(np.median(cKDTree(calibration.sites).query(spots)[0])) if len(spots) else 0.0
-
-
-def _spread(kind: Kind) -> float:
-    """Wrong sites, or a wrong PSF, make the atoms seem less alike than they are."""
-    return kind.calibration.signal.spread

@@ -127,6 +127,7 @@ def _line(squares: Array, light: Array) -> Transfer:
             1e-6 * y.max(),
             (settings.LEAST_READ_NOISE * rise / x.max()) ** 2,
         )
+        floor = min(floor, y.max())  # with next to no light, the slope is noise and may be huge
         expected = floor + rise * design[:, 1]
     error = np.sqrt(np.linalg.pinv(design.T @ (design * root[:, None] ** 2), 1e-12)[1, 1])
     return Transfer(float(floor), float(rise / x.max()), float(error / x.max()))

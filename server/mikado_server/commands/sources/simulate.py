@@ -81,7 +81,7 @@ def simulate(
         frames.protect_calibration(calibration, output)
         shots = shots or _SHOTS_IN_FILE
         with progress_bar() as progress:
-            write_simulated(output, loaded, exposures(shots), shots * images, progress)
+            write_simulated(output, loaded, exposures(shots), shots, images, progress)
         print(f"Wrote {counted(shots * images, 'frame')} to {output}.")
         return
     send_frames(
