@@ -59,7 +59,8 @@ def test_the_fit_finds_which_images_are_alike_and_which_is_a_background(fitted):
     assert [calibration.for_image(name).fixed_prior for name in NAMES] == [False, False, True, True]
     assert wrong(calibration, "load", LOAD) < 0.002
     assert wrong(calibration, "empty", EMPTY) == 0
-    assert wrong(calibration, "empty", LOAD) < 0.05  # atoms that turn up there after all are seen
+    frames, filled = LOAD.shots(1)  # atoms that turn up there after all are seen
+    assert Detector(calibration).detect(frames[0], "empty").occupied[filled[0]].mean() > 0.8
     with pytest.raises(FrameError, match="no image label"):
         Detector(calibration).detect(np.zeros(LOAD.shape))
 
@@ -176,6 +177,16 @@ def test_after_transport_each_image_reads_both_zones(light):
     assert calibration.images_differ == (light != store.brightness)
     for image, lab in enumerate([store, zone]):
         assert wrong(calibration, image, replace(lab, filling=0.5)) < 0.005
+
+
+@pytest.mark.slow
+def test_one_site_that_only_a_dimmer_image_shows_joins_the_list():
+    spare = np.arange(36) == 14
+    first = replace(LOAD, filling=0.5 * ~spare)
+    second = replace(LOAD, brightness=TRAPS / 2, filling=np.where(spare, 0.15, 0.5))
+    calibration = calibrate(take([first, second], 80)[0])
+    assert calibration.sites == pytest.approx(LOAD.sites, abs=0.3)
+    assert wrong(calibration, 0, LOAD) < 0.002 and wrong(calibration, 1, second) < 0.005
 
 
 @pytest.mark.slow

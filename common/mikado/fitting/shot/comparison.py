@@ -30,11 +30,11 @@ class Reading(NamedTuple):
         other_light = ratio_differs(self.series.levels, other.series.levels, settings.SAME_LIGHT)
         return not other_light and self.has_background_of(other)
 
-    def has_background_of(self, other: "Reading") -> bool:
+    def has_background_of(self, other: "Reading", tolerance: float = settings.SAME_BACKGROUND) -> bool:
         """The same noise and stray light, both overall and from site to site."""
         if ratio_differs(self.series.misfits, other.series.misfits, settings.SAME_MISFIT):
             return False
-        if differs(self.rest.mean(1), other.rest.mean(1), settings.SAME_BACKGROUND):
+        if differs(self.rest.mean(1), other.rest.mean(1), tolerance):
             return False
         apart = np.square(self.rest.mean(0) - other.rest.mean(0)).mean()
         by_chance = sum(_variance_of_mean(each.rest) for each in (self, other))

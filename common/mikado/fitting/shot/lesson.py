@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.calibration import Calibration
@@ -209,10 +210,21 @@ def _explains(outcome: Outcome, teacher: Calibration) -> bool:
     if unexplained_share(outcome.unexplained) > fit_settings.UNEXPLAINED[0]:
         return False
     if not is_most(outcome.crowded):
-        return not len(outcome.missed)
+        return not _shows_unlisted_site(outcome)
     # Crowded sites can take up light from any place, but not as atoms that are all alike.
     widest = max(settings.WIDER_SPREAD * teacher.signal.spread, fit_settings.SOUND_SPREAD)
     return outcome.model.signal.spread <= widest
+
+
+def _shows_unlisted_site(outcome: Outcome) -> bool:
+    """Whether light comes and goes away from the sites as a seldom filled site's would.
+
+    In a dim image, misread atoms and a few amplified photons leave spots in the residual too.
+    """
+    away = cKDTree(outcome.sites).query(outcome.missed)[0] > settings.UNLISTED_SPOT * outcome.model.psf.hwhm
+    around = ndimage.uniform_filter(outcome.correlation, 2)
+    seen = ndimage.map_coordinates(around, outcome.missed[away].T, order=1, mode="nearest")
+    return bool((seen > settings.UNLISTED_LIGHT).any())
 
 
 def _check(trial: Trial, outcome: Outcome, findings: Findings) -> None:

@@ -48,8 +48,14 @@ BRIGHT_SITES = 0.9
 """The quantile of the sites' mean light that stands for the filled part of a sorted array."""
 ABOVE_SPECKLE = 4.0
 """Times the depth of the darkest sites, which stray light would give as readily as bright ones."""
+FAINTEST_ATOMS = 0.005
+"""The sites' mean light, in the teacher's atoms, that errors of the teacher's own background can leave."""
 LEAST_LIGHT = 1e-3
 """Of the teacher's. An image with less has no atoms that could be read."""
+UNLISTED_SPOT = 1.5
+"""Half widths from every site, from which light in the residual is another site's and no misread atom."""
+UNLISTED_LIGHT = 0.3
+"""The covariance of its pixels over their noise, from which such light is more than chance's few photons."""
 OWN_PSF = 0.01
 """Nats an atom that an image's own PSF has to gain over the teacher's. Less changes no label."""
 OWN_PLACES = 0.05

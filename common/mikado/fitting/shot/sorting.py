@@ -215,7 +215,8 @@ class Sorter:
         def is_alike(image: int) -> bool:
             reading = reader.read(self._shots.some_of(image))
             if kind.calibration.is_background:
-                return not self._glances[image].shows_atoms and reading.has_background_of(own)
+                is_as_dark = reading.has_background_of(own, settings.FAINTEST_ATOMS)
+                return is_as_dark and not self._glances[image].shows_atoms
             return reading.is_like(own)
 
         return [lead, *filter(is_alike, others)]

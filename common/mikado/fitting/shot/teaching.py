@@ -11,6 +11,7 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.calibration import Calibration
+from mikado.errors import CalibrationError
 from mikado.fitting import settings as fit_settings
 from mikado.fitting.final_psf import with_cut_psf
 from mikado.fitting.hypothesis import Hypothesis
@@ -77,7 +78,10 @@ def follow_teacher(
     shared = _with_teachers_camera(scene, teacher)
     still = _guess(scene, teacher, shared)
     steady = _mean_amplitudes(still, teacher)
-    if not (scene.survey.significance >= fit_settings.ATOMS_SEEN or _is_an_array(still, teacher, steady)):
+    faint = _are_faintly_lit(still, teacher, steady)
+    if not (
+        faint or scene.survey.significance >= fit_settings.ATOMS_SEEN or _is_an_array(still, teacher, steady)
+    ):
         return _without_atoms(still, teacher)
 
     guess, baseline = still, _baseline(still, teacher, steady)
@@ -98,7 +102,13 @@ def follow_teacher(
     if known is not None:
         fit = with_known_labels(fit, known)
     fit = _with_own_optics(_converge(fit, tick, updates), tick, updates) if fit.atoms_seen.any() else fit
-    return fit if fit.atoms_seen.any() else _without_atoms(still, teacher)
+    if fit.atoms_seen.any():
+        return fit
+    if faint:
+        raise CalibrationError(
+            "light comes and goes at its sites, but is too dim to read. Expose it for longer."
+        )
+    return _without_atoms(still, teacher)
 
 
 def follow_in_tile(scene: Scene, teacher: Teacher, pilot: Hypothesis, known: Array | None) -> Hypothesis:
@@ -187,19 +197,36 @@ def _is_an_array(still: Guess, teacher: Teacher, steady: Array) -> bool:
     return bool(visible and bright > -settings.ABOVE_SPECKLE * dim)
 
 
-def _light(guess: Guess, teacher: Teacher, baseline: Array) -> float:
-    """An atom's light over the teacher's. Amplitudes x that are 0 or μ have E[x²] / E[x] = μ.
+def _are_faintly_lit(still: Guess, teacher: Teacher, steady: Array) -> bool:
+    """Whether all sites together show atoms that no single frame would. Such an image is no background.
 
-    Alternate pixels share the atoms and not the noise, so their product gives E[x²] however dim those are.
+    Stray light can give the sites a mean, and the camera's rows a covariance, but only atoms give both.
     """
-    light, white = guess.scene.images - baseline.astype(np.float32), np.indices(baseline.shape).sum(0) % 2
-    first, second = (
-        guess.least_squares(light * (2 * half).astype(np.float32)) / teacher.brightness
-        for half in (white, 1 - white)
+    if steady.mean() < settings.FAINTEST_ATOMS or len(steady) < 2:
+        return False
+    first, second = _by_halves(still, teacher, still.mean)
+    return all(
+        each.mean() > settings.SURELY_DIFFERENT * each.std(ddof=1) / np.sqrt(each.size)
+        for each in (steady, first * second)
     )
+
+
+def _light(guess: Guess, teacher: Teacher, baseline: Array) -> float:
+    """An atom's light over the teacher's. Amplitudes x that are 0 or μ have E[x²] / E[x] = μ."""
+    first, second = _by_halves(guess, teacher, baseline)
     mean = (first + second).mean(0) / 2
     weights = mean.clip(0)  # sites that never light up would only add noise
     return max(float(weights @ (first * second).mean(0) / (weights @ mean + 1e-30)), settings.LEAST_LIGHT)
+
+
+def _by_halves(guess: Guess, teacher: Teacher, baseline: Array) -> list[Array]:
+    """(frames, n) amplitudes in the teacher's atoms, from a chessboard's white pixels and from its black.
+
+    They share the atoms and not the noise, so their product gives E[x²] however dim the atoms are.
+    """
+    light, white = guess.scene.images - baseline.astype(np.float32), np.indices(baseline.shape).sum(0) % 2
+    halves = (light * (2 * half).astype(np.float32) for half in (white, 1 - white))
+    return [guess.least_squares(half) / teacher.brightness for half in halves]
 
 
 def _with_likeliest_light(fit: Hypothesis, tick: Tick, updates: tuple[Update, ...]) -> Hypothesis:
