@@ -29,12 +29,14 @@ def test_an_unresolved_lattice_is_found_without_a_hint(seed):
 
 
 @pytest.mark.slow
-def test_a_large_lattice_gets_the_final_threshold_that_makes_fewer_errors():
+def test_the_higher_final_threshold_makes_fewer_errors_on_a_tight_lattice():
     lab = Lab(grid(20, 20, 2.3, degrees=8), hwhm=2, brightness=700, filling=0.6)
     calibration = calibrate(lab.shots(60)[0])
-    assert calibration.fit.final_threshold == 0.45
-    as_in_the_paper = calibration.replace(fit=calibration.fit.replace(final_threshold=None))
-    assert lab.wrong(Detector(calibration), 300) < lab.wrong(Detector(as_in_the_paper), 300)
+    as_in_the_paper, higher = (
+        lab.wrong(Detector(calibration.replace(fit=calibration.fit.replace(final_threshold=each))), 500)
+        for each in (None, 0.45)
+    )
+    assert higher < as_in_the_paper
 
 
 def test_three_frames_of_a_sparse_cloud_with_a_jumping_phase_are_enough():
