@@ -1,7 +1,8 @@
 """An ordinary frame of sites that do not overlap, in one call into compiled code.
 
-This calls the same kernels as `FrameFitter.fit` and `Watch.weigh` do on a frame that needs no second attempt.
-Any other frame is handed to those, with its scan done and nothing yet learnt from it.
+It is a short cut for the frames whose hidden values are settled at the first guess, since Python would take
+longer over a small frame than the arithmetic does. It calls the same kernels as `FrameFitter.fit` and
+`Watch.judge`. Any other frame is handed to those, with its scan done and nothing yet learnt from it.
 """
 
 from typing import NamedTuple
@@ -53,13 +54,13 @@ class Routine:
         assert resolved
         self._fitter, self._watch, self._threaded = fitter, watcher, len(canvas.stretches) > 1
         share, least_atoms = canvas.bands.value.share, float(tracker.constants.least_atoms)
-        self._stages = fitter.one_pass
+        self._stages = fitter.hidden.one_pass
         if track and share < 1:
-            self._stages, least_atoms = fitter.one_pass | bands.SAMPLED, _SAMPLED_ATOMS / share
+            self._stages, least_atoms = fitter.hidden.one_pass | bands.SAMPLED, _SAMPLED_ATOMS / share
         usual = Usual(float(min(tracker.safe_shift, tracker.constants.travel or np.inf)), tracker.most_offset)
         parts = Parts(
             canvas.bands, 0 if self._threaded else self._stages, resolved, bool(track), least_atoms,
-            tracker.constants, tracker.memory, fitter.offset_step, fitter.seen, fitter.hot_pixels.sums,
+            tracker.constants, tracker.memory, fitter.hidden.offset_step, fitter.seen, fitter.hot_pixels.sums,
             watcher.tests, usual,
         )  # fmt: skip
         self._parts = Pinned(parts)
@@ -67,7 +68,7 @@ class Routine:
 
     @staticmethod
     def suits(fitter: FrameFitter) -> bool:
-        return bool(fitter.one_pass) and not fitter.exposure.varies and not fitter.labeller.counter
+        return bool(fitter.hidden.one_pass) and not fitter.exposure.varies and not fitter.labeller.counter
 
     def detect(self, frame: Array) -> tuple[FrameFit, watch.Verdict]:
         fitter, watcher = self._fitter, self._watch
@@ -76,7 +77,7 @@ class Routine:
             return fit, watcher.judge(frame, fit)
         fitter.canvas.accept(frame)
         if self._threaded:
-            fitter.scan_once(fitter.tracker.state, self._stages)
+            fitter.hidden.scan_once(fitter.tracker.state, self._stages)
         scale = fitter.tracker.scale
         occupied, brightness, probability, _ = estimate = fitter.labeller.blank(scale)
         outcome, summary, used, belief, atoms, (independent, repeated), highest, findings = self._run(
