@@ -16,10 +16,11 @@ from mikado.model.matrix import index_arrays
 DEFAULT_EFFORT = 3
 _STEPS, _SWEEPS = 18, 4
 _NOISE = 0.5  # of the real noise on the data and on an atom's brightness
-_SETTLING_SWEEPS, _FUSING_PASSES = 5, 4
+_SETTLING_SWEEPS, _LAST_SWEEPS, _FUSING_PASSES = 5, 1, 4
 _TEMPERATURE = 1.15  # a site has more rivals than its cheapest one
 _NOISE_POOL = 65_536
 _ROUNDS_A_PROBLEM = 3  # these share their weights, and the numbers that their noise is made of
+_AMBIGUOUS = 0.002  # the chance of a wrong label, around which the first round searches
 _CLOSE_RIVAL = 6.0  # nats. After the first of those rounds, only the sites around such a rival are searched.
 
 
@@ -41,6 +42,11 @@ class Search:
         links = np.float32(self._pattern["source"] >= 0), self._pattern["others"], self._pattern["starts"]
         self._neighbours = sparse.csr_array(links, (count, count), copy=True)
         self._counts = self._neighbours.sum(1).clip(1)
+        starts, lengths = self._pattern["starts"], np.diff(self._pattern["starts"])
+        rank = np.arange(starts[-1]) - starts[:-1].repeat(lengths)  # in a row, whose strongest come first
+        touches = np.float32(rank < self._pattern["touching"].repeat(lengths))
+        self._touching = sparse.csr_array((touches, *links[1:]), (count, count), copy=True)
+        self._touching.eliminate_zeros()
         size = max(len(self._canvas.planes.light), count * WIDTH) + _NOISE_POOL
         self._noise = np.random.default_rng(0).standard_normal(size, np.float32)
 
@@ -48,26 +54,28 @@ class Search:
         runs, order, mean = self._runs, self._pattern["order"], self._operators.mean * np.float32(fit.scale)
         random = np.random.default_rng(0)
         best, gaps = self._labeller.lit / mean, np.full(len(mean), np.inf, np.float32)
-        new_gaps = np.empty_like(gaps)
         for number in range(self._rounds):
-            if number % _ROUNDS_A_PROBLEM == 0:
+            turn = number % _ROUNDS_A_PROBLEM
+            if turn == 0:
                 problem, deviation = self._linearize(fit, best, mean)
                 noises = self._noises(fit, deviation, mean, random)
-                searched = np.ones(len(mean), bool)
-            on_data, on_atoms = noises = _varied(noises, number % _ROUNDS_A_PROBLEM)
+                # Further effort goes to the few errors of which mikado was sure.
+                chance = fit.estimate.probability
+                searched = self._around((np.minimum(chance, 1 - chance) > _AMBIGUOUS) | (number > 0))
+            elif not searched.any():
+                continue
+            on_data, on_atoms = noises = _varied(noises, turn)
             np.add(on_data, problem.data[:, None], out=runs.noisy)
             np.add(on_atoms, 1, out=runs.centre)
             runs.x[:] = np.where(searched, 0.25 + 0.5 * best, best)[:, None]
             search_kernels.explore(problem, runs, order[searched[order]], self._live, _STEPS, _SWEEPS)
             runs.x[:, 0] = best
-            search_kernels.settle(problem, runs, order, _SETTLING_SWEEPS)
-            for _ in range(_FUSING_PASSES):
-                if not search_kernels.fuse(problem, runs, new_gaps):
-                    break
-                search_kernels.settle(problem, runs, order, _SETTLING_SWEEPS)
-            np.minimum(gaps, new_gaps, out=gaps)
-            best, contested = runs.x[:, 0].copy(), gaps < _CLOSE_RIVAL
-            searched = contested | (self._neighbours @ contested > 0)
+            # Once all sites have settled on a problem, only those near a search move again.
+            moving = order[self._around(searched)[order]] if turn else order
+            np.minimum(gaps, self._fuse(problem, moving), out=gaps)
+            best, searched = runs.x[:, 0].copy(), self._around(gaps < _CLOSE_RIVAL)
+        search_kernels.settle(problem, runs, order, _LAST_SWEEPS)
+        best = runs.x[:, 0].copy()
         occupied, freedom = best > 0, self._operators.crowded_freedom
         score = best + (runs.conditional[:, 0] / problem.diagonal - best) / freedom
         alone = _single_flip_gaps(problem, score, occupied, freedom)
@@ -78,6 +86,20 @@ class Search:
             occupied = score > self._threshold
             probability = np.where(occupied, probability.clip(0.501), probability.clip(None, 0.499))
         return Estimate(occupied, brightness, probability, fit.estimate.threshold)
+
+    def _around(self, chosen: Array) -> Array:
+        """(n,) bool: the chosen sites, and those that touch one."""
+        return np.asarray(chosen | (self._touching @ chosen > 0))
+
+    def _fuse(self, problem: search_kernels.Problem, moving: Array) -> Array:
+        """Give the first run the best patches of all. Returns each site's energy gap to its closest rival."""
+        gaps = np.empty(len(problem.data), np.float32)
+        search_kernels.settle(problem, self._runs, moving, _SETTLING_SWEEPS)
+        for _ in range(_FUSING_PASSES):
+            if not search_kernels.fuse(problem, self._runs, gaps):
+                break
+            search_kernels.settle(problem, self._runs, moving, _SETTLING_SWEEPS)
+        return gaps
 
     def _linearize(self, fit: FrameFit, best: Array, mean: Array) -> tuple[search_kernels.Problem, Array]:
         """The problem under the paper's weights for the best fit so far, and the square roots of those."""
