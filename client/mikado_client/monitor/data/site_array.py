@@ -30,7 +30,9 @@ class SiteArray:
         self.most_atoms = len(calibration.occupation.chances) if calibration.occupation else 1
         self._tree = KDTree(calibration.sites)
         self.spacing = site_spacing(calibration.sites) if len(self.shown) > 1 else 6 * calibration.psf.hwhm
-        margin = max(0.8 * self.spacing, 2 * calibration.psf.hwhm)
+        # That of all the sites, so that a shot's images are drawn to one scale.
+        closest = site_spacing(kind.sites) if len(kind.sites) > 1 else self.spacing
+        margin = max(0.8 * closest, 2 * calibration.psf.hwhm)
         self.first, self.last = self.sites.min(0) - margin, self.sites.max(0) + margin
 
     def __len__(self) -> int:

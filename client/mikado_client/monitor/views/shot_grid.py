@@ -52,8 +52,8 @@ class Pane(QFrame):
         self.image = image
         self.title.setText(image.title)
         self.note.setText(wording.one_line(image.note))
-        about = image.picture.caption if image.picture else image.note
-        self.setToolTip(wording.tooltip(f"{about.rstrip('.')}. Click for this image's figures."))
+        caption = f"{image.picture.caption.rstrip('.')}. " if image.picture else ""
+        self.setToolTip(wording.tooltip(f"{image.title}: {image.note}. {caption}Click for its figures."))
         self.strip.show_image(image.picture.shading if image.picture else None, colours)
 
     def outline(self, colour: str) -> None:

@@ -109,7 +109,7 @@ class TrendsView(QWidget):
         self.filling = TrendPlot("Target filled (%)", 1, bounds=(0, 100))
         self.shift = TrendPlot("Shift (px)", 0.1, ("row", "column"), (-np.inf, np.inf))
         self.chi_square = TrendPlot("Reduced χ²", 0.2)
-        self.errors = TrendPlot("Misread (%)", 0.01, bounds=(0, 100))
+        self.errors = TrendPlot("Misread (%)", 0.2, bounds=(0, 100))
         self.latency = TrendPlot("Latency (ms)", 1)
         self.plots = (
             self.atoms,
