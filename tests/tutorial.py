@@ -24,7 +24,7 @@ from processes import MIKADO, PATIENCE, Service, ask_to_end, kill
 EXAMPLES = DOCS.parent / "examples"
 # What each page has its reader set in the monitor. A tutorial's name is that of its page and of its folder.
 LAYOUTS = {
-    "tutorial": {"panel": "Scan", "view": "Frame"},
+    "tutorial": {"panel": "Scan"},
     "qubits": {
         "panel": "Scan",
         "numbers": True,
@@ -90,11 +90,9 @@ def _screenshot(path):
 
 
 def redraw_tutorial(name, folder):
-    def once_the_last_results_are_drawn():
-        time.sleep(2)
-        _screenshot(folder / "monitor.png")
-
-    print(*follow(name, folder, once_the_last_results_are_drawn).values(), sep="\n")
+    # At once, since the window fades three seconds after the last frame.
+    printed = follow(name, folder, after_experiment=lambda: _screenshot(folder / "monitor.png"))
+    print(*printed.values(), sep="\n")
     for path in folder.glob("*.png"):
         with Image.open(path) as picture:
             picture.thumbnail((1366, 1366))
