@@ -221,6 +221,12 @@ def test_a_crowded_lattice_with_a_jumping_phase_teaches_its_dim_image():
 
 
 @pytest.mark.slow
+def test_a_crowded_lattice_is_alike_at_any_filling():
+    half = Lab(grid(12, 12, 2.8, degrees=12), hwhm=1.9, psf="airy", brightness=300)
+    assert not calibrate(take([half, replace(half, filling=0.04)], 30)[0]).images_differ
+
+
+@pytest.mark.slow
 def test_a_large_field_is_taught_tile_by_tile(monkeypatch):
     monkeypatch.setattr(sample, "MAX_SAMPLE_PIXELS", 50 * 70**2)
     traps = np.random.default_rng(1).normal(140, 15, 100)

@@ -140,7 +140,6 @@ def summary(calibration: Calibration) -> dict[str, str]:
         )
         lines["Errors"] = f"{error_rate_in_words(fit.error_rate)} of the sites, predicted"
     if calibration.images_differ and 0 in calibration.image_kinds:
-        for title in lines.keys() & {"PSF", "Atom", "Errors"}:
-            lines[title] += f" (image {calibration.image_kinds.index(0)})"
+        lines["Main kind"] = f"the lines above are those of image {calibration.image_kinds.index(0)}"
     lines |= _images(calibration)
     return {title: line for title, line in lines.items() if line}

@@ -52,7 +52,7 @@ def write_report(fitted: Fitted, path: str | os.PathLike[str], title: str) -> No
         rows = {"t": 2.7, "mor": 5, "hpbf": 3.7}
     per_inch = sum(rows.values()) / _PAGE[1]
     heights = list(rows.values())
-    heights[0] += _LINE * per_inch * sum(title.startswith("Image") for title in summary(whole))
+    heights[0] += _LINE * per_inch * sum(title.startswith(("Image", "Main")) for title in summary(whole))
     heights += [_IMAGES_HEIGHT * per_inch] * bool(images)
     layout = ConstrainedLayoutEngine(w_pad=0.15, h_pad=0.08)
     figure = Figure(figsize=(_PAGE[0], sum(heights) / per_inch), dpi=110, layout=layout)
@@ -68,6 +68,8 @@ def write_report(fitted: Fitted, path: str | os.PathLike[str], title: str) -> No
         axes[key].set(xlabel="column (px)", ylabel="row (px)")
     _heading(axes["t"], whole, title, heights[0] / rows["t"])
     _mean_and_residual(axes["m"], axes["r"], fitted, window)
+    if fitted.numbers is not None:
+        _mark_other_sites(axes["m"], whole.sites, fitted.numbers)
     _one_frame(axes["o"], fitted, window)
     _psf(axes["p"], calibration)
     _histogram(axes["h"], fitted)
@@ -160,6 +162,16 @@ def _mean_and_residual(mean_axes: Axes, residual_axes: Axes, fitted: Fitted, win
     together = _in_window(fitted.correlation, fitted, window) / fitted.sample.unit
     _picture(residual_axes, together, window, "Residual: correlation of neighbouring pixels", signed=True)
     residual_axes.images[0].set_clim(*np.array([-1, 1]) * max(0.5, 4 / np.sqrt(len(fitted.frames.times))))
+
+
+def _mark_other_sites(axes: Axes, sites: Array, shown: Array) -> None:
+    """Those that only other images read."""
+    others = np.setdiff1d(np.arange(len(sites)), shown)
+    axes.plot(*sites[others].T[::-1], "+", color="cyan", markersize=4 if len(sites) < 500 else 1)
+    for number in others if len(sites) <= _MOST_NUMBERS else ():
+        axes.annotate(
+            str(number), sites[number, ::-1], (2, 2), textcoords="offset points", color="cyan", size=7
+        )
 
 
 def _one_frame(axes: Axes, fitted: Fitted, window: Window) -> None:

@@ -24,11 +24,15 @@ class Reading(NamedTuple):
     series: Series
     rest: Array  # (frames, n) the light at each site that its atoms and the background leave, in atoms
 
-    def is_like(self, other: "Reading") -> bool:
+    def has_light_of(self, other: "Reading") -> bool:
         if not (self.series.atoms.any() and other.series.atoms.any()):
             return False  # atoms that are too dim to be seen are no sign of the same light
-        other_light = ratio_differs(self.series.levels, other.series.levels, settings.SAME_LIGHT)
-        return not other_light and self.has_background_of(other)
+        return not ratio_differs(self.series.levels, other.series.levels, settings.SAME_LIGHT)
+
+    def may_misjudge_light_of(self, other: "Reading") -> bool:
+        """Few atoms seem dimmer: false ones count for more, and crowded ones lack their neighbours' wings."""
+        fewer, more = sorted(each.series.atoms.mean() for each in (self, other))
+        return bool(0 < fewer < settings.FAR_FEWER_ATOMS * more)
 
     def has_background_of(self, other: "Reading", tolerance: float = settings.SAME_BACKGROUND) -> bool:
         """The same noise and stray light, both overall and from site to site."""

@@ -10,7 +10,7 @@ LIT = 0.5
 """Of an image's brightest light, from which a pixel counts as an atom's."""
 SAME_HEIGHT = 1.35
 """The factor within which the brightest readings of two like images agree, full or sparse."""
-MOSTLY = 0.8
+MOSTLY = 0.5
 """Of an image's lit pixels that have to agree with another's."""
 GROUPS_TO_TRY = 3
 """Of images that look alike, for a sound main fit. If so many have none, dimmer ones will not either."""
@@ -24,6 +24,8 @@ SAME_BACKGROUND = 0.05
 """In atoms: what the backgrounds may differ by at the sites."""
 SAME_MISFIT = 0.2
 """The relative difference in the misfit. Fuller frames have a little more of it than emptier ones."""
+FAR_FEWER_ATOMS = 0.5
+"""Of the other image's, from which a difference in the light has to be confirmed by a fit."""
 FRAMES_FOR_A_SCATTER = 4
 """With fewer, their own scatter does not say how far one frame may stray."""
 USUAL_SCATTER = 0.07

@@ -217,9 +217,24 @@ class Sorter:
             if kind.calibration.is_background:
                 is_as_dark = reading.has_background_of(own, settings.FAINTEST_ATOMS)
                 return is_as_dark and not self._glances[image].shows_atoms
-            return reading.is_like(own)
+            if not reading.has_background_of(own):
+                return False
+            if reading.has_light_of(own):
+                return True
+            return reading.may_misjudge_light_of(own) and self._is_taught_the_same_light(image, kind)
 
         return [lead, *filter(is_alike, others)]
+
+    def _is_taught_the_same_light(self, image: int, kind: Kind) -> bool:
+        known = kind.calibration
+        try:
+            lesson = teach(known, self._shots.some_of(image), self._told._replace(labels=None), None)
+        except CalibrationError:
+            return False
+        taught = lesson.fitted.calibration
+        light = np.median(taught.site_brightness / known.site_brightness)
+        same_light = abs(np.log(light)) < np.log1p(settings.SAME_LIGHT)
+        return bool(lesson.explains and same_light and taught.psf == known.psf and not taught.is_background)
 
     # The fits themselves.
 
