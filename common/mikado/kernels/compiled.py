@@ -11,11 +11,23 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba import extending
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, so that they vectorize. NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+
+
+class _Cache(FunctionCache):  # type: ignore[misc]
+    """Numba's own fails for good once its index names a class that an upgrade has moved or removed."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except (AttributeError, ImportError):
+            self.flush()
+            return None
 
 
 def kernel(function: Function) -> Function:
@@ -35,7 +47,7 @@ def _compiled(function: Function, allocates: bool) -> Function:
     compiled = numba.njit(nogil=True, **options)(function)
     if hasattr(compiled, "enable_caching"):  # not under NUMBA_DISABLE_JIT
         try:
-            compiled.enable_caching()
+            compiled._cache = _Cache(function)
         except RuntimeError:  # neither the package's folder nor the user's cache can be written
             _say_uncached()
     return cast(Function, compiled)
