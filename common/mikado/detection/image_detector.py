@@ -63,11 +63,19 @@ class ImageDetector:
             error_rate = self._watch.error_rate
         # A frozen class's own constructor would take a twentieth of a small frame's time.
         detection = object.__new__(Detection)
-        vars(detection).update(
-            occupied=occupied, brightness=brightness, probability=probability, shift=np.array(fit.shift),
-            threshold=threshold, misfit=fit.misfit, flags=flags, changes=changes, occupation=occupation,
-            error_rate=error_rate,
-        )  # fmt: skip
+        fields = {
+            "occupied": occupied,
+            "brightness": brightness,
+            "probability": probability,
+            "shift": np.array(fit.shift),
+            "threshold": threshold,
+            "misfit": fit.misfit,
+            "flags": flags,
+            "changes": changes,
+            "occupation": occupation,
+            "error_rate": error_rate,
+        }
+        object.__setattr__(detection, "__dict__", fields)
         return detection
 
     def trace(self, frame: ArrayLike, shift: ArrayLike) -> list[Step]:

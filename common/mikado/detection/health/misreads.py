@@ -15,6 +15,7 @@ from mikado.contract.result import PARTS
 from mikado.detection.decision.rehearsal import VALLEY_WIDTH
 from mikado.detection.frame_fit import FrameFitter
 from mikado.kernels.compiled import either, in_place, inline
+from mikado.kernels.lanes import WIDTH, any_positive, load, maximum, minimum
 
 WHOLE = 0  # the place of the whole array in each table. Its parts follow, in the order of `PARTS`.
 
@@ -42,6 +43,7 @@ _READINGS, _MEMORY = 3200, (8, 400)  # in the running mean, and the bounds on it
 _DARK_READINGS = 200  # in the running noise of an empty site
 _IMAGINED_SITES = 10  # at the running filling, to steady that of a frame with few sites
 _STANDS_OUT = 1.5  # times the whole array's valley
+_LARGER_TAIL = 0.75  # the share of the valley that one peak is allowed
 _NARROW = 0.25  # an array is not divided along an axis that is shorter than this share of the other
 _BELOW, _ABOVE, _FAR_ABOVE = 0.5**0.5, 2**0.5, 4.0  # times the limit: the hypotheses that are compared
 
@@ -65,7 +67,7 @@ class Misreads(NamedTuple):
     running_suspect: Array  # (10,)
     frames: Array  # (10,) in those running means
     memory: float  # the most frames
-    calibrated_filling: float
+    calibrated_filling: float  # for which the threshold was set
     filling: Array  # (1,) running
     dark_noise: Array  # (1,) the running variance of an empty site's photoelectrons
     calibrated_noise: float  # the same
@@ -94,7 +96,7 @@ class Misreads(NamedTuple):
             mean=operators.mean,
             threshold=threshold.astype(np.float32),
             weight=np.where(lone, 1.0, _CROWDED_WEIGHT),
-            faint=np.where(lone, _FAINTEST * operators.mean, np.inf).astype(np.float32),
+            faint=(np.where(lone, _FAINTEST, 1.0) * operators.mean).astype(np.float32),
             site_filling=site_filling,
             sites=sites,
             usual=usual * sites,
@@ -106,7 +108,7 @@ class Misreads(NamedTuple):
             running_suspect=np.zeros_like(sites),
             frames=np.zeros_like(sites),
             memory=float(np.clip(_READINGS / count, *_MEMORY)) if track else 1.0,
-            calibrated_filling=float(filling.mean().clip(0.1, 0.9)),
+            calibrated_filling=0.5 if calibration.fixed_prior else float(filling.mean().clip(0.1, 0.9)),
             filling=np.zeros(1),
             dark_noise=np.zeros(1),
             calibrated_noise=fitter.noise.empty * float(np.median(operators.mean)) ** 2,
@@ -157,6 +159,8 @@ def _limits(usual: Array, sites: Array) -> Array:
     factor, more = _WORSE_PART
     limits = _valley_at(factor * errors + np.maximum(more, _LEAST_HARM * sites[WHOLE] / sites.clip(1)))
     limits = np.maximum(limits, _MOST_UNEVEN * usual[WHOLE])
+    if _MOST_UNEVEN * usual[WHOLE] > 2 * VALLEY_WIDTH:  # a part's peaks may have been merged all along
+        limits[:] = 2 * _CROWDED_WEIGHT  # more than all of its readings
     factor, more = _WORSE_WHOLE
     limits[WHOLE] = _valley_at(factor * errors[WHOLE] + more)
     return np.asarray(limits)
@@ -200,15 +204,29 @@ def count_readings(misreads: Misreads, brightness: Array, scale: float, learn: b
     for place in range(len(valley)):
         valley[place] = 0
     clear = np.float32(_FAINT_DEVIATIONS * np.sqrt(max(misreads.dark_noise[0], misreads.calibrated_noise)))
-    scale32, width = np.float32(scale), np.float32(VALLEY_WIDTH)
-    for site in range(len(mean)):
-        expected, light = scale32 * mean[site], brightness[site]
-        low, high = (threshold[site] - width) * expected, (threshold[site] + width) * expected
-        # One test, which seldom holds, so that no branch depends on whether the site is filled.
-        if (light - min(low, max(faint[site], clear))) * (high - light) > 0:
-            if light > low:
+    scale32, width, count = np.float32(scale), np.float32(VALLEY_WIDTH), len(mean)
+    for first in range(0, count, WIDTH):
+        if first + WIDTH <= count:  # most vectors of sites hold no such reading
+            middle, side = (
+                scale32 * load(mean, first) * load(threshold, first),
+                scale32 * width * load(mean, first),
+            )
+            lowest, lights = (
+                minimum(middle - side, maximum(load(faint, first), clear)),
+                load(brightness, first),
+            )
+            if not any_positive(minimum(lights - lowest, middle + side - lights)):
+                continue
+        for site in range(first, min(first + WIDTH, count)):
+            expected, light = scale32 * mean[site], brightness[site]
+            beyond = light - threshold[site] * expected
+            if abs(beyond) < width * expected:
                 _add(valley, misreads.part[site], misreads.weight[site])
-            elif misreads.site_filling[site] < _SELDOM_FILLED:
+            elif (
+                misreads.site_filling[site] < _SELDOM_FILLED
+                and beyond < 0
+                and light > max(faint[site], clear)
+            ):
                 _add(misreads.suspect, misreads.part[site], 1.0)
     if learn:
         _follow_dark_noise(misreads, brightness)
@@ -248,9 +266,10 @@ def weigh_misreads(misreads: Misreads, atoms: int, independent: bool, ratios: Ar
     filling = (atoms + _IMAGINED_SITES * misreads.filling[0]) / (misreads.sites[WHOLE] + _IMAGINED_SITES)
     if independent and misreads.memory > 1:
         misreads.filling[0] += (filling - misreads.filling[0]) / 2
-    # The valley may be the tail of either peak, and so grow with the atoms or with the holes.
+    # At the calibrated filling the tails of both peaks meet in the valley, and either may make up more of it.
     calibrated = misreads.calibrated_filling
-    growth = max(filling / calibrated, (1 - filling) / (1 - calibrated)) - 1
+    by_atoms, by_holes = filling / calibrated, (1 - filling) / (1 - calibrated)
+    growth = _LARGER_TAIL * max(by_atoms, by_holes) + (1 - _LARGER_TAIL) * min(by_atoms, by_holes) - 1
     for place in range(len(ratios)):
         limit = misreads.limit[place] + growth * misreads.usual[place]
         valley, suspect = misreads.valley[place], misreads.suspect[place]

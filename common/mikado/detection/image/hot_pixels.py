@@ -32,6 +32,7 @@ _HOT = 10.0  # five frames at the least
 _FULL = _HOT - 1e-3  # allows for rounding
 # A large frame is read in turns, a share of its rows each time. A row with a high pixel is always read.
 _PIXELS_A_TURN, _MOST_TURNS, _HIGH = 20_000, 8, 1.0
+_READ_WHOLE = 6000  # pixels, up to which turns would save nothing
 _NONE = np.zeros(0, int)
 
 
@@ -49,7 +50,8 @@ class HotPixels:
 
     def __init__(self, canvas: Canvas) -> None:
         self._planes, self._sharpness = canvas.planes, canvas.sharpness
-        turns = min(canvas.pixel_count // _PIXELS_A_TURN + 1, _MOST_TURNS)
+        least_turns = 2 if canvas.pixel_count > _READ_WHOLE else 1
+        turns = min(max(canvas.pixel_count // _PIXELS_A_TURN + 1, least_turns), _MOST_TURNS)
         least = _HARMLESS * canvas.atom_offset / float(canvas.central_stamp.max())
         planes = canvas.planes._replace(runs=canvas.bands.value.seen)
         sums, watched = aligned_zeros(len(planes.light)), np.zeros(len(planes.runs), bool)
