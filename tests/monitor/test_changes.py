@@ -46,8 +46,9 @@ def test_sites_with_several_atoms_are_numbered_and_spoil_no_figure(open_window, 
         assert figures.peaks.filled.centre == pytest.approx(600, rel=0.05)
         assert user.strip.marks.occupation.tolist() == frame.occupation.tolist()
         atoms = user.window.headline.atoms
-        user.wait(lambda: atoms.value.text() == str(frame.occupation.sum()))
-        assert atoms.caption.text() == f"atoms in {frame.occupied.sum()} of 20 sites"
+        # Both at once: the headline may still be of an earlier frame that had as many atoms.
+        expected = str(frame.occupation.sum()), f"atoms in {frame.occupied.sum()} of 20 sites"
+        user.wait(lambda: (atoms.value.text(), atoms.caption.text()) == expected)
 
 
 def test_it_opens_before_the_service_and_survives_its_restart_with_other_sites(
