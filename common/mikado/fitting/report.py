@@ -170,7 +170,7 @@ def _mark_other_sites(axes: Axes, sites: Array, shown: Array) -> None:
     axes.plot(*sites[others].T[::-1], "+", color="cyan", markersize=4 if len(sites) < 500 else 1)
     for number in others if len(sites) <= _MOST_NUMBERS else ():
         axes.annotate(
-            str(number), sites[number, ::-1], (2, 2), textcoords="offset points", color="cyan", size=7
+            str(number), tuple(sites[number, ::-1]), (2, 2), textcoords="offset points", color="cyan", size=7
         )
 
 
