@@ -35,6 +35,7 @@ def test_a_typed_image_gives_only_what_differs(shot):
 
 
 def test_it_is_stored_whole_as_version_3(shot):
+    assert Calibration.load(TYPED.with_suffix(".npz")).identity == shot.identity == "b3393d0676724f73"
     again = Calibration.from_bytes(shot.to_bytes())
     assert again == shot and again.identity == shot.identity != shot.for_image(0).identity
     assert json.loads(storage.flatten(shot)[0])["version"] == 3
