@@ -1,11 +1,12 @@
 """Figures and lists of numbers in writing. This module does not even load NumPy."""
 
-import itertools
 import math
 import re
 from collections.abc import Iterable
 from typing import SupportsFloat
 
+from mikado.contract.sites import as_ranges as as_ranges
+from mikado.contract.sites import number_range
 from mikado.errors import MikadoError
 from mikado.limits import MAX_SITES
 
@@ -39,21 +40,8 @@ def numbers(text: str) -> list[int]:
     """Such as 0,3,10-19, or 0-98/2 for every second one."""
     found: list[int] = []
     for part in re.split(r"[,\s]+", text.strip()):
-        match = re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9})(?:/([1-9][0-9]{0,8}))?)?", part)
-        listed = (
-            range(int(match[1]), int(match[2] or match[1]) + 1, int(match[3] or 1)) if match else range(0)
-        )
+        listed = number_range(part)
         if not listed or len(found) + len(listed) > MAX_SITES:
             raise MikadoError(f"cannot read {text!r:.60} as a list. Write it like 0,3,10-19 or 0-98/2.")
         found += listed
     return found
-
-
-def as_ranges(listed: Iterable[int]) -> str:
-    """In rising order, as `numbers` reads them."""
-    parts = []
-    # Within a run of consecutive numbers, each is equally far from its place in the list.
-    for _, run in itertools.groupby(enumerate(sorted(set(listed))), key=lambda each: each[1] - each[0]):
-        first, *rest = (number for _, number in run)
-        parts.append(f"{first}-{rest[-1]}" if rest else str(first))
-    return ",".join(parts)
