@@ -11,9 +11,11 @@ from mikado.errors import CalibrationError, FrameError, MikadoError
 
 if TYPE_CHECKING:
     from mikado.calibration import Calibration
+    from mikado.calibration.layout import Layout
     from mikado.contract.result import Detection
     from mikado.detection.detector import Detector
     from mikado.files import read_frames
+    from mikado.files.layout import read_layout
     from mikado.fitting import calibrate
     from mikado.simulation import Simulator
 
@@ -23,19 +25,23 @@ __all__ = [
     "Detection",
     "Detector",
     "FrameError",
+    "Layout",
     "MikadoError",
     "Simulator",
     "calibrate",
     "read_frames",
+    "read_layout",
 ]
 
 _HOMES = {
     "Calibration": "mikado.calibration",
     "Detection": "mikado.contract.result",
     "Detector": "mikado.detection.detector",
+    "Layout": "mikado.calibration.layout",
     "Simulator": "mikado.simulation",
     "calibrate": "mikado.fitting",
     "read_frames": "mikado.files",
+    "read_layout": "mikado.files.layout",
 }
 
 

@@ -7,12 +7,15 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import Field, ValidationError, model_validator
+from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.atomic import replacing
 from mikado.calibration import storage
-from mikado.calibration.sections import BoxSum, Decision, Fit, PixelFilter
+from mikado.calibration.layout import Layout, LayoutMap
+from mikado.calibration.sections import BoxSum, Decision, Fit, PixelFilter, Strays
 from mikado.calibration.shot import MEASURED, SECTIONS, ShotImage, View, check_images, with_inherited_keys
 from mikado.contract import images as image_labels
 from mikado.errors import CalibrationError, FrameError, MikadoError
@@ -34,6 +37,9 @@ class Calibration(ImageModel):
     box_sum: BoxSum | None = None
     fit: Fit | None = None
     view: View | None = None
+    strays: Strays | None = None
+    layout: Layout | None = None
+    layout_map: LayoutMap | None = None
     images: tuple[ShotImage, ...] = Field((), max_length=MAX_IMAGES)
 
     @classmethod
@@ -83,20 +89,77 @@ class Calibration(ImageModel):
         return hash(self.identity)
 
     def _per_site(self) -> dict[str, Array | None]:
-        return super()._per_site() | {"fit.filling": self.fit.filling if self.fit else None}
+        return super()._per_site() | {
+            "fit.filling": self.fit.filling if self.fit else None,
+            "layout.points": self.layout.points if self.layout else None,
+        }
 
-    def of_sites(self, chosen: Array, layout: SiteList) -> Self:
-        """A plain calibration for the sites of `layout`. Each has the light and the PSF of a `chosen` one."""
+    def of_sites(self, chosen: Array, sites: SiteList) -> Self:
+        """A plain calibration for other `sites`. Each has the light and the PSF of a `chosen` one."""
         psf, kinds, fit = self.psf, self.kinds, self.fit
         return self.replace(
             lattice=None,
-            site_list=layout,
+            site_list=sites,
             signal=self.signal.replace(site_brightness=self.site_brightness[chosen]),
             psf=psf if psf.site_variant is None else psf.replace(site_variant=psf.site_variant[chosen]),
             kinds=kinds and kinds.replace(site_kind=kinds.site_kind[chosen]),
             fit=fit and fit.replace(filling=fit.filling[chosen]),
             view=self.view and self.view.replace(sites=None, positions=None, cells=None),
+            layout=None,
+            layout_map=None,
             images=(),
+        )
+
+    # The lab's own coordinates.
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """Each site's name in the layout. Without a layout, its number."""
+        return self.layout.names if self.layout else tuple(map(str, range(len(self.sites))))
+
+    def to_camera(self, points: ArrayLike) -> Array:
+        """The (row, column) in pixels of points (x, y) of the layout. Give one pair, or (n, 2) of them."""
+        layout_map, given = self._map(), _as_pairs(points, "points", "x and y")
+        self._refuse_beside_a_chain(given.reshape(-1, 2))
+        return layout_map.to_camera(given.reshape(-1, 2)).reshape(given.shape)
+
+    def to_layout(self, pixels: ArrayLike) -> Array:
+        """The layout's (x, y) of points (row, column) in pixels. Give one pair, or (n, 2) of them."""
+        layout_map, given = self._map(), _as_pairs(pixels, "pixels", "row and column")
+        points = layout_map.to_layout(given.reshape(-1, 2))
+        if np.isnan(points).any():
+            raise CalibrationError(
+                "some of the pixels lie so far from the traps that the map's distortion has no inverse "
+                "there. Calibrate with a layout that reaches that far."
+            )
+        self._refuse_beside_a_chain(points)
+        return points.reshape(given.shape)
+
+    def _map(self) -> LayoutMap:
+        if self.layout_map is None:
+            raise CalibrationError("this calibration has no layout. Calibrate with --layout, or layout=.")
+        return self.layout_map
+
+    def _refuse_beside_a_chain(self, points: Array) -> None:
+        if (self._map().off_the_line(points) > self.psf.hwhm).any():
+            raise CalibrationError(
+                "the calibration's traps lie on one line, which cannot show on which side of it other points "
+                "lie. Calibrate again with --orientation, or with a layout that is no line."
+            )
+
+    def with_strays(self) -> Self:
+        """Of a plain calibration: with its stray traps as further sites, after its own."""
+        strays, count = self.strays, len(self.sites)
+        if strays is None:
+            return self
+        nearest = cKDTree(self.sites).query(strays.positions)[1]
+        every = self.of_sites(
+            np.r_[np.arange(count), nearest], SiteList(positions=np.r_[self.sites, strays.positions])
+        )
+        return every.replace(
+            signal=every.signal.replace(site_brightness=np.r_[self.site_brightness, strays.brightness]),
+            fit=self.fit and self.fit.replace(filling=np.r_[self.fit.filling, strays.filling]),
+            strays=None,
         )
 
     # The images of a shot.
@@ -236,6 +299,14 @@ class Calibration(ImageModel):
         check_images(self.images)
         if self.view:
             self._check_view(self.view)
+        if (self.layout is None) != (self.layout_map is None):
+            raise ValueError(
+                "a layout needs its map. Add it with `mikado calibrate --like CAL --layout FILE`"
+            )
+        try:
+            self.with_strays()
+        except ValidationError as mistakes:
+            raise ValueError(f"with the strays, {explain(mistakes, type(self))[:-1]}") from None
         for number, image in enumerate(self.images):
             if image.camera and image.camera.shape != self.camera.shape:
                 raise ValueError(f"images[{number}].camera.shape differs from camera.shape. Remove it")
@@ -255,3 +326,13 @@ class Calibration(ImageModel):
             self.as_shown()
         except ValidationError as mistakes:
             raise ValueError(f"in view, {explain(mistakes, type(self))[:-1]}") from None
+
+
+def _as_pairs(given: ArrayLike, name: str, what: str) -> Array:
+    try:
+        pairs = np.asarray(given, float)
+    except (TypeError, ValueError):
+        pairs = np.zeros(0)
+    if pairs.shape[-1:] != (2,) or not np.isfinite(pairs).all():
+        raise CalibrationError(f"{name} = {given!r:.40}. Give {what} of each, as (n, 2) finite numbers.")
+    return pairs

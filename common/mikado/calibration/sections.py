@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from mikado.limits import MAX_PSF_REACH
-from mikado.model.fields import Count, Number, Section, Values
+from mikado.model.fields import Count, Number, Points, Section, Values
 
 
 class Decision(Section):
@@ -44,6 +44,20 @@ class BoxSum(Decision):
     reach: Count = Field(le=MAX_PSF_REACH, description="pixels from the square's middle to its edge")
     zero: Number = Field(description="photoelectrons above the background in an empty site's square")
     share: Number = Field(gt=0, description="an atom's light in the square, over its brightness")
+
+
+class Strays(Section):
+    """Traps that the layout does not list. Their atoms are modelled, and left out of every result."""
+
+    positions: Points = Field(description="row and column of each")
+    brightness: Values = Field(description="photoelectrons per atom at each")
+    filling: Values = Field(description="share of frames in which each was filled")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not 0 < len(self.positions) == len(self.brightness) == len(self.filling):
+            raise ValueError("brightness and filling should have one value for each of the positions")
+        return self
 
 
 class Fit(Section):

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from pydantic import Field, StrictBool, model_validator
 
-from mikado.calibration.sections import BoxSum, Decision, Fit, PixelFilter
+from mikado.calibration.sections import BoxSum, Decision, Fit, PixelFilter, Strays
 from mikado.contract.images import checked_names
 from mikado.errors import MikadoError
 from mikado.limits import MAX_IMAGE_KINDS
@@ -63,6 +63,7 @@ class ShotImage(Section):
     box_sum: BoxSum | None = None
     fit: Fit | None = None
     view: View | None = None
+    strays: Strays | None = None
 
     @property
     def own_sections(self) -> dict[str, Section]:

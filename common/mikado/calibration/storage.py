@@ -34,12 +34,15 @@ _SINCE_VERSION_3 = {
     "box_sum",
     "view",
     "images",
+    "strays",
+    "layout",
+    "layout_map",
     "fit.clusters",
     "fit.final_threshold",
     "fit.valley_share",
 }
 _HEADER = "mikado_calibration"
-_MAX_ARRAYS = 32 * MAX_IMAGE_KINDS
+_MAX_ARRAYS = 40 * MAX_IMAGE_KINDS
 
 
 def flatten(calibration: Section, defaults: bool = True) -> tuple[str, dict[str, Array]]:

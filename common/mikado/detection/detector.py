@@ -51,7 +51,7 @@ class Detector:
         threshold = None if threshold is None else float(threshold)
         self._kinds: list[ImageDetector | _PartialView] = []
         for plain in calibration.kinds_of_image:
-            shown = plain.as_shown()
+            shown = plain.as_shown().with_strays()
             detector = ImageDetector(shown, method, steps, threshold, exact, effort, track)
             self._kinds.append(detector if shown is plain else _PartialView(detector, plain, shown))
         # The usual labels are looked up: working one out would take a tenth of a small frame's time.
@@ -95,11 +95,14 @@ class Detector:
 
 
 class _PartialView:
-    """An image that shows only some of the sites, or at places of its own. Answers are for all the sites."""
+    """An image that shows only some of the sites, or at places of its own, or stray traps after them.
+
+    Answers are for all the sites, and for no stray.
+    """
 
     def __init__(self, detector: ImageDetector, plain: Calibration, shown: Calibration) -> None:
         self._detector, self._shown, self._count = detector, plain.shown_sites, len(plain.sites)
-        self._displacement = (shown.sites - plain.sites[self._shown]).mean(0)
+        self._displacement = (shown.sites[: len(self._shown)] - plain.sites[self._shown]).mean(0)
         self.reset, self.boxes_read = detector.reset, detector.boxes_read
 
     def detect(self, frame: ArrayLike) -> Detection:
@@ -121,7 +124,7 @@ class _PartialView:
 
     def _at_all_sites(self, values: Array) -> Array:
         everywhere = np.zeros(self._count, values.dtype)
-        everywhere[self._shown] = values
+        everywhere[self._shown] = values[: len(self._shown)]
         return everywhere
 
 

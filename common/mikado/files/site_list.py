@@ -30,7 +30,7 @@ _OTHER_UNIT = re.compile(r"(?<![a-z])([µμunm]m|microns?|[mk]hz)(?![a-z])", re.
 
 def _coordinate_columns(titles: list[str]) -> list[int]:
     """The places of the row and the column among titles such as `x`, `Y (px)` or `site_row`."""
-    words = [_words_of(title) for title in titles]
+    words = [words_of(title) for title in titles]
     in_pixels = [
         set() if _OTHER_UNIT.search(title) else each for title, each in zip(titles, words, strict=True)
     ]
@@ -43,7 +43,8 @@ def _coordinate_columns(titles: list[str]) -> list[int]:
     return []
 
 
-def _words_of(title: str) -> set[str]:
+def words_of(title: str) -> set[str]:
+    """Those of a title that may name a position. That of an error or a width has none."""
     parted = folded(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[XY])(?=[A-Z][a-z])", " ", title))
     if _OTHER_QUANTITY.search(parted):
         return set()
@@ -97,11 +98,16 @@ def _from_text(path: Path) -> tuple[Array, Order | None]:
         columns = table.columns.numbers
         if len(columns) != 2:
             raise _wrong_shape([len(table.rows), len(columns)])
+    return coordinates_in(table, columns), order
+
+
+def coordinates_in(table: Table, columns: list[int]) -> Array:
+    """(rows, 2) from these two columns."""
     values = table.numbers(columns)
     if (unusable := np.flatnonzero(~np.isfinite(values).all(axis=1))).size:
         raise refusal(table.rows[unusable[0]], "NaN or infinity for a coordinate")
     _refuse_totals(table, values, columns)
-    return values, order
+    return values
 
 
 def _refuse_other_units(titles: list[str]) -> None:

@@ -71,3 +71,5 @@ Images = Annotated[Array, _array_of(np.float32, 3, "a list of tables of numbers"
 Numbering = Annotated[Array, _array_of(np.int32, 1, "a list of whole numbers")]
 Points = Annotated[Array, _array_of(np.float64, 2, "a list of [row, column] pairs", 2)]
 Indices = Annotated[Array, _array_of(np.int32, 2, "a list of [row, column] pairs", 2)]
+Coordinates = Annotated[Array, _array_of(np.float64, 2, "a list of [x, y] pairs", 2)]
+Table = Annotated[Array, _array_of(np.float64, 2, "a table of numbers")]

@@ -51,22 +51,22 @@ class ImageModel(Section):
     occupation: Occupation | None = None
 
     @property
-    def _layout(self) -> Lattice | SiteList:
-        layout = self.lattice or self.site_list
-        assert layout is not None
-        return layout
+    def _geometry(self) -> Lattice | SiteList:
+        geometry = self.lattice or self.site_list
+        assert geometry is not None
+        return geometry
 
     @cached_property
     def sites(self) -> Array:
         """(n, 2) row and column of each site."""
-        positions = self._layout.positions
+        positions = self._geometry.positions
         positions.flags.writeable = False
         return positions
 
     @property
     def cells(self) -> Array | None:
         """(n, 2) each site's place (i, j) in the grid, or None where the sites form none."""
-        return self._layout.cells
+        return self._geometry.cells
 
     @property
     def lattice_shape(self) -> tuple[int, int] | None:

@@ -1,4 +1,4 @@
-"""The one reader of tables in text: for frames, sites, labels and parameters.
+"""The one reader of tables in text: for frames, sites, layouts, groups, labels and parameters.
 
     kind        what a caller knows of its table: the limits, and how to know its header
     sheet       the file's lines, cut into cells

@@ -126,13 +126,13 @@ def too_many_rows(kind: Kind) -> FrameError:
     return FrameError(f"lists more than the limit of {kind.max_rows:,} {kind.rows}. Is it the right file?")
 
 
-def read_sheet(path: Path, kind: Kind) -> Sheet:
+def read_sheet(path: Path, kind: Kind, data: bytes | None = None) -> Sheet:
     """The lines, with the separator still to be found. A file past a limit is refused before any is cut."""
-    if path.stat().st_size > kind.max_bytes:
+    if (path.stat().st_size if data is None else len(data)) > kind.max_bytes:
         raise FrameError(
             f"is over the limit of {kind.max_bytes >> 20} MiB for {kind.rows} as text. Is it the right file?"
         )
-    text = decode_text(path.read_bytes())
+    text = decode_text(path.read_bytes() if data is None else data)
     if "\0" in text:
         raise FrameError("is not text, or was not written to its end. Save it as CSV, or copy it again.")
     if text.count("\n") > 3 * (kind.max_rows + OTHER_LINES):  # even with empty lines between the rows

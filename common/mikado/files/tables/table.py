@@ -123,8 +123,9 @@ class Table:
         return self.header is not None and width - 1 not in self.header.keys and is_number(cells[width - 1])
 
 
-def read_table(path: Path, kind: Kind) -> Table:
-    sheet = with_separator(read_sheet(path, kind), kind).with_quoted_breaks_joined()
+def read_table(path: Path, kind: Kind, data: bytes | None = None) -> Table:
+    """With `data`, the file's content has come from elsewhere, and `path` only names it."""
+    sheet = with_separator(read_sheet(path, kind, data), kind).with_quoted_breaks_joined()
     header = find_header(sheet, kind)
     lines = sheet.content[bisect_right(sheet.content, header.place) :] if header else sheet.content
     columns = find_columns(list(sheet.cut(sheet.sample(lines))), sheet.separator)
