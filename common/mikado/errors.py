@@ -11,3 +11,7 @@ class CalibrationError(MikadoError, ValueError):
 
 class FrameError(MikadoError, ValueError):
     """A frame, or a file of frames, cannot be used."""
+
+
+class ArgumentError(MikadoError, TypeError, ValueError):
+    """An argument is of the wrong kind. Python itself would raise a TypeError or a ValueError for it."""

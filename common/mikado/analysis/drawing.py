@@ -1,6 +1,5 @@
 """What the reports' plots share. Users' names are drawn as they are, never as mathematics."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -9,25 +8,14 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.collections import EllipseCollection
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mikado.analysis.data import geometry
 from mikado.analysis.report import figure_of
 from mikado.arrays import Array
+from mikado.figures import literal
 
 _FLATTEST_MAP = 0.15  # height over width, below which sites are a chain
-
-
-def new_panels(count: int) -> tuple[Figure, list[Axes]]:
-    columns = count if count < 4 else 2 if count == 4 else 3
-    rows = math.ceil(count / columns)
-    figure = Figure(figsize=(4.6 * columns + 1, 3.7 * rows + 0.3), layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
-
-
-def literal(text: object) -> str:
-    return str(text).replace("$", r"\$")
 
 
 def along(axis: Axis, values: xr.DataArray) -> Array:

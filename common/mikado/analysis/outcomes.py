@@ -10,11 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mikado.analysis.argument_kinds import KINDS
 from mikado.analysis.counting.selection import Selection, Sites, check_data_set, site_coordinates, site_places
+from mikado.analysis.data.attributes import listed
 from mikado.analysis.data.images import Image, image_number
 from mikado.analysis.events.event import Event, Statement, condition_of, worded
 from mikado.arrays import Array
 from mikado.atomic import replacing
+from mikado.checking import checked
 from mikado.errors import MikadoError
 from mikado.hdf5_writing import new_hdf5
 from mikado.spreadsheet import as_text
@@ -28,6 +31,7 @@ _LOWEST_CODE = min(CODES.values())
 _WORDS = np.array(sorted(CODES, key=CODES.__getitem__), object)
 
 
+@checked(KINDS)
 def save_outcomes(
     data: xr.Dataset,
     path: str | os.PathLike[str],
@@ -105,7 +109,7 @@ def _as_statement(data: xr.Dataset, given: Image | Statement) -> Statement:
 
 
 def _parameters(data: xr.Dataset) -> dict[str, Array]:
-    names = dict.fromkeys(["scan", *data.attrs.get("parameters", ())])
+    names = dict.fromkeys(["scan", *listed(data, "parameters")])
     return {name: data[name].to_numpy() for name in names if name in data.coords}
 
 

@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import numpy as np
 import pandas as pd
@@ -14,12 +14,18 @@ import xarray as xr
 
 from mikado.analysis.notation import with_error
 from mikado.analysis.settings import names_of
+from mikado.arrays import Array
 from mikado.atomic import replacing
+from mikado.checking import PATH, Expected, checked, instance_of, is_text, list_of
+from mikado.display import counted, html_notes, html_page, html_table, html_warnings, listing
 from mikado.errors import MikadoError
 from mikado.spreadsheet import as_text
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    _Axes = TypeVar("_Axes", bound=Axes | Sequence[Axes] | Array)
 
 VERSION = 1
 SUFFIXES = ".json", ".csv", ".png", ".pdf", ".svg"
@@ -32,6 +38,10 @@ class Report:
     _kind = ""
     _version = VERSION
 
+    @checked(
+        data=Expected("an xarray Dataset", instance_of(xr.Dataset)),
+        warnings=Expected("a list of texts", list_of(is_text)),
+    )
     def __init__(self, data: xr.Dataset, warnings: Iterable[str] = ()) -> None:
         self.data = data
         """Each figure NAME has its 68 % interval in NAME_low and NAME_high."""
@@ -52,10 +62,26 @@ class Report:
             "warnings": list(self.warnings),
         }
 
-    def plot(self) -> "Figure":
-        """A Matplotlib figure."""
-        raise NotImplementedError
+    @overload
+    def plot(self, ax: None = None) -> "Figure": ...
 
+    @overload
+    def plot(self, ax: "_Axes") -> "_Axes": ...
+
+    @checked()
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the report. Returns a new Matplotlib figure, or else `ax`.
+
+        Args:
+            ax: your own axes to draw in. Of a plot with several panels they get the first, which is the
+                main one. A list or an array of axes gets as many panels as it has room for.
+        """
+        from mikado.figures import given_axes
+
+        figure = self._draw(given_axes(ax))
+        return figure if ax is None else ax
+
+    @checked(path=PATH)
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write JSON, CSV or a plot, by the name's suffix. The file appears whole or not at all."""
         suffix = checked_suffix(path)
@@ -75,7 +101,39 @@ class Report:
                 self.plot().savefig(scratch, dpi=130)
 
     def __str__(self) -> str:
-        return printed(self.table(), settings=self.data.dims)
+        return printed(self._table_shown(), settings=self.data.dims)
+
+    def __repr__(self) -> str:
+        warnings = f". {counted(len(self.warnings), 'warning')}" if self.warnings else ""
+        return f"<{self._headline()}{warnings}>"
+
+    def _repr_html_(self) -> str:
+        return html_page(self._headline(), html_warnings(self.warnings), self._html_tables())
+
+    def _headline(self) -> str:
+        """What the report is about, in a line."""
+        title = self._kind.replace("_", " ").capitalize() or "Report"
+        figures = [name for name in self.data if f"{name}_low" in self.data] or list(self.data)
+        sizes = listing(f"{dim} ({size:,})" for dim, size in self.data.sizes.items())
+        return f"{title}: {listing(figures)}" + (f" by {sizes}" if sizes else "")
+
+    def _table_shown(self) -> pd.DataFrame:
+        """The table that is printed, and that a notebook shows."""
+        return self.table()
+
+    def _html_tables(self) -> str:
+        table = self._table_shown()
+        rows = _rows_in_writing(table, self.data.dims, "±")
+        shown = html_table(list(rows[0]) if rows else [], [row.values() for row in rows])
+        if len(rows) < len(table):
+            shown += html_notes(
+                [f"these are the first {len(rows)} of {len(table):,} rows. `table()` has all."]
+            )
+        return shown
+
+    def _draw(self, given: "Sequence[Axes]") -> "Figure":
+        """Draw on the panels from `new_panels`, which takes the axes that the user has `given`."""
+        raise NotImplementedError
 
     def _content(self) -> dict[str, Any]:
         return {"points": records(self.table())}
@@ -131,16 +189,20 @@ def plain(value: Any) -> Any:
 
 def printed(table: pd.DataFrame, settings: Iterable[Hashable]) -> str:
     """`settings` are the columns that tell the rows apart."""
+    more = len(table) - _ROWS_PRINTED
+    text = pd.DataFrame(_rows_in_writing(table, settings, "+-")).to_string(index=False)
+    return f"{text}\nand {more:,} more rows: save them as CSV or JSON." if more > 0 else text
+
+
+def _rows_in_writing(table: pd.DataFrame, settings: Iterable[Hashable], sign: str) -> list[dict[str, str]]:
+    """The first rows, with each figure and its interval in one cell."""
 
     def cell(value: Any) -> str:
         if isinstance(value, dict):
-            return with_error(value.values())
+            return with_error(value.values(), sign)
         return f"{value:.7g}" if isinstance(value, float) else str(value)
 
     shown = table[:_ROWS_PRINTED].copy()
     for name in settings:
         shown[name] = names_of(table[name].to_numpy())[:_ROWS_PRINTED]
-    rows = [{name: cell(value) for name, value in row.items()} for row in records(shown)]
-    more = len(table) - _ROWS_PRINTED
-    text = pd.DataFrame(rows).to_string(index=False)
-    return f"{text}\nand {more:,} more rows: save them as CSV or JSON." if more > 0 else text
+    return [{name: cell(value) for name, value in row.items()} for row in records(shown)]

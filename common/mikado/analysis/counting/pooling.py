@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mikado.analysis.data.attributes import listed
 from mikado.analysis.data.dataset import RENAMED
 from mikado.analysis.settings import Settings, names_of
 from mikado.arrays import Array
@@ -34,7 +35,7 @@ def pooling(data: xr.Dataset, by: Collection[str] = (), point: Array | None = No
             found.append(
                 f"the shots of {len(scans):,} scans are pooled. For the last, give --where scan={last}."
             )
-    others = [name for name in data.attrs.get("parameters", ()) if name not in (*by, "scan") and name in data]
+    others = [name for name in listed(data, "parameters") if name not in (*by, "scan") and name in data]
     if pooled := [name for name in others if _is_pooled(name, data[name].values, point)]:
         subject = "each point pools" if by else "these figures pool"
         found.append(f"{subject} several settings of {', '.join(pooled):.200}. Pick one with --where.")

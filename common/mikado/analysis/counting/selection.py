@@ -8,6 +8,7 @@ import xarray as xr
 
 from mikado.analysis.counting.readings import MASKED
 from mikado.analysis.counting.registration import STILL, Registration
+from mikado.analysis.data import attributes
 from mikado.analysis.data.geometry import positions
 from mikado.analysis.data.images import Image, image_numbers, image_places
 from mikado.analysis.data.shots import DISTRUSTED, OK, STATUSES
@@ -137,7 +138,7 @@ class Selection:
 
     def warnings(self) -> list[str]:
         """What was left out, once the blocks have been read."""
-        found = list(self.data.attrs.get("warnings", ()))
+        found = attributes.listed(self.data, "warnings")
         if "status" in self.data:
             status = self.data.variables["status"][:, self._places].values
             masked = status[status != OK]

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mikado.analysis.data.attributes import listed
 from mikado.analysis.data.dataset import RENAMED
 from mikado.analysis.settings import Settings
 from mikado.arrays import Array
@@ -14,7 +15,7 @@ _TRUTHS = {"true": 1.0, "false": 0.0}  # as the data set holds them
 
 def parameter(data: xr.Dataset, name: str) -> Array:
     """Each shot's value."""
-    known = list(dict.fromkeys([*data.attrs.get("parameters", ()), "scan"]))
+    known = list(dict.fromkeys([*listed(data, "parameters"), "scan"]))
     # A table's titles may be in capitals. A name that fits several of them has to be typed exactly.
     alike = [each for each in known if each.casefold() == name.casefold()]
     names = [name, *alike] if len(alike) == 1 else [name]

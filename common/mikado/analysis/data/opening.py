@@ -7,6 +7,7 @@ from typing import Any
 
 import xarray as xr
 
+from mikado.analysis.argument_kinds import KINDS
 from mikado.analysis.data.dataset import labelled
 from mikado.analysis.data.joining import Join, joined
 from mikado.analysis.data.parameters import Parameters
@@ -14,6 +15,7 @@ from mikado.analysis.data.sources import memory
 from mikado.analysis.data.sources.reading import read_results
 from mikado.analysis.data.sources.results import Results
 from mikado.calibration import Calibration
+from mikado.checking import Expected, checked, is_path, one_or_several
 from mikado.contract.images import checked_names
 from mikado.errors import MikadoError
 
@@ -23,6 +25,7 @@ CalibrationLike = Calibration | File
 _IN_MEMORY = Path("this collection")  # what messages call it
 
 
+@checked(KINDS, path=Expected("the name of a file, or a list of them", one_or_several(is_path)))
 def open_results(
     path: File | Sequence[File],
     parameters: Parameters | None = None,
@@ -55,6 +58,7 @@ def open_results(
     return _data_set(sources, parameters, camera, calibration, accept, join)
 
 
+@checked(KINDS)
 def collect_results(
     results: memory.InMemory,
     parameters: Parameters | None = None,

@@ -10,8 +10,10 @@ from mikado.analysis.error_rates.rates_file import UNLIKE_IMAGES_VERSION
 from mikado.analysis.error_rates.repeats import FIGURES
 from mikado.analysis.notation import with_error
 from mikado.analysis.report import Report, figure_of, records
+from mikado.display import counted, html_notes, html_table
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_IMAGES_PRINTED = 12  # of images that are alike
@@ -44,43 +46,57 @@ class Fidelity(Report):
         table = pd.concat([overall, *images, sites.astype(object)], ignore_index=True)
         return table[list(dict.fromkeys([*["image"] * len(images), *sites, *overall]))]
 
-    def plot(self) -> "Figure":
+    def _draw(self, given: "Sequence[Axes]") -> "Figure":
         from mikado.analysis.error_rates.plots import draw_fidelity
 
-        return draw_fidelity(self.data, self._about["predicted"], self._alike, self._names)
+        return draw_fidelity(self.data, self._about["predicted"], self._alike, self._names, given)
+
+    def _headline(self) -> str:
+        names = "false_positive", "false_negative", "loss"
+        rates = ", ".join(f"{name.replace('_', ' ')} {_in_percent(self.data, name)} %" for name in names)
+        return f"Fidelity from {counted(self._about['shots'], 'shot')}: {rates}"
+
+    def _html_tables(self) -> str:
+        tables = [html_table(titles, rows) for titles, *rows in self._tables()]
+        return "".join(tables) + html_notes(self._about["assumptions"], "Assumed")
 
     def __str__(self) -> str:
         about = self._about
-        each_image = (
-            self._image_lines() if not self._alike or 2 < len(about["images"]) <= _MOST_IMAGES_PRINTED else []
-        )
-        tables = (
-            [*self._overall_lines(), *each_image] if self._alike else [*each_image, *self._overall_lines()]
-        )
-        shots = f"{about['shots']:,} shot{'s' * (about['shots'] != 1)}"
-        source = f"From {shots} of {len(about['images'])} images. Assumed:"
-        return "\n".join([*tables, source, *(f"- {each}" for each in about["assumptions"])])
+        lines = [
+            f"{title:15} {''.join(f'{cell:24}' for cell in cells)}".rstrip()
+            for table in self._tables()
+            for title, *cells in table
+        ]
+        source = f"From {counted(about['shots'], 'shot')} of {len(about['images'])} images. Assumed:"
+        return "\n".join([*lines, source, *(f"- {each}" for each in about["assumptions"])])
 
-    def _overall_lines(self) -> list[str]:
+    def _tables(self) -> list[list[list[str]]]:
+        """The rows of each table, with its titles in the first. The one that matters most comes first."""
+        if not self._alike:
+            return [self._image_rows(), self._overall_rows()]
+        if 2 < len(self._about["images"]) <= _MOST_IMAGES_PRINTED:
+            return [self._overall_rows(), self._image_rows()]
+        return [self._overall_rows()]
+
+    def _overall_rows(self) -> list[list[str]]:
         predicted = self._about["predicted"] or {}
-        lines = [f"{'In %':16}{'measured' if self._alike else 'mean of the images':24}predicted"]
+        rows = [["In %", "measured" if self._alike else "mean of the images", "predicted"]]
         for name in (*FIGURES[:-1], "fidelity", "filling"):
             beside = f"{100 * predicted[name]:.3g}" if name in predicted else ""
-            lines.append(f"{name.replace('_', ' '):16}{_in_percent(self.data, name):24}{beside}".rstrip())
-        return lines
+            rows.append([name.replace("_", " "), _in_percent(self.data, name), beside])
+        return rows
 
-    def _image_lines(self) -> list[str]:
-        lines = [
-            f"{'In %':16}{'false positive':24}{'false negative':24}{'loss before it' * (not self._alike)}"
-        ]
+    def _image_rows(self) -> list[list[str]]:
+        rows = [["In %", "false positive", "false negative", *([] if self._alike else ["loss before it"])]]
         for image in self._about["images"]:
             own = self.data.sel(image=image)
             cells = [_in_percent(own, "image_false_positive"), _in_percent(own, "image_false_negative")]
             if not self._alike and image in self.data["step"]:
                 cells.append(_in_percent(self.data.sel(step=image), "step_loss"))
-            title = f"{image} {self._names[image]}" if image in self._names else f"image {image}"
-            lines.append(f"{title:15} {''.join(f'{cell:24}' for cell in cells)}")
-        return [line.rstrip() for line in lines]
+            rows.append(
+                [f"{image} {self._names[image]}" if image in self._names else f"image {image}", *cells]
+            )
+        return rows
 
     def _along(self, dim: str) -> pd.DataFrame:
         part = self.data[[name for name, values in self.data.items() if values.dims == (dim,)]]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from mikado.analysis.argument_kinds import KINDS
 from mikado.analysis.counting.pooling import pooling
 from mikado.analysis.counting.selection import Selection, check_data_set, site_coordinates, site_places
 from mikado.analysis.data.geometry import calibrations_of
@@ -21,6 +22,7 @@ from mikado.analysis.error_rates.steps import MOST_ERRORS, Steps, longest_run
 from mikado.analysis.report import Report, records, variables
 from mikado.analysis.shares import Share, ratio
 from mikado.arrays import Array
+from mikado.checking import checked
 from mikado.errors import MikadoError
 
 _ERRORS = "false_positive", "false_negative"
@@ -61,6 +63,7 @@ class _Measured(NamedTuple):
     fixed_threshold: dict[str, Any] | None = None
 
 
+@checked(KINDS)
 def fidelity(
     data: xr.Dataset, images: Sequence[Image] | None = None, *, hopping: bool | None = None
 ) -> Report:

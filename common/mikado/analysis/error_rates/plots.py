@@ -1,22 +1,29 @@
 """The plot of measured error rates."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mikado.analysis.drawing import draw_bars, draw_by_site, new_panels
+from mikado.analysis.drawing import draw_bars, draw_by_site
 from mikado.analysis.report import figure_of
+from mikado.figures import new_panels
 
 
 def draw_fidelity(
-    data: xr.Dataset, predicted: dict[str, float] | None, alike: bool, image_names: dict[int, str]
+    data: xr.Dataset,
+    predicted: dict[str, float] | None,
+    alike: bool,
+    image_names: dict[int, str],
+    given: Sequence[Axes],
 ) -> Figure:
     names = [
         name for name in ("false_positive", "false_negative", "loss", "hopping") if f"site_{name}" in data
     ]
-    figure, (summary, steps, *maps) = new_panels(2 + len(names))
+    figure, (summary, steps, *maps) = new_panels(2 + len(names), given)
     percent = 100 * data
     if alike:
         _draw_overall(summary, percent, names, predicted)

@@ -1,5 +1,6 @@
 """What the many-body statistics share: their choice of one image, and their report."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
@@ -10,6 +11,7 @@ from mikado.analysis.report import Report, records
 from mikado.errors import MikadoError
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -18,10 +20,10 @@ class ManyBody(Report):
         super().__init__(data, warnings)
         self._kind = kind
 
-    def plot(self) -> "Figure":
+    def _draw(self, given: "Sequence[Axes]") -> "Figure":
         from mikado.analysis.many_body import plots
 
-        drawn: Figure = getattr(plots, f"draw_{self._kind}")(self.data)
+        drawn: Figure = getattr(plots, f"draw_{self._kind}")(self.data, given)
         return drawn
 
     def _content(self) -> dict[str, Any]:

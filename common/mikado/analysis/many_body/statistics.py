@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from scipy import fft
 
+from mikado.analysis.argument_kinds import KINDS
 from mikado.analysis.counting.counter import Counter, curve_matrix
 from mikado.analysis.counting.pooling import pooling
 from mikado.analysis.counting.readings import MASKED
@@ -14,6 +15,7 @@ from mikado.analysis.many_body.common import ManyBody, check_shots, one_image
 from mikado.analysis.report import Report, variables
 from mikado.analysis.shares import SHOTS, ratio, shot_share, widening
 from mikado.arrays import Array
+from mikado.checking import checked
 from mikado.errors import MikadoError
 
 MAX_REACH = 100  # steps of the grid
@@ -21,6 +23,7 @@ _RESAMPLED_PARTS = 50
 _MAX_GRID = 2**21  # places, with the holes and the margin
 
 
+@checked(KINDS)
 def correlation(
     data: xr.Dataset,
     sites: Sites | None = None,
@@ -74,6 +77,7 @@ def correlation(
     return ManyBody("correlation", dataset, selection.warnings() + pooling(data))
 
 
+@checked(KINDS)
 def radial_profile(
     data: xr.Dataset,
     *,

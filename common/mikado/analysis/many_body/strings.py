@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mikado.analysis.argument_kinds import KINDS
 from mikado.analysis.counting.axes import MAX_POINTS, ScanAxes
 from mikado.analysis.counting.readings import MASKED
 from mikado.analysis.counting.selection import Selection, Sites, SitesByImage, site_places
@@ -17,6 +18,7 @@ from mikado.analysis.many_body.common import ManyBody, check_shots, chosen_image
 from mikado.analysis.report import Report, variables
 from mikado.analysis.shares import SHOTS, SUCCESSES, TERMS, WITH_SUCCESSES, shot_share, shot_terms
 from mikado.arrays import Array
+from mikado.checking import checked
 from mikado.errors import MikadoError
 
 MAX_STRING_BYTES = 256 * 2**20
@@ -24,6 +26,7 @@ _BYTES_BESIDE_A_STRING = 200
 _OWN_NAMES = "bits", "count", "share"
 
 
+@checked(KINDS)
 def bit_strings(
     data: xr.Dataset,
     sites: Sites | None = None,

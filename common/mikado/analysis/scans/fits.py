@@ -1,7 +1,7 @@
 """A fit along a scan's first parameter, for each value of the second and each site or group."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,9 +13,12 @@ from mikado.analysis.scans.curve_fit import Fitted, fit_curve
 from mikado.analysis.scans.models import ModelLike, model_of
 from mikado.analysis.scans.points import Points
 from mikado.arrays import Array
+from mikado.display import counted, listing
 from mikado.errors import MikadoError
 
 if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 MAX_FITS = 10_000
@@ -40,15 +43,23 @@ class Fits(Report):
         each = [fit.curve(x) if fit.curve else np.full(x.shape, np.nan) for fit in self._fits]
         return np.reshape(each, self.data["good"].shape + x.shape)
 
-    def plot(self) -> "Figure":
+    def _draw(self, given: "Sequence[Axes]") -> "Figure":
         from mikado.analysis.scans.plots import draw_fits
 
-        return draw_fits(self.data)
+        return draw_fits(self.data, given)
+
+    def _headline(self) -> str:
+        model, bad = self.data.attrs["model"], sum(bool(fit.problems) for fit in self._fits)
+        if self.data.dims:
+            return f"{counted(len(self._fits), 'fit')} of {listing([model])}, {bad:,} bad"
+        return f"{'BAD FIT' if bad else 'Fit'} of {listing([model])}"
+
+    def _table_shown(self) -> "pd.DataFrame":
+        return self.table().drop(columns=["problems", "row", "column", "i", "j"], errors="ignore")
 
     def __str__(self) -> str:
         if self.data.dims:
-            table = self.table().drop(columns=["problems", "row", "column", "i", "j"], errors="ignore")
-            return printed(table, settings=self.data.dims)
+            return printed(self._table_shown(), settings=self.data.dims)
         (fit,) = self._fits
         lines = [f"{name:20}{with_error(figure)}" for name, figure in fit.figures.items()]
         title = f"{'BAD FIT' if fit.problems else 'Fit'}: {self.data.attrs['model']}"

@@ -2,7 +2,7 @@
 
 import itertools
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,24 +10,27 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mikado.analysis.drawing import along, cell_edges, draw_bars, draw_by_site, literal, new_panels
+from mikado.analysis.drawing import along, cell_edges, draw_bars, draw_by_site
 from mikado.analysis.notation import with_error
 from mikado.analysis.report import figure_of
 from mikado.analysis.settings import names_of
 from mikado.arrays import Array
+from mikado.figures import WIDE, literal, new_panels, set_heading
 
 _MOST_CURVES = 8  # more become an image
 _LABEL_WIDTH = 56  # characters that fit along the vertical axis
 
 
 def draw_scan(
-    data: xr.Dataset, fits: xr.Dataset | None = None, curves: Callable[[Array], Array] | None = None
+    data: xr.Dataset,
+    given: Sequence[Axes],
+    fits: xr.Dataset | None = None,
+    curves: Callable[[Array], Array] | None = None,
 ) -> Figure:
     """`fits` and `curves` are the data and the curves of the fits' report."""
     quantity, label = data.attrs["quantity"], _label(data.attrs)
     dims = [str(dim) for dim in data["shots"].dims]
-    figure = Figure(figsize=(7.5, 4.8), layout="constrained")
-    axes = figure.add_subplot()
+    figure, (axes,) = new_panels(1, given, WIDE)
     if len(dims) == 1 and _is_across_the_array(data, dims[0]):
         draw_by_site(axes, data, quantity, label)
         return figure
@@ -42,7 +45,7 @@ def draw_scan(
         y = data[dims[1]].values if single else np.arange(len(names))
         order = np.argsort(y)
         mesh = axes.pcolormesh(cell_edges(x), cell_edges(y[order]), stacked[quantity].values.T[order])
-        figure.colorbar(mesh, label=label)
+        axes.figure.colorbar(mesh, ax=axes, label=label)
         axes.set_ylabel(literal(" and ".join(dims[1:])))
         if fits and "centre" in fits:
             axes.plot(fits["centre"].where(fits["good"]).values.ravel(), y, "r.", markersize=3)
@@ -66,10 +69,10 @@ def draw_scan(
     return figure
 
 
-def draw_fits(data: xr.Dataset) -> Figure:
+def draw_fits(data: xr.Dataset, given: Sequence[Axes]) -> Figure:
     """A panel for each parameter: a map of the sites, or its values against the other dimension."""
     names = [str(name) for name in data if f"{name}_low" in data]
-    figure, panels = new_panels(len(names))
+    figure, panels = new_panels(len(names), given)
     data = data if data.dims else data.expand_dims(fit=[data.attrs["model"]])
     good = data.drop_vars("problems").where(data["good"])
     for axes, name in zip(panels, names, strict=True):
@@ -85,7 +88,8 @@ def draw_fits(data: xr.Dataset) -> Figure:
         if others and good.sizes[others[0]] <= _MOST_CURVES:
             axes.legend(fontsize=7)
     bad = int((~data["good"]).sum())
-    figure.suptitle(literal(data.attrs["model"]) + (f": {bad} bad fits are left blank" if bad else ""))
+    blank = f": {bad} bad fits are left blank" if bad else ""
+    set_heading(figure, given, literal(data.attrs["model"]) + blank)
     return figure
 
 

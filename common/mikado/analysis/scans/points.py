@@ -27,6 +27,9 @@ class Points(NamedTuple):
     sums: Array  # (TERMS, ...)
     bias: Bias
 
+    def __repr__(self) -> str:
+        return f"<Counts of a scan's points, in the shape {self.sums.shape[1:]}>"
+
     def at(self, index: tuple[object, ...]) -> "Points":
         offset, gain, variance, shifts = self.bias
         each: tuple[slice, ...] = (slice(None), *index)  # type: ignore[arg-type]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
+from mikado.analysis.argument_kinds import KINDS
 from mikado.analysis.counting.axes import MAX_POINTS, ScanAxes
 from mikado.analysis.counting.counter import Counter
 from mikado.analysis.counting.selection import Selection, Sites, SitesByImage, check_data_set
@@ -18,9 +19,12 @@ from mikado.analysis.scans.correction import Correction
 from mikado.analysis.scans.points import Bias, Points
 from mikado.analysis.scans.question import Curves, Question, ask
 from mikado.analysis.shares import SHOTS, TRIALS
+from mikado.checking import checked
+from mikado.display import counted, listing
 from mikado.errors import MikadoError
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from mikado.analysis.scans.fits import Fits
@@ -57,10 +61,22 @@ class Scan(Report):
         table = super().table()
         return table[table["shots"] > 0]
 
-    def plot(self) -> "Figure":
+    def _draw(self, given: "Sequence[Axes]") -> "Figure":
         from mikado.analysis.scans.plots import draw_scan
 
-        return draw_scan(self.data, self.fit.data, self.fit.curves) if self.fit else draw_scan(self.data)
+        if self.fit:
+            return draw_scan(self.data, given, self.fit.data, self.fit.curves)
+        return draw_scan(self.data, given)
+
+    def _headline(self) -> str:
+        about = self.data.attrs
+        quantity = f"{'corrected ' * about['corrected']}{listing([about.get('event', about['quantity'])])}"
+        against = f" by {listing(self.data['shots'].dims)}" if self.data["shots"].dims else ""
+        points = counted(int((self.data["shots"] > 0).sum()), "point")
+        return f"Scan of {quantity}{against}: {points}" + (f". {self.fit._headline()}" if self.fit else "")
+
+    def _html_tables(self) -> str:
+        return (self.fit._html_tables() if self.fit else "") + super()._html_tables()
 
     def __str__(self) -> str:
         return f"{super().__str__()}\n\n{self.fit}" if self.fit else super().__str__()
@@ -73,6 +89,7 @@ class Scan(Report):
         }
 
 
+@checked(KINDS)
 def scan(
     data: xr.Dataset,
     by: str | Sequence[str] = (),
