@@ -112,14 +112,14 @@ def is_numbers(value: Any) -> bool:
 
 
 def is_number(value: Any) -> bool:
-    return not _is_list(value) and is_numbers(value)
+    return not is_list(value) and is_numbers(value)
 
 
 def is_whole(value: Any) -> bool:
     return isinstance(value, int) or (is_number(value) and float(value).is_integer())
 
 
-def _is_list(value: Any) -> bool:
+def is_list(value: Any) -> bool:
     if isinstance(value, str | bytes | Mapping):
         return False
     return isinstance(value, Iterable) and getattr(value, "ndim", None) != 0
@@ -135,7 +135,7 @@ def any_of(*tests: Test) -> Test:
 
 def list_of(test: Test) -> Test:
     """A list, tuple, array or the like. A generator passes unseen, since looking would use it up."""
-    return lambda value: _is_list(value) and (isinstance(value, Iterator) or all(map(test, value)))
+    return lambda value: is_list(value) and (isinstance(value, Iterator) or all(map(test, value)))
 
 
 def one_or_several(test: Test) -> Test:
@@ -152,6 +152,10 @@ def is_none(value: Any) -> bool:
     return value is None
 
 
+def is_pair(value: Any) -> bool:
+    return is_numbers(value) and np.shape(value) == (2,)
+
+
 is_image = any_of(is_text, is_whole)
 
 PATH = Expected("the name of a file", is_path)
@@ -166,3 +170,5 @@ IMAGE = Expected(
     lambda image: image if is_text(image) else int(image),
 )
 IMAGE_NAMES = Expected('the images\' names, as a list or as in "load,state"', one_or_several(is_text))
+SHIFT = Expected("two numbers: rows and columns, in pixels", is_pair)
+IMAGE_OF_EACH_FRAME = Expected("each frame's image within its shot, as in [0, 1, 0, 1]", is_list)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 
-class _ForgivingFile(io.FileIO):
+class ForgivingFile(io.FileIO):
     """Hides a failed write from HDF5, and keeps it for `check`."""
 
     _error: OSError | None = None
@@ -38,9 +38,15 @@ def new_hdf5(path: Path) -> Iterator[tuple[Any, Callable[[], None]]]:
     """Yields an `h5py.File`, and a function to call now and then, which raises if a write has failed."""
     import h5py
 
-    with _ForgivingFile(path, "w+") as raw:
+    with forgiving_file(path) as raw, h5py.File(raw, "w") as file:
+        yield file, raw.check
+
+
+@contextmanager
+def forgiving_file(path: Path) -> Iterator[ForgivingFile]:
+    """A new file for HDF5 to write to. A failed write raises when the block ends, at the latest."""
+    with ForgivingFile(path, "w+") as raw:
         try:
-            with h5py.File(raw, "w") as file:
-                yield file, raw.check
+            yield raw
         finally:
             raw.check()  # it is also the cause of whatever HDF5 has raised since

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from mikado.arrays import Array
 from mikado.calibration import Calibration
+from mikado.checking import NUMBER, NUMBERS, SHIFT, WHOLE, Expected, checked, instance_of, is_numbers
+from mikado.display import counted
 from mikado.errors import MikadoError
 from mikado.model import camera, emission
 from mikado.model.matrix import MeasurementMatrix
@@ -38,6 +40,13 @@ class SimulatedFrame(_Unpacked):
         """(n,) uint8 atoms at each site, at the start of the exposure."""
         return np.where(self.occupied, np.maximum(vars(self).get("_atoms", 1), 1), 0).astype(np.uint8)
 
+    def __repr__(self) -> str:
+        size = " x ".join(map(str, self.pixels.shape))
+        filled = f"{np.count_nonzero(self.occupied):,} of {len(self.occupied):,} sites filled"
+        return (
+            f"<SimulatedFrame: {size} pixels, {filled}, shift ({self.shift[0]:.2f}, {self.shift[1]:.2f}) px>"
+        )
+
     def _replace(self, **changes: Any) -> Self:
         return type(self)(**self._asdict() | {"occupation": self.occupation} | changes)
 
@@ -53,6 +62,14 @@ class Simulator:
         The atoms of one site leave together. If 0, the calibration's `signal.loss`.
     """
 
+    @checked(
+        calibration=Expected("a Calibration, such as Calibration.load(path)", instance_of(Calibration)),
+        seed=WHOLE,
+        filling=NUMBERS,
+        jitter=NUMBER,
+        loss=NUMBERS,
+        exposure_loss=NUMBER,
+    )
     def __init__(
         self,
         calibration: Calibration,
@@ -72,10 +89,16 @@ class Simulator:
                 raise MikadoError(f"{name} = {wrong[0]} is not a probability. Give a number from 0 to 1.")
         self.calibration = calibration
         self._filling = self._per_site("filling", filling, float)
-        self._jitter, self._loss = jitter, loss
+        self._jitter, self._loss = jitter, self._per_site("loss", loss, float)
         self._rng = np.random.default_rng(seed)
         self._exposures = [_Exposure(kind, exposure_loss, self._rng) for kind in calibration.kinds_of_image]
 
+    def __repr__(self) -> str:
+        sites = counted(len(self._filling), "site")
+        filling = self._filling.mean()
+        return f"<Simulator: {sites}, filling {filling:.0%}, calibration {self.calibration.identity}>"
+
+    @checked(occupied=Expected("True or False for each site", is_numbers), shift=SHIFT)
     def frame(
         self,
         occupied: ArrayLike | None = None,
@@ -93,6 +116,7 @@ class Simulator:
             raise MikadoError(f"shift = {shift!r:.40} should be two numbers: rows and columns, in pixels.")
         return exposure.take(self._count(filled), moved)[0]
 
+    @checked(images=WHOLE)
     def shot(self, images: int | None = None) -> list[SimulatedFrame]:
         """Successive images of one loading: by default those that the calibration lists, or else one.
 

@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from mikado.analysis.data.netcdf import save_results
     from mikado.analysis.data.opening import collect_results, open_results
     from mikado.analysis.error_rates.measurement import fidelity
     from mikado.analysis.many_body.statistics import correlation, radial_profile
@@ -24,6 +25,7 @@ __all__ = [
     "open_results",
     "radial_profile",
     "save_outcomes",
+    "save_results",
     "scan",
 ]
 
@@ -36,6 +38,7 @@ _HOMES = {
     "open_results": "data.opening",
     "radial_profile": "many_body.statistics",
     "save_outcomes": "outcomes",
+    "save_results": "data.netcdf",
     "scan": "scans.scan",
 }
 
@@ -44,3 +47,8 @@ def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    """For completion with the Tab key, which would not see names that have yet to load."""
+    return sorted({*globals(), *__all__})

@@ -1,6 +1,6 @@
 """What each argument of the analyses may be. A name means the same in all of them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import xarray as xr
 
@@ -17,9 +17,11 @@ from mikado.checking import (
     any_of,
     instance_of,
     is_image,
+    is_list,
     is_none,
     is_number,
     is_numbers,
+    is_pair,
     is_path,
     is_text,
     list_of,
@@ -29,7 +31,7 @@ from mikado.checking import (
 
 _is_statement = any_of(is_text, instance_of(xr.DataArray))
 _is_site = any_of(is_text, is_number)
-_is_sites = any_of(is_text, list_of(any_of(_is_site, list_of(_is_site))))
+_is_sites = any_of(is_text, list_of(_is_site), lambda grid: is_list(grid) and is_numbers(grid))
 _is_curves = map_of(any_of(is_text, is_number), _is_sites)
 
 
@@ -39,7 +41,11 @@ def _is_model(value: object) -> bool:
     return is_text(value) or callable(value) or isinstance(value, lmfit.Model)
 
 
-_SITES = Expected("a list of sites, such as [0, 1, 2], or True or False for each site", _is_sites)
+_SITES = Expected(
+    "a list of sites, such as [0, 1, 2], or True or False for each site",
+    _is_sites,
+    lambda sites: list(sites) if isinstance(sites, Iterator) else sites,  # they are read more than once
+)
 _SITES_BY_IMAGE = Expected("a list of sites for each image, as in {0: [3, 4]}", map_of(is_image, _is_sites))
 _STATEMENT = Expected('an expression such as "image1 & ~image2", or a Boolean DataArray', _is_statement)
 _CONDITION = Expected(
@@ -97,6 +103,6 @@ KINDS = {
     "width": NUMBER,
     "centre": Expected(
         "two numbers: a row and a column in pixels",
-        lambda centre: is_numbers(centre) and list_of(is_number)(centre) and len(centre) == 2,
+        is_pair,
     ),
 }

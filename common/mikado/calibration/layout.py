@@ -44,7 +44,7 @@ class Layout(Section):
         columns: Mapping[str, Sequence[object] | Array] | None = None,
         **unknown: Any,
     ) -> None:
-        if names is None or _as_texts(names) == ():
+        if names is None or (isinstance(listed := _as_texts(names), tuple) and not listed):
             names = range(len(points)) if isinstance(points, Sequence | np.ndarray) else ()
         texts = {} if columns is None else columns
         if isinstance(texts, Mapping):

@@ -4,7 +4,7 @@ import hashlib
 import os
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,12 +17,17 @@ from mikado.calibration import storage
 from mikado.calibration.layout import Layout, LayoutMap
 from mikado.calibration.sections import BoxSum, Decision, Fit, PixelFilter, Strays
 from mikado.calibration.shot import MEASURED, SECTIONS, ShotImage, View, check_images, with_inherited_keys
+from mikado.checking import NUMBERS, PATH, Expected, checked, instance_of, is_text, map_of
 from mikado.contract import images as image_labels
 from mikado.errors import CalibrationError, FrameError, MikadoError
 from mikado.limits import MAX_CALIBRATION_BYTES, MAX_IMAGES
+from mikado.model.fields import explained
 from mikado.model.geometry import SiteList
 from mikado.model.image import ImageModel
 from mikado.settings import explain, read_limited
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Calibration(ImageModel):
@@ -42,18 +47,25 @@ class Calibration(ImageModel):
     layout_map: LayoutMap | None = None
     images: tuple[ShotImage, ...] = Field((), max_length=MAX_IMAGES)
 
+    def __init__(self, /, **sections: Any) -> None:
+        with explained(type(self)):
+            super().__init__(**sections)
+
     @classmethod
+    @checked(path=PATH)
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a typed .toml or a fitted .npz."""
         return cls.from_bytes(read_limited(path, MAX_CALIBRATION_BYTES, CalibrationError), str(path))
 
     @classmethod
+    @checked(data=Expected("the bytes of a file", instance_of(bytes, bytearray)))
     def from_bytes(cls, data: bytes, source: str = "the calibration") -> Self:
         """Read the content of either kind of file. `source` names it in messages."""
         sections = storage.decode(data, source)
         return cls._validated(sections, source) if storage.is_npz(data) else cls.from_dict(sections, source)
 
     @classmethod
+    @checked(sections=Expected("a dictionary of dictionaries", map_of(is_text, instance_of(object))))
     def from_dict(cls, sections: dict[str, Any], source: str = "the calibration") -> Self:
         """Build from the sections of a TOML file, given as dictionaries."""
         return cls._validated(with_inherited_keys(sections), source)
@@ -69,6 +81,7 @@ class Calibration(ImageModel):
         """The content of the .npz file."""
         return storage.encode(*storage.flatten(self))
 
+    @checked(path=PATH)
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the .npz file, whole or not at all."""
         if not os.fspath(path).lower().endswith(".npz"):
@@ -87,6 +100,36 @@ class Calibration(ImageModel):
 
     def __hash__(self) -> int:
         return hash(self.identity)
+
+    # In a notebook. The summary and the plots import this module, and so are imported late.
+
+    def __repr__(self) -> str:
+        from mikado.calibration.presentation import headline
+
+        return f"<{headline(self)}>"
+
+    def __str__(self) -> str:
+        from mikado.calibration.presentation import in_text
+
+        return in_text(self)
+
+    def _repr_html_(self) -> str:
+        from mikado.calibration.presentation import in_html
+
+        return in_html(self)
+
+    @checked(frame=NUMBERS)
+    def plot(self, frame: ArrayLike | None = None, *, ax: "Axes | None" = None) -> Any:
+        """Draw the sites with their names. Returns a new Matplotlib figure, or else `ax`.
+
+        They are drawn over `frame`, or without one in the colours of their brightness.
+        `mikado.draw_report` draws the whole report.
+        """
+        from mikado.calibration.plots import draw_calibration
+        from mikado.figures import given_axes
+
+        figure = draw_calibration(self, None if frame is None else np.asarray(frame), given_axes(ax))
+        return figure if ax is None else ax
 
     def _per_site(self) -> dict[str, Array | None]:
         return super()._per_site() | {

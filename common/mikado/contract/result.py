@@ -107,6 +107,12 @@ class Detection:
         """`misfit`, by its usual name."""
         return self.misfit
 
+    def __repr__(self) -> str:
+        filled = f"{np.count_nonzero(self.occupied):,} of {len(self.occupied):,} sites filled"
+        shift = ", ".join(f"{each:.2f}" for each in self.shift)
+        flags = f"flags {' '.join(self.flags)}" if self.flags else "no flags"
+        return f"<Detection: {filled}, shift ({shift}) px, misfit {self.misfit:.2f}, {flags}>"
+
 
 def describe_changes(changes: dict[str, float]) -> str:
     """In words. Quantities of a later release are given by their names."""
@@ -123,6 +129,11 @@ class Step(NamedTuple):
     low: float  # photoelectrons, at a site of average brightness
     high: float
     labels: Array  # (n,) EMPTY, FILLED or UNKNOWN after this step
+
+    def __repr__(self) -> str:
+        filled, empty, unknown = (np.count_nonzero(self.labels == each) for each in (FILLED, EMPTY, UNKNOWN))
+        thresholds = f"thresholds {self.low:.4g} and {self.high:.4g}"
+        return f"<Step: {filled:,} filled, {empty:,} empty, {unknown:,} unknown, {thresholds}>"
 
 
 class Estimate(NamedTuple):

@@ -7,9 +7,11 @@ from numpy.typing import ArrayLike
 
 from mikado.arrays import Array
 from mikado.calibration import Calibration
+from mikado.checking import SHIFT, TEXT, TRUTH, checked
 from mikado.contract.result import METHODS, Detection, Step
 from mikado.contract.wire.crops import Box
 from mikado.detection.image_detector import ImageDetector
+from mikado.display import counted
 from mikado.errors import MikadoError
 
 MAX_STEPS = 200
@@ -34,6 +36,7 @@ class Detector:
             By default on for fitted calibrations only.
     """
 
+    @checked(method=TEXT._replace(in_words=f"one of {', '.join(METHODS)}"), exact=TRUTH, track=TRUTH)
     def __init__(
         self,
         calibration: Calibration,
@@ -49,6 +52,13 @@ class Detector:
         self._calibration, self._method = calibration, method
         steps, effort = (None if count is None else int(count) for count in (steps, effort))
         threshold = None if threshold is None else float(threshold)
+        self._options = {
+            "steps": steps,
+            "threshold": threshold,
+            "exact": exact or None,
+            "effort": effort,
+            "track": track,
+        }
         self._kinds: list[ImageDetector | _PartialView] = []
         for plain in calibration.kinds_of_image:
             shown = plain.as_shown().with_strays()
@@ -60,6 +70,11 @@ class Detector:
             if kind is not None:
                 labels += [number, *calibration.image_names[number : number + 1]]
         self._by_label = {label: self._kinds[calibration.kind_of_image(label)] for label in labels}
+
+    def __repr__(self) -> str:
+        sites = counted(len(self._calibration.sites), "site")
+        options = "".join(f", {name}={value}" for name, value in self._options.items() if value is not None)
+        return f"<Detector: {self._method}{options}, {sites}, calibration {self._calibration.identity}>"
 
     @property
     def calibration(self) -> Calibration:
@@ -73,9 +88,11 @@ class Detector:
         """Detect the atoms in a frame of raw camera counts, of any real dtype. Raises `FrameError`.
 
         `image` is the frame's number or name within its shot. It is needed where the images differ.
+        `mikado.detect_frames` takes a whole stack.
         """
         return self._for_image(image).detect(frame)
 
+    @checked(shift=SHIFT)
     def trace(
         self, frame: ArrayLike, shift: ArrayLike = (0, 0), image: int | str | None = None
     ) -> list[Step]:

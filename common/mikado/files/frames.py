@@ -1,15 +1,32 @@
 """The frames of many files as one sequence that is read from disk as it is used."""
 
 import bisect
+import os
 import weakref
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from itertools import accumulate
-from typing import NamedTuple, overload
+from typing import Any, NamedTuple, overload
+
+from numpy.typing import ArrayLike
 
 from mikado.arrays import Array
+from mikado.checking import (
+    IMAGE,
+    IMAGE_NAMES,
+    TEXT,
+    TRUTH,
+    WHOLE,
+    Expected,
+    checked,
+    is_list,
+    is_path,
+    one_or_several,
+    wrong_argument,
+)
 from mikado.contract.wire.frames import AssumedImage
+from mikado.display import counted, listing
 from mikado.errors import FrameError
 from mikado.files.discovery.bystanders import sort_out
 from mikado.files.discovery.paths import Paths, find_files
@@ -19,6 +36,21 @@ from mikado.files.formats.registry import FrameFile, OpenFiles, is_text
 from mikado.files.names import series_of
 from mikado.files.remarks import remark
 from mikado.files.stack import Choice, Contents, FrameAxis, Shot, Source, listed
+
+FramesLike = Iterable[ArrayLike] | Paths
+FRAMES = Expected(
+    "an array of (frames, rows, columns), a list of frames, or the name of their file",
+    lambda given: is_path(given) or is_list(given),
+)
+
+
+def are_paths(given: Any) -> bool:
+    """Whether frames are given by the names of their files, and not by their pixels."""
+    return is_path(given) or (isinstance(given, list | tuple) and bool(given) and all(map(is_path, given)))
+
+
+class NoSuchFrame(FrameError, IndexError):
+    """An index lies past the end of the frames."""
 
 
 class LabelledFrame(NamedTuple):
@@ -32,6 +64,11 @@ class LabelledFrame(NamedTuple):
     """A recording's own label. Otherwise shots are counted from 0, through all the files."""
     image: int | None
     """Where nothing tells it, this is a 0 that a service takes for no label if its images differ."""
+
+    def __repr__(self) -> str:
+        size = " x ".join(map(str, self.pixels.shape))
+        source = f"frame {self.frame} of {listing([os.path.basename(self.file)])}"
+        return f"<LabelledFrame: {size} pixels, shot {self.shot!r:.40}, image {self.image}, {source}>"
 
 
 def labels_of(file: FrameFile, run: Run, index: int) -> tuple[Shot, int | None]:
@@ -67,6 +104,15 @@ class Frames:
 
     def __len__(self) -> int:
         return self._starts[-1]
+
+    def __repr__(self) -> str:
+        """It opens no file."""
+        files = list(dict.fromkeys(run.source.name for run in self._runs))
+        source = listing([os.path.basename(files[0])]) if len(files) == 1 else counted(len(files), "file")
+        per_shot = {run.images_per_shot for run in self._runs}
+        shots = f", {max(per_shot)} images per shot" if len(per_shot) == 1 and max(per_shot) > 1 else ""
+        picked = "" if self._choice.image is None else f", only image {self._choice.image}"
+        return f"<Frames: {counted(len(self), 'frame')} from {source}{shots}{picked}>"
 
     def __iter__(self) -> Iterator[Array]:
         """The pixels of each frame, all of one shape."""
@@ -109,17 +155,22 @@ class Frames:
     def __getitem__(self, which: slice) -> "Frames": ...
 
     def __getitem__(self, which: int | slice) -> "Array | Frames":
-        if isinstance(which, slice):
-            return Frames(cut(self._runs, self._starts, range(len(self))[which]), self._choice, self._held)
-        place = range(len(self))[which]
-        (pixels,) = self[place : place + 1]
+        try:
+            chosen = range(len(self))[which]
+        except IndexError:
+            raise NoSuchFrame(f"the index {which} is out of range: there are {len(self):,} frames.") from None
+        except (TypeError, ValueError):
+            raise wrong_argument("the index", which, "a frame's number, or a slice such as 0:100") from None
+        if isinstance(chosen, range):
+            return Frames(cut(self._runs, self._starts, chosen), self._choice, self._held)
+        (pixels,) = self[chosen : chosen + 1]
         return pixels
 
 
 def cut(runs: Sequence[Run], starts: Sequence[int], places: range) -> list[Run]:
     """The frames at some places of the whole sequence, in which run k begins at `starts[k]`."""
     if places.step < 0:
-        raise ValueError("frames are read forwards: give a positive step")
+        raise FrameError("frames are read forwards: give a positive step.")
     pieces = []
     while places:
         k = bisect.bisect_right(starts, places[0]) - 1
@@ -129,6 +180,18 @@ def cut(runs: Sequence[Run], starts: Sequence[int], places: range) -> list[Run]:
     return pieces
 
 
+@checked(
+    paths=Expected("a file, a folder or a pattern, or a list of them", one_or_several(is_path)),
+    key=TEXT,
+    image=IMAGE,
+    images_per_shot=WHOLE,
+    frame_axis=TEXT._replace(in_words='"first" or "last"'),
+    limit=WHOLE,
+    frame_height=WHOLE,
+    image_names=IMAGE_NAMES,
+    split_stack=TRUTH,
+    fast_kinetics=IMAGE._replace(in_words='the number of images in a picture, or a text such as "4x100:up"'),
+)
 def read_frames(
     paths: Paths,
     *,
@@ -160,6 +223,14 @@ def read_frames(
         key, image, images_per_shot, frame_axis, limit, frame_height, words, split_stack, fast_kinetics
     )
     return chosen_frames(paths, choice)
+
+
+def opened_frames(given: Any, images_per_shot: int | None = None) -> Iterable[ArrayLike]:
+    """The frames that an argument stands for: those of its files, or else itself."""
+    frames: Iterable[ArrayLike] = (
+        read_frames(given, images_per_shot=images_per_shot) if are_paths(given) else given
+    )
+    return frames
 
 
 def chosen_frames(paths: Paths, choice: Choice) -> Frames:

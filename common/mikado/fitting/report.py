@@ -2,6 +2,7 @@
 
 import os
 import textwrap
+from collections.abc import Sequence
 from itertools import islice
 
 import numpy as np
@@ -12,17 +13,22 @@ from matplotlib.colorbar import Colorbar
 from matplotlib.colors import AsinhNorm
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
-from matplotlib.patheffects import withStroke
 
 from mikado.arrays import Array
 from mikado.atomic import replacing
 from mikado.cache import scratch
 from mikado.calibration import Calibration
+from mikado.calibration.plots import MOST_NAMES, draw_site_map, label_sites
 from mikado.calibration.summary import error_rate_in_words, summary
+from mikado.checking import checked
 from mikado.contract.images import image_name
 from mikado.detection.detector import Detector
+from mikado.figures import Page, literal
+from mikado.files.frames import FramesLike, opened_frames
 from mikado.fitting.arguments import Frames
+from mikado.fitting.inputs import CALIBRATION, KINDS, loaded
 from mikado.fitting.one_kind import Fitted
+from mikado.fitting.report_content import MOST_READINGS, Content, content_of_fit, content_of_frames
 from mikado.fitting.sample import readable
 from mikado.model.lattice import site_spacing
 from mikado.model.psf import stamps
@@ -31,19 +37,37 @@ from mikado.model.window import Window
 _PAGE = 16, 11.3  # inches, for a single image
 _LINE, _IMAGES_HEIGHT = 0.2, 3.0  # inches that a shot adds: for each image's line, and for their histograms
 _MOST_HISTOGRAMS = 8
-_MOST_READINGS = 300_000  # in one image's histogram
-_MOST_NUMBERS = 150
 _CLOSE_UP = 26  # spacings across the picture of one frame
+
+
+@checked(KINDS, calibration=CALIBRATION)
+def draw_report(
+    calibration: Calibration | str | os.PathLike[str],
+    frames: FramesLike,
+    *,
+    images: Sequence[int | None] | None = None,
+) -> Figure:
+    """The one-page report of `mikado calibrate`, as a Matplotlib figure.
+
+    The frames may be those that were fitted, or later ones, to see whether the calibration still holds.
+    The first 300 are used, or fewer of a large array. `frames` and `images` are as for `calibrate`.
+    """
+    title = "Calibration" if isinstance(calibration, Calibration) else os.path.basename(calibration)
+    return _page(content_of_frames(loaded(calibration), opened_frames(frames), images), title)
 
 
 def write_report(fitted: Fitted, path: str | os.PathLike[str], title: str) -> None:
     """Write a .png, .pdf or .svg."""
-    whole, images = fitted.calibration, _images_to_show(fitted)
-    if whole.images_differ:  # the pictures are of the kind that was fitted first
-        fitted = fitted._replace(calibration=fitted.trial.calibration)
-    calibration = fitted.calibration
-    window = Window.around(calibration, 3)
-    height, width = window.shape
+    figure = _page(content_of_fit(fitted), title)
+    with replacing(path) as draft:
+        figure.savefig(draft)
+
+
+def _page(content: Content, title: str) -> Figure:
+    whole, calibration, images = content.whole, content.pictured, _images_to_show(content)
+    height, width = content.window.shape
+    # Each row of panels, and its height. The letters stand for the title, the mean image, the residual,
+    # one frame, the histogram, the PSF, and the maps of brightness and filling.
     if width > 8 * height:
         rows = {"t": 2.7, "m": 1.4, "r": 1.4, "ohp": 3, "bf": 1.4}
     elif width > 1.5 * height:
@@ -55,7 +79,7 @@ def write_report(fitted: Fitted, path: str | os.PathLike[str], title: str) -> No
     heights[0] += _LINE * per_inch * sum(title.startswith(("Image", "Main")) for title in summary(whole))
     heights += [_IMAGES_HEIGHT * per_inch] * bool(images)
     layout = ConstrainedLayoutEngine(w_pad=0.15, h_pad=0.08)
-    figure = Figure(figsize=(_PAGE[0], sum(heights) / per_inch), dpi=110, layout=layout)
+    figure = Page(figsize=(_PAGE[0], sum(heights) / per_inch), dpi=110, layout=layout)
     strips = np.array(figure.subfigures(len(heights), height_ratios=heights))
     if images:
         _histograms_by_image(strips[-1], whole, images)
@@ -66,27 +90,32 @@ def write_report(fitted: Fitted, path: str | os.PathLike[str], title: str) -> No
     }
     for key in "morpbf":
         axes[key].set(xlabel="column (px)", ylabel="row (px)")
-    _heading(axes["t"], whole, title, heights[0] / rows["t"])
-    _mean_and_residual(axes["m"], axes["r"], fitted, window)
-    if fitted.numbers is not None:
-        _mark_other_sites(axes["m"], whole.sites, fitted.numbers)
-    _one_frame(axes["o"], fitted, window)
+    _heading(axes["t"], content, title, heights[0] / rows["t"])
+    _mean_image(axes["m"], content)
+    _residual(axes["r"], content)
+    _one_frame(axes["o"], content)
     _psf(axes["p"], calibration)
-    _histogram(axes["h"], fitted)
-    assert calibration.fit is not None
+    _draw_histogram(axes["h"], calibration, content.scores, content.occupied)
+    axes["h"].legend()
+    axes["h"].set_title("Histogram and decisions")
+    filling = calibration.fit.filling if calibration.fit else content.occupied.mean(0)
     _site_map(axes["b"], calibration, calibration.site_brightness, "Brightness (photoelectrons)")
-    _site_map(axes["f"], calibration, calibration.fit.filling, "Filling")
-    with replacing(path) as draft:
-        figure.savefig(draft)
+    _site_map(axes["f"], calibration, filling, "Filling")
+    return figure
 
 
-def _heading(axes: Axes, calibration: Calibration, title: str, stretch: float) -> None:
+def _heading(axes: Axes, content: Content, title: str, stretch: float) -> None:
     """`stretch` is how much taller the heading is than that of a single image."""
-    assert calibration.fit is not None
-    doubts, notes = calibration.fit.doubts, calibration.fit.notes
+    calibration, fit = content.whole, content.whole.fit
+    doubts, notes = (fit.doubts, fit.notes) if fit else ((), ())
+    verdict = "DOUBTFUL FIT" if doubts else "sound fit" if fit else "not fitted"
+    if content.mismatched:
+        verdict += ", but THESE FRAMES DO NOT MATCH IT"
+        doubts = content.flags + doubts
+    else:
+        notes = content.flags + notes
     axes.set_axis_off()
     printable = _printable(title)[-60:]
-    verdict = "DOUBTFUL FIT" if doubts else "sound fit"
     axes.set_title(f"{printable}: {verdict}", loc="left", size=17, weight="bold", parse_math=False,
                    color="firebrick" if doubts else "darkgreen")  # fmt: skip
     lines = "\n".join(
@@ -124,65 +153,40 @@ def _colour_bar(axes: Axes, shown: ScalarMappable) -> Colorbar:
     return axes.figure.colorbar(shown, axes.inset_axes((1 + width / 2, 0, width, 1)))
 
 
-def _in_window(image: Array, fitted: Fitted, window: Window) -> Array:
-    start = window.origin - fitted.sample.origin
-    return np.asarray(
-        image[start[0] :, start[1] :][: window.shape[0], : window.shape[1]] * fitted.sample.unit
-    )
+def _mean_image(axes: Axes, content: Content) -> None:
+    sites, whole = content.pictured.sites, content.whole
+    labels = "names" if whole.layout else "numbers"
+    _picture(axes, content.mean, content.window, f"Mean image (photoelectrons) and site {labels}")
+    axes.plot(*sites.T[::-1], ".", color="red", markersize=3 if len(sites) < 500 else 0.6)
+    numbers = np.arange(len(sites)) if content.numbers is None else content.numbers
+    label_sites(axes, sites, [whole.names[number] for number in numbers])
+    _mark_other_sites(axes, whole, numbers)
 
 
-def _light(image: Array, fitted: Fitted, window: Window) -> Array:
-    return np.asarray((_in_window(image, fitted, window) - window.offset) / window.gain - window.background)
+def _residual(axes: Axes, content: Content) -> None:
+    """The background takes up the mean residual, so a missed site shows only in how the residual varies."""
+    title = "Residual: correlation of neighbouring pixels"
+    _picture(axes, content.correlation, content.window, title, signed=True)
+    limit = max(0.5, 4 / np.sqrt(content.frames))
+    axes.images[0].set_clim(-limit, limit)
 
 
-def _mean_and_residual(mean_axes: Axes, residual_axes: Axes, fitted: Fitted, window: Window) -> None:
-    sites = fitted.calibration.sites
-    mean = _light(fitted.mean, fitted, window)
-    _picture(mean_axes, mean, window, "Mean image (photoelectrons) and site numbers")
-    mean_axes.plot(*sites.T[::-1], ".", color="red", markersize=3 if len(sites) < 500 else 0.6)
-    numbered = np.arange(len(sites))
-    if len(sites) > _MOST_NUMBERS:
-        corners = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) @ sites.T
-        wanted = [0, len(sites) - 1, *corners.argmax(1), *np.linspace(0, len(sites), 12)[1:-1].astype(int)]
-        # Of two numbers that would overlap, the earlier in this list stays.
-        apart = (np.abs(sites[wanted, None] - sites[wanted]) / max(window.shape) > (0.04, 0.13)).any(-1)
-        numbered = np.compress(~np.tril(~apart, -1).any(1), wanted)
-        mean_axes.plot(*sites[numbered].T[::-1], ".", color="yellow", markersize=5)
-    for number in numbered:
-        mean_axes.annotate(
-            str(number if fitted.numbers is None else fitted.numbers[number]),
-            (sites[number, 1], sites[number, 0]),
-            (2, 3),
-            textcoords="offset points",
-            color="yellow",
-            size=7 if len(numbered) > 30 else 10,
-            path_effects=[withStroke(linewidth=1.5, foreground="black")],
-        )
-    # The background map takes up the mean residual, so a missed site shows only in how the residual varies.
-    together = _in_window(fitted.correlation, fitted, window) / fitted.sample.unit
-    _picture(residual_axes, together, window, "Residual: correlation of neighbouring pixels", signed=True)
-    residual_axes.images[0].set_clim(*np.array([-1, 1]) * max(0.5, 4 / np.sqrt(len(fitted.frames.times))))
-
-
-def _mark_other_sites(axes: Axes, sites: Array, shown: Array) -> None:
+def _mark_other_sites(axes: Axes, whole: Calibration, shown: Array) -> None:
     """Those that only other images read."""
+    sites = whole.sites
     others = np.setdiff1d(np.arange(len(sites)), shown)
     axes.plot(*sites[others].T[::-1], "+", color="cyan", markersize=4 if len(sites) < 500 else 1)
-    for number in others if len(sites) <= _MOST_NUMBERS else ():
+    for number in others if len(sites) <= MOST_NAMES else ():
+        place = tuple(sites[number, ::-1])
         axes.annotate(
-            str(number), tuple(sites[number, ::-1]), (2, 2), textcoords="offset points", color="cyan", size=7
+            literal(whole.names[number]), place, (2, 2), textcoords="offset points", color="cyan", size=7
         )
 
 
-def _one_frame(axes: Axes, fitted: Fitted, window: Window) -> None:
-    found = fitted.trial.example
-    sites, hwhm = fitted.calibration.sites + found.shift, fitted.calibration.psf.hwhm
-    light = _light(
-        fitted.frames.whole_frame(found.number)[fitted.sample.box] / fitted.sample.unit, fitted, window
-    )
-    place = fitted.frames.times[found.number]
-    place = place if fitted.places is None else fitted.places[place]
-    _picture(axes, light, window, f"Frame {place}: {found.occupied.sum()} atoms")
+def _one_frame(axes: Axes, content: Content) -> None:
+    found, window = content.example, content.window
+    sites, hwhm = content.pictured.sites + found.shift, content.pictured.psf.hwhm
+    _picture(axes, found.light, window, f"Frame {found.place}: {found.occupied.sum()} atoms")
     spacing = min(site_spacing(sites), 8 * hwhm)
     axes.add_collection(EllipseCollection(
         0.8 * spacing, 0.8 * spacing, 0, units="xy", offsets=sites[found.occupied, ::-1],
@@ -219,22 +223,9 @@ def _psf(axes: Axes, calibration: Calibration) -> None:
     axes.set_title("PSF and its half maximum")
 
 
-def _histogram(axes: Axes, fitted: Fitted) -> None:
-    """Coloured by the detector's decisions, with the threshold only where brightness is what decides."""
-    calibration, scores = fitted.calibration, fitted.trial.scores
-    with scratch():
-        detector = Detector(calibration)
-    occupied = np.array(
-        [detector.detect(fitted.frames.whole_frame(each)).occupied for each in fitted.trial.numbers]
-    )
-    _draw_histogram(axes, calibration, scores, occupied)
-    axes.legend()
-    axes.set_title("Histogram and decisions")
-
-
-def _images_to_show(fitted: Fitted) -> dict[int, Frames]:
+def _images_to_show(content: Content) -> dict[int, Frames]:
     """Of a long shot, the first image of each kind comes before any other."""
-    by_image, calibration = fitted.by_image or {}, fitted.calibration
+    by_image, calibration = content.by_image, content.whole
     if not calibration.images:
         return {}
     kinds = calibration.image_kinds
@@ -247,8 +238,7 @@ def _histograms_by_image(strip: SubFigure, calibration: Calibration, images: dic
         detector = Detector(calibration)
     for place, (image, frames) in enumerate(images.items(), 1):
         kind = calibration.for_image(image)
-        assert kind.fit is not None
-        shown, most = kind.shown_sites, _MOST_READINGS // len(kind.sites) + 1
+        shown, most = kind.shown_sites, MOST_READINGS // len(kind.sites) + 1
         usable = (frame for frame in islice(frames, most) if readable(np.asarray(frame)))
         detector.reset()
         found = [detector.detect(frame, image) for frame in usable]
@@ -257,7 +247,8 @@ def _histograms_by_image(strip: SubFigure, calibration: Calibration, images: dic
         if found:
             _draw_histogram(axes, kind, scores, np.array([each.occupied[shown] for each in found]))
         name = image_name(image, calibration.image_names)
-        verdict = f"{kind.signal.brightness:.3g} e-, errors {error_rate_in_words(kind.fit.error_rate)}"
+        verdict = f"{kind.signal.brightness:.3g} e-"
+        verdict += f", errors {error_rate_in_words(kind.fit.error_rate)}" if kind.fit else ""
         heading = f"Image {image}{f' ({_printable(name)})' if name else ''}"
         axes.set_title(f"{heading}\n{'background' if kind.is_background else verdict}", size=11)
 
@@ -268,31 +259,17 @@ def _printable(text: str) -> str:
 
 
 def _draw_histogram(axes: Axes, calibration: Calibration, scores: Array, occupied: Array) -> None:
-    assert calibration.decision and calibration.fit
+    """Coloured by the detector's decisions, with the threshold only where brightness is what decides."""
     low, high = np.quantile(scores, [0.0002, 0.9998])
     bins = np.linspace(min(low, -0.3), np.clip(high, 1.5, 3), int(np.clip(2 * np.sqrt(scores.size), 20, 120)))
     for side, label in (~occupied, "empty"), (occupied, "filled"):
         axes.hist(scores[side], bins.tolist(), histtype="stepfilled", alpha=0.7, label=label)
-    if calibration.fit.score in ("linear", "mikado"):
+    if calibration.decision and calibration.fit and calibration.fit.score in ("linear", "mikado"):
         axes.axvline(calibration.decision.threshold, color="firebrick", label="threshold")
     axes.set_ylim(0.6, 1.5 * axes.get_ylim()[1])
     axes.set(xlabel="brightness (atoms)", ylabel="readings", yscale="log")
 
 
 def _site_map(axes: Axes, calibration: Calibration, values: Array, title: str) -> None:
-    sites, hwhm = calibration.sites, calibration.psf.hwhm
-    spacing = site_spacing(sites) if len(sites) > 1 else 4 * hwhm
-    discs = EllipseCollection(
-        1.1 * spacing,
-        1.1 * spacing,
-        0,
-        units="xy",
-        offsets=sites[:, ::-1],
-        offset_transform=axes.transData,
-        array=values,
-    )
-    discs.set_clim(min(values.min(), 0.9 * values.mean()), max(values.max(), 1.1 * values.mean()))
-    axes.add_collection(discs, autolim=False)
-    (top, left), (bottom, right) = sites.min(0) - spacing, sites.max(0) + spacing
-    axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal", title=title)
-    _colour_bar(axes, discs)
+    _colour_bar(axes, draw_site_map(axes, calibration, values))
+    axes.set_title(title)

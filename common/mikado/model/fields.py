@@ -1,12 +1,61 @@
 """The frozen base model and the field types of the model's parts."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationError
 
 from mikado.arrays import Array
+from mikado.errors import MikadoError
+from mikado.settings import explain
+
+_MOST_SHOWN = 4  # values of an array or a tuple, in a repr
+_LONGEST_TEXT = 30  # characters
+
+
+class _Brief:
+    """Stands for a field's value in a repr, which has to stay short however many sites there are."""
+
+    def __init__(self, value: object) -> None:
+        self._value = value
+
+    def __repr__(self) -> str:
+        value = self._value
+        if isinstance(value, np.ndarray):
+            return f"<{' x '.join(f'{size:,}' for size in value.shape)} values>"
+        if isinstance(value, Section):
+            return f"{type(value).__name__}(...)"
+        if isinstance(value, tuple | dict) and len(value) > _MOST_SHOWN:
+            return f"<{len(value):,} values>"
+        if isinstance(value, tuple):
+            return repr(tuple(map(_Brief, value)))
+        if isinstance(value, dict):
+            return repr({_Brief(key): _Brief(each) for key, each in value.items()})
+        if isinstance(value, str) and len(value) > _LONGEST_TEXT:
+            return repr(f"{value[:_LONGEST_TEXT]}...")
+        return repr(float(f"{value:.5g}") if isinstance(value, float) else value)
+
+
+class InvalidSection(ValidationError, MikadoError):  # type: ignore[misc]
+    """Pydantic's error as one of ours, with its mistakes explained on one line."""
+
+    explanation = ""
+
+    def __str__(self) -> str:
+        return self.explanation or super().__str__()
+
+
+@contextmanager
+def explained(model: type[BaseModel]) -> Iterator[None]:
+    """Turns a failure to validate `model` into an `InvalidSection`."""
+    try:
+        yield
+    except ValidationError as mistakes:
+        invalid: Any = InvalidSection.from_exception_data(mistakes.title, mistakes.errors())  # type: ignore[arg-type]
+        invalid.explanation = explain(mistakes, model)
+        raise invalid from None
 
 
 class Section(BaseModel):
@@ -16,7 +65,15 @@ class Section(BaseModel):
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some fields changed."""
-        return type(self)(**{name: getattr(self, name) for name in type(self).model_fields} | changes)
+        with explained(type(self)):
+            return type(self)(**{name: getattr(self, name) for name in type(self).model_fields} | changes)
+
+    def __repr_args__(self) -> Iterator[tuple[str, object]]:
+        """What pydantic's repr lists: the fields that hold something, in brief."""
+        for name in type(self).model_fields:
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, tuple | dict | str) and not value):
+                yield name, _Brief(value)
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
         # Pydantic's own copy would carry a stale identity over, and skip validation.

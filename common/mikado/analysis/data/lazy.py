@@ -1,5 +1,6 @@
 """A quantity over shot, image and site that xarray reads from the file only where it is indexed."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,6 +64,18 @@ class Atoms(SiteValues):
 
     def _pick(self, rows: Array, order: Array, key: tuple[Any, ...]) -> Array:
         return np.asarray(np.count_nonzero(rows, axis=1))
+
+
+class Stored(_Lazy):
+    """A variable of a file that has the data set's own shape. `read` takes its name and an index."""
+
+    def __init__(
+        self, name: str, shape: tuple[int, ...], dtype: Any, read: Callable[[str, tuple[Any, ...]], Array]
+    ) -> None:
+        self._name, self.shape, self.dtype, self._read_from_file = name, shape, dtype, read
+
+    def _read(self, key: tuple[Any, ...]) -> Array:
+        return self._read_from_file(self._name, key)
 
 
 class Piece(NamedTuple):

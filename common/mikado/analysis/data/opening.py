@@ -10,6 +10,7 @@ import xarray as xr
 from mikado.analysis.argument_kinds import KINDS
 from mikado.analysis.data.dataset import labelled
 from mikado.analysis.data.joining import Join, joined
+from mikado.analysis.data.netcdf import is_netcdf, read_netcdf, with_fill_values
 from mikado.analysis.data.parameters import Parameters
 from mikado.analysis.data.sources import memory
 from mikado.analysis.data.sources.reading import read_results
@@ -41,7 +42,7 @@ def open_results(
     The values at the sites stay on disk until they are indexed. See docs/analysis.md.
 
     Args:
-        path: a file, or several of the same shots.
+        path: a file, or several of the same shots. A .nc file is a data set that was saved as netCDF.
         parameters: a table with a row for each shot, the folder of labscript's shot files, or each
             parameter's values by its name, in the order of the shots.
         camera: which one or ones, where a recording holds several.
@@ -54,6 +55,13 @@ def open_results(
     paths = [Path(each).absolute() for each in _listed(path)]
     if not paths:
         raise MikadoError("there is no file to open. Name at least one.")
+    if saved := [each for each in paths if is_netcdf(each)]:
+        if len(paths) > 1 or any([parameters, camera, calibration, accept, join]):
+            raise MikadoError(
+                f"{saved[0]} is a finished data set, which is opened as it was saved. Name no other file, "
+                "and leave out parameters, camera, calibration, accept and join."
+            )
+        return read_netcdf(saved[0])
     sources = [(each, read_results(each)) for each in paths]
     return _data_set(sources, parameters, camera, calibration, accept, join)
 
@@ -121,10 +129,10 @@ def _data_set(
             results, path, None if parts else parameters, own_camera, own_calibration, accept
         )
     if count > 1:
-        return joined(parts, join)
+        return with_fill_values(joined(parts, join))
     if join is not None:
         raise MikadoError("there is nothing to join. Give several files or cameras, or leave out --join.")
-    return parts.popitem()[1]
+    return with_fill_values(parts.popitem()[1])
 
 
 def _short(path: Path) -> str:

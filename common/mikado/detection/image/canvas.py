@@ -116,6 +116,11 @@ class Canvas:
     def accept(self, frame: Array) -> None:
         """Check a frame of counts, and keep it for the stage LOAD."""
         if frame.shape != self._frame_shape:
+            if frame.shape[-2:] == self._frame_shape:
+                raise FrameError(
+                    f"the frame has shape {list(frame.shape)}, which is a stack of frames. Give one, or "
+                    "detect them all with `mikado.detect_frames`."
+                )
             raise FrameError(
                 f"the frame has shape {list(frame.shape)}, but the calibration is for "
                 f"{list(self._frame_shape)}. Use the camera settings of the calibration, or calibrate again."

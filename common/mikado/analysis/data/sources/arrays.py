@@ -83,7 +83,7 @@ def read_npz(path: Path) -> Results:
             raise not_results(path)
         members = {name: _Member(path, archive, info) for name, info in names.items()}
     about = {name: member[()].item() for name, member in members.items() if not member.shape}
-    unchanged = _guard(path)
+    unchanged = guard(path)
 
     def read(quantity: str, places: Array) -> Array:
         unchanged()
@@ -93,7 +93,7 @@ def read_npz(path: Path) -> Results:
 
 
 def read_hdf5(path: Path) -> Results:
-    unchanged = _guard(path)
+    unchanged = guard(path)
 
     def reader(group: str) -> Callable[[str, Array], Array]:
         def read(quantity: str, places: Array) -> Array:
@@ -134,7 +134,7 @@ def _stored(arrays: Any, quantity: str) -> Any:
     return arrays["occupied" if quantity == "occupation" and quantity not in arrays else quantity]
 
 
-def _guard(path: Path) -> Callable[[], None]:
+def guard(path: Path) -> Callable[[], None]:
     """Values are read long after their labels, so the file has to be the same one."""
 
     def stamp() -> tuple[int, int] | None:
