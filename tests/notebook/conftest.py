@@ -29,5 +29,5 @@ def lab(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def whole_shot(request):
-    """A fitted calibration whose images differ."""
+    """A calibration whose images differ."""
     return Calibration.load(request.config.rootpath / "tests/fixtures/calibration-v3-shot.npz")

@@ -29,6 +29,12 @@ def with_layout(calibration, names):
     return calibration.replace(layout=layout, layout_map=same)
 
 
+def with_fit(calibration, **findings):
+    filling = np.full(len(calibration.sites), 0.5)
+    fit = {"frames": 100, "drift": 0, "filling": filling, "misfit_limit": 2, "error_rate": 0.01}
+    return calibration.replace(fit=fit | findings)
+
+
 @pytest.fixture(scope="module")
 def reports(lab):
     data = lab.data.rename(detuning=HOSTILE).assign_attrs(parameters=[HOSTILE], warnings=[HOSTILE])
@@ -60,6 +66,7 @@ def sections_of(section):
 
 def test_every_public_object_has_a_short_repr(lab, whole_shot, reports):
     large = with_layout(lattice(side=30, spacing=6.0), [f"trap {number}" for number in range(900)])
+    large = with_fit(large, doubts=["A long sentence. " * 20] * 3)
     detector, simulator, frames = Detector(large), Simulator(large), read_frames(lab.frames_file)
     frame = simulator.frame()
     objects = [
@@ -77,21 +84,21 @@ def test_every_public_object_has_a_short_repr(lab, whole_shot, reports):
         assert len(text) < 400 and "\n" not in text and " at 0x" not in text, text
 
 
-def test_reprs_say_what_matters(lab, whole_shot):
+def test_reprs_say_what_matters(lab):
     calibration, detector = lab.calibration, Detector(lab.calibration, steps=3)
     assert repr(detector) == f"<Detector: mikado, steps=3, 16 sites, calibration {calibration.identity}>"
     assert f"{lab.truth[0, 0].sum()} of 16 sites filled" in repr(detector.detect(lab.shots[0, 0]))
     frames = read_frames(lab.frames_file, images_per_shot=3)
     assert repr(frames) == "<Frames: 120 frames from frames.npy, 3 images per shot>"
     assert repr(analysis.scan(lab.data, "detuning")) == "<Scan of survival by detuning: 8 points>"
-    doubtful = whole_shot.replace(fit=whole_shot.fit.replace(doubts=["Too dim."], warnings=["few_photons"]))
+    doubtful = with_fit(calibration, doubts=["Too dim."], warnings=["few_photons"])
     assert "DOUBTFUL" in repr(doubtful) and "DOUBTFUL" not in repr(calibration)
     assert str(doubtful).endswith("DOUBTFUL  Too dim. [few_photons]")
 
 
 def test_html_holds_the_figures_and_users_text_stays_text(whole_shot, reports):
     named = with_layout(whole_shot, [f"{HOSTILE}{number}" for number in range(len(whole_shot.sites))])
-    doubtful = named.replace(fit=named.fit.replace(doubts=[HOSTILE], notes=[HOSTILE]))
+    doubtful = with_fit(named, doubts=[HOSTILE], notes=[HOSTILE])
     for title, each in (reports | {"calibration": doubtful}).items():
         page = BeautifulSoup(each._repr_html_(), "html.parser")
         assert not page.find("script") and page.find("td"), title

@@ -74,7 +74,7 @@ def label_sites(axes: Axes, sites: Array, names: Sequence[str]) -> None:
         overlap = (distances <= (0.045, 0.14)).all(-1)
         labelled = np.compress(~np.tril(overlap, -1).any(1), wanted)
         axes.plot(*sites[labelled].T[::-1], ".", color="yellow", markersize=5)
-    for number in labelled:
+    for number in labelled.tolist():
         name = names[number]
         axes.annotate(
             name if len(name) <= _LONGEST_NAME else f"…{name[1 - _LONGEST_NAME :]}",

@@ -110,8 +110,8 @@ def content_of_frames(
     own = slice(len(pictured.sites))  # the strays come after them
     by_atoms = sorted(found, key=lambda place: found[place].occupied.sum())
     full = by_atoms[len(found) * 3 // 4]
-    (frame,) = Chosen(shots.frames, np.array([full]))
-    light = _light(np.asarray(frame)[window.slices], window)
+    (counts,) = Chosen(shots.frames, np.array([full]))
+    light = _light(np.asarray(counts)[window.slices], window)
     known = [image for image in shots.images if image < len(calibration.images)]
     return Content(
         whole=calibration,

@@ -38,7 +38,7 @@ class _Brief:
         return repr(float(f"{value:.5g}") if isinstance(value, float) else value)
 
 
-class InvalidSection(ValidationError, MikadoError):  # type: ignore[misc]
+class InvalidSection(ValidationError, MikadoError):
     """Pydantic's error as one of ours, with its mistakes explained on one line."""
 
     explanation = ""

@@ -49,7 +49,7 @@ def save_results(data: xr.Dataset, path: str | os.PathLike[str]) -> None:
     large = _site_values(data)
     with replacing(path) as scratch, forgiving_file(scratch) as raw:
         try:
-            _storable(data.drop_vars(large)).to_netcdf(raw, engine="h5netcdf")  # type: ignore[call-overload]
+            _storable(data.drop_vars(large)).to_netcdf(raw, engine="h5netcdf")
         except (TypeError, ValueError) as cause:
             raise MikadoError(f"netCDF cannot hold all of data: {cause!s:.200}. Remove that.") from cause
         with h5netcdf.File(raw, "a") as file:
@@ -69,10 +69,10 @@ def _holds_results(data: xr.Dataset) -> bool:
 def _site_values(data: xr.Dataset) -> list[str]:
     """The names of the large variables, which are read and written in parts."""
     return [
-        name
+        str(name)
         for name, values in data.data_vars.items()
         if values.dims == _DIMENSIONS and values.dtype.kind == "f" and values.size and _is_plain(name)
-    ]  # type: ignore[return-value]
+    ]
 
 
 def _is_plain(name: Hashable) -> bool:
