@@ -1,6 +1,6 @@
 # NOT BUILT by the tests. From the project's folder:
 #   docker build -f deploy/Dockerfile -t mikado .
-# docs/service.md shows how to run it.
+# docs/deployment.md shows how to run it.
 
 FROM python:3.11-slim AS build
 WORKDIR /source

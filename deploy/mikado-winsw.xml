@@ -1,4 +1,4 @@
-<!-- A Windows service through WinSW 2. NOT RUN on Windows. docs/service.md has the steps. -->
+<!-- A Windows service through WinSW 2. NOT RUN on Windows. docs/deployment.md has the steps. -->
 <service>
   <id>mikado</id>
   <name>mikado</name>

@@ -5,6 +5,7 @@ import json
 import re
 import shlex
 from importlib import import_module
+from typing import get_args
 
 import numpy as np
 import pytest
@@ -13,6 +14,8 @@ import typer
 import tutorial
 from doc_examples import DOCS, code_blocks, python_blocks
 from mikado import Calibration, Simulator
+from mikado.contract import result
+from mikado.fitting.findings import Code
 from mikado_server import cli
 from monitor_needs import need_qt
 
@@ -62,7 +65,17 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
 
 
 def test_the_hand_written_calibration_loads():
-    assert len(Calibration.from_bytes(code_blocks("reference.md", "toml")[0].encode()).sites) == 2500
+    plain, images = code_blocks("reference.md", "toml")
+    assert len(Calibration.from_bytes(plain.encode()).sites) == 2500
+    shot = Calibration.from_bytes(f"{plain}\n{images}".encode())
+    assert shot.image_kinds == (0, 1, 0) and shot.for_image("state").signal.brightness == 60
+
+
+def test_every_flag_and_warning_is_explained():
+    flags = [value for name, value in vars(result).items() if name.isupper() and isinstance(value, str)]
+    for page, codes in ("detection.md", flags), ("calibrating.md", get_args(Code)):
+        text = (DOCS / page).read_text("utf-8")
+        assert len(codes) > 10 and [code for code in codes if f"`{code}`" not in text] == []
 
 
 @pytest.mark.slow

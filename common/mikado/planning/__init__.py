@@ -1,1 +1,1 @@
-"""How well an imaging system will do, found by simulating it. See docs/calibrating.md."""
+"""How well an imaging system will do, found by simulating it. See docs/planning.md."""
