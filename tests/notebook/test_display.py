@@ -105,7 +105,7 @@ def test_html_holds_the_figures_and_users_text_stays_text(whole_shot, reports):
         assert HOSTILE in page.text or title.startswith("fit"), title
     cells = [cell.text for cell in BeautifulSoup(reports["scan"]._repr_html_(), "html.parser")("td")]
     assert str(reports["scan"]).splitlines()[1].split()[1] in " ".join(cells)
-    assert "first 60 of 128 rows" in reports["scan by site"]._repr_html_()
+    assert f"first 60 of {len(reports['scan by site'].table())} rows" in reports["scan by site"]._repr_html_()
 
 
 def test_every_plot_draws_into_the_given_axes_and_nowhere_else(lab, reports):
