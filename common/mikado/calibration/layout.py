@@ -17,6 +17,10 @@ from mikado.settings import explain
 POWERS = np.array([(degree - of_y, of_y) for degree in range(4) for of_y in range(degree + 1)])
 """(10, 2) of x and y in each term of the map: 1, x, y, x², xy, y², x³, x²y, xy², y³."""
 
+DIRECTIONS = {"right": 0, "up": 90, "left": 180, "down": 270}
+"""Degrees in the picture, as the report and the monitor show it: with row 0 at the top."""
+
+_NEARLY_UPRIGHT = 5  # degrees
 _SAME_PLACE = 1e-9  # of the layout's size
 _NEWTON_STEPS = 20
 
@@ -49,8 +53,9 @@ class Layout(Section):
         texts = {} if columns is None else columns
         if isinstance(texts, Mapping):
             texts = {title: _as_texts(values) for title, values in texts.items()}
+        fields = {"points": points, "names": _as_texts(names), "unit": unit, "columns": texts}
         try:
-            super().__init__(points=points, names=_as_texts(names), unit=unit, columns=texts, **unknown)
+            super().__init__(**fields, **unknown)
         except ValidationError as mistakes:
             raise CalibrationError(f"in the layout, {explain(mistakes, Layout)}") from None
 
@@ -164,3 +169,17 @@ class LayoutMap(Section):
             return np.zeros(len(points))
         across = np.array([-self.line[1], self.line[0]])
         return np.asarray(np.abs((points - self.centre) @ across) * np.hypot(*(across @ self.axes)))
+
+
+def directions(axes: Array) -> Array:
+    """(..., 2) degrees anticlockwise from the right, of axes that are given in rows and columns."""
+    return np.asarray(np.degrees(np.arctan2(-axes[..., 0], axes[..., 1])))
+
+
+def in_words(axes: Array) -> str:
+    """As --orientation takes it: "right,up" where that is nearly true, and else such as "37,127"."""
+    degrees = np.rint(directions(axes)).astype(int) % 360
+    quarters = np.rint(degrees / 90).astype(int)
+    if np.abs(degrees - 90 * quarters).max() <= _NEARLY_UPRIGHT:
+        return ",".join(list(DIRECTIONS)[quarter % 4] for quarter in quarters)
+    return ",".join(map(str, degrees))

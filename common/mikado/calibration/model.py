@@ -148,6 +148,7 @@ class Calibration(ImageModel):
             kinds=kinds and kinds.replace(site_kind=kinds.site_kind[chosen]),
             fit=fit and fit.replace(filling=fit.filling[chosen]),
             view=self.view and self.view.replace(sites=None, positions=None, cells=None),
+            strays=None,
             layout=None,
             layout_map=None,
             images=(),
@@ -196,13 +197,11 @@ class Calibration(ImageModel):
         if strays is None:
             return self
         nearest = cKDTree(self.sites).query(strays.positions)[1]
-        every = self.of_sites(
-            np.r_[np.arange(count), nearest], SiteList(positions=np.r_[self.sites, strays.positions])
-        )
+        sites = SiteList(positions=np.r_[self.sites, strays.positions])
+        every = self.of_sites(np.r_[np.arange(count), nearest], sites)
         return every.replace(
             signal=every.signal.replace(site_brightness=np.r_[self.site_brightness, strays.brightness]),
             fit=self.fit and self.fit.replace(filling=np.r_[self.fit.filling, strays.filling]),
-            strays=None,
         )
 
     # The images of a shot.
@@ -303,9 +302,11 @@ class Calibration(ImageModel):
             return self
         shown = self.shown_sites
         if view.positions is not None:
-            return self.of_sites(shown, SiteList(positions=view.positions, cells=view.cells))
-        cells = None if self.cells is None else self.cells[shown]
-        return self.of_sites(shown, SiteList(positions=self.sites[shown], cells=cells))
+            sites = SiteList(positions=view.positions, cells=view.cells)
+        else:
+            cells = None if self.cells is None else self.cells[shown]
+            sites = SiteList(positions=self.sites[shown], cells=cells)
+        return self.of_sites(shown, sites).replace(strays=self.strays)
 
     def with_images(self, calibrations: Sequence["Calibration | None"], names: Sequence[str] = ()) -> Self:
         """This plain calibration as the main kind of a shot, each of whose images has one of `calibrations`.

@@ -16,6 +16,7 @@ from mikado.model.lattice import site_spacing
 
 MOST_NAMES = 150  # of a larger array, only some sites are labelled
 _SIZE = 7.5, 6.0  # inches
+_SHORTEST_AXIS = 5  # pixels each way
 _LONGEST_NAME = 12  # characters
 
 
@@ -33,12 +34,55 @@ def draw_calibration(calibration: Calibration, frame: Array | None, given: Seque
     else:
         axes.figure.colorbar(axes.imshow(frame, "gray"), ax=axes, label="counts")
         _add_discs(axes, calibration, 0.8).set(facecolor="none", edgecolor="orange", linewidth=0.7)
-    if calibration.strays:
-        axes.plot(*calibration.strays.positions.T[::-1], "rx", label="stray traps")
-        axes.legend()
+    draw_layout(axes, calibration)
     label_sites(axes, calibration.sites, calibration.names)
     axes.set(xlabel="column (px)", ylabel="row (px)")
     return figure
+
+
+def draw_layout(axes: Axes, calibration: Calibration) -> None:
+    """The layout's axes through the array's middle, with their values at the tips, and stray traps."""
+    layout, layout_map = calibration.layout, calibration.layout_map
+    if layout is None or layout_map is None:
+        return
+    low, high = layout.points.min(0), layout.points.max(0)
+    middle, half = (low + high) / 2, (high - low) / 2
+    for axis, name in enumerate("xy"):
+        if layout_map.line and abs(layout_map.line[axis]) < 0.999:
+            continue  # the map does not hold off the chain
+        length = max(half[axis], _SHORTEST_AXIS / np.hypot(*layout_map.axes[axis]))
+        ends = middle + np.outer([-1, 1], np.eye(2)[axis]) * length
+        # In a turned array, the ends of the axes may lie outside the picture.
+        while not _in_view(axes, layout_map.to_camera(ends)) and length > 0.1 * half.max():
+            length *= 0.9
+            ends = middle + np.outer([-1, 1], np.eye(2)[axis]) * length
+        tail, tip = layout_map.to_camera(ends)[:, ::-1]
+        arrow = {"arrowstyle": "-|>", "color": "lime", "linewidth": 1.2, "mutation_scale": 16}
+        axes.annotate("", tuple(tip), tuple(tail), arrowprops=arrow, in_layout=False)
+        _write(axes, f"{name} = {ends[1, axis]:.5g} {layout.unit}", tail + 0.9 * (tip - tail), "lime")
+    for row, column in calibration.strays.positions if calibration.strays else ():
+        axes.plot(column, row, "x", color="magenta", markersize=9)
+        _write(axes, "stray", np.array([column, row]), "magenta")
+
+
+def _in_view(axes: Axes, places: Array) -> bool:
+    first, last = np.sort([axes.get_ylim(), axes.get_xlim()]).T
+    return bool(((places >= first) & (places <= last)).all())
+
+
+def _write(axes: Axes, text: str, place: Array, colour: str) -> None:
+    axes.annotate(
+        text,
+        tuple(place),
+        (0, -13),
+        textcoords="offset points",
+        ha="center",
+        color=colour,
+        weight="bold",
+        path_effects=[withStroke(linewidth=2.5, foreground="black")],
+        parse_math=False,
+        in_layout=False,
+    )
 
 
 def draw_site_map(axes: Axes, calibration: Calibration, values: Array) -> EllipseCollection:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mikado.calibration.layout import in_words
 from mikado.calibration.model import Calibration
 from mikado.model.lattice import affine_fit, on_lattice, site_spacing
 
@@ -22,6 +23,22 @@ def _pattern(calibration: Calibration) -> str:
         f"{np.degrees(np.arccos(down @ right / np.prod(lengths))):.1f} deg, "
         f"turned by {np.degrees(np.arctan2(*right)):z.1f} deg"
     )
+
+
+def _layout(calibration: Calibration) -> str:
+    layout, layout_map, strays = calibration.layout, calibration.layout_map, calibration.strays
+    if layout is None or layout_map is None:
+        return ""
+    along_x, along_y = np.hypot(*layout_map.axes.T)
+    parts = [
+        f"{layout.names[0]} to {layout.names[-1]}",
+        f"{along_x:.4g} and {along_y:.4g} px per {layout.unit or 'unit'}",
+        "on one line" if layout_map.line else f"orientation {in_words(layout_map.axes)}",
+    ]
+    parts += ["with a distortion"] * layout_map.distorted
+    if strays:
+        parts.append(f"{len(strays.positions)} stray trap{'s' * (len(strays.positions) > 1)}")
+    return ", ".join(parts)
 
 
 def _parts(calibration: Calibration) -> str:
@@ -125,6 +142,7 @@ def summary(calibration: Calibration) -> dict[str, str]:
         "Identity": calibration.identity,
         "Frames": f"{camera.shape[0]} x {camera.shape[1]} pixels, {masked} masked",
         "Sites": _pattern(calibration),
+        "Layout": _layout(calibration),
         "PSF": f"{psf.kind}, half width {psf.hwhm:.2f} px, stamp of {2 * psf.reach + 1} px",
         "Atom": f"{signal.brightness:.4g} photoelectrons "
         f"({brightness.min():.4g} to {brightness.max():.4g} by site), "

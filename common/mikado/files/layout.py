@@ -1,14 +1,17 @@
 """A lab's list of traps, in its own units: a text table with names and further columns, or a .npy array."""
 
+import io
 import os
 import re
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
+
+from mikado.arrays import Array
 from mikado.calibration.layout import Layout
 from mikado.errors import CalibrationError, FrameError, MikadoError
 from mikado.files.blame import blaming
-from mikado.files.formats.npy import is_npy, read_npy
 from mikado.files.remarks import remark_once
 from mikado.files.site_list import coordinates_in, words_of
 from mikado.files.tables.kind import Kind
@@ -16,6 +19,7 @@ from mikado.files.tables.notation import folded, is_number, is_unit
 from mikado.files.tables.sheet import cell_at, filled_width
 from mikado.files.tables.table import Table, read_table
 from mikado.limits import MAX_LAYOUT_BYTES, MAX_SITES
+from mikado.settings import read_limited
 
 # The words for x and for y, the plainest first. An AOD has frequencies, and an SLM wave vectors.
 _AXIS_WORDS = ("x", "y"), ("fx", "fy"), ("kx", "ky"), ("column", "row"), ("col", "row")
@@ -47,20 +51,18 @@ def read_layout(path: str | os.PathLike[str]) -> Layout:
     """Read the lab's traps from a table with the columns name, x and y, and any others such as a zone."""
     if not isinstance(path, str | os.PathLike):
         raise CalibrationError(f"layout = {path!r:.40}. Give the path of a table of traps, or a Layout.")
-    with blaming(os.fspath(path), CalibrationError):
-        if is_npy(Path(path)):
-            return _from_npy(Path(path))
-        return _from_table(read_table(Path(path), _TRAPS), os.fspath(path))
+    return layout_from_bytes(read_limited(path, MAX_LAYOUT_BYTES, CalibrationError), os.fspath(path))
 
 
 def layout_from_bytes(data: bytes, source: str) -> Layout:
-    """From the content of a text table. `source` names it in messages."""
+    """From the content of either kind of file. `source` names it in messages."""
     with blaming(source, CalibrationError):
+        if data.startswith(np.lib.format.MAGIC_PREFIX):
+            return _from_array(np.load(io.BytesIO(data), allow_pickle=False))
         return _from_table(read_table(Path(source), _TRAPS, data), source)
 
 
-def _from_npy(path: Path) -> Layout:
-    points = read_npy(path, _TRAPS.max_bytes)
+def _from_array(points: Array) -> Layout:
     if points.ndim != 2 or 2 not in points.shape:
         raise FrameError(f"holds an array of shape {list(points.shape)}. Give x and y for each trap.")
     return _checked(points=points if points.shape[1] == 2 else points.T)  # slmsuite has a trap a column

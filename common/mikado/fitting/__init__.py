@@ -1,11 +1,14 @@
 """Calibration from a lab's own frames, with no labels. See docs/calibrating.md."""
 
+import os
 from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
 
 from mikado.calibration import Calibration
+from mikado.calibration.layout import Layout
 from mikado.fitting.arguments import Frames
+from mikado.fitting.layout.hologram import without_frames
 from mikado.fitting.pipeline import fit
 from mikado.fitting.progress import Progress
 
@@ -13,7 +16,7 @@ __all__ = ["calibrate"]
 
 
 def calibrate(
-    frames: Frames,
+    frames: Frames | None = None,
     *,
     dark: Frames | None = None,
     lattice: bool | None = None,
@@ -25,6 +28,8 @@ def calibrate(
     labels: ArrayLike | None = None,
     images: Sequence[int | None] | None = None,
     names: str | Sequence[str] | None = None,
+    layout: Layout | str | os.PathLike[str] | None = None,
+    orientation: str | None = None,
     progress: Progress | None = None,
 ) -> Calibration:
     """Fit a calibration to frames of random loadings, in raw counts and in the order they were taken.
@@ -33,6 +38,7 @@ def calibrate(
 
     Args:
         frames: a (frames, rows, columns) array, or any source of frames that can be iterated repeatedly.
+            With `like` and `layout` there need be none.
         dark: frames without atoms, or with a few, for each pixel's offset and noise.
         lattice: True for a lattice, False for tweezers, None to tell from the frames.
         spacing: a lattice's spacing in pixels, to within a quarter.
@@ -44,9 +50,15 @@ def calibrate(
         images: each frame's image within its shot, from 0. By default the labels of `read_frames`, or the
             second axis of a (shots, images, rows, columns) array.
         names: one for each image of a shot, such as "load,sorted,state,final". By default those of `like`.
+        layout: the lab's traps in its own units, or their file. The sites get its order and its names.
+        orientation: where the layout's x and y point in the picture, such as "right,up". A symmetric layout
+            needs it, unless `like` has a layout.
         progress: called with the name of a stage and the share of the work that is done.
     """
+    if frames is None:
+        for_frames = dark, lattice, spacing, roi, sites, gain, labels, images, names
+        return without_frames(like, layout, orientation, any(each is not None for each in for_frames))
     return fit(
         frames, dark=dark, lattice=lattice, spacing=spacing, roi=roi, sites=sites, like=like, gain=gain,
-        labels=labels, images=images, names=names, progress=progress,
+        labels=labels, images=images, names=names, layout=layout, orientation=orientation, progress=progress,
     ).calibration  # fmt: skip

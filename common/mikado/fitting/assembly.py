@@ -57,7 +57,7 @@ def assemble(
         kinds=model.kinds,
         charge=model.charge,
         occupation=model.occupation,
-        **_layout(model.sites + sample.origin, cells, model.psf.hwhm),
+        **_geometry(model.sites + sample.origin, cells, model.psf.hwhm),
     )
 
 
@@ -95,7 +95,7 @@ def _pixels(
     )
 
 
-def _layout(sites: Array, cells: Array | None, hwhm: float) -> dict[str, Any]:
+def _geometry(sites: Array, cells: Array | None, hwhm: float) -> dict[str, Any]:
     """A full rectangle of sites with no distortion is stored as a lattice."""
     if cells is not None and (size := cells.max(0) + 1).min() > 1:
         affine, every = affine_fit(cells, sites), np.indices(size).reshape(2, -1).T

@@ -9,7 +9,8 @@ Code = Literal[
     "atoms_elsewhere", "crowded_spread", "few_atoms", "few_photons", "frames_left_out", "gain_mismatch",
     "grid_gaps", "hidden_sites", "high_error_rate", "labels_disagree", "local_failure", "never_empty",
     "never_filled", "no_two_peaks", "psf_widened", "saturation", "seldom_filled", "several_atoms",
-    "sites_moved", "unexplained_light", "image_not_fitted", "mixed_images",
+    "sites_moved", "unexplained_light", "image_not_fitted", "mixed_images", "layout_mismatch",
+    "stray_traps", "one_line", "no_frames", "beyond_the_map",
 ]  # fmt: skip
 
 

@@ -32,7 +32,7 @@ from mikado.fitting.progress import Meter, Metered, Progress
 from mikado.fitting.region import Hints, fit_region
 from mikado.fitting.sample import Box, Sample, first_frame, take_sample
 from mikado.fitting.sensor import choose_sensor
-from mikado.fitting.start.given import cells_of, compare_with_given, sites_of_labels
+from mikado.fitting.start.given import cells_of, compare_with_given, sites_of_labels, unlisted_places
 from mikado.fitting.start.scene import Scene
 from mikado.fitting.trial import Trial, try_out
 from mikado.model.lattice import site_spacing
@@ -68,6 +68,7 @@ class Fitted(NamedTuple):
     numbers: Array | None = None  # that the trial's sites have in a whole shot's calibration
     places: Array | None = None  # that its frames have among those of all images
     by_image: Mapping[int, Frames] | None = None  # some frames of each image, where a shot has several
+    unlisted: Array | None = None  # (m, 2) places with atoms, besides the sites that were given
 
 
 def fit_one_kind(
@@ -100,6 +101,7 @@ def fit_one_kind(
             traits = replace(traits, left_out=tuple(origins.places[list(traits.left_out)].tolist()))
         if origins and hints.sites is None:
             outcome = _without_false_outskirts(outcome, origins.images[source.times])
+        unlisted = None if hints.sites is None else unlisted_places(outcome, len(hints.sites)) + traits.origin
         outcome, cells = _numbered(outcome, hints, traits.origin, findings)
         diagnostics.check_outcome(outcome, found.pilot, traits, hints.like, hints.sites is not None, findings)
     except CalibrationError:
@@ -115,9 +117,8 @@ def fit_one_kind(
     if sample.total > len(source.times) + len(traits.left_out):
         findings.notes.append(f"A random {len(source.times)} of the {sample.total} frames were fitted.")
     meter.finish()
-    return Fitted(
-        findings.written_into(trial.calibration), source, found.mean, traits, outcome.correlation, trial
-    )
+    calibration = findings.written_into(trial.calibration)
+    return Fitted(calibration, source, found.mean, traits, outcome.correlation, trial, unlisted=unlisted)
 
 
 def hold(frames: Frames, box: Box, shrink: bool, meter: Meter) -> tuple[Sample, Sample | Store]:

@@ -1,4 +1,8 @@
-"""From frames to a calibration. `one_kind` has the steps for frames that are alike, and `shot` the rest."""
+"""From frames to a calibration.
+
+`one_kind` has the steps for frames that are all alike. `shot` adds those for the images of a whole shot, and
+`layout` those that put the sites in the lab's own order and coordinates.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,13 +12,13 @@ from numpy.typing import ArrayLike
 from mikado.calibration import Calibration
 from mikado.errors import CalibrationError
 from mikado.fitting.arguments import Frames, Told
+from mikado.fitting.layout.hologram import GivenLayout
+from mikado.fitting.layout.pipeline import fit_with_layout
 from mikado.fitting.one_kind import Fitted
 from mikado.fitting.progress import Progress
 from mikado.fitting.sample import Box
 from mikado.fitting.shot.images import Shots
-from mikado.fitting.shot.joining import joined
-from mikado.fitting.shot.single import fit_single_image
-from mikado.fitting.shot.sorting import Sorter
+from mikado.fitting.shot.whole import fit_shots
 
 
 def fit(
@@ -30,6 +34,8 @@ def fit(
     labels: ArrayLike | None = None,
     images: Sequence[int | None] | None = None,
     names: str | Sequence[str] | None = None,
+    layout: GivenLayout | None = None,
+    orientation: str | None = None,
     progress: Progress | None = None,
 ) -> Fitted:
     """As `mikado.calibrate`, with what the report needs."""
@@ -41,13 +47,8 @@ def fit(
 
     told = Told(dark, lattice, spacing, roi, sites, like, gain, labels)
     shots = Shots.of(frames, images, names, like)
-    refits_a_shot = bool(shots.images and like and like.images_differ)
-    if len(shots.images) < 2 and not refits_a_shot:
-        return fit_single_image(shots, told, progress)
-    sorter = Sorter(shots, told, progress)
-    sorter.sort_images()
-    sorter.share_sites()
-    fitted = joined(sorter.kinds, sorter.sites, sorter.failures, shots, like)
-    if progress:
-        progress("Done", 1.0)
-    return fitted
+    if layout is not None or (like and like.layout):
+        return fit_with_layout(shots, told, layout, orientation, progress)
+    if orientation is not None:
+        raise CalibrationError("--orientation tells how a layout lies. Give --layout too, or leave it out.")
+    return fit_shots(shots, told, progress)

@@ -18,7 +18,7 @@ from mikado.arrays import Array
 from mikado.atomic import replacing
 from mikado.cache import scratch
 from mikado.calibration import Calibration
-from mikado.calibration.plots import MOST_NAMES, draw_site_map, label_sites
+from mikado.calibration.plots import MOST_NAMES, draw_layout, draw_site_map, label_sites
 from mikado.calibration.summary import error_rate_in_words, summary
 from mikado.checking import checked
 from mikado.contract.images import image_name
@@ -159,8 +159,10 @@ def _mean_image(axes: Axes, content: Content) -> None:
     _picture(axes, content.mean, content.window, f"Mean image (photoelectrons) and site {labels}")
     axes.plot(*sites.T[::-1], ".", color="red", markersize=3 if len(sites) < 500 else 0.6)
     numbers = np.arange(len(sites)) if content.numbers is None else content.numbers
-    label_sites(axes, sites, [whole.names[number] for number in numbers])
+    listed = numbers < len(whole.sites)  # the others are strays
+    label_sites(axes, sites[listed], [whole.names[number] for number in numbers[listed]])
     _mark_other_sites(axes, whole, numbers)
+    draw_layout(axes, whole)
 
 
 def _residual(axes: Axes, content: Content) -> None:

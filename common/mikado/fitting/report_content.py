@@ -52,7 +52,8 @@ class Content(NamedTuple):
 
 def content_of_fit(fitted: Fitted) -> Content:
     whole, sample, trial = fitted.calibration, fitted.sample, fitted.trial
-    pictured = trial.calibration if whole.images_differ else whole  # the kind that was fitted first
+    # The trial's is of the kind of image that was fitted first, and has a layout's strays as its last sites.
+    pictured = trial.calibration if whole.images_differ or whole.layout else whole
     window = Window.around(pictured, _MARGIN)
 
     def in_window(image: Array) -> Array:

@@ -40,10 +40,10 @@ def joined(
         if like and kind is not None and image not in shots.images
     }
     keeps_main = bool(older) and all(older.get(image) != 0 for image in shots.images)
-    layout, kinds = _numbered(kinds, sites, like, keeps_main)
+    geometry, kinds = _numbered(kinds, sites, like, keeps_main)
     differ = len(kinds) > 1 or bool(kept)
     plains = [
-        _at_all_sites(kind, kinds, layout, differ and not _is_loading(kind, kinds, keeps_main))
+        _at_all_sites(kind, kinds, geometry, differ and not _is_loading(kind, kinds, keeps_main))
         for kind in kinds
     ]
 
@@ -91,20 +91,20 @@ def _is_loading(kind: Kind, kinds: Sequence[Kind], keeps_main: bool) -> bool:
 
 
 def _at_all_sites(
-    kind: Kind, kinds: Sequence[Kind], layout: dict[str, Any], fixed_prior: bool
+    kind: Kind, kinds: Sequence[Kind], geometry: dict[str, Any], fixed_prior: bool
 ) -> Calibration:
     """The kind's plain calibration, with the shared list of sites and a view of its own ones."""
     own = with_fixed_prior(kind.calibration) if fixed_prior else kind.calibration.replace(view=None)
     if any(len(np.setdiff1d(other.lit, kind.lit)) for other in kinds):
         own = _without(_ABOUT_DARK_SITES, own)
-    shared = layout["lattice"] or layout["site_list"]
+    shared = geometry["lattice"] or geometry["site_list"]
     every, positions = np.arange(len(shared.positions)), shared.positions
     if np.array_equal(kind.numbers, every) and np.array_equal(own.sites, positions):
-        return own.replace(**layout)
+        return own.replace(**geometry)
 
     frame = np.s_[0 : own.camera.shape[0], 0 : own.camera.shape[1]]
     kind = kind._replace(fitted=kind.fitted._replace(calibration=own))
-    plain = for_sites(kind, every, SiteList(positions=positions), frame).replace(**layout)
+    plain = for_sites(kind, every, SiteList(positions=positions), frame).replace(**geometry)
     view = plain.view or View()
     if len(kind.numbers) < len(every) or not _lies_at(kind, positions):
         view = view.replace(sites=kind.numbers, positions=own.sites, cells=own.cells)

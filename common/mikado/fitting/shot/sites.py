@@ -115,30 +115,30 @@ class AllSites:
         return bool(np.median(distances) < settings.INTERLEAVED * site_spacing(own) < np.inf)
 
 
-def for_sites(kind: Kind, numbers: Array, layout: SiteList, box: Box) -> Calibration:
+def for_sites(kind: Kind, numbers: Array, site_list: SiteList, box: Box) -> Calibration:
     """The kind's calibration for other sites. One that it has not measured is like its nearest."""
     own = kind.calibration
-    nearest = cKDTree(own.sites).query(layout.positions)[1]
+    nearest = cKDTree(own.sites).query(site_list.positions)[1]
     place = dict(zip(kind.numbers.tolist(), range(len(kind.numbers)), strict=True))
     chosen = np.array(
         [place.get(number, near) for number, near in zip(numbers.tolist(), nearest, strict=True)]
     )
     assert own.pixels and own.fit
-    wider = own.replace(pixels=_covering(own.pixels, layout.positions, own.psf.reach, box)).of_sites(
-        chosen, layout
+    wider = own.replace(pixels=covering(own.pixels, site_list.positions, own.psf.reach, box)).of_sites(
+        chosen, site_list
     )
     filling = own.fit.filling[chosen] * np.isin(numbers, kind.numbers)
     return wider.replace(fit=own.fit.replace(filling=filling))
 
 
-def own_layout(kind: Kind, numbers: Array, sites: AllSites) -> SiteList:
+def own_site_list(kind: Kind, numbers: Array, sites: AllSites) -> SiteList:
     """These sites where the kind shows them."""
     positions = sites.positions.copy()
     positions[kind.numbers] = kind.calibration.sites
     return SiteList(positions=positions[numbers], cells=grid_cells(positions[numbers]))
 
 
-def _covering(pixels: Pixels, sites: Array, reach: int, box: Box) -> Pixels:
+def covering(pixels: Pixels, sites: Array, reach: int, box: Box) -> Pixels:
     """Maps that reach around these sites too, as far as the box allows, with their usual values there."""
     first, last = np.array([[part.start, part.stop] for part in box]).T
     start, stop = mapped_part(sites, reach)

@@ -30,7 +30,7 @@ from mikado.fitting.shot.comparison import Reader
 from mikado.fitting.shot.glance import Glance, spots_in
 from mikado.fitting.shot.images import Shots
 from mikado.fitting.shot.lesson import teach
-from mikado.fitting.shot.sites import AllSites, Kind, for_sites, own_layout
+from mikado.fitting.shot.sites import AllSites, Kind, for_sites, own_site_list
 from mikado.limits import MAX_IMAGE_KINDS
 
 _SHARE_OF_A_FIT = 0.6  # of the progress that is left: how many fits are to come is not known
@@ -100,7 +100,9 @@ class Sorter:
 
         Its teacher may have learnt to read those sites already. Otherwise its own calibration teaches it.
         """
-        teacher = Source(for_sites(kind, numbers, own_layout(kind, numbers, self.sites), self._box), numbers)
+        teacher = Source(
+            for_sites(kind, numbers, own_site_list(kind, numbers, self.sites), self._box), numbers
+        )
         for each in self.kinds:
             if kind.teacher in each.images and np.array_equal(each.numbers, numbers):
                 teacher = Source(each.calibration, numbers)

@@ -4,6 +4,7 @@ from typing import TypeGuard
 
 import numpy as np
 from scipy import ndimage
+from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.calibration import Calibration
@@ -95,6 +96,14 @@ def _starts(scene: Scene, sites: Array, like: Calibration | None) -> list[Hypoth
         brightness = like.site_brightness * like.camera.gain / scene.sample.unit
         brightness = np.r_[brightness, np.full(len(moved) - len(sites), np.median(brightness))]
     return guess.alternatives(brightness)
+
+
+def unlisted_places(outcome: Outcome, given: int) -> Array:
+    """(m, 2) with atoms: the sites that were fitted after the `given` ones, and light clear of all sites."""
+    further = outcome.sites[given:][outcome.filled[:, given:].sum(0) > settings.STRAY_EVENTS]
+    apart = settings.UNUSUALLY_CLOSE * site_spacing(outcome.sites[:given])
+    clear = cKDTree(outcome.sites).query(outcome.missed)[0] > apart
+    return np.asarray(np.r_[further, outcome.missed[clear]])
 
 
 def compare_with_given(

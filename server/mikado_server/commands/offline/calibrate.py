@@ -1,7 +1,9 @@
 """`mikado calibrate` and `mikado show`."""
 
+import csv
 import re
 import sys
+from collections.abc import Iterable
 from dataclasses import replace
 from itertools import chain, repeat
 from pathlib import Path
@@ -12,6 +14,7 @@ import typer
 from mikado.atomic import check_writable, replacing
 from mikado.contract.images import checked_names
 from mikado.errors import FrameError, MikadoError
+from mikado.spreadsheet import as_text
 from mikado_server.commands import frame_options
 from mikado_server.commands.progress import terminal_bar
 from mikado_server.commands.service_options import NamesOption
@@ -33,12 +36,25 @@ SpacingOption = Annotated[
 RoiOption = Annotated[
     str | None, typer.Option(metavar="ROWS,COLUMNS", help="Look only at this part, such as 0:118,400:680.")
 ]
+LayoutOption = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Your traps, as name,x,y in any unit. The sites get their order."),
+]
+OrientationOption = Annotated[
+    str | None,
+    typer.Option(metavar="X,Y", help="Where a symmetric layout's x and y point, such as right,up."),
+]
 
 
 @frame_options.choosing_frames
 def calibrate(
-    files: frame_options.Files,
     output: Annotated[Path, typer.Option("--output", "-o", metavar="CAL", help="The .npz to write.")],
+    files: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="FILE...", help="Files, folders or patterns. With --like and --layout there need be none."
+        ),
+    ] = None,
     dark: Annotated[
         list[str] | None,
         typer.Option(metavar="FILE", help="Frames without atoms, for each pixel's offset and noise."),
@@ -57,6 +73,8 @@ def calibrate(
         Literal["x,y", "row,column"] | None,
         typer.Option(help="The columns of --sites, if no header names them."),
     ] = None,
+    layout: LayoutOption = None,
+    orientation: OrientationOption = None,
     like: Annotated[
         Path | None, typer.Option(metavar="OLD", help="Keep this calibration's sites and numbering.")
     ] = None,
@@ -79,18 +97,27 @@ def calibrate(
     """Fit a calibration to frames of random loadings, and write a one-page report.
 
     Given whole shots, it finds which of their images are alike, and writes one calibration for them all.
+    Given --like and --layout and no frames, it writes the calibration of a new hologram.
     """
     from mikado.calibration import Calibration
     from mikado.files.frames import chosen_frames, read_frames
     from mikado.files.labels import read_labels
+    from mikado.files.layout import read_layout
     from mikado.files.site_list import read_sites
+    from mikado.fitting.layout.hologram import without_frames
     from mikado.fitting.pipeline import fit
     from mikado.fitting.report import write_report
 
+    for_frames = dark, lattice, spacing, roi, sites, labels, names, gain, report
     report = report or output.with_name(f"{output.stem}-report.png")
-    _check_outputs(output, report, [*files, *(dark or [])])
+    _check_outputs(output, report, [*(files or []), *(dark or [])])
     region = None if roi is None else parse_roi(roi)
     older = None if like is None else Calibration.load(like)
+    traps = None if layout is None else read_layout(layout)
+    if not files:
+        other_options = any(each is not None for each in for_frames)
+        _save_without_report(without_frames(older, traps, orientation, other_options), output, strict)
+        return
     image_names = checked_names(names)
     frames = chosen_frames(
         files, _with_names(choice, image_names).named(image_names or (older.image_names if older else ()))
@@ -118,6 +145,8 @@ def calibrate(
             gain=gain,
             labels=known,
             names=image_names,
+            layout=traps,
+            orientation=orientation,
             progress=lambda stage, share: bar.update(task, description=stage, completed=0.95 * share),
         )
         doubtful = bool(fitted.calibration.fit and fitted.calibration.fit.doubts)
@@ -136,6 +165,15 @@ def calibrate(
     typer.echo(f"Wrote {output}. Look at {report} before you rely on it.")
 
 
+def _save_without_report(calibration: "Calibration", output: Path, strict: bool) -> None:
+    _print(calibration)
+    if strict and calibration.fit and calibration.fit.doubts:
+        print(f"mikado: the calibration is doubtful, so {output} was not written.", file=sys.stderr)
+        raise typer.Exit(DOUBTFUL_STATUS)
+    calibration.save(output)
+    typer.echo(f"Wrote {output}.")
+
+
 def _with_names(choice: "Choice", names: tuple[str, ...]) -> "Choice":
     """A name for each image also says how many a shot has."""
     if not names:
@@ -150,7 +188,12 @@ def _with_names(choice: "Choice", names: tuple[str, ...]) -> "Choice":
 
 def show(
     calibration: Annotated[Path, typer.Argument(metavar="CAL", help="A typed .toml or a fitted .npz.")],
-    sites: Annotated[bool, typer.Option("--sites", help="Print the sites instead, as CSV.")] = False,
+    sites: Annotated[
+        bool,
+        typer.Option(
+            "--sites", help="Print the sites instead, as CSV. To even out traps, use `mikado sites`."
+        ),
+    ] = False,
     image: Annotated[
         str | None, typer.Option(metavar="K", help="Of this image of the shot, by its number or name.")
     ] = None,
@@ -164,10 +207,32 @@ def show(
     if not sites:
         _print(loaded)
         return
-    print("site,row,column,brightness" + ",kind" * bool(loaded.kinds))
-    for number, (row, column) in enumerate(loaded.sites):
-        kind = f",{loaded.site_kinds[number]}" if loaded.kinds else ""
-        print(f"{number},{row:.3f},{column:.3f},{loaded.site_brightness[number]:.5g}{kind}")
+    _print_sites(loaded)
+
+
+def _print_sites(calibration: "Calibration") -> None:
+    """The brightness is the detector's own, which the fit has pooled. `mikado sites` measures each alone."""
+    from mikado.fitting.layout.carrying import is_lit
+
+    measured = zip(calibration.site_brightness, is_lit(calibration), strict=True)
+    columns: list[tuple[str, Iterable[object]]] = [
+        ("site", range(len(calibration.sites))),
+        ("row", (f"{row:.3f}" for row in calibration.sites[:, 0])),
+        ("column", (f"{column:.3f}" for column in calibration.sites[:, 1])),
+        ("brightness", (f"{brightness:.5g}" if lit else "nan" for brightness, lit in measured)),
+    ]
+    if calibration.kinds:
+        columns.append(("kind", calibration.site_kinds))
+    if layout := calibration.layout:
+        unit = f" ({layout.unit})" if layout.unit else ""
+        columns += [
+            ("name", map(as_text, layout.names)),
+            (f"x{unit}", layout.points[:, 0].tolist()),
+            (f"y{unit}", layout.points[:, 1].tolist()),
+        ]
+    table = csv.writer(sys.stdout, lineterminator="\n")
+    table.writerow(title for title, _ in columns)
+    table.writerows(zip(*(cells for _, cells in columns), strict=True))
 
 
 def _print(calibration: "Calibration") -> None:
