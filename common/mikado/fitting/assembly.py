@@ -62,7 +62,10 @@ def assemble(
 
 
 def mapped_part(sites: Array, reach: int) -> tuple[Array, Array]:
-    """The first pixel that needs maps, and the one past the last, for atoms whose light goes so far."""
+    """The corners of the box that needs per-pixel maps: its first pixel, and the one past its last.
+
+    `reach` is how many pixels an atom's light extends from its site.
+    """
     centres = np.rint(sites).astype(int)
     return centres.min(0) - reach - _MARGIN, centres.max(0) + reach + _MARGIN + 1
 
@@ -70,7 +73,11 @@ def mapped_part(sites: Array, reach: int) -> tuple[Array, Array]:
 def _pixels(
     model: ImageModel, masked: Array, sensor: Sensor, sample: Sample, dark: Dark | None, shifts: Array
 ) -> Pixels:
-    """The maps around the sites. Even light, which the fit took for offset and noise, is light again."""
+    """The maps of offset, read noise and background around the sites.
+
+    The fit cannot tell uniform light from offset and read noise. `sensor` can, so that light is moved back
+    into the background here.
+    """
     maps = model.pixels
     assert maps and maps.offset is not None and maps.read_noise is not None
     assert maps.background is not None and maps.scatter is not None

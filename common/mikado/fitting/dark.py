@@ -14,7 +14,7 @@ from mikado.fitting.start.survey import mixed_difference
 
 class Dark(NamedTuple):
     offset: Array  # counts
-    excess: Array | None  # counts²: how much noisier each pixel is than most
+    excess: Array | None  # counts²: each pixel's variance above that of a typical pixel
 
 
 def measure_dark(images: Array) -> Dark:
@@ -24,7 +24,7 @@ def measure_dark(images: Array) -> Dark:
     rest -= np.median(rest, (1, 2), keepdims=True)
     clear = np.empty(images.shape, bool)
     for image, each in zip(rest, clear, strict=True):
-        # Clipping first keeps one noisy pixel from passing for an atom.
+        # Clip first, so that one noisy pixel cannot be mistaken for an atom.
         limit = settings.BY_CHANCE * robust_deviation(image) or np.inf
         blurred = ndimage.gaussian_filter(image.clip(-limit, limit), 1.3)
         atoms = blurred > np.median(blurred) + settings.CLEAR_SPOT * robust_deviation(blurred)

@@ -1,4 +1,4 @@
-"""The frames that are fitted, what is known about each, and their hidden values."""
+"""The frames that are fitted, what is known about each, and the latent variables of each."""
 
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -39,7 +39,7 @@ class Data:
 
     @property
     def many(self) -> bool:
-        """Whether each pixel and each site has statistics of its own."""
+        """Whether there are enough frames to estimate each pixel's and each site's own statistics."""
         return len(self.images) >= settings.MANY_FRAMES
 
     def readings(self, charge: Charge | None) -> Array:
@@ -62,13 +62,13 @@ class Data:
 
 @dataclass(frozen=True, eq=False)
 class Hidden:
-    """What differs from frame to frame, and is no part of a calibration."""
+    """The latent variables: what differs from frame to frame, and is not stored in a calibration."""
 
     atoms: Array  # (frames, n) uint8
     amplitudes: Array  # (frames, n) float32: each site's light over its brightness and the frame's level
     shifts: Array  # (frames, 2) pixels
     levels: Array  # (frames,) of the imaging light
-    offsets: dict[str, Array]  # counts, by the camera's name for their rms. They broadcast to the images.
+    offsets: dict[str, Array]  # counts, by the name of their rms in `Camera`; they broadcast to the images
 
     @property
     def filled(self) -> Array:
@@ -76,7 +76,7 @@ class Hidden:
 
     @property
     def decided(self) -> bool:
-        """False where a start or a move has only guessed some mean amplitudes, and no labels yet."""
+        """False while the amplitudes are only a first guess from a start or a move, with no labels yet."""
         return bool(np.array_equal(self.atoms > 0, self.amplitudes > 0))
 
     def but(self, **changes: Array | dict[str, Array]) -> Self:

@@ -1,4 +1,7 @@
-"""Threshold and odds, from the peaks of the scores that the detector really gives."""
+"""The threshold and the log odds, from the two peaks in the histogram of the detector's scores.
+
+A score is a site's estimated brightness over its expected one: near 0 if it is empty, and near 1 if not.
+"""
 
 from typing import NamedTuple
 
@@ -9,8 +12,8 @@ from mikado.calibration.sections import Decision
 from mikado.fitting import settings
 from mikado.fitting.peaks import BIN_WIDTH, BINS, Kind, fit_peaks
 
-_TABLE = 0.025 * np.arange(-50, 71)  # the scores at which the odds are stored, from the threshold
-_BEND = 0.15  # scores around the threshold, within which the odds are bent to be even there
+_TABLE = 0.025 * np.arange(-50, 71)  # the scores at which the odds are stored, relative to the threshold
+_BEND = 0.15  # within this of the threshold, the log odds are shifted so that they are zero at it
 
 
 class Separation(NamedTuple):
@@ -42,7 +45,7 @@ def fit_decision(scores: Array, threshold: float, kind: Kind = "resolved") -> Se
 
 
 def find_decision(scores: Array) -> Separation:
-    """Of resolved sites, with no threshold to start from. The priors need one, so a first fit finds it."""
+    """For resolved sites with no guess of the threshold. The peaks' priors need one, so it fits twice."""
     return fit_decision(scores, fit_decision(scores, 0.5).decision.threshold)
 
 
@@ -59,7 +62,7 @@ def _best_threshold(empty: Array, filled: Array, count: int) -> tuple[float, flo
     lowest = lower_peak + int(total[lower_peak : upper_peak + 1].argmin())
     valley = min(total[: lowest + 1].max(), total[lowest:].max()) / max(total[lowest], 1e-12)
 
-    # Across an empty gap every threshold does as well as the data can tell: take the middle.
+    # If no score lies between the peaks, many thresholds are equally good. Take the middle one.
     errors = count * _errors(empty, filled)[lower_peak:upper_peak]
     as_good = np.flatnonzero(errors <= errors.min() + settings.AS_FEW_ERRORS)
     best = BINS[lower_peak] + BIN_WIDTH * (as_good.mean() + 0.5)

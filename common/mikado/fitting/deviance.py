@@ -1,4 +1,4 @@
-"""Kernels that weigh the frames' pixels against their predicted light. Everything is in counts.
+"""Compiled kernels for the cost of the frames' pixels, given their predicted light. All is in counts.
 
 A pixel's variance is V(t) = read variance + slope x t under the light t, as in the paper's Eq. (9). Its
 reading y costs half its deviance,
@@ -6,9 +6,10 @@ reading y costs half its deviance,
     d = ∫ (y - u) / V(u) du, from t to y.
 
 That is minus the log-likelihood of Gaussian read noise in the dark, and of Poisson noise in the light. Its
-slope (y - t) / V(t) is linear in y, so fitted means are unbiased whatever the noise's true shape
-(quasi-likelihood: Wedderburn, Biometrika 61, 439). Beyond OUTLIER nats the cost grows only as a logarithm.
-That one tail takes in cosmic rays and blinking pixels.
+gradient (y - t) / V(t) is linear in y, so fitted means are unbiased whatever the noise's true shape
+(quasi-likelihood: Wedderburn, Biometrika 61, 439). Costs are in nats, that is, in natural logarithms of a
+probability. Beyond OUTLIER nats the cost grows only logarithmically, so that cosmic rays and blinking pixels
+cannot dominate a fit.
 """
 
 from typing import NamedTuple
@@ -24,7 +25,7 @@ from mikado.kernels.stamp_table import StampTable
 
 
 class Sensor(NamedTuple):
-    """Images are flat float32 canvases of the measurement matrix."""
+    """The camera and the background. Each image is a flat float32 canvas of the measurement matrix."""
 
     offset: Array
     ceiling: Array  # a saturated pixel's reading, less the offset
@@ -46,7 +47,11 @@ class Exposures(NamedTuple):
 
 
 class Weighed(NamedTuple):
-    """A pixel's weight is 1 / V, or less for an outlier. Its pull is that times its residual."""
+    """What one pass over all the pixels gives.
+
+    A pixel's weight is 1 / V, or less for an outlier. Its pull is its weight times its residual, which is the
+    gradient of the log-likelihood with respect to the pixel's light.
+    """
 
     pulls: Array  # (frames, canvas)
     projections: Array  # (frames, n) Mᵀ pull
@@ -97,13 +102,13 @@ def _lay_out(
 
 @inline
 def _columns(sensor: Sensor, exposures: Exposures) -> tuple[int, int]:
-    """The canvas's columns that hold the frame, from a whole vector on."""
+    """The range of the canvas's columns that hold the frame, starting at a multiple of the SIMD width."""
     return sensor.left // WIDTH * WIDTH, sensor.left + exposures.images.shape[2]
 
 
 @kernel
 def weigh(sensor: Sensor, exposures: Exposures, table: StampTable, counts: Array) -> Weighed:
-    """All frames, with (frames, n) `counts` of light at the sites."""
+    """Costs, weights and pulls of all the frames, given the (frames, n) `counts` of light at the sites."""
     (frames, sites), size, pitch = counts.shape, len(sensor.offset), table.pitch
     sums, scratch = np.zeros((4, size), np.float32), np.zeros((3, size), np.float32)
     cost, weight, light, lit_weight = sums[0], sums[1], sums[2], sums[3]
@@ -153,9 +158,9 @@ def _add_frame(
 
 class SitePriors(NamedTuple):
     brightness: Array  # (n,) counts
-    costs: Array  # (n, most atoms + 1) nats for each number of atoms, but for the amplitude's own deviation
+    costs: Array  # (n, most atoms + 1) nats for each number of atoms, without the amplitude's own prior
     variance: float  # of the amplitude of one atom
-    margin: int  # pixels at the rim of a stamp, which hold too little light to tell its label
+    margin: int  # pixels at the edge of a stamp that are skipped, since their light is too faint to matter
 
 
 @in_place
@@ -169,7 +174,10 @@ def _under_site(
     light: Array,
     added: float,
 ) -> tuple[float, float, float]:
-    """Cost, slope and curvature over a site's stamp less a `margin`, were `added` counts of light added."""
+    """The cost, gradient and curvature over one site's stamp, if `added` counts were added to its light.
+
+    The outer `margin` pixels of the stamp are left out.
+    """
     _, side, width = table.values.shape
     span = (side - 2 * margin + WIDTH - 1) // WIDTH * WIDTH
     first = max(0, min((side - span) // 2, width - span))
@@ -205,7 +213,10 @@ def _prior_cost(priors: SitePriors, site: int, atoms: int, amplitude: float) -> 
 def _likeliest_filled(
     priors: SitePriors, site: int, score: float, precision: float
 ) -> tuple[int, float, float]:
-    """Atoms, amplitude and their cost, where the pixels ask for the amplitude `score` with this precision."""
+    """The likeliest number of atoms in a filled site, their amplitude, and the cost of both.
+
+    The pixels alone measure the amplitude `score`, with the inverse variance `precision`.
+    """
     best = 1, 1.0, np.inf
     for atoms in range(1, priors.costs.shape[1]):
         stiffness = 1 / (priors.variance * atoms * atoms)
@@ -229,8 +240,9 @@ def _relabel_site(
     unit: float,
     before: float,
 ) -> tuple[int, float, float]:
-    """A filled site's likeliest atoms and amplitude, and the nats by which that beats an empty site."""
-    # The variance at half an atom's light makes the parabola hold best between none and one.
+    """A filled site's likeliest number of atoms and amplitude, and its log odds against being empty."""
+    # Approximate the cost by a parabola. For an empty site, take it at half an atom, where it holds best for
+    # both none and one.
     tried = before if before > 0 else 0.5
     _, pull, weight = _under_site(
         sensor, table, corner, entry, priors.margin, reading, light, unit * (tried - before)
@@ -265,7 +277,8 @@ def relabel(
 ) -> Array:
     """Give each site in turn its likeliest state, in place, in these frames. Returns the cost of each.
 
-    `known`, `atoms`, `amplitudes` and `gains` are (frames, n). A gain is the nats for a filled site.
+    `known`, `atoms`, `amplitudes` and `gains` are (frames, n). A gain is the log odds that the site is
+    filled.
     """
     sites, size, pitch = atoms.shape[1], len(sensor.offset), table.pitch
     reading, light, costs = np.zeros(size, np.float32), np.zeros(size, np.float32), np.zeros(len(frames))

@@ -31,7 +31,7 @@ def clipped_share(sample: Sample) -> float:
     stuck = clipped.mean(0) > settings.STUCK
     usable = ~stuck | ndimage.binary_opening(stuck, np.ones((2, 2)))
     bright = sample.images > (sample.saturation + np.quantile(sample.images[0], settings.UNLIT_PIXELS)) / 2
-    # Clipped cosmic rays are all the bright pixels there are, but seldom hit one pixel twice.
+    # Without saturated atoms, the only bright pixels may be cosmic rays. Those seldom hit a pixel twice.
     if len(clipped) >= settings.FRAMES_TO_CLIP_AGAIN:
         clips_nearby = ndimage.convolve(clipped.sum(0), np.ones((3, 3), int))
         usable &= clips_nearby > settings.STRAY_EVENTS
@@ -75,7 +75,7 @@ def check_outcome(
 
 def _check_atoms(outcome: Outcome, sample: Sample, findings: Findings) -> None:
     atoms, frames, used = int(outcome.filled.sum()), len(outcome.filled), outcome.filled.any(0)
-    # A few places that are filled again and again fit on a fine enough lattice, whatever their pattern.
+    # A few sites that are filled again and again fit some fine lattice, whatever their true pattern.
     sparse = frames == 1 or used.mean() < settings.LEAST_REGULAR
     if not outcome.many and used.sum() < settings.ATOMS_ON_A_LATTICE and sparse:
         raise CalibrationError(
@@ -129,12 +129,12 @@ def _check_crowding(outcome: Outcome, given: bool, findings: Findings) -> None:
 
 
 def _have_a_third_peak(outcome: Outcome) -> Array:
-    """(n,) whether a site whose atoms are not counted has scores in a peak at twice one atom's light."""
+    """(n,) whether a site's scores have a third peak at twice one atom's light, which the model lacks."""
     uncounted = outcome.crowded if outcome.model.occupation else np.ones(len(outcome.sites), bool)
     scores = np.where(outcome.filled, outcome.scores, np.nan)[:, uncounted]
     several = np.zeros(len(uncounted), bool)
     if np.isfinite(scores).any():
-        # The pairs have raised the fitted brightness, and with it the unit of the scores.
+        # Pairs of atoms have raised the fitted brightness. Rescale the scores so that one atom gives 1.
         scores = scores / np.nanquantile(scores, settings.SINGLE_ATOMS)
         between, doubled = ((np.abs(scores - level) < settings.COUNTABLE).sum(0) for level in (1.5, 2.0))
         if count_ratio(doubled.sum(), max(between.sum() + doubled.sum(), 1), 0.5) > needed():
@@ -159,12 +159,13 @@ def _check_focus(
 
 
 def _sites_are_lobes(outcome: Outcome) -> bool:
-    """Whether most sites fill and empty with a neighbour, as the parts of one atom's image would."""
+    """Whether most sites fill and empty together with a neighbour, as the lobes of one atom's image would."""
     filled = outcome.filled
     varied = np.minimum(filled.sum(0), (~filled).sum(0)) >= settings.FEWEST_EMPTY
     if varied.sum() < settings.PATCH:
         return False
-    series = filled[:, varied] - filled[:, varied].mean(1, keepdims=True)  # a poor shot empties them all
+    # Remove shot-to-shot changes of the loading.
+    series = filled[:, varied] - filled[:, varied].mean(1, keepdims=True)
     series -= series.mean(0)
     series /= np.linalg.norm(series, axis=0) + 1e-9
     neighbours = cKDTree(outcome.sites[varied]).query(outcome.sites[varied], [2, 3, 4])[1]
@@ -209,7 +210,7 @@ def _check_residual(
 
 
 def _missed_places(outcome: Outcome) -> Array:
-    """Between the sites of a large lattice there can be no other."""
+    """(m, 2) unexplained spots that may be sites. On a large lattice, those between its sites cannot be."""
     if not (outcome.on_lattice and len(outcome.missed)):
         return outcome.missed
     distances = cKDTree(outcome.sites).query(outcome.missed)[0]
@@ -262,7 +263,7 @@ def check_trial(trial: Trial, outcome: Outcome, has_labels: bool, findings: Find
             "for atoms that are always bright."
         )
     failing = ambiguous_sites(trial.calibration.sites, trial.scores)
-    # A fault in one part spoils the whole histogram too, but has a cure of its own.
+    # A local fault spoils the overall histogram too, but gets its own warning, since its cure differs.
     local = 0 < failing.mean() < 0.5
     if trial.valley < settings.VALLEY[0] and not local:
         text = "The brightness histogram has no two clear peaks. Check the focus, or expose for longer."
@@ -282,7 +283,7 @@ def check_trial(trial: Trial, outcome: Outcome, has_labels: bool, findings: Find
 
 
 def ambiguous_sites(sites: Array, scores: Array) -> Array:
-    """(n,) whether a site lies where the scores gather between the peaks, far more than elsewhere."""
+    """(n,) whether a site is in a patch of the array where unusually many scores lie between the peaks."""
     ambiguous = np.zeros(len(sites), bool)
     if len(sites) < 2 * settings.PATCH:
         return ambiguous
@@ -298,7 +299,7 @@ def ambiguous_sites(sites: Array, scores: Array) -> Array:
 
     patches = cKDTree(sites).query(sites, settings.PATCH)[1]
     ambiguous[patches[failing(settings.PATCH, *(tally[patches].sum(1) for tally in tallies))]] = True
-    # A camera's faults run along its rows and columns.
+    # A camera's faults run along its rows and columns, so test strips of sites as well as round patches.
     strip = np.ones(max(settings.PATCH, int(np.sqrt(len(sites)))), int)
     for order in np.argsort(sites, 0).T:
         starts = failing(len(strip), *(np.convolve(tally[order], strip, "valid") for tally in tallies))

@@ -1,4 +1,4 @@
-"""The PSF that is stored. The fit's own has a wide stamp, and each pixel of that costs the detector time."""
+"""The PSF that is stored. The fit uses a wide stamp, which is cut here to save the detector time."""
 
 import numpy as np
 
@@ -12,11 +12,11 @@ from mikado.model.matrix import padded
 from mikado.model.psf import Psf
 
 _WING_PIXELS = 300_000
-_FULL_VECTORS = 7, 15  # reaches whose stamps just fill the detector's vectors: one pixel more costs far more
+_FULL_VECTORS = 7, 15  # stamps of these reaches just fill the SIMD vectors, so one more pixel is costly
 
 
 def with_final_psf(fit: Hypothesis, tick: Tick) -> tuple[Hypothesis, Psf | None]:
-    """The fit under the PSF that the frames justify, and that PSF's formula if they justify no more."""
+    """The fit with its final PSF. If the atoms are too few to measure one, also the formula used instead."""
     evidence = fit.atoms_seen @ fit.information
     too_few = evidence < settings.PSF_EVIDENCE or fit.atoms_seen.sum() < settings.ATOMS_FOR_A_PSF
     if fit.model.psf.variants is None and too_few:
@@ -37,19 +37,23 @@ def _with_formula(fit: Hypothesis, formula: Psf) -> Hypothesis:
 
 
 def _adapted(before: Hypothesis, after: Hypothesis, tick: Tick) -> Hypothesis:
-    """The mean light of the wings that are gone becomes background, and so keeps its shot noise."""
+    """Refit after a change of the PSF. The light of the removed wings is moved into the background.
+
+    That keeps its shot noise in the model.
+    """
     lost = before.matrix.render(before.counts.mean(0)) - after.matrix.render(after.counts.mean(0))
-    lost *= before.data.many  # the smooth baseline of a few frames takes up what it can in its update
+    # With few frames the baseline has to stay smooth, and its update absorbs the light.
+    lost *= before.data.many
     return settle(after.with_baseline(before.baseline + lost), tick, 1, OF_SITES)
 
 
 def _justified_reach(fit: Hypothesis) -> int:
-    """The smallest stamp beyond which the wings disturb neither a pixel nor the sites' scores."""
+    """The smallest reach of the stamp at which the cut wings affect neither a pixel nor a site's score."""
     matrix, full_reach, crowded = fit.matrix_of(fit.tables.coarse), fit.model.psf.reach, fit.crowded.all()
     stamp, norm = fit.tables.central_stamp, np.square(fit.tables.central_stamp).sum()
     # The variance of a pixel under an atom.
     noise = float(np.median(fit.brightness**2 * norm / fit.information))
-    if not crowded:  # the likelihood sees far fainter light beside an empty site than a linear score does
+    if not crowded:  # the likelihood reacts to far fainter light at an empty site than a linear score does
         dark = float(np.median(fit.read_variance + fit.slope * fit.background.clip(0)))
         noise = min(noise, max(dark, np.square(fit.typical * stamp / settings.SURE_SIGNAL).sum()))
 

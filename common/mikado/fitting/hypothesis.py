@@ -1,7 +1,8 @@
-"""A hypothesis about the frames: an image model, each frame's hidden values, and the light that they predict.
+"""A hypothesis about the frames: an image model, each frame's latent variables, and the predicted light.
 
-The model is the one that a calibration stores, for the sample's pixels and counts. Until the camera's own
-statistics are measured at the end, a "photoelectron" is the step whose Poisson noise the frames show.
+The model is the one that a calibration stores, but for the sample's pixels and counts. The true gain is
+measured only at the end. Until then a "photoelectron" is the number of counts whose Poisson noise would give
+the variance that the frames show.
 """
 
 import math
@@ -31,19 +32,22 @@ from mikado.model.matrix import MeasurementMatrix
 from mikado.model.psf import Psf
 
 T = TypeVar("T")
-_OF_GEOMETRY = "spacing", "overlaps", "crowded"  # cached properties that only sites and PSF enter
+_OF_GEOMETRY = "spacing", "overlaps", "crowded"  # cached; they depend only on the sites and the PSF
 
 
 class Draft(ImageModel):
     """The model while it is fitted. A site may lie just outside the images, since its light reaches in."""
 
     def _check_in_view(self) -> None:
-        """Those that do are left out when the sites are numbered."""
+        """No check: sites outside the images are dropped later, when the sites are numbered."""
 
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
-    """It never changes: each update returns another. Light is in counts, and images are the sample's."""
+    """Immutable: each update returns a new one. Light is in counts, and images cover the sample's pixels.
+
+    Variables that hold one are called `fit`, and an alternative to it is called `rival`.
+    """
 
     data: Data
     model: ImageModel
@@ -73,7 +77,10 @@ class Hypothesis:
         return self.with_model(site_list=SiteList(positions=near_view(sites, self.data.size, self.model.psf)))
 
     def with_baseline(self, baseline: Array, scatter: Array | None = None) -> "Hypothesis":
-        """The change is taken to be one of light. The update of the noise may put it down to the offset."""
+        """With another image of no atoms. The change goes into the background light.
+
+        The update of the noise may later move it into the offset.
+        """
         gain, scatter = self.model.camera.gain, self.scatter if scatter is None else scatter
         background = (baseline - self.offset - scatter) / gain
         return self.with_model(pixels=self.pixels.replace(background=background, scatter=scatter / gain))
@@ -172,7 +179,7 @@ class Hypothesis:
 
     @cached_property
     def sharing(self) -> Array:
-        """(n,) among how many atoms, its own included, the pixels of a site's atom are shared."""
+        """(n,) the expected number of atoms that share the pixels of a site's atom, that atom included."""
         return np.asarray(self.overlaps.power(2) @ self.loading.chance + 1 - self.loading.chance)
 
     @cached_property
@@ -191,7 +198,7 @@ class Hypothesis:
         return self.matrix_of(self.tables.stamps, self.tables.bits)
 
     def matrix_of(self, table: Array, bits: int = COARSE_BITS) -> MeasurementMatrix:
-        """With another table for the same sites. All such matrices have the same canvas."""
+        """The measurement matrix of the same sites with another table of stamps. All share one canvas."""
         site_variant = self.model.psf.site_variant
         variant = np.zeros(len(self.sites), int) if site_variant is None else site_variant
         margin = math.ceil(np.abs(self.hidden.shifts).max()) + 1
@@ -247,7 +254,7 @@ class Hypothesis:
 
     @cached_property
     def weighed(self) -> deviance.Weighed:
-        """The one pass over all pixels, which gives both the objective and its slopes."""
+        """The one pass over all pixels, which gives both the objective and its gradients."""
         counts = np.ascontiguousarray(self.counts)
         return deviance.weigh(self.sensor, self.exposures, self.matrix.table, counts)
 
@@ -258,7 +265,7 @@ class Hypothesis:
 
     @property
     def pulls(self) -> Array:
-        """(frames, rows, columns) the objective's slope with respect to each pixel's light."""
+        """(frames, rows, columns) the objective's gradient with respect to each pixel's light."""
         return self.image_of(self.weighed.pulls)
 
     @cached_property
@@ -267,12 +274,12 @@ class Hypothesis:
 
     @cached_property
     def mean_light(self) -> Array:
-        """Of the atoms."""
+        """An image of the atoms' light, averaged over the frames."""
         return self.image_of(self.weighed.light) / len(self.counts)
 
     @cached_property
     def variance(self) -> Array:
-        """Of each pixel, averaged over the frames."""
+        """An image of each pixel's variance, averaged over the frames."""
         return camera.variance(self.background + self.mean_light, self.read_variance, self.slope)
 
     @cached_property
@@ -282,7 +289,7 @@ class Hypothesis:
 
     @cached_property
     def lit_weights(self) -> Array:
-        """The same, averaged over the frames by the light that atoms put on the pixel."""
+        """Each pixel's inverse variance while atoms light it: the frames are weighted by that light."""
         faint = 1e-4 * self.typical * self.tables.central_stamp.max()
         lit = self.image_of(self.weighed.lit_weight).clip(0) / len(self.counts)
         by_light = (lit + faint * self.weights) / (self.mean_light.clip(0) + faint)
@@ -290,13 +297,13 @@ class Hypothesis:
 
     @cached_property
     def information(self) -> Array:
-        """(n,) the squared signal-to-noise ratio of one atom, were its neighbours known."""
+        """(n,) the squared signal-to-noise ratio of one atom, if its neighbours' light were known."""
         squares = self.matrix_of(self.tables.coarse_squares).project(self.lit_weights)
         return np.asarray(self.brightness**2 * squares + 1e-9)
 
 
 def once_for_each(function: Callable[[Hypothesis], T]) -> Callable[[Hypothesis], T]:
-    """Keep a function's value as long as the hypothesis lives, since that never changes."""
+    """Cache a function's value for as long as the hypothesis lives. That is safe, since it is immutable."""
     values: WeakKeyDictionary[Hypothesis, T] = WeakKeyDictionary()
 
     @wraps(function)
@@ -325,5 +332,5 @@ def in_view(places: Array, size: tuple[int, ...]) -> Array:
 
 
 def near_view(sites: Array, size: tuple[int, ...], psf: Psf) -> Array:
-    """No further outside the images than that their light still shows."""
+    """The sites, moved in to at most two half widths outside the images, where their light still shows."""
     return np.asarray(sites.clip(-0.5 - 2 * psf.hwhm, np.add(size, 2 * psf.hwhm - 0.5)))

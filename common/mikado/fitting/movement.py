@@ -12,11 +12,11 @@ from mikado.model.motion import JUMPING
 
 
 def first_fit(outcome: Outcome, pilot: Hypothesis) -> Fit:
-    """The calibration's `fit` with the filling and the movement. The trial finds the rest."""
+    """The calibration's section `fit`, with the filling and the movement. `trial` fills in the rest."""
     drift, filled = drift_of(pilot), outcome.filled
     # A few frames cannot show that a lattice's phase is steady.
     jumps = outcome.on_lattice and (drift > JUMPING / 2 or not outcome.many)
-    # Following the shifts that a few atoms seem to have would cost more than it saves.
+    # A few atoms measure each frame's shift poorly, and following that noise would cause errors.
     atoms = filled.sum(1).mean()
     least = settings.LEAST_DRIFT * np.clip(atoms / settings.ATOMS[0], settings.LEAST_DRIFT_SHARE, 1)
     fit = Fit(
@@ -33,7 +33,11 @@ def first_fit(outcome: Outcome, pilot: Hypothesis) -> Fit:
 
 
 def _centre_scatter(outcome: Outcome, spacing: float) -> float:
-    """Robust, since a few frames may have been fitted a cell off. Chance in the loading gives its floor."""
+    """Pixels rms by which the atoms' centroid varies from frame to frame, measured from the sites.
+
+    The estimate is robust, since a few frames may have been fitted one cell off. It is at least the scatter
+    that random loading gives.
+    """
     filled = outcome.filled[outcome.filled.any(1)]
     centres = filled @ outcome.sites / filled.sum(1, keepdims=True)
     return max(robust_deviation(centres - np.median(centres, 0)), spacing / np.sqrt(filled.sum(1).mean()))

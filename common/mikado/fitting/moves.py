@@ -1,4 +1,4 @@
-"""Moves that change the list of sites: add, drop, split and merge. They only propose: `selection` judges."""
+"""Proposals to change the list of sites: add, drop, split and merge. `selection` accepts or rejects them."""
 
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
@@ -39,7 +39,8 @@ def relisted(
 ) -> Hypothesis:
     """With the sites whose numbers are `kept`, in that order, and after them new ones at the `places`.
 
-    A new site has the PSF and the kind of the nearest old one, and its `filling` in place of labels.
+    A new site copies the PSF and the kind of the nearest old one. Until it has labels, its amplitude in every
+    frame is `filling`.
     """
     count, like = len(places), np.r_[kept, cKDTree(fit.sites).query(places)[1]].astype(int)
     model = with_only_sites(
@@ -59,7 +60,10 @@ def relisted(
 
 
 def moved(fit: Hypothesis, moves: Sequence[Move]) -> Hypothesis:
-    """A lone site takes its mean light from the baseline, or leaves it there. The updates do the rest."""
+    """The hypothesis after the moves, before any refit.
+
+    An added resolved site takes its mean light out of the baseline, and a dropped one returns it.
+    """
     dropped = np.array([site for move in moves for site in move.dropped], int)
     sizes = [len(move.places) for move in moves]
     rival = relisted(
@@ -69,7 +73,8 @@ def moved(fit: Hypothesis, moves: Sequence[Move]) -> Hypothesis:
         np.repeat([move.brightness for move in moves], sizes),
         np.repeat([move.filling for move in moves], sizes),
     )
-    # Neighbours take up a crowded site's light, so there the baseline gives only what it visibly holds.
+    # A new crowded site's light has mostly been absorbed by its neighbours. So take from the baseline only as
+    # much as the bump that it shows there.
     new, light = slice(len(rival.sites) - sum(sizes), None), rival.counts.mean(0)
     held = bumps_at(fit, rival.sites[new]).clip(0, light[new])
     alone = np.repeat([move.kind == "add" for move in moves], sizes) & ~rival.crowded[new]
@@ -83,7 +88,11 @@ def moved(fit: Hypothesis, moves: Sequence[Move]) -> Hypothesis:
 
 
 def without_sites(fit: Hypothesis, gone: Array, to_baseline: Array) -> Hypothesis:
-    """Both are (n,) bool. The mean light of the other sites that go is left for their neighbours."""
+    """Drop the sites that are `gone`. Both arguments are (n,) bool.
+
+    The mean light of those in `to_baseline` goes into the baseline. That of the others is left for their
+    neighbours to absorb.
+    """
     light = fit.matrix.render(fit.counts.mean(0) * to_baseline)
     return relisted(fit, np.flatnonzero(~gone)).with_baseline(fit.baseline + light)
 
@@ -97,7 +106,7 @@ def _usual_filling(fit: Hypothesis) -> float:
 
 
 def additions(residual: Residual) -> list[Move]:
-    """Where the residual comes and goes, where the baseline holds an atom, and in the pattern's gaps."""
+    """Propose sites in the pattern's gaps, where the residual fluctuates, and at bumps in the baseline."""
     fit, filling = residual.fit, _usual_filling(residual.fit)
     gaps, spots = vacancies(fit.sites, fit.data.size), bumps(fit)
     least_bump = _least_bump(fit)
@@ -120,11 +129,12 @@ def additions(residual: Residual) -> list[Move]:
         varies = steps[k] ** 2 > 2 * needed() * noise[k] or (source[k] == 1 and steps[k] > 2 * scatter[k])
         least = settings.SURE_AMPLITUDE * fit.typical if source[k] == 0 else _dimmest_at(fit, place[None])[0]
         like_its_peers = Move("add", place, [], place[None], peers[k], min(held[k] / peers[k], 1))
-        if overlapping:  # the neighbours have taken up much of its light, so it is taken to be like them
+        # Its neighbours have absorbed much of its light, so assume that it is as bright as they are.
+        if overlapping:
             if source[k] or evident or steps[k] > least or held[k] > least_bump:
                 moves.append(Move("add", place, [], place[None], fit.brightness[nearest[k]], filling))
         elif held[k] > least_bump and filling > settings.EVEN_FILLING[1]:
-            moves.append(like_its_peers)  # a few holes make a less clear step than the noise may
+            moves.append(like_its_peers)  # it is seldom empty, so its two levels cannot be measured
         elif varies and steps[k] > least:
             moves.append(Move("add", place, [], place[None], steps[k], fillings[k]))
         elif held[k] > least_bump and (fit.data.dark or source[k] == 0):
@@ -133,7 +143,10 @@ def additions(residual: Residual) -> list[Move]:
 
 
 def brightness_of_peers(fit: Hypothesis, places: Array, peers: Array) -> Array:
-    """(m,) the median brightness of those `peers` that are nearest to each place. Corners are often dim."""
+    """(m,) the median brightness of the sites near each place, among those where `peers` is true.
+
+    It is a local value, since the corners of an array are often dim.
+    """
     numbers = np.flatnonzero(peers)
     if not len(numbers):
         return np.full(len(places), fit.typical)
@@ -144,14 +157,17 @@ def brightness_of_peers(fit: Hypothesis, places: Array, peers: Array) -> Array:
 
 
 def _least_bump(fit: Hypothesis) -> float:
-    """The counts from which a bump in the baseline may be a site's mean light. Curvature shows only part."""
+    """The height in counts from which a bump in the baseline may be a site's mean light.
+
+    It is halved, since `bumps` measures the curvature, which shows only part of the light.
+    """
     return settings.SURE_AMPLITUDE * _usual_filling(fit) * fit.typical / 2
 
 
 def lit_gaps(fit: Hypothesis) -> Array:
     """(m, 2) gaps in the pattern where the baseline holds enough light to hide a trap.
 
-    Only a mostly full array has such gaps. In another, a trap's light would be seen to come and go.
+    Only a nearly full array can hide one. At a lower filling, a trap's light would visibly fluctuate.
     """
     if _usual_filling(fit) <= settings.EVEN_FILLING[1]:
         return NOWHERE
@@ -161,13 +177,13 @@ def lit_gaps(fit: Hypothesis) -> Array:
 
 
 def bumps_at(fit: Hypothesis, places: Array) -> Array:
-    """(m,) the counts of the atom that the baseline seems to hold at each place."""
+    """(m,) the value of `bumps` at each place."""
     return np.asarray(ndimage.map_coordinates(bumps(fit), places.T, order=1, mode="nearest"))
 
 
 @once_for_each
 def bumps(fit: Hypothesis) -> Array:
-    """An image: the counts of the atom that the baseline seems to hold at each pixel, by its curvature."""
+    """An image of the atom-like bumps in the baseline, as the counts of an atom with the same curvature."""
     hot = 0 if fit.data.dark else fit.priors.background.spikes  # dark frames have taken those off already
     mean = fit.baseline - hot + fit.mean_pull / (fit.weights + 1e-6 / fit.variance)
     width = 0.7 * fit.hwhm
@@ -176,7 +192,7 @@ def bumps(fit: Hypothesis) -> Array:
 
 
 def _dimmest_at(fit: Hypothesis, places: Array) -> Array:
-    """(m,) the least brightness of a site at each place."""
+    """(m,) the lowest brightness at which a site there can be told from errors in its neighbours' wings."""
     seen = np.flatnonzero(fit.atoms_seen)
     distance, near = cKDTree(fit.sites[seen]).query(places, range(1, 10))
     brightness = np.r_[fit.brightness[seen], 0][near] * (distance < fit.model.psf.reach)
@@ -189,10 +205,10 @@ def too_dim(fit: Hypothesis) -> Array:
 
 
 def splits(fit: Hypothesis) -> list[Move]:
-    """A site that stands for two shows light that wanders along the line between them."""
+    """Propose to split a site whose light moves back and forth along a line, as that of two traps would."""
     pulls = site_pulls(fit)
     information = np.square(fit.hidden.amplitudes) * position_information(fit)
-    # An elliptical PSF tells one direction better than the other.
+    # An elliptical PSF measures the position better along one axis than the other. Correct for that.
     slopes = np.array([table[::7].ravel() for table in fit.tables.slopes], float)
     shape = np.linalg.cholesky(2 * (slopes @ slopes.T) / np.square(slopes).sum())
     whitened = pulls @ np.linalg.inv(shape).T
@@ -213,11 +229,11 @@ def splits(fit: Hypothesis) -> list[Move]:
 
 
 def merges(fit: Hypothesis) -> list[Move]:
-    """Two sites that stand for one lie unusually close, or share its atoms, or take turns with them."""
+    """Propose to merge two sites that lie unusually close, or whose labels are strongly (anti)correlated."""
     tree = cKDTree(fit.sites)
     pairs = tree.query_pairs(settings.NEAR_A_MOVE * fit.hwhm, output_type="ndarray")
     filled = fit.hidden.filled.astype(np.float32)
-    # A poor shot empties all sites together.
+    # Remove shot-to-shot changes of the loading, which correlate all the sites.
     series = filled - filled.mean(1, keepdims=True) * (len(fit.sites) > settings.SITES_FOR_A_POOR_SHOT)
     series -= series.mean(0)
     series /= np.linalg.norm(series, axis=0) + 1e-9
@@ -228,7 +244,7 @@ def merges(fit: Hypothesis) -> list[Move]:
     )
     by_chance = np.sqrt(2 * needed(len(pairs)) / len(filled))
     moves = []
-    # Two sites of a lattice are in step where a cloud ends, and are two all the same.
+    # Neighbours on a lattice are correlated at the edge of a cloud, but must not be merged for that.
     in_step = (np.abs(correlation) > max(settings.IN_STEP, by_chance)) & ~fit.priors.on_pattern[pairs].all(1)
     for pair in pairs[close | in_step]:
         light, either = fit.counts[:, pair].sum(0) + 1e-9, filled[:, pair].any(1).sum() + 1e-9

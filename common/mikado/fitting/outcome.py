@@ -1,4 +1,4 @@
-"""What is kept of a finished hypothesis. Unlike the frames' pixels, that of a large field fits in memory."""
+"""What is kept of a finished hypothesis. It holds no frames, so it fits in memory even for a large field."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -103,7 +103,7 @@ def _clipped_atoms(fit: Hypothesis) -> Array:
 
 
 def _masked_pixels(fit: Hypothesis) -> Array:
-    """Those that are stuck, very noisy, or so hot that a small change could pass for an atom."""
+    """The pixels that are stuck, very noisy, or so hot that a small change could be mistaken for an atom."""
     usual_variance = np.median(fit.read_variance)
     noisy = fit.read_variance > settings.NOISY_PIXEL * usual_variance
     offset = fit.offset + (fit.data.dark.offset if fit.data.dark else 0)

@@ -1,4 +1,4 @@
-"""What the pattern says about places that have shown no atom: gaps in a grid, and a cloud's outskirts."""
+"""Where the pattern suggests sites that have shown no atom: gaps in a grid, and a cloud's outskirts."""
 
 import numpy as np
 from scipy.spatial import ConvexHull, QhullError, cKDTree
@@ -19,15 +19,16 @@ def beyond_hull(points: Array, places: Array) -> Array:
 
 
 def among(points: Array, places: Array, spacing: float) -> Array:
-    """Whether each place lies within the points' outline, as far as sites of a grid may stray."""
+    """Whether each place lies within the points' convex hull, allowing for the irregularity of a grid."""
     return np.asarray(beyond_hull(points, places) < 2 * settings.IRREGULAR * spacing)
 
 
 def fits_in(sites: Array, places: Array, on_grid: Array | bool) -> Array:
-    """Whether each place has most of the neighbours that a site of this array has, and no more than any.
+    """Whether each place has about as many nearest neighbours as a site inside this array has.
 
-    That holds in the gap of a grid, a line or a ring, but not beside them or in a honeycomb's cells.
-    A corner has just half of them. So has many a place beside the array, so it has to be `on_grid`.
+    That holds in a gap of a grid, a line or a ring. It fails beside them, and at the centre of a honeycomb's
+    cell. A missing corner has only half the neighbours, as do many places beside the array, so it counts only
+    if it is `on_grid`.
     """
     if len(sites) < settings.SITES_FOR_A_PATTERN or not len(places):
         return np.zeros(len(places), bool)
@@ -89,7 +90,7 @@ def cells_at(places: Array, sites: Array, pattern: Array) -> Array:
 
 
 def places_of(cells: Array, sites: Array, pattern: Array) -> Array:
-    """(m, 2) where cells lie in the sites' grid, with its bends."""
+    """(m, 2) the pixel positions of cells of the sites' grid, following its local distortion."""
     on = np.isfinite(pattern[:, 0])
     sites, affine = sites[on], affine_fit(pattern[on], sites[on])
     places, bends = on_lattice(cells, affine), sites - on_lattice(pattern[on], affine)
@@ -108,7 +109,8 @@ def _grid_places(sites: Array) -> Array | None:
 def vacancies(sites: Array, shape: tuple[int, ...], evident: bool = False) -> Array:
     """Places in the grid, or gaps in a line or ring, where no site is known.
 
-    They are `evident` in a grid or even line that is mostly there, unlike a honeycomb's or a ring's.
+    With `evident`, only the gaps of a nearly complete grid or evenly spaced line are returned. The empty
+    centres of a honeycomb are not.
     """
     if len(sites) < settings.SITES_FOR_A_PATTERN:
         return np.zeros((0, 2))
@@ -129,7 +131,9 @@ def vacancies(sites: Array, shape: tuple[int, ...], evident: bool = False) -> Ar
 def lattice_outline(
     sites: Array, pattern: Array, atoms: Array, size: tuple[int, ...], many: bool
 ) -> Array | None:
-    """(m, 2) the cells to number, given the sites that have shown so many atoms. None for just those sites.
+    """(m, 2) the cells that should get a site, or None if the sites found so far are all.
+
+    `atoms` is how many each site has shown, and `many` whether the frames are many.
 
     A cloud gets room around it, since its outskirts differ from shot to shot. In a few frames, a finite
     array's sites need not all have shown an atom.
@@ -143,14 +147,15 @@ def lattice_outline(
     distance, nearest = cKDTree(pattern).query(cells)
     seen, beyond = np.where(distance < 0.5, atoms[nearest], 0), beyond_hull(sites, places) / spacing
     inside = beyond < 2 * settings.IRREGULAR
-    # Many frames show a cloud's rim as seldom filled. Places that never are lie between zones of traps.
+    # With many frames, even a cloud's rim shows some atoms. A cell that never does is a gap between zones of
+    # traps, and says nothing about a rim.
     telling = inside & (seen > 0) if many else inside
     if telling.sum() >= settings.SITES_FOR_A_CLOUD and fades_out(places[telling], seen[telling]):
         return np.asarray(cells[beyond < settings.CLOUD_MARGIN])
     if many:
         return None
     if (upright := grid_cells(places[inside], cells[inside])) is not None:
-        # A few loadings leave a corner of a rectangular array empty.
+        # With few frames, a corner of a rectangular array may have stayed empty by chance. Complete it.
         upright = np.rint(on_lattice(cells, affine_fit(cells[inside], upright)))
         box = ((upright >= 0) & (upright <= upright[inside].max(0))).all(1)
         inside = box if inside.sum() > settings.NEARLY_A_BOX * box.sum() else inside

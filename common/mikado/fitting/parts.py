@@ -1,4 +1,4 @@
-"""Optional parts of the model that need a leap, and no mere step. Each is proposed, refitted and judged."""
+"""Optional parts of the model that small updates cannot reach. Each is proposed, refitted and compared."""
 
 from collections.abc import Sequence
 
@@ -23,7 +23,10 @@ from mikado.model.psf import MAX_VARIANTS, Kinds, group
 
 
 def select_parts(fit: Hypothesis, tick: Tick) -> Hypothesis:
-    """The other parts come and go within their updates."""
+    """Try charge spreading, several atoms in a site, two kinds of site, and a PSF that varies.
+
+    The other optional parts are switched on and off by their own updates.
+    """
     fit = update_spread(fit.but(priors=fit.priors.but(least_spread=settings.SPREADS[0])))
     if not fit.data.many:
         return fit
@@ -43,7 +46,7 @@ def with_varying_psf(fit: Hypothesis, tick: Tick) -> Hypothesis:
     rival = with_field_variation(fit)
     if rival is None:
         return fit
-    # Both take the same one step, so that the rival cannot win by what the other has yet to gain.
+    # Give both one update of the PSF, so that the alternative cannot win just by having had one more.
     fit, rival = update_psf(fit), update_psf(rival)
     return settle(rival, tick, updates=(*OF_SITES, update_psf)) if better(fit, rival) is rival else fit
 
@@ -56,12 +59,13 @@ def _judged(fit: Hypothesis, rival: Hypothesis | None, tick: Tick, updates: Sequ
 
 
 def _pull_of(fit: Hypothesis, changes: Array) -> tuple[Array, Array]:
-    """(n,) how far each site's PSF would go along a (k, k) change of its values, and that's information."""
+    """(n,) each site's best-fitting amount of a (k, k) change of the PSF, and its inverse variance."""
     spline = Spline.of(fit.model.psf)
     values = spline.values_of(fit.model.psf)
     basis = spline.basis(table_axis(spline.reach, COARSE_BITS))
     table = tabulated(basis, np.broadcast_to(changes, values.shape), basis)
-    # A wider atom is also a lower one. What is left after that is independent of the brightness.
+    # A wider PSF is also lower. Project out the PSF itself, so that the change is independent of the
+    # brightness.
     weights = 1 / (np.median(fit.read_variance) + fit.slope * fit.typical * fit.tables.coarse.clip(0))
     table -= fit.tables.coarse * np.float32(
         np.sum(table * weights * fit.tables.coarse) / np.sum(weights * fit.tables.coarse_squares)
@@ -118,18 +122,18 @@ def with_two_kinds(fit: Hypothesis) -> Hypothesis | None:
 
 
 def _widened(spline: Spline, values: Array, logarithm: float) -> Array:
-    """Wider by this much, and as much lower as keeps its overlap with the PSF that was fitted."""
+    """The PSF's values, widened by the factor exp(`logarithm`) and lowered by the same factor."""
     basis = spline.basis(spline.knots * np.exp(-logarithm))
     return np.asarray(basis @ values @ basis.T * np.exp(-logarithm))
 
 
 def _with_new_modes(fit: Hypothesis) -> Hypothesis:
-    """The prior of a PSF whose modes are yet to be fitted. No fitted one costs more."""
+    """Give a PSF with new, unfitted modes a prohibitive cost, so that its first update is accepted."""
     return _with_cost(fit, "psf", 1e12)
 
 
 def with_field_variation(fit: Hypothesis) -> Hypothesis | None:
-    """A proposal with room for a PSF that varies as a quadratic over the field, if its width or coma do."""
+    """Propose a PSF that varies quadratically over the field, if its width, astigmatism or coma do."""
     terms = _field_terms(fit) if len(fit.sites) > settings.SITES_PER_MODE else np.zeros((len(fit.sites), 0))
     enough = np.count_nonzero(fit.atoms_seen) >= settings.SITES_PER_MODE * (1 + terms.shape[1])
     if not (terms.shape[1] and enough and _varies(fit, terms)):
@@ -147,7 +151,7 @@ def with_field_variation(fit: Hypothesis) -> Hypothesis | None:
 
 
 def _varies(fit: Hypothesis, terms: Array) -> bool:
-    """Whether the lowest aberrations have a trend over the field. Else the long way is not worth going."""
+    """Whether the lowest aberrations have a trend over the field: a quick test before the slow full fit."""
     spline = Spline.of(fit.model.psf)
     values = spline.values_of(fit.model.psf).mean(0)
     down, across = np.moveaxis(spline.grid, -1, 0) / fit.hwhm

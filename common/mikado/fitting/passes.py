@@ -42,7 +42,7 @@ def _separable(images: Array, line: Array) -> Array:
 def residual(
     exposures: Exposures, saturation: float, light: Array, baseline: Array, scatter: Array, limit: Array
 ) -> Array:
-    """The images less the model, clipped at ± `limit`. A saturated pixel below the model leaves none."""
+    """The images less the model, clipped at ± `limit`. At a saturated pixel it is never negative."""
     images, _, levels, by_row, by_column = exposures
     frames, rows, columns = images.shape
     rest = np.empty(images.shape, np.float32)

@@ -19,7 +19,7 @@ from mikado.fitting import settings
 
 T = TypeVar("T")
 Kind = Literal["resolved", "crowded", "filtered"]
-"""Whose scores they are: of resolved sites, of crowded ones, or from the learnt filter."""
+"""What the scores come from: resolved sites, crowded ones, or the learnt filter."""
 
 BIN_WIDTH = 0.01
 _POINTS = 1024
@@ -32,7 +32,7 @@ _IT = -2j * np.pi * np.fft.rfftfreq(_POINTS, BIN_WIDTH)  # exp(_IT x) is the tra
 _BLUR = 2  # bins, of the histogram and the model alike: a sharper peak would ring
 _BINNED = np.exp(-_IT * _PERIOD[0] + (_BLUR * BIN_WIDTH * _IT) ** 2 / 2)
 
-_NUDGE = 1e-4  # widths of a prior, for a derivative
+_NUDGE = 1e-4  # the step of a numerical derivative, in widths of the prior
 _STEP_LENGTHS = 2, 1, 0.4, 0.1
 _MOST_ROUNDS = 40
 _SETTLED = 0.01  # nats
@@ -47,7 +47,7 @@ class Peaks(NamedTuple):
 class _Parameters(NamedTuple, Generic[T]):
     zero: T  # the empty peak's mean
     gap: T  # from there to the filled peak's
-    atom_skew: T  # over the relative deviation of an atom's light. A gamma variate has 2.
+    atom_skew: T  # the skewness over the relative width of an atom's light; 2 for a gamma variate
     log_noise: T  # the empty peak's deviation
     log_noise_skew: T  # of the part that is due to stray photons
     log_atom_noise: T  # the deviation of an atom's light
@@ -57,7 +57,8 @@ class _Parameters(NamedTuple, Generic[T]):
     logit_tail: T  # the share of the sites with more stray light on top
 
 
-# Widths of its prior that a parameter may move. A bridge or a tail that grew further would swallow a peak.
+# How far a parameter may move, in widths of its prior. The bridge and the tail get less room, or they could
+# absorb a whole peak.
 _LOWEST = -4.0
 _HIGHEST = np.array([3.0 if name in ("logit_loss", "logit_tail") else 4.0 for name in _Parameters._fields])
 
@@ -85,7 +86,7 @@ def _shapes(sets: Array, kind: Kind) -> Array:
     filling, loss = special.expit(given.logit_filling), special.expit(given.logit_loss)
     at_zero = np.exp(given.zero * _IT) * _BINNED
     dark, atom = at_zero * _noise(given), _atom(given)
-    # A lost atom has sent any share of its light, all alike.
+    # An atom that is lost during the exposure has sent a uniformly distributed share of its light.
     part_of_atom = np.ones_like(atom)
     part_of_atom[:, 1:] = (atom[:, 1:] - 1) / (given.gap * _IT[1:])
     # The learnt filter levels off at bright pixels, so the noise does not add to an atom's score.
@@ -152,7 +153,7 @@ def _moments(side: Array, expected: float) -> tuple[float, float]:
 
 
 def _most_probable(counts: Array, shares: Callable[[Array], Array]) -> Array:
-    """The parameters, in widths of their priors, whose `shares` suit a histogram: Fisher's scoring."""
+    """The parameters whose `shares` best fit the histogram, by Fisher scoring, in widths of their priors."""
     best = np.zeros(len(_HIGHEST))
     for _ in range(_MOST_ROUNDS):
         model, *nudged = np.log(shares(np.r_[[best], best + _NUDGE * np.eye(len(best))]))

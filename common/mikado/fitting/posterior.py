@@ -5,8 +5,10 @@
                     + Σ log prior of each atom's amplitude
                     + Σ log prior of each part             `priors`, with their Occam factors
 
-It judges every start, every update, every move and convergence. It takes the likeliest labels, and does not
-sum over them, which counts a little against sites whose atoms are hard to see.
+Every start, update and move is judged by it, and so is convergence. It uses the likeliest labels instead of
+summing over all of them, which slightly disfavours sites whose atoms are hard to see. The pixels' costs
+depend on the assumed camera noise. So two hypotheses are only compared under the same noise: see
+`updates.noise.with_noise_of`.
 
 The camera's noise is the unit in which pixels are weighed. So two hypotheses are compared under the same
 noise, as `updates.noise.with_noise_of` arranges.
@@ -27,7 +29,7 @@ from mikado.model.matrix import CROWDED_SPACING
 
 
 class Terms(NamedTuple):
-    """The objective by where it arises, so that a move can be judged by what is near it."""
+    """The objective split by pixel and by site, so that a move can be judged by the terms near it."""
 
     by_pixel: Array  # image
     by_site: Array  # (n,)
@@ -57,10 +59,11 @@ def standing_nats(fit: Hypothesis) -> Array:
 
 
 def crowding_price(fit: Hypothesis) -> Array:
-    """(n,) nats against a site on the flank of a stronger one, unless both lie on the pattern.
+    """(n,) a penalty in nats for a site that overlaps a stronger one, unless both lie on the pattern.
 
-    No two real atoms look quite alike, and such a site gains from that in every frame. So its prior falls
-    with the other's signal. Only moves pay the price: to an update, the list of sites is given.
+    Real atoms differ slightly from the PSF, and a false site on an atom's flank gains a little from that in
+    every frame. So the penalty grows with the stronger site's signal. It counts only when moves are judged,
+    since updates do not change the list of sites.
     """
     chance = fit.loading.chance
     signal = fit.information * len(fit.counts) * chance * (1 - chance)
@@ -76,15 +79,18 @@ def crowding_price(fit: Hypothesis) -> Array:
 
 
 def amplitude_precision(fit: Hypothesis) -> Array:
-    """(n,) with which the pixels measure one atom's amplitude, free of further atoms' shot noise."""
+    """(n,) the inverse variance with which the pixels measure one atom's amplitude.
+
+    The shot noise of further atoms in the same site is left out.
+    """
     return np.asarray(fit.information * fit.sharing * fit.usual_load)
 
 
 def atom_costs(fit: Hypothesis, spread: float) -> Array:
-    """(n, most atoms) nats for a filled site that holds 1, 2, ... atoms, but for its amplitude's deviation.
+    """(n, most atoms) the prior cost of 1, 2, ... atoms in a filled site, without `amplitude_squares`.
 
-    An amplitude that overlaps others has less to itself, and so a smaller Occam factor. The formula is exact
-    for atoms that lie on top of each other, and right to second order in the overlaps.
+    An amplitude whose light overlaps others is measured less well, and so has a smaller Occam factor. The
+    formula is exact for atoms that lie on top of each other, and right to second order in the overlaps.
     """
     occupation = fit.model.occupation
     chances = np.ones(1) if occupation is None else occupation.chances
@@ -116,11 +122,11 @@ def better(fit: Hypothesis, rival: Hypothesis) -> Hypothesis:
 
 
 def stepped(fit: Hypothesis, step: Callable[[float], Hypothesis]) -> Hypothesis:
-    """The longest share of a step that raises the objective. If none does, the hypothesis stays as it is."""
+    """A line search: the longest tried fraction of a step that raises the objective, or else no step."""
     for share in settings.STEP_SHARES:
         try:
             rival = step(share)
-        except ValidationError:  # the step has left what a model can be, as by putting two sites at one place
+        except ValidationError:  # the step gives an invalid model, such as two sites at one place
             continue
         if better(fit, rival) is rival:
             return rival

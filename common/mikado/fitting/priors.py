@@ -18,7 +18,7 @@ from mikado.fitting.smoothing import frequencies, local_mean, outliers
 
 
 class Gaussian(NamedTuple):
-    """Some fitted numbers under their prior. Those of the sites have a row for each site."""
+    """Fitted parameters and their Gaussian prior. Parameters of the sites have one row for each site."""
 
     deviation: Array  # from the prior's mean
     variance: Array  # broadcasts to the deviations
@@ -26,7 +26,7 @@ class Gaussian(NamedTuple):
 
     @classmethod
     def price(cls, nats: float) -> "Gaussian":
-        """Of a part that has a cost, and no numbers under a Gaussian prior."""
+        """The prior of a part that has a fixed cost in nats, and no Gaussian parameters."""
         return cls(np.zeros(0), np.ones(1), np.array(nats))
 
     @property
@@ -62,9 +62,9 @@ def occam(variance: Array | float, information: Array | float) -> Array:
 
 
 class Spectrum(NamedTuple):
-    """The prior of a map: a Gaussian field, plus a few lone pixels that stand out."""
+    """The prior of a per-pixel map: a Gaussian random field, plus a few outlying pixels such as hot ones."""
 
-    power: Array  # the variance of each cosine of the map
+    power: Array  # the variance of each coefficient of the map's cosine transform
     spikes: Array  # image
     cost: float
 
@@ -87,12 +87,12 @@ class Spectrum(NamedTuple):
         return cls(power[bands], spikes, float(cost + needed(image.size) * np.count_nonzero(spikes)))
 
     def nats_by_pixel(self, image: Array) -> Array:
-        """The log prior of a map, but for `cost`, by where in the map its structure lies."""
+        """The log prior of a map without `cost`, as an image that shows where its structure lies."""
         return np.asarray(-0.5 * np.square(from_cosines(cosines(image - self.spikes) / np.sqrt(self.power))))
 
 
 def denoised(mean: Array, error: Array | float) -> Array:
-    """A mean image less its noise, of which `error` is the standard deviation."""
+    """A Wiener-filtered mean image. `error` is the standard deviation of its noise."""
     spikes, noise = outliers(mean, error), np.square(error) + np.full(mean.shape, 1e-12)
     power = Spectrum.of(mean, spikes, 1 / noise, np.inf).power
     return np.asarray(
@@ -118,10 +118,10 @@ def _bands(shape: tuple[int, ...]) -> Array:
 
 
 class Loading(NamedTuple):
-    """Most sites load like those around them. A few have a filling of their own, which may be any."""
+    """The prior of the labels. Most sites load like their neighbours, and a few have any filling at all."""
 
     nats: Array  # (n,) the log probability of each site's labels
-    chance: Array  # (n,) that it is filled in one more frame
+    chance: Array  # (n,) the probability that the site is filled in a new frame
 
     @classmethod
     def of(cls, filled: Array, sites: Array, reach: float) -> "Loading":
@@ -137,7 +137,8 @@ class Loading(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Priors:
-    pattern: Array  # (n, 2) cells or older positions, of which the sites are nearly an affine map; or NaN
+    # (n, 2) grid cells or older positions; the sites are nearly an affine map of them. NaN if neither.
+    pattern: Array
     positions: Gaussian
     brightness: Gaussian  # of its logarithm
     background: Spectrum
@@ -145,12 +146,12 @@ class Priors:
     parts: dict[str, Gaussian] = field(default_factory=dict)
     """Of the PSF, and of each optional part that the model has."""
     pattern_is_grid: bool = True
-    smooth_background: bool = False  # whether it may have nothing as fine as the array
+    smooth_background: bool = False  # whether the background may only vary on scales larger than the spacing
     least_spread: float = settings.FIRST_SPREAD
 
     @classmethod
     def vague(cls, pattern: Array, background: Spectrum) -> Self:
-        """For a start. Its costs are too high, so that the first updates can only lower them."""
+        """The priors of a start. They cost too much on purpose, so that the first updates are accepted."""
         positions, brightness = (
             Gaussian(np.zeros((0, width)), np.zeros((0, 1)), np.zeros(0)) for width in (2, 1)
         )

@@ -19,7 +19,7 @@ from mikado.fitting.start.scene import Scene
 
 
 class Hints(NamedTuple):
-    """What the user has told."""
+    """What the user has given beside the frames."""
 
     lattice: bool | None
     spacing: float | None

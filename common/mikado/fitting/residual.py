@@ -1,4 +1,4 @@
-"""What a hypothesis leaves unexplained in the frames. Moves are proposed from it, and doubts raised."""
+"""What a hypothesis leaves unexplained in the frames. It is the source of moves and of warnings."""
 
 from functools import cached_property
 
@@ -22,7 +22,7 @@ class Residual:
     def __init__(self, fit: Hypothesis) -> None:
         self.fit = fit
         self.light = fit.matrix.render(fit.counts, fit.hidden.shifts)
-        """(frames, rows, columns) of the atoms."""
+        """(frames, rows, columns) the atoms' light, as the model has it."""
         # Beyond this a reading is an outlier even for a pixel under an atom.
         variance = fit.variance + fit.slope * self.light.max(0).clip(0)
         limit = (
@@ -49,7 +49,7 @@ class Residual:
 
     @cached_property
     def absorbed_variance(self) -> Array:
-        """The part of each pixel's noise that the atoms' amplitudes have taken up."""
+        """An image of the part of each pixel's variance that fitting the atoms' amplitudes has absorbed."""
         fit, spread = self.fit, self.fit.model.signal.spread
         unknown = fit.brightness**2 * spread**2 / (1 + spread**2 * fit.information * fit.sharing)
         return fit.matrix_of(fit.tables.coarse_squares).render(unknown * fit.atoms_seen / len(fit.counts))
@@ -64,13 +64,13 @@ class Residual:
         return np.asarray(self.rest * self._weights)
 
     def counts_at(self, matrix: MeasurementMatrix, squares: MeasurementMatrix) -> tuple[Array, Array]:
-        """(frames, m) the light that each column of a matrix would take up alone, and its (m,) variance."""
+        """(frames, m) the residual fitted by each column of `matrix` alone, in counts; (m,) its variance."""
         information = squares.project(self._weights) + 1e-12
         return matrix.project(self._weighted, self.fit.hidden.shifts) / information, 1 / information
 
     @cached_property
     def scores(self) -> Array:
-        """(frames, n) the amplitude that each site would take if it alone were free."""
+        """(frames, n) each site's best-fitting amplitude, with all the others held fixed."""
         fit = self.fit
         more = self.counts_at(fit.matrix, fit.matrix_of(fit.tables.coarse_squares))[0]
         return np.asarray((fit.counts + more) / (fit.brightness * fit.hidden.levels[:, None]))
@@ -97,7 +97,7 @@ class Residual:
     def spots(self) -> Array:
         """(m, 2) places whose pixels brighten and darken together, as those of a missed site do.
 
-        No two real atoms look quite alike, so that near the sites all pixels do a little.
+        Real atoms differ slightly from the PSF, so near the sites all pixels are a little correlated.
         """
         return find_spots(self._fluctuations, self.fit.hwhm, self._near_sites)
 
@@ -110,11 +110,11 @@ class Residual:
 
     @cached_property
     def missed_sites(self) -> Array:
-        """(m, 2) those of the spots whose light varies by a fair share of what the sites' own does nearby."""
+        """(m, 2) those of `spots` whose fluctuation is a sizeable share of that of a typical site."""
         fit, spots = self.fit, self.spots
         if not len(spots):
             return spots
-        # In counts: against the noise, a few photons in the dark would be as strong as an atom.
+        # Compare in counts. In units of the noise, a few photons in the dark would look as strong as an atom.
         rest, light = (some_frames(each, _SEARCHED_PIXELS // 4, 100) for each in (self.rest, self.light))
         rest = without_single_events(rest)
         strength, own = (
@@ -125,7 +125,7 @@ class Residual:
 
     @cached_property
     def unexplained(self) -> Array:
-        """(2, rows, columns) where the atoms' signal is left in the residual, and where the model has it.
+        """(2, rows, columns) the atoms' signal that is left in the residual, and the signal in the model.
 
         Both are products of pixels a knight's move apart, which share an atom's light but no noise.
         """
@@ -143,13 +143,13 @@ class Residual:
             return np.asarray(sum(_products(images, *step) for step in steps))
 
         mean = light.mean(0, keepdims=True)
-        # Atoms that hardly ever leave have a signal all the same.
+        # Atoms that are nearly always there hardly fluctuate, so count a share of their mean light instead.
         steady = shared(mean) * settings.STEADY_SIGNAL[not fit.data.many]
         signal = max(shared(light - mean), steady, key=np.sum)
         left = shared(rest)
-        # No two real atoms look quite alike. What is far below their shot noise does no harm.
+        # Real atoms differ slightly from the PSF. Ignore a mismatch that is far below their shot noise.
         left -= settings.HARMLESS * len(steps) * fit.slope * (mean[0] * weights).clip(0)
-        # What chance could give is no sign of anything.
+        # Ignore a total that noise alone could give.
         by_chance = settings.BY_CHANCE * np.sqrt(
             len(steps) * np.square(np.square(rest).mean(0)).sum() / len(rest)
         )
@@ -162,12 +162,12 @@ class Residual:
 
 
 def unexplained_share(unexplained: Array) -> float:
-    """Of all the atoms' signal, from `Residual.unexplained`."""
+    """The share of the atoms' signal that is left in the residual, from `Residual.unexplained`."""
     left, signal = unexplained.sum((1, 2), dtype=float).clip(0)
     return float(left / (left + signal + 1e-30))
 
 
 def _products(images: Array, down: int, right: int) -> Array:
-    """An image of the mean product of each pixel and the one so far from it."""
+    """An image of the mean product of each pixel with the one `down` rows and `right` columns from it."""
     products = np.einsum("fij,fij->ij", images[:, down:, right:], images[:, :-down, :-right]) / len(images)
     return np.pad(products, ((0, down), (0, right)))

@@ -27,7 +27,7 @@ OF_SITES: tuple[Update, ...] = (
     update_brightness,
     update_positions,
 )
-"""What belongs to a place in the field, and has to follow a move there."""
+"""The updates of what is local in the field. They are rerun after a move."""
 OF_TILES = (*OF_SITES, update_offsets, update_scatter, update_spread, update_occupation)
 """What each tile of a large field fits for itself."""
 OF_ALL = (
@@ -45,7 +45,7 @@ OF_ALL = (
 def settle(
     fit: Hypothesis, tick: Tick, most: int = settings.MOST_ROUNDS, updates: Sequence[Update] = OF_ALL
 ) -> Hypothesis:
-    """Up to `most` rounds, under the noise as it is."""
+    """Run up to `most` rounds, with the camera's noise held fixed."""
     return deque(islice(rounds_of(fit, tick, updates), most), maxlen=1)[0]
 
 
@@ -60,8 +60,8 @@ def rounds_of(fit: Hypothesis, tick: Tick, updates: Sequence[Update]) -> Iterato
 def converge(
     fit: Hypothesis, tick: Tick, most: int = settings.MOST_ROUNDS, updates: Sequence[Update] = OF_ALL
 ) -> Hypothesis:
-    """Rounds, after each of which the noise is measured from what is left, until neither changes."""
-    hold_slope = update_levels not in updates  # a tile shares the camera, as it does the light
+    """Run rounds, and measure the noise from the residual after each, until neither changes any more."""
+    hold_slope = update_levels not in updates  # tiles share the camera's gain, as they do the light level
     rounds, noise_changes = _Rounds(updates, tick), True
     for left in range(most - 1, -1, -1):
         fit, gained = rounds.one_more(fit)
@@ -79,7 +79,7 @@ def converge(
 
 
 class _Rounds:
-    """An update that gained nothing rests, until the others have changed much."""
+    """Runs rounds. An update that gained little is skipped until the other updates have gained much."""
 
     def __init__(self, updates: Sequence[Update], tick: Tick) -> None:
         self._tick = tick

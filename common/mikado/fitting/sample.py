@@ -19,7 +19,7 @@ from mikado.model import camera
 MAX_SAMPLE_FRAMES = 1000
 MAX_SAMPLE_PIXELS = 24_000_000
 BIN = 4
-ENOUGH_FRAMES = 300  # where fewer fit in memory, the field is cut to the light, and then into tiles
+ENOUGH_FRAMES = 300  # if fewer fit in memory, the frames are cropped to the atoms, and then cut into tiles
 _MARGIN = 48  # pixels kept around the light, in frames too large to keep whole
 
 Box = tuple[slice, slice]
@@ -44,7 +44,7 @@ class Sample:
 
     @property
     def too_few(self) -> bool:
-        """Whether the frames are so large that the sample misses much of what they hold."""
+        """Whether the frames are so large that too few of them fit in the sample."""
         return len(self.images) < min(self.total - len(self.left_out), ENOUGH_FRAMES) and (
             room_for(self.images[0].size) < ENOUGH_FRAMES
         )
@@ -55,7 +55,7 @@ class Sample:
         constant = np.ptp(self.images, axis=0) == 0
         if len(self.images) < settings.MANY_FRAMES or constant.all():
             return np.ones(constant.shape, bool)
-        # A photon counter's dark pixels never change either. They read what the others do at their lowest.
+        # A photon counter's dark pixels never change either, but are usable. They read the lowest value.
         readings = some_frames(self.images, 0, settings.MANY_FRAMES)[:, ~constant]
         darkest = np.median(readings.min(0))
         counts_photons = np.mean(readings == darkest) > settings.COUNTER_AT_REST
@@ -100,12 +100,15 @@ def readable(frame: Array) -> bool:
 
 
 def room_for(size: float) -> int:
-    """How many frames of so many pixels may be held at once, or how many pixels of so many frames."""
+    """The memory budget over `size`: frames that fit at so many pixels each, or pixels at so many frames."""
     return int(MAX_SAMPLE_PIXELS // size)
 
 
 def take_sample(frames: Iterable[ArrayLike], box: Box, what: str = "frame", shrink: bool = True) -> Sample:
-    """All frames if they fit, or else a seeded random choice. `shrink` cuts large ones to the light."""
+    """All the frames if they fit in memory, or else a seeded random choice.
+
+    With `shrink`, large frames are first cropped to where the atoms are.
+    """
     first = first_frame(frames, what)
     room = int(np.clip(room_for(first[box].size), 2, MAX_SAMPLE_FRAMES))
     # Random, since a regular stride could fall in step with the images of a shot.
@@ -177,7 +180,10 @@ def _damaged(images: Array) -> Array:
 
 
 def unclip(images: Array, step: float) -> float | None:
-    """Where read noise is clipped from below, put its mean in place. Returns the counts at which it is."""
+    """If the read noise is clipped from below, replace the clipped readings by their expected value.
+
+    Returns the level in counts at which the camera clips, or None.
+    """
     changing = np.ptp(images, axis=0) > 0  # pixels that were blanked are not clipped
     some = some_frames(images, 300_000)[:, changing] if changing.any() else images[:1]
     lowest, middle, upper = map(float, (some.min(), *np.quantile(some, [0.5, 0.8413])))
@@ -208,7 +214,7 @@ def _saturation(images: Array, dtype: np.dtype[np.generic]) -> float:
 
 
 class Activity:
-    """Where light comes and goes: the covariance of the two checkerboard halves of each bin of pixels."""
+    """Finds where the light fluctuates, from the covariance of the two checkerboard halves of each bin."""
 
     def __init__(self) -> None:
         self.count = 0
@@ -230,7 +236,7 @@ class Activity:
         np.maximum(self.largest, product, out=self.largest)
 
     def lit(self) -> Array:
-        """Whether it does, for each bin."""
+        """Whether the light fluctuates, for each bin of pixels."""
         # Leaving out each bin's largest term removes cosmic rays.
         shared = ndimage.uniform_filter(self.products - self.largest, 2)
         return np.asarray(shared > np.median(shared) + settings.SURELY_LIT * robust_deviation(shared))

@@ -1,4 +1,4 @@
-"""Which sites there are. Moves are tried, many at a time, and each is judged by the objective near it."""
+"""Decides which sites there are. Many moves are tried at once, each judged by the objective near it."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -24,7 +24,7 @@ from mikado.fitting.updates.noise import with_noise_of
 
 
 def advantage(fit: Hypothesis, other: Hypothesis) -> float:
-    """Nats for one start's hypothesis over another's: the mean of those under either one's noise."""
+    """The log odds of `fit` over `other`. Each has its own noise model, so both are used and averaged."""
     under_own = _merit(fit) - _merit(with_noise_of(other, fit))
     under_other = _merit(with_noise_of(fit, other)) - _merit(other)
     return (under_own + under_other) / 2
@@ -36,16 +36,18 @@ def likeliest(fits: Sequence[Hypothesis]) -> Hypothesis:
 
 
 def _contradicts_the_dark(fit: Hypothesis) -> bool:
-    """Whether the baseline holds spots brighter than the atoms just where dark frames show empty sites."""
+    """Whether the baseline is brighter than an atom at the sites, although the dark frames show no light
+    there.
+    """
     return bool(fit.data.dark and np.median(moves.bumps_at(fit, fit.sites)) > fit.typical)
 
 
 @once_for_each
 def _prices(fit: Hypothesis) -> Array:
-    """(n,) nats against each site, beyond the objective's. To an update, the list of sites is given.
+    """(n,) penalties in nats that count, beside the objective, when lists of sites are compared.
 
-    Some sites could thrive on what the model lacks, and pay for that by the frame. One whose place the
-    pattern foretells is spared the price of a new site.
+    A false site can gain a little in every frame from the model's imperfections, so it is penalised for each
+    frame. A site at a place that the pattern predicts gets back the prior cost of a new site.
     """
     thriving = crowding_price(fit) + settings.HEAVY_TAILS * len(fit.counts) * outlying(fit)
     shown = fit.atoms_seen > settings.ATOMS_PER_SITE
@@ -59,7 +61,7 @@ def _merit(fit: Hypothesis) -> float:
 
 @once_for_each
 def site_worth(fit: Hypothesis) -> Array:
-    """(n,) the nats that would be lost without each site. Refitting the rest can only make that less."""
+    """(n,) how far the objective would fall without each site. An upper limit, as nothing is refitted."""
     frames = len(fit.counts)
     gains = site_by_site(fit, fit.hidden.amplitudes, np.arange(frames)).gains
     empty = frames * np.log1p(-fit.loading.chance)
@@ -71,7 +73,7 @@ def site_worth(fit: Hypothesis) -> Array:
 
 @once_for_each
 def outlying(fit: Hypothesis) -> Array:
-    """(n,) whether a site lies off the pattern of those that show many atoms, or outside their array."""
+    """(n,) whether a site lies off the pattern, or outside the array, of the sites that show many atoms."""
     if np.average(fit.atoms_seen, weights=fit.atoms_seen + 1e-9) < 2 * settings.ATOMS_PER_SITE:
         return np.zeros(len(fit.sites), bool)
     seen = fit.atoms_seen > settings.STRAY_EVENTS
@@ -82,7 +84,7 @@ def outlying(fit: Hypothesis) -> Array:
 
 
 def pruned(fit: Hypothesis, tick: Tick, updates: Sequence[Update] = OF_ALL) -> Hypothesis | None:
-    """Without the sites that need no trial to be dropped. None if that is all of them."""
+    """Drop the sites that are clearly false, without a trial refit. None if no site is left."""
     for _ in range(settings.MOST_PASSES):
         if not fit.atoms_seen.any():
             return None
@@ -105,7 +107,10 @@ def pruned(fit: Hypothesis, tick: Tick, updates: Sequence[Update] = OF_ALL) -> H
 
 
 def without_false_atoms(fit: Hypothesis, tick: Tick, updates: Sequence[Update] = OF_ALL) -> Hypothesis:
-    """For sites that have to stay. A dead one can seem always filled, by light that is the baseline's."""
+    """Empty the dead traps among sites that may not be dropped.
+
+    A dead trap can seem always filled with a faint atom, whose light really belongs to the baseline.
+    """
     faint = (fit.brightness < settings.DIMMEST_SITE * fit.typical) & (fit.atoms_seen > 0)
     if not (faint.any() and fit.data.many):
         return fit
@@ -117,7 +122,7 @@ def without_false_atoms(fit: Hypothesis, tick: Tick, updates: Sequence[Update] =
 
 
 def with_pattern(fit: Hypothesis, tick: Tick) -> Hypothesis:
-    """On the grid that most sites form, if they are the likelier for it."""
+    """Tie the sites to the grid that most of them form, if that raises the objective."""
     pattern = pattern_of(fit.sites)
     if np.isfinite(pattern[:, 0]).sum() <= fit.priors.on_pattern.sum():
         return fit
@@ -127,9 +132,9 @@ def with_pattern(fit: Hypothesis, tick: Tick) -> Hypothesis:
 
 
 def select_sites(fit: Hypothesis, tick: Tick, updates: Sequence[Update] = OF_ALL) -> Hypothesis | None:
-    """Move until no move is left to try. The hypothesis should have converged, and been pruned."""
+    """Try moves until none is left. The hypothesis should have converged, and been pruned."""
     tried: list[Move] = []
-    made: list[Move] = []  # one that has been made once and is proposed again would only go round in circles
+    made: list[Move] = []  # these are never tried again, or a move and its reverse could alternate for ever
     fit = _without_weak_sites(fit, tick) if fit.data.many else fit
     for _ in range(settings.MOST_PASSES if fit.data.many else 0):
         fit = with_pattern(fit, tick)
@@ -152,13 +157,16 @@ def select_sites(fit: Hypothesis, tick: Tick, updates: Sequence[Update] = OF_ALL
 
 
 def _weak_sites(fit: Hypothesis) -> Array:
-    """Their numbers, the weakest first."""
+    """The numbers of the sites that add far less to the objective than a typical one, the weakest first."""
     worth = site_worth(fit)
     return np.argsort(worth)[: np.count_nonzero(worth < settings.WEAK_SITE * np.median(worth))]
 
 
 def _without_weak_sites(fit: Hypothesis, tick: Tick) -> Hypothesis:
-    """All at once, if that is likelier. A row of them, as along a lattice's rim, would take many passes."""
+    """Try to drop all the weak crowded sites at once.
+
+    One by one, a row of them along a lattice's edge would take many passes.
+    """
     weak = _weak_sites(fit)
     weak = weak[(fit.crowded & in_view(fit.sites, fit.data.size))[weak]]
     if len(weak) < settings.PATCH:
@@ -170,12 +178,12 @@ def _without_weak_sites(fit: Hypothesis, tick: Tick) -> Hypothesis:
 def _proposals(fit: Hypothesis) -> list[Move]:
     drops = moves.drops(fit, _weak_sites(fit))
     every = [*moves.merges(fit), *moves.additions(Residual(fit)), *moves.splits(fit), *drops]
-    # What lies outside the images gets no number, and is only there for its light.
+    # A site outside the images gets no number, and only accounts for the light that reaches in.
     return [move for move in every if in_view(move.centre, fit.data.size)]
 
 
 def _compatible(fit: Hypothesis, proposals: Sequence[Move], tried: Sequence[Move]) -> list[Move]:
-    """Those that are new, and far enough from each other for each to be judged by itself."""
+    """The proposals that have not been tried, and lie far enough apart to be judged independently."""
     batch: list[Move] = []
     for move in proposals:
         same_kind = [each for each in tried if each.kind == move.kind]
@@ -194,9 +202,9 @@ def _distance(move: Move, others: Sequence[Move]) -> float:
 def _judged(
     fit: Hypothesis, batch: list[Move], tick: Tick, updates: Sequence[Update]
 ) -> tuple[Hypothesis, list[Move]]:
-    """The hypothesis after the moves that gain, and those moves."""
+    """The hypothesis after those moves that raise the objective, and those moves."""
     while batch and len(fit.sites) + sum(len(move.places) - len(move.dropped) for move in batch) > 0:
-        # Where much of the array changes, the PSF and all else that it shares have to follow.
+        # If much of the array changes, also refit what the sites share, such as the PSF.
         local = len(batch) < settings.FEW_MOVES * len(fit.sites)
         rival, gains = _refitted(fit, batch, tick, OF_SITES if local else updates)
         winners = [move for move, gain in zip(batch, gains, strict=True) if gain > 0]
@@ -221,7 +229,7 @@ def _refitted(
 
 
 def _nats_near(batch: Sequence[Move], size: tuple[int, int], reach: float) -> Callable[[Hypothesis], Array]:
-    """What sums a hypothesis's terms of the objective around each move."""
+    """A function that sums a hypothesis's terms of the objective within `reach` of each move."""
     tree = cKDTree([move.centre for move in batch])
     pixels_move = tree.query(np.indices(size).reshape(2, -1).T, distance_upper_bound=reach)[1]
 
@@ -234,7 +242,7 @@ def _nats_near(batch: Sequence[Move], size: tuple[int, int], reach: float) -> Ca
 
 
 def with_outline(fit: Hypothesis, tick: Tick) -> Hypothesis:
-    """With the sites of a lattice that have shown no atom, but may yet."""
+    """Add the sites of a lattice that have shown no atom in these frames, but may do so in others."""
     pattern = fit.priors.pattern
     if len(pattern) < settings.SITES_FOR_A_PATTERN or not fit.priors.on_grid:
         return fit

@@ -1,4 +1,4 @@
-"""Counts to photoelectrons: what the frames show of the camera, beside what the user has told."""
+"""Chooses the camera's gain and excess noise, from what the frames show and what the user has given."""
 
 import numpy as np
 
@@ -30,7 +30,7 @@ def choose_sensor(
         return Sensor(guess, 1.0, 0.0, floor)
 
     readings = Readings(residual)
-    # Less the dark frames' mean, all of the baseline is light.
+    # The dark frames' mean has been subtracted, so all that is left of the baseline is light.
     even_light = float(np.median(smooth_baseline(fit) - fit.background)) if fit.data.dark else None
     if gain is not None:
         if not settings.GAIN_MISMATCH[0] < slope * unit / gain < settings.GAIN_MISMATCH[1]:
@@ -47,7 +47,7 @@ def choose_sensor(
         f"The variance gives only gain x excess noise = {slope * unit:.3g} counts. The excess noise was "
         f"taken as {sensor.excess:.3g}, {basis}: give --gain for exact photoelectrons."
     )
-    # The same units as before, where nothing has changed, keep a running record comparable.
+    # Keep the older gain if it has hardly changed, so that brightnesses stay comparable across refits.
     if like and abs(np.log(sensor.gain * unit / like.camera.gain)) < settings.SAME_GAIN:
         return readings.likeliest_sensor(sensor.excess, like.camera.gain / unit, even_light)
     return sensor

@@ -1,4 +1,4 @@
-"""The PSF's freedom and its prior: a cubic spline, with knots dense in the core and sparse in the wings."""
+"""The shape of a fitted PSF and its prior: a cubic spline, whose knots are densest in the core."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -98,7 +98,11 @@ class Spline:
         return Core(float(p[0] * height), p[1:3] / inverse, root @ root.T)
 
     def prior(self, core: Core, rings: float, lumps: float) -> tuple[Array, Array]:
-        """Mean and covariance of the k² values: the core, with so much freedom for rings and for lumps."""
+        """The prior mean and covariance of the k² values.
+
+        The mean is the Gaussian core. `rings` and `lumps` are the rms of radial and of local deviations from
+        it.
+        """
         grid = self.grid.reshape(-1, 2)
         radius = np.sqrt(((grid @ core.precision) * grid).sum(1)) / HWHM_PER_SIGMA
         size = core.height / (1 + (radius / 1.5) ** 2.5)
@@ -129,7 +133,7 @@ class Spline:
 
 
 def gaussian_psf(hwhm: float) -> Psf:
-    """As a measured one, from which a fit can set out."""
+    """A Gaussian in the form of a measured PSF, as the starting point of a fit."""
     spline = Spline(hwhm, full_reach(hwhm))
     return spline.to_psf(np.exp2(-np.square(spline.grid / hwhm).sum(-1))[None])
 

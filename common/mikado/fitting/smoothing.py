@@ -1,4 +1,4 @@
-"""Maps of the pixels, and values of the sites, less their noise."""
+"""Smoothing of per-pixel maps and per-site values, and robust estimates of their noise."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -25,7 +25,7 @@ def outliers(image: Array, error: Array | float) -> Array:
     excess = image - around
     limit = settings.LONE_PIXEL * np.maximum(robust_deviation(excess), error)
     rows, columns = np.nonzero(np.abs(excess) > limit)
-    # The top of a spot of light stands out too, but less than its neighbours do from theirs.
+    # The peak of a spot of light stands out too, but there the neighbours are also raised. Leave those out.
     wider = sliding_window_view(np.pad(image, 2, "symmetric"), (5, 5))[rows, columns].reshape(-1, 25)
     lone = np.abs(excess[rows, columns]) > 2 * np.abs(around[rows, columns] - np.median(wider, 1))
     heights = np.zeros(image.shape, np.float32)
@@ -42,7 +42,10 @@ def half_squares(rest: Array) -> list[Array]:
 def pixel_variances(
     halves: list[Array], usual: Array | float, shot: Array | float, light: Array | float
 ) -> Array:
-    """Each pixel's variance without the `shot` noise: `usual` unless its `half_squares` say otherwise."""
+    """Each pixel's variance without the `shot` noise.
+
+    It is `usual`, unless both `halves` from `half_squares` agree that it differs.
+    """
     total, expected = (halves[0] + halves[1]) / 2, usual + shot
     scatter = np.sqrt(np.mean(((halves[0] - halves[1]) / (total + 1e-30)) ** 2)) / 2
     excess = total - expected
@@ -57,7 +60,7 @@ def pixel_variances(
 
 
 def local_mean(sites: Array, values: Array, weights: Array, length: float) -> Array:
-    """(n,) weighted mean over about `length` pixels, leaning to the overall mean where weights are few."""
+    """(n,) a weighted mean over about `length` pixels. It nears the overall mean where the weight is low."""
     places = (sites - sites.min(0)) / length * 3
     index = tuple(np.rint(places).astype(int).T)
     overall = (values * weights).sum() / weights.sum()

@@ -1,7 +1,7 @@
-"""A trap's light has two levels, and a spot of stray light one, even if that flickers.
+"""Tells traps from spots of stray light. A trap's light has two levels, and stray light one.
 
-The model has no spots that vary on their own, so a site can gain by standing in for one. Each site's scores
-are therefore weighed under both hypotheses.
+The model has no stray spots that flicker, so a false site can raise the objective by imitating one. Each
+site's scores are therefore fitted with one level and with two, and the likelihoods compared.
 """
 
 from typing import NamedTuple
@@ -30,20 +30,21 @@ class TrapEvidence(NamedTuple):
 
 
 def is_stray_light(residual: Residual) -> Array:
-    """(n,) bool. A brightness like the others' speaks for a trap, and more so at a place on their pattern."""
+    """(n,) bool. The prior favours a trap if it is as bright as its neighbours, and lies on their pattern."""
     fit, traps = residual.fit, trap_evidence(residual)
     # Spots of stray light may outnumber the traps, so the sites that surely are traps set the standard.
     sure = (fit.atoms_seen > 0) & (traps.least > needed())
     ratios = fit.brightness / brightness_of_peers(fit, fit.sites, sure)
     like_peers = np.abs(ratios - 1) < settings.LIKE_ITS_PEERS
-    # Steady spots are common. One that flickers by itself, with an atom's light, is as rare as a trap.
+    # Steady stray spots are common. A flickering one with just an atom's brightness is as unlikely as a new
+    # trap.
     evidence = np.minimum(traps.over_steady, traps.over_flickering + needed() * like_peers)
     shown = traps.least
-    if fit.data.dark:  # there every site was seen empty, so that even an odd brightness will do
+    if fit.data.dark:  # dark frames have shown every site empty, so even an unusual brightness is accepted
         like_peers = np.abs(np.log(ratios)) < settings.ODD_BRIGHTNESS
         evidence = shown = np.where(like_peers, np.maximum(shown, 0) + needed(), shown)
     if shown.clip(-needed()).sum() < 0:
-        return np.ones(len(evidence), bool)  # no site shows two levels, so none can speak for another
+        return np.ones(len(evidence), bool)  # no site shows two levels, so there are no traps
     in_a_gap = fits_in(fit.sites[sure], fit.sites, fit.priors.on_pattern)
     prior = np.select(
         [~like_peers, _is_spotless(fit), in_a_gap, fit.priors.on_pattern],
@@ -51,17 +52,17 @@ def is_stray_light(residual: Residual) -> Array:
         -needed(),
     )
     stray = evidence + prior < 0
-    # Amid the traps of a crowded lattice, a site with one level has only gone astray.
+    # Inside a crowded lattice, a site with one level is a trap whose labels are wrong, so keep it.
     amid_traps = fits_in(fit.sites[~stray], fit.sites, on_grid=True) & fit.priors.on_pattern
     return np.asarray(stray & ~(amid_traps & fit.crowded))
 
 
 def _is_spotless(fit: Hypothesis) -> Array:
-    """(n,) whether the baseline has no spots of its own, so that one like an atom's is hardly stray light."""
+    """(n,) whether the baseline is smooth, so that an atom-like spot is unlikely to be stray light."""
     baseline = fit.baseline - fit.priors.background.spikes
     glow = ndimage.gaussian_filter(baseline, fit.hwhm) - ndimage.gaussian_filter(baseline, 4 * fit.hwhm)
     glow /= ndimage.gaussian_filter(fit.tables.central_stamp, fit.hwhm, mode="constant").max()
-    # Both are in counts of an atom that would be as high: sharp spots, and wide ones.
+    # Sharp spots and wide ones are both measured as the counts of an atom with the same height.
     anywhere = max(np.quantile(np.abs(each), settings.SPOTLESS_SHARE) for each in (bumps(fit), glow))
     under_sites = ndimage.map_coordinates(glow, fit.sites.T, order=1, mode="nearest")
     return np.asarray(np.maximum(anywhere, under_sites) < settings.DIMMEST_SITE * fit.typical)
@@ -70,7 +71,7 @@ def _is_spotless(fit: Hypothesis) -> Array:
 def trap_evidence(residual: Residual) -> TrapEvidence:
     fit, scores, (empty, shot) = residual.fit, residual.scores, residual.score_noise
     atoms, frames = fit.hidden.atoms, len(scores)
-    # The peaks are as wide as the usual site shows them: real noise is more than the camera's alone.
+    # Widen the peaks to what a typical site shows, since real noise is more than the camera's alone.
     variance = empty + shot * atoms + (fit.model.signal.spread * atoms) ** 2
     misses = np.square(scores - atoms) / variance
     for side in atoms == 0, atoms > 0:
@@ -79,7 +80,7 @@ def trap_evidence(residual: Residual) -> TrapEvidence:
             variance[side] *= max(np.median((misses * side).sum(0)[seen] / side.sum(0)[seen]), 1)
 
     own = _log_density(scores - atoms, variance)
-    # The other label counts too, or a dim trap would be charged for its doubtful frames twice.
+    # Sum over both labels. Otherwise a dim trap would be penalised twice for its ambiguous frames.
     flipped = _log_density(scores - (atoms == 0), np.where(atoms == 0, variance.max(0), variance.min(0)))
     odds = special.logit(fit.loading.chance) * np.where(atoms == 0, 1, -1)
     two_levels = np.logaddexp(own, flipped + odds).sum(0) + fit.loading.nats
@@ -93,7 +94,10 @@ def trap_evidence(residual: Residual) -> TrapEvidence:
 
 
 def _log_density(deviations: Array, variances: Array) -> Array:
-    """Of a peak of scores, up to a constant. Only above it does noise have a long tail: below lie holes."""
+    """The log density of a peak of scores, up to a constant.
+
+    It has a long tail only on the bright side, since a low score is evidence of an empty site.
+    """
     squares, tails = deviations**2 / variances, settings.PEAK_TAILS
     costs = np.where(deviations > 0, (tails + 1) * np.log1p(squares / tails), squares)
     return np.asarray(-(costs + np.log(variances)) / 2)

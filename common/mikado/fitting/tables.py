@@ -1,4 +1,4 @@
-"""A measured PSF as the tables of a measurement matrix, with its slopes. Fast enough for every round."""
+"""A measured PSF and its derivatives as tables of stamps. They are quick enough to remake in every round."""
 
 from functools import cached_property, lru_cache
 
@@ -10,7 +10,7 @@ from mikado.model.matrix import padded, phase_bits, phase_offsets
 from mikado.model.psf import Psf
 
 SLOPES = (1, 0), (0, 1)  # orders of the derivative as a site moves down, and right
-COARSE_BITS = 3  # of sub-pixel phase, for tables that only shape a step
+COARSE_BITS = 3  # 2**3 sub-pixel positions per axis, for tables that only set the direction of a step
 
 
 def table_axis(reach: int, bits: int) -> Array:
@@ -58,7 +58,7 @@ def untabulated(table: Array) -> Array:
 
 
 class Tables:
-    """Each is made when it is first needed, and kept as long as the PSF stays the same."""
+    """The tables of one PSF. Each is made when it is first needed, and kept while the PSF stays the same."""
 
     def __init__(self, psf: Psf) -> None:
         self.psf, variants = psf, len(variant_samples(psf))

@@ -1,4 +1,4 @@
-"""The new calibration in the real detector: the decision, the misfit limit and the predicted errors."""
+"""Runs the real detector with the new calibration, to set its decision, misfit limit and error rate."""
 
 from collections.abc import Iterator
 from itertools import chain
@@ -46,7 +46,7 @@ class Example(NamedTuple):
 
 
 class Series(NamedTuple):
-    """(frames,) what each frame shows of its exposure, whatever tracking has made of it."""
+    """(frames,) figures that show each frame's exposure. Tracking does not affect them."""
 
     atoms: Array
     levels: Array  # the atoms' mean brightness over the calibrated one; NaN where there are none
@@ -99,8 +99,7 @@ def try_out(
 ) -> Trial:
     """Finish a calibration that has its whole image model and a `fit`, but no `decision`.
 
-    `labels` (frames, n) are the user's. `dark` frames show the empty peak of sites that are always filled.
-    Where another image has `taught` the model what an atom is, simulated frames can stand in for those.
+    If the model was `taught` by a brighter image, simulated frames may replace the dark ones.
     """
     assert calibration.fit is not None
     fit = calibration.fit.replace(score="linear", clusters="mikado", misfit_limit=1e9, error_rate=0)
@@ -110,7 +109,7 @@ def try_out(
         numbers = _some(frames, _MOST_SCORES, draft)
         found = list(_fits(fitter, frames, numbers))
         scores = _scores(fitter, found)
-        # Several atoms in a site would be further peaks, which say nothing about the first two.
+        # Divide by the number of atoms, so that sites with several add no further peaks to the histogram.
         per_atom = scores / [
             fitter.labeller.if_filled(each.estimate.brightness, each.scale) for each in found
         ]
@@ -137,7 +136,7 @@ def try_out(
 
 
 def try_without_atoms(calibration: Calibration, frames: WholeFrames) -> Trial:
-    """Finish a background image's calibration. Its frames show no decision, so it has another image's."""
+    """Finish a background image's calibration. Its frames have no atoms, so it keeps another's decision."""
     assert calibration.fit is not None
     draft = calibration.replace(fit=calibration.fit.replace(misfit_limit=1e9))
     with scratch():
@@ -202,7 +201,7 @@ def _decide(
 
 
 def _with_loss(signal: Signal, loss: float, threshold: float) -> Signal:
-    """The fit knows no loss, and so took the lost atoms above the threshold for part of the spread."""
+    """Store the loss, and narrow the spread: the fit took atoms lost late in the exposure for dim ones."""
     by_loss = loss * (1 - threshold) ** 3 / 3
     return signal.replace(loss=loss, spread=np.sqrt(max(signal.spread**2 - by_loss, signal.spread**2 / 9)))
 
@@ -232,10 +231,10 @@ def _scores(fitter: FrameFitter, found: list[FrameFit]) -> Array:
 
 
 def _empty_scores(fitter: FrameFitter, dark: WholeFrames | None) -> Array:
-    """(frames, n) scores of empty sites, for an array that was never seen with any.
+    """(frames, n) scores of empty sites, for an array whose sites were hardly ever empty.
 
-    Dark frames have the camera's real tails, but may lack the stray light and its noise. Simulated frames
-    have those, and make up for a handful of dark ones.
+    Dark frames have the camera's real noise tails, but may lack the stray light and its noise. Simulated
+    frames have that, and add statistics where the dark ones are few.
     """
     if dark is None:
         return _scores(fitter, list(_simulated_fits(fitter, 0.0)))[: settings.FEWEST_HOLES]
@@ -247,7 +246,10 @@ def _empty_scores(fitter: FrameFitter, dark: WholeFrames | None) -> Array:
 
 
 def _try_crowded(fitter: FrameFitter, frames: WholeFrames, scores: Array, unlit: Array) -> Crowded:
-    """A wrong label drags its score along, so the histogram hides most errors: the model has to tell them."""
+    """The crowded sites' error rate. It has to come from the model.
+
+    A wrong label pulls a crowded site's score towards the wrong peak, so the histogram hides most errors.
+    """
     operators, rehearsal = fitter.solver.operators, fitter.labeller.rehearsal
     assert rehearsal
     separation = fit_decision(np.r_[scores, unlit].ravel(), FINAL_THRESHOLD, "crowded")
@@ -262,7 +264,7 @@ def _try_crowded(fitter: FrameFitter, frames: WholeFrames, scores: Array, unlit:
     if not as_modelled and operators.large.any():
         errors = max(errors, separation.error_rate)
     elif not as_modelled:
-        # The likelihood does far better than any threshold, but not as well as the model has it.
+        # Real frames have more scores between the peaks than simulated ones. Scale the errors by that ratio.
         errors *= in_valley / scores.size / ((rehearsal.in_valley + 1) / rehearsal.readings)
     final_threshold = None
     if as_modelled and not jointly and operators.large.any():
@@ -272,7 +274,7 @@ def _try_crowded(fitter: FrameFitter, frames: WholeFrames, scores: Array, unlit:
 
 
 def _best_final_threshold(fitter: FrameFitter) -> tuple[float | None, float]:
-    """None for the paper's, unless another is clearly better; and its errors over those of the paper's."""
+    """The final threshold, or None to keep the paper's; and its number of errors over that of the paper's."""
     fit, choices = fitter.canvas.calibration.fit, (FINAL_THRESHOLD, settings.HIGHER_FINAL_THRESHOLD)
     assert fit
     by_paper, by_higher = errors_by_threshold(fitter.solver, choices, fit.filling)
@@ -297,7 +299,7 @@ def _expected_errors(fitter: FrameFitter, frames: WholeFrames, joint: Joint) -> 
 
 
 def _misfit_limit(misfits: Array) -> float:
-    """Above nearly all of the frames, with room for fuller and emptier ones."""
+    """A limit above the misfit of nearly all the frames, with room for fuller and emptier ones."""
     usual, high = map(float, np.quantile(misfits, settings.USUAL_MISFITS))
     scatter = max(
         float(stats.median_abs_deviation(misfits, scale="normal")), settings.LEAST_MISFIT_SCATTER * usual

@@ -16,7 +16,8 @@ from mikado.arrays import Array
 from mikado.limits import MAX_PIXELS
 from mikado.model.fields import Count, Number, Section, Values, Whole
 
-OUTLIER_DENSITY = 1e-6  # per photoelectron: no single reading may outweigh all others
+# A floor under the density, per photoelectron, so that one wild reading cannot dominate.
+OUTLIER_DENSITY = 1e-6
 _MOST_POINTS = 8192
 
 
@@ -78,7 +79,7 @@ def log_density(readings: Array, lights: Array, read_noise: float, excess: float
     points = fft.next_fast_len(int(min(5 * span / max(read_noise, 1e-3), _MOST_POINTS)), real=True)
     step = span / points
     phases = -2j * np.pi * np.fft.rfftfreq(points, step)
-    # A peak narrower than two steps would ring.
+    # Widen a peak that is narrower than two steps, or its Fourier transform would ring.
     noise = (max(read_noise, 2 * step) * phases) ** 2 / 2 - low * phases
     density = fft.irfft(np.exp(lights[:, None] * photon_cumulants(phases, excess) + noise), points) / step
     logs, place = np.log(density.clip(0) + OUTLIER_DENSITY).T, (readings - low) / step
@@ -87,6 +88,6 @@ def log_density(readings: Array, lights: Array, read_noise: float, excess: float
 
 
 def mean_above(limit: Array | float, mean: Array | float, deviation: Array | float) -> Array:
-    """The mean of a Gaussian reading that was clipped at `limit`. Negate all three for a lower limit."""
+    """The mean of a Gaussian reading, given that it exceeds `limit`. For a lower limit, negate all three."""
     z = np.subtract(limit, mean) / np.abs(deviation) / math.sqrt(2)
     return np.asarray(mean + np.abs(deviation) * math.sqrt(2 / math.pi) / special.erfcx(z))

@@ -14,7 +14,7 @@ from mikado.arrays import Array
 from mikado.kernels.compiled import in_place, kernel
 from mikado.model.fields import Number, Section
 
-_ROWS_AT_ONCE = 8  # each pixel waits for the one before it, so several rows are worked on side by side
+_ROWS_AT_ONCE = 8  # each pixel depends on the one before it, so several rows are processed side by side
 _FREQUENCIES = 256  # enough to average the smooth response of the strongest trail exactly
 
 
@@ -45,7 +45,7 @@ class Charge(Section):
 
     @property
     def log_jacobian(self) -> float:
-        """log |det| of `put_back` for each pixel of a large image. A density of the readings gains this."""
+        """log |det| of `put_back`, per pixel of a large image: a term of the readings' log density."""
         pivot = (1 - 2 * self.blur + math.sqrt(1 - 4 * self.blur)) / 2
         return -math.log(1 - abs(self.trail)) - 2 * math.log(pivot)
 

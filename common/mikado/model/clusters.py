@@ -52,7 +52,7 @@ class Clusters:
         return np.asarray(self.size > LARGEST_SMALL)
 
     def members(self, size: int) -> Array:
-        """(clusters, size) the sites of each cluster that has just so many."""
+        """(clusters, size) the sites of each cluster that has exactly `size` of them."""
         sites = np.flatnonzero(self.size == size)
         return sites[np.argsort(self.number[sites], kind="stable")].reshape(-1, size)
 

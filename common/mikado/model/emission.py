@@ -1,4 +1,4 @@
-"""The light: what an atom sends, how that varies, and what lies behind it."""
+"""The light: an atom's fluorescence, how it varies, and the background."""
 
 from typing import Self
 
@@ -45,9 +45,9 @@ def draw_amplitudes(spread: float, loss: float, count: int, rng: np.random.Gener
 
 
 def amplitude_nodes(signal: Signal) -> tuple[Array, Array]:
-    """A few amplitudes, and their chances, that stand for the distribution in integrals over it."""
+    """Quadrature nodes and weights, for integrals over the distribution of an atom's amplitude."""
     points, weights = np.polynomial.hermite_e.hermegauss(3 if signal.spread < 0.12 else 7)
-    # Wilson and Hilferty's cube keeps a wide distribution positive, and leaves a narrow one Gaussian.
+    # Wilson and Hilferty's cube transform keeps a wide distribution positive, and a narrow one Gaussian.
     amplitudes = (1 - signal.spread**2 / 9 + points * signal.spread / 3).clip(0.05) ** 3
     chances = (1 - signal.loss) * weights / weights.sum()
     if not signal.loss:

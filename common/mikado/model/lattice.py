@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 from mikado.arrays import Array
 from mikado.model.image import ImageModel
 
-_LARGEST_STRAY = 0.3  # of a spacing
+_LARGEST_STRAY = 0.3  # how far a site may lie from its lattice point, in spacings
 
 
 class Grid(NamedTuple):
@@ -29,7 +29,7 @@ class Grid(NamedTuple):
 
     @classmethod
     def through(cls, sites: Array, cells: Array) -> "Grid | None":
-        """None if the cells form a line, or the sites stray far from them."""
+        """The grid through sites with these cells. None if the cells form a line, or a site is far off."""
         affine = affine_fit(cells, sites)
         if np.linalg.matrix_rank(cells - cells[0]) < 2 or abs(np.linalg.det(affine[:2])) < 1e-3:
             return None
@@ -45,7 +45,7 @@ class Grid(NamedTuple):
 
 
 def neighbour_steps(sites: Array, grid: Grid | None) -> Array:
-    """(k, 2) the moves that would put sites where their neighbours were."""
+    """(k, 2) the shifts of the whole array that would put sites where their neighbours were."""
     if grid is not None:
         return np.asarray(np.array([[1, 0], [0, 1], [1, 1], [1, -1]]) @ grid.vectors)
     if len(sites) < 2:
@@ -97,7 +97,7 @@ def find_cells(sites: Array) -> Array | None:
         vectors = np.array([steps[np.hypot(*(steps - v).T) < 0.25 * apart].mean(0) for v in vectors])
     if abs(np.linalg.det(vectors)) < 0.1 * apart**2:  # among scattered sites, both can drift to one step
         return None
-    # Walking from neighbour to neighbour lets the grid bend.
+    # Number the sites by walking from neighbour to neighbour, which works for a bent grid too.
     pairs = tree.query_pairs(2.3 * np.hypot(*vectors.T).max(), output_type="ndarray").astype(np.int32)
     lengths = np.hypot(*(sites[pairs[:, 0]] - sites[pairs[:, 1]]).T)
     walk = csgraph.minimum_spanning_tree(sparse.coo_array((lengths, tuple(pairs.T)), (len(sites),) * 2))

@@ -13,19 +13,22 @@ from mikado.model.image import ImageModel
 from mikado.model.psf import stamps
 from mikado.model.window import Window
 
-CROWDED = 0.2  # overlap of two columns of M from which a site's label depends on its neighbour's
-CROWDED_SPACING = float(np.sqrt(-2 * np.log2(CROWDED)))  # the same in half widths of a Gaussian
+CROWDED = 0.2  # above this overlap of two columns of M, a site's label depends on its neighbour's
+CROWDED_SPACING = float(np.sqrt(-2 * np.log2(CROWDED)))  # the distance at that overlap, in half widths
 MAX_PAIRS = 40_000_000
 _MAX_TABLE_BYTES = 32 * 2**20
 
 
 def phase_offsets(bits: int) -> Array:
-    """(phases,) from a stamp's central pixel to its site, along one axis."""
+    """(phases,) the sub-pixel positions of a site for which a table holds a stamp, along one axis.
+
+    They are measured from the centre of the stamp's central pixel.
+    """
     return np.asarray(np.arange(2**bits) / 2**bits - 0.5)
 
 
 def phase_bits(wanted: int, reach: int, variants: int = 1) -> int:
-    """As many bits of sub-pixel phase as `wanted`, unless the table would grow too large."""
+    """log2 of the number of sub-pixel positions per axis: `wanted`, or fewer if the table gets too large."""
     side, room = 2 * reach + 1, _MAX_TABLE_BYTES * min(variants, 2)
     while variants * 4**wanted * side * round_up(side) * 4 > room:
         wanted -= 1
@@ -33,7 +36,7 @@ def phase_bits(wanted: int, reach: int, variants: int = 1) -> int:
 
 
 def padded(values: Array) -> Array:
-    """Stamps (..., side, side) as the entries of a table."""
+    """Stamps (..., side, side) as the entries of a table, with each row padded to whole SIMD vectors."""
     side = values.shape[-1]
     table = aligned_zeros(values.size // side**2, side, round_up(side))
     entries = values.reshape(-1, side, side)
@@ -42,7 +45,10 @@ def padded(values: Array) -> Array:
 
 
 def tabulate(model: ImageModel) -> Array:
-    """The model's table, with enough phases for the rounding of positions to stay below the shot noise."""
+    """The table of the model's stamps, one for each variant of the PSF and each sub-pixel position.
+
+    The positions ("phases") are fine enough that rounding a site to one matters less than the shot noise.
+    """
     variants, _, reach = model.optics
     position_noise = model.psf.hwhm / np.sqrt(model.signal.brightness / model.camera.excess_noise)
     bits = phase_bits(int(np.clip(np.ceil(np.log2(1.2 / position_noise)), 4, 6)), reach, len(variants))
@@ -56,7 +62,10 @@ def index_arrays(matrix: sparse.csr_array) -> tuple[Array, Array]:
 
 
 class MeasurementMatrix:
-    """(pixels, sites), for images of `shape`. Light that falls off the image is lost.
+    """M of the shape (pixels, sites), for images of `shape`. Light that falls off the image is lost.
+
+    It is never built as a matrix. Each site's stamp is looked up in a table and added to a canvas, which is
+    the image with a margin around it.
 
     Args:
         values: a table, from `padded`, with `phases`² entries for each variant.
@@ -84,7 +93,7 @@ class MeasurementMatrix:
         corners = np.rint((positions + 0.5) * phases) if phases > 1 else centres
         spots = np.c_[corners - (self.origin + reach) * phases, site_variant * phases**2]
         values = values.view()
-        values.flags.writeable = False  # as it comes from the cache: one compiled kernel serves both
+        values.flags.writeable = False  # like a table from the cache, so that one compiled kernel serves both
         self.table = stamp_table.StampTable(
             values, spots.astype(np.int32, order="C"), phases.bit_length() - 1, self.canvas_shape[1]
         )
@@ -97,7 +106,7 @@ class MeasurementMatrix:
 
     @classmethod
     def exact(cls, model: ImageModel, window: Window, shift: ArrayLike = (0, 0)) -> "MeasurementMatrix":
-        """With no rounding of the positions, and so for this shift alone."""
+        """With the sites at their exact sub-pixel positions. It holds only for this `shift`."""
         positions = model.sites + np.asarray(shift) - window.origin
         return cls.of_stamps(
             model.optics.site_stamps(positions - np.rint(positions)), positions, window.shape

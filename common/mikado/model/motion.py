@@ -5,13 +5,13 @@ from typing import TypeVar
 from mikado.arrays import Array
 from mikado.kernels.compiled import either
 
-JUMPING = 0.3  # pixels rms a frame, from which the last shift says nothing about the next
+JUMPING = 0.3  # above this motion, in pixels rms per frame, the last shift does not predict the next
 
 Value = TypeVar("Value", float, Array)
 
 
 @either
 def kalman_update(variance: Value, noise: Value) -> tuple[Value, Value]:
-    """The share of a measurement's surprise to believe, and the shift's variance after that."""
+    """The Kalman gain, and the variance of the shift after a measurement whose own variance is `noise`."""
     trust = variance / (variance + noise)
     return trust, trust * noise

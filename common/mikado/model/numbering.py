@@ -9,7 +9,10 @@ from mikado.model.lattice import affine_fit, axis_of_line, find_cells, reduced, 
 
 
 def grid_cells(sites: Array, cells: Array | None = None) -> Array | None:
-    """(n, 2) places in an upright grid or a line, from any `cells` or from the positions. Else None."""
+    """(n, 2) each site's (i, j) in an upright grid or a line, or None if the sites form neither.
+
+    `cells` are the sites' places in any basis of the grid. Without them, they are found from the positions.
+    """
     cells = find_cells(sites) if cells is None else cells
     if cells is None or np.linalg.matrix_rank(cells - cells[0]) < 2:
         return line_cells(sites)
@@ -48,7 +51,7 @@ def line_cells(sites: Array) -> Array | None:
 
 
 def numbering(sites: Array, cells: Array | None) -> Array:
-    """The sites' order: by cell if any, a ring clockwise from the top, the rest as in a book."""
+    """The sites' order: row by row in a grid, clockwise from the top on a ring, else as text is read."""
     if cells is not None:
         return np.lexsort(cells.T[::-1])
     spacing = site_spacing(sites)

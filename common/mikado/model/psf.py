@@ -126,7 +126,10 @@ class Optics(NamedTuple):
 
 
 def group(points: Array, most: int) -> tuple[Array, Array]:
-    """Each point's group and the groups' means: the most scattered group is halved until there are `most`."""
+    """Cluster the points into at most `most` groups. Returns each point's group, and the groups' means.
+
+    The most scattered group is halved again and again.
+    """
     parts = [np.arange(len(points))]
     scatters = [points.var(0) * len(points)]
     while len(parts) < most and max(each.max() for each in scatters) > 1e-12:

@@ -16,7 +16,7 @@ MIN_VARIANCE = 0.01
 
 @dataclass(frozen=True)
 class Window:
-    """A rectangle of the frame. Work is confined to it, so cost follows the array and not the frame."""
+    """A rectangle of the frame. All work is confined to it, so time grows with the array, not the frame."""
 
     slices: tuple[slice, slice]
     gain: float
@@ -30,7 +30,7 @@ class Window:
 
     @classmethod
     def around(cls, model: ImageModel, margin: int = 0) -> "Window":
-        """The box that holds every stamp and `margin` more pixels, cut to what may be looked at."""
+        """The box that holds every stamp and `margin` more pixels, cut to the frame's calibrated part."""
         first = np.array(model.pixels.origin if model.pixels else (0, 0))
         last = first + (model.pixels.shape if model.pixels else model.camera.shape)
         centres, reach = np.rint(model.sites).astype(int), model.optics.reach + margin
@@ -92,7 +92,10 @@ class Window:
 
 
 def room_to_move(model: ImageModel) -> tuple[slice, slice]:
-    """Where a refit looks for the array, which is not past a side where --roi had cut into its stamps."""
+    """The part of the frame in which a refit looks for the array: the sites, and room for them to move.
+
+    Where the older fit's --roi lay close to the sites, the refit keeps that edge.
+    """
     sites, size = model.sites, np.array(model.camera.shape)
     room = model.optics.reach + 16 + min(2 * site_spacing(sites), 48)
     start, stop = np.maximum(sites.min(0) - room, 0), np.minimum(sites.max(0) + room, size)

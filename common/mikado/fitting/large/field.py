@@ -38,7 +38,7 @@ _DARK_HALO = 16
 
 
 class Anchor(NamedTuple):
-    """What a lattice's fitted tile tells the next."""
+    """A fitted tile of a lattice, from which the sites and the light of nearby tiles are predicted."""
 
     centre: Array
     affine: Array  # from the cells to the sites
@@ -66,7 +66,7 @@ def dark_in_tiles(store: Store, unit: float, meter: Meter) -> Dark:
 
 
 class Field:
-    """Sites are in the pixels of the store's box, but for those of the hints."""
+    """Sites are in the pixels of the store's box. Only those in `Hints` are in the whole frame's."""
 
     def __init__(self, store: Store, dark: Dark | None, meter: Meter) -> None:
         self.store, self.dark, self.meter, self.mean = store, dark, meter, store.mean()
@@ -108,7 +108,10 @@ class Field:
     def _fit_pilot(
         self, hints: Hints, findings: Findings
     ) -> tuple[Hypothesis, Outcome, Plan | None, list[Anchor]]:
-        """There is no plan where each tile has to find its own sites, and there are anchors on a lattice."""
+        """Fit the first tile. Also returns the sites planned for the others, and on a lattice an anchor.
+
+        The plan is None if each tile has to find its own sites.
+        """
         steady = despiked((self.mean - (self.dark.offset if self.dark else 0))[None])[0]
         given = None if hints.sites is None else hints.sites - self.origin
         box = pilot_box(self.store, steady, given)
@@ -127,7 +130,7 @@ class Field:
         told = Findings()
         pilot, first = fit_region(scene, hints, told, self.meter.tick)
         findings.notes += told.notes
-        # What is refused for the pilot would be for the field, a long time later.
+        # Refuse now what would be refused for the whole field, after a long wait.
         diagnostics.check_outcome(first, pilot, scene.sample, hints.like, given is not None, Findings())
 
         needs_lattice = pilot.mostly_crowded or drift_of(pilot) > JUMPING / 2 or not scene.many
@@ -145,7 +148,7 @@ class Field:
     def _fit_tiles(self, quilt: Quilt, pilot: Hypothesis, plan: Plan | None, anchors: list[Anchor]) -> None:
         halo = int(pilot.model.psf.reach + 3 * pilot.hwhm + np.abs(pilot.hidden.shifts).max()) + 1
         tiles = tiles_over(self.store.size, len(self.store.times), halo)
-        # A lattice grows outwards from the pilot, ring by ring, so that it can bend.
+        # Fit a lattice outwards from the pilot, ring by ring, so that its distortion can be followed.
         rings = np.zeros(len(tiles))
         if anchors:
             step = np.array([part.stop - part.start for part in tiles[0].core])

@@ -18,7 +18,7 @@ from mikado.model.motion import JUMPING
 
 
 def pilot_box(store: Store, steady: Array, sites: Array | None) -> Box:
-    """Where most light comes and goes, near the middle, and with edges that cut as few atoms as may be."""
+    """Choose the pilot: where the light fluctuates most, near the middle, with edges that cut few atoms."""
     sides, lit = tile_size(store.size, len(store.times)), store.activity.lit()
     binned = ndimage.uniform_filter(steady - np.median(steady), BIN)[BIN // 2 :: BIN, BIN // 2 :: BIN]
     # Atoms that never go dark show in the mean image alone.
@@ -44,7 +44,7 @@ def pilot_box(store: Store, steady: Array, sites: Array | None) -> Box:
 
 
 def placed(sites: Array, like: Calibration | None, pilot: Scene, field: Scene, steady: Array) -> Array:
-    """Given sites where they lie now, and after them the spots that they leave out.
+    """The given sites at their present positions, followed by any spots that they do not include.
 
     Only the edges of the whole array show whether it has moved by whole steps.
     """

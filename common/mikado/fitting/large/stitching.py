@@ -22,9 +22,9 @@ class Piece(NamedTuple):
     """A fitted tile."""
 
     outcome: Outcome
-    numbers: Array  # (n,) of its sites in the plan, or -1 where there is no plan
+    numbers: Array  # (n,) its sites' numbers in the plan, or -1 if there is no plan
     real: Array  # (n,) whether the frames support a trap there
-    listed: Array  # (n,) False for the site that only stands in where a tile has none
+    listed: Array  # (n,) False for the dummy site of a tile that has none
     own_psf: bool
 
 
@@ -44,7 +44,7 @@ class _Sites(NamedTuple):
 
 
 class Quilt:
-    """Gathers the tiles of a field of this `size`. All have the pilot's camera, and so its photoelectrons."""
+    """Collects the fitted tiles of a field of this `size`. All share the pilot's camera and gain."""
 
     def __init__(self, pilot: Outcome, size: Array) -> None:
         self._pilot, self._size = pilot, (int(size[0]), int(size[1]))
@@ -88,9 +88,10 @@ class Quilt:
         self._psf_varies |= piece.own_psf
 
     def outcome(self, cells: Array | None) -> tuple[Outcome, Array, Array]:
-        """With planned sites in the plan's order; their numbers there; and which are real.
+        """The whole field's outcome, each site's number in the plan, and whether the frames show a trap
+        there.
 
-        `cells` are those of the plan.
+        Planned sites come in the plan's order. `cells` are those of the plan.
         """
         sites, model = self._each_once(), self._pilot.model
         psf = self._psf(sites.variant) if self._psf_varies else model.psf
@@ -130,7 +131,7 @@ class Quilt:
         return _Sites(*(each[chosen] for each in sites))
 
     def _psf(self, site_variant: Array) -> Psf:
-        """Variants that are nearly the same become one."""
+        """One PSF with the variants of all the tiles. Those that are nearly the same are merged."""
         spline = Spline(self._pilot.model.psf.hwhm, max(each.reach for each in self._psfs))
         used, site_variant = np.unique(site_variant, return_inverse=True)
         values = np.concatenate([spline.values_of(each) for each in self._psfs])[used]

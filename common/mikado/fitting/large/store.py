@@ -36,7 +36,7 @@ class Store:
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 (it lasts as long as the store)
         weakref.finalize(self, self._file.close)
         wanted = set(np.random.default_rng(0).permutation(total)[:MAX_SAMPLE_FRAMES].tolist())
-        # A comb of columns shows the camera's traits, and which frames are damaged.
+        # Evenly spaced columns are enough to measure the camera's range, and to find damaged frames.
         teeth = np.clip(room_for(len(wanted) * self.size[0]), 5, self.size[1])
         columns, combs, numbers = np.linspace(0, self.size[1] - 1, teeth).astype(int), [], []
         self.activity = Activity()
@@ -74,7 +74,7 @@ class Store:
             ) from None
 
     def _image(self, number: int) -> Array:
-        # A map of the whole file would come to count as memory in use.
+        # Map one frame at a time. A map of the whole file would be counted as memory in use.
         start = int(self._places[number]) * int(self.size.prod()) * self._type.itemsize
         return np.memmap(self._file, self._type, "r", start, tuple(self.size.tolist()))
 

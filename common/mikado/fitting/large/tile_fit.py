@@ -37,7 +37,7 @@ class Plan(NamedTuple):
 
 
 class Levels(NamedTuple):
-    """Of a lattice in a tile that has been fitted, from which the next one sets out. In counts."""
+    """An atom's brightness and the baseline in a fitted tile, in counts. The next tile starts from them."""
 
     brightness: float
     baseline: float

@@ -19,7 +19,7 @@ Result = TypeVar("Result")
 
 class Tile(NamedTuple):
     core: Box  # the cores cover the field once
-    box: Box  # the core with its halo, whose atoms reach into the core
+    box: Box  # the core and a margin around it, whose atoms' light reaches into the core
 
     @property
     def origin(self) -> Array:
@@ -60,7 +60,7 @@ def tiles_over(size: Array, frames: int, halo: int) -> list[Tile]:
 
 
 def in_threads(work: Callable[[Tile], Result], tiles: Sequence[Tile]) -> Iterator[Result]:
-    """In the tiles' order, and the same on any number of cores."""
+    """Run `work` on each tile. The results come in order, and do not depend on the number of cores."""
     with threadpool_limits(1):
         pool = ThreadPoolExecutor(min(cores.available(), _MOST_THREADS))
         try:

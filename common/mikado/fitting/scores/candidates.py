@@ -16,7 +16,7 @@ from mikado.fitting.inference import FITTED
 from mikado.fitting.scores.readings import WHOLE, Readings
 from mikado.model.emission import Signal
 
-_USUAL_SLOPE = 20.0  # log odds over one atom's brightness, to which a regression with no errors is drawn
+_USUAL_SLOPE = 20.0  # log odds per atom's brightness: the prior slope of a regression that sees no errors
 
 
 class Candidate(NamedTuple):
@@ -35,7 +35,7 @@ class Candidate(NamedTuple):
 
 
 def prior_log_odds(filled: Array) -> float:
-    """Of the frames' own filling."""
+    """The log odds of an atom, at the filling of these frames."""
     return float(special.logit(np.clip(filled.mean(), *settings.PRIOR_FILLING)))
 
 
@@ -51,7 +51,7 @@ def _log_odds(decision: Decision, scores: Array) -> Array:
 
 
 def plain_sum(readings: Readings, filled: Array) -> Candidate | None:
-    """The sum of the best square. None unless its histogram has two peaks, as a lab's script would need.
+    """The sum over the best square of pixels. None unless its histogram has two peaks.
 
     `filled` only proposes a square and sets the sums' zero and unit, so another score's labels will do.
     """
@@ -64,7 +64,7 @@ def plain_sum(readings: Readings, filled: Array) -> Candidate | None:
     zeros = sums[~labels].mean(0)
     scores = (sums - zeros) / readings.light[single, None]
     shares = scores[labels].mean(0)
-    # Labels from a wrong PSF propose a wrong size. The histogram's own shape does if one peak is small.
+    # Try two sizes. Labels from a wrong PSF favour a wrong one, and so does the histogram if a peak is small.
     by_labels = np.argmax(shares / scores.std(0).clip(1e-12))
     by_shape = np.argmin([optimal.overlap(each) for each in scores.T])
     tried = [
@@ -115,7 +115,7 @@ def taught_filter(
     light = readings.light / signal.brightness
     features = np.dstack([readings.features / light[..., None], 1 / light, ratios])
     constant = -2  # the feature that is the same at sites of the same light
-    # The regression draws its slopes to zero, and has to draw them all alike.
+    # The regression shrinks its slopes towards zero. Scale the features, so that it shrinks all alike.
     scales = np.sqrt(np.square(features).mean((0, 1))) / 10 + 1e-30
 
     def learn(frames: slice) -> tuple[PixelFilter, Array]:

@@ -33,15 +33,16 @@ from mikado.model.emission import amplitude_nodes
 def with_best_score(
     calibration: Calibration, fitter: FrameFitter, fits: Iterable[FrameFit], labels: Array | None
 ) -> Calibration:
-    """`fit.error_rate` is that of the lone sites, before and after.
+    """The calibration with the score that reads its lone sites best. `fit.error_rate` covers only those.
 
-    Each of the `fits` has to be on the `fitter`'s canvas when it is taken. `labels` are those of its frames.
+    `fits` has to be lazy: each frame is read from the `fitter`'s canvas before the next is fitted. `labels`
+    are those of the same frames.
     """
     fit, decision, signal = calibration.fit, calibration.decision, calibration.signal
     assert fit and decision and decision.filling
     if fit.error_rate < settings.NEGLIGIBLE_ERRORS:
         return calibration
-    # Noise that pixels share also looks like lost atoms, so the histogram has to show them too.
+    # Correlated pixel noise also looks like lost atoms, so allow no more loss than the histogram shows.
     most_loss = signal.loss if labels is None else EVEN_LOSS
     knots = pixel_filter.choose_knots(fitter)
     readings = read(fitter, fits, knots, amplitude_nodes(signal.replace(loss=most_loss))[0])
@@ -53,14 +54,14 @@ def with_best_score(
     log_odds = ratios[..., WHOLE] + prior_log_odds(filled)
     chance_wrong = special.expit(np.where(filled, -log_odds, log_odds))
     if known is None and chance_wrong.sum() + 1 < settings.NEGLIGIBLE_ERRORS * filled.size:
-        return calibration  # the histogram's tails were too wary: the pixels bear every label out
+        return calibration  # the histogram overestimated the errors: the likelihood confirms every label
 
     linear = linear_score(readings, decision, fit.error_rate)
     error_rate = float(special.expit(-np.abs(log_odds)).mean())
     likelihood = Candidate.with_halves("likelihood", ratios + special.logit(decision.filling), error_rate)
     likelihood = likelihood._replace(log_odds=log_odds)
     summed = plain_sum(readings, filled)
-    # A filter levels off at bright pixels, and is not taught how several atoms look.
+    # The filter saturates at bright pixels, so it cannot count several atoms.
     learnable = min(filled.sum(), (~filled).sum()) >= settings.FEWEST_TO_LEARN and not calibration.occupation
     if known is None:
         learnt = self_taught_filter(readings, knots, signal) if learnable else None
@@ -80,7 +81,7 @@ def with_best_score(
 
 
 def _stand_alone(calibration: Calibration, chosen: Array) -> bool:
-    """Whether no neighbour lights these sites' squares. A sum's histogram would hide the errors from that."""
+    """Whether no neighbour's light reaches these sites' squares. A sum's histogram would hide such errors."""
     distances = cKDTree(calibration.sites).query(calibration.sites[chosen], [2])[0]
     return bool(distances.min() > settings.CLEAR_OF_A_SUM * calibration.psf.hwhm)
 
@@ -107,11 +108,11 @@ def _best_without_labels(
     trusted = _lead(likelihood, linear, readings) > 0 and not _is_worse(likelihood, linear)
     if summed is None or _flatters_itself(summed, linear, readings):
         return likelihood if trusted else best
-    # The sum throws away what the fit has learnt, so it is only taken where it is clearly better.
+    # The sum ignores the fitted PSF and noise, so it is only taken where it is clearly better.
     errors, others = readings.light.size * np.array([summed.error_rate, best.error_rate])
     model_fails = errors < others - settings.CLEARLY * np.sqrt(others)
     model_fails |= sum_can_refute and is_refuted(best, summed)
-    # The likelihood leans on the same model. If that fails, the burden of proof is on it.
+    # The likelihood rests on the same model. If that model fails, the likelihood has to win clearly.
     least_lead = settings.CLEARLY if model_fails else -settings.CLEARLY
     trusted = trusted and not (sum_can_refute and is_refuted(likelihood, summed))
     if trusted and _lead(likelihood, summed, readings) > least_lead:
@@ -120,14 +121,15 @@ def _best_without_labels(
 
 
 def _flatters_itself(summed: Candidate, linear: Candidate, readings: Readings) -> bool:
-    """Whether the sum's histogram claims fewer errors than the linear score's, and the pixels show more."""
+    """Whether the sum's histogram predicts fewer errors than the linear score's, though it makes more."""
     return summed.error_rate < linear.error_rate and _lead(linear, summed, readings) > settings.CLEARLY
 
 
 def is_refuted(candidate: Candidate, summed: Candidate) -> bool:
-    """Whether a score's odds have the sum wrong clearly more often than the sum's own histogram does.
+    """Whether a score contradicts the plain sum far more often than the sum's histogram says it errs.
 
-    A wrong model predicts few errors for itself, so that is no test of it. This is.
+    This tests the model from outside. Its own predicted error rate cannot, since that is low even if the
+    model is wrong.
     """
     assert candidate.log_odds is not None
     readings = summed.scores.size
@@ -137,9 +139,9 @@ def is_refuted(candidate: Candidate, summed: Candidate) -> bool:
 
 
 def _is_worse(candidate: Candidate, other: Candidate) -> bool:
-    """Whether the labels differ over twice as often as the other's are wrong. Then it makes more errors.
+    """Whether the two disagree over twice as often as `other` is wrong. If so, `candidate` errs more.
 
-    This shows a threshold in the wrong place, to which `_lead` is blind.
+    That reveals a misplaced threshold, which `_lead` cannot see.
     """
     differ = (candidate.scores > 0) != (other.scores > 0)
     allowed = 2 * other.error_rate * differ.size
@@ -153,7 +155,11 @@ def _lead(candidate: Candidate, other: Candidate, readings: Readings) -> float:
 
 
 def _light_under_atoms(candidate: Candidate, readings: Readings) -> Array:
-    """(frames, n) the chance of a right label, up to a constant. A half calls as many atoms as the whole."""
+    """(frames, n) the chance of a right label, up to a constant.
+
+    Each half of the pixels labels the sites, with as many atoms as the whole does. The light on the other
+    half then shows how many of those are real.
+    """
     assert candidate.halves is not None
     called = candidate.halves > np.quantile(candidate.halves, np.mean(candidate.scores <= 0), (0, 1))
     other_half = readings.linear[..., 1::-1]

@@ -8,7 +8,7 @@ from mikado.fitting import settings
 from mikado.fitting.inference import needed
 from mikado.model.emission import Signal, amplitude_nodes
 
-EVEN_LOSS = 0.5  # makes the chances of `amplitude_nodes` those of a lost atom and of a kept one alike
+EVEN_LOSS = 0.5  # at this loss, `amplitude_nodes` gives lost and kept atoms the same total weight
 
 
 def over_amplitudes(ratios: Array, signal: Signal) -> Array:
@@ -20,7 +20,7 @@ def over_amplitudes(ratios: Array, signal: Signal) -> Array:
 def fit_loss(ratios: Array, signal: Signal, most_loss: float) -> float:
     """The chance that an atom is lost, or 0 unless it passes the test. `ratios` is (readings, amplitudes).
 
-    Only amplitudes well between the peaks count. Those near a peak stand for the model's own errors.
+    Only amplitudes well between the peaks count as losses. Those near a peak may be the model's errors.
     """
     if not most_loss:
         return 0.0
@@ -32,7 +32,7 @@ def fit_loss(ratios: Array, signal: Signal, most_loss: float) -> float:
     densities = special.softmax([*logs, np.zeros(len(ratios))], 0)  # the last is that of an empty site
 
     def cost(shares: Array) -> tuple[float, Array]:
-        """And its gradient. At the least cost, the shares sum to 1."""
+        """Minus the mean log-likelihood, and its gradient. At the minimum, the shares sum to 1."""
         total = shares @ densities + 1e-9
         return shares.sum() - np.log(total).mean(), 1 - densities @ (1 / total) / len(total)
 

@@ -30,7 +30,7 @@ class Readings(NamedTuple):
 
 
 def read(fitter: FrameFitter, fits: Iterable[FrameFit], knots: Array, amplitudes: Array) -> Readings:
-    """Each of the `fits` has to be on the `fitter`'s canvas when it is taken."""
+    """`fits` has to be lazy: each frame is read from the `fitter`'s canvas before the next is fitted."""
     operators, reach = fitter.solver.operators, fitter.canvas.calibration.optics.reach
     features, likelihood, halves = pixel_filter.Features(fitter, knots), Likelihood(fitter), _Halves(fitter)
     lone, rows = np.flatnonzero(operators.lone), []
@@ -44,7 +44,7 @@ def read(fitter: FrameFitter, fits: Iterable[FrameFit], knots: Array, amplitudes
             features=features(fit.used)[lone],
             light=light[lone],
             atoms=(fit.estimate.occupied * if_filled)[lone],
-            # Last, since it draws another model image.
+            # This comes last, since it overwrites the canvas's model image.
             ratios=_with_whole(likelihood.by_amplitude(fit, lone, fit.estimate.probability, amplitudes), 1),
         )
         rows.append(row)

@@ -22,15 +22,18 @@ class Reading(NamedTuple):
     """Some frames of one image, under a calibration."""
 
     series: Series
-    rest: Array  # (frames, n) the light at each site that its atoms and the background leave, in atoms
+    rest: Array  # (frames, n) the residual light at each site, in atoms
 
     def has_light_of(self, other: "Reading") -> bool:
         if not (self.series.atoms.any() and other.series.atoms.any()):
-            return False  # atoms that are too dim to be seen are no sign of the same light
+            return False  # atoms too dim to be seen cannot show that the light is the same
         return not ratio_differs(self.series.levels, other.series.levels, settings.SAME_LIGHT)
 
     def may_misjudge_light_of(self, other: "Reading") -> bool:
-        """Few atoms seem dimmer: false ones count for more, and crowded ones lack their neighbours' wings."""
+        """Whether one image has far fewer atoms, which biases its measured brightness downwards.
+
+        False atoms then count for more, and crowded ones lack the wings of their neighbours.
+        """
         fewer, more = sorted(each.series.atoms.mean() for each in (self, other))
         return bool(0 < fewer < settings.FAR_FEWER_ATOMS * more)
 
@@ -64,7 +67,7 @@ class Reader:
         return Reading(Series.of(self._fitter, found), np.array(rest))
 
     def _rest(self, frame: Array, found: FrameFit) -> Array:
-        """Over the light of a full array, so that overlapping sites do not count it several times."""
+        """(n,) the residual at each site, over the light that a full array puts there."""
         canvas, shift = self._fitter.canvas, np.array([found.shift])
         atoms = found.estimate.occupied * self._fitter.labeller.if_filled(
             found.estimate.brightness, found.scale
@@ -76,7 +79,7 @@ class Reader:
 
 
 def differs(values: Array, others: Array, tolerance: float) -> bool:
-    """Whether the medians of two series are surely apart, and by more than the tolerance. NaN is no value."""
+    """Whether the medians of two series differ significantly, and by over `tolerance`. NaN is skipped."""
     series = [each[np.isfinite(each)] for each in (values, others)]
     if not all(map(len, series)):
         return False
@@ -93,11 +96,11 @@ def ratio_differs(values: Array, others: Array, tolerance: float) -> bool:
 def _scatter(values: Array) -> float:
     if len(values) < settings.FRAMES_FOR_A_SCATTER:
         return settings.USUAL_SCATTER
-    # A handful of frames can agree by chance. The assumed scatter counts as one more.
+    # A handful of frames can agree by chance, so the assumed scatter is mixed in as one more frame.
     own = max(float(robust_deviation(values)), float(values.std(ddof=1)) / 2)
     return float(np.sqrt(own**2 + settings.USUAL_SCATTER**2 / len(values)))
 
 
 def _variance_of_mean(rest: Array) -> float:
-    """Of a usual site. With one frame it is the scatter among the sites."""
+    """The variance of a typical site's mean. For one frame, it is the variance among the sites."""
     return float((rest.var(0, ddof=1).mean() if len(rest) > 1 else rest.var()) / len(rest))

@@ -1,4 +1,4 @@
-"""What an image shows before anything is fitted. It only chooses what to try first, and decides nothing."""
+"""A quick look at an image before any fit. It only sets the order in which images are tried."""
 
 from typing import NamedTuple
 
@@ -18,8 +18,8 @@ _KEPT_PIXELS = 1_000_000  # of each image's heights
 
 
 class Glance(NamedTuple):
-    clarity: float  # standard deviations by which atoms are seen to come and go
-    heights: Array  # counts: how bright some pixels of the frame get
+    clarity: float  # the significance of the atoms' fluctuations, in standard deviations
+    heights: Array  # counts: the highest reading of each of a grid of pixels
 
     @classmethod
     def at(cls, frames: Frames, box: Box) -> "Glance":

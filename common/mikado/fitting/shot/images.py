@@ -71,11 +71,14 @@ class Shots:
 
     @property
     def images(self) -> list[int]:
-        """Those of which there are frames."""
+        """The numbers of the images of which there are frames."""
         return [image for image in np.unique(self.labels).tolist() if image != _UNLABELLED]
 
     def places(self, images: Iterable[int]) -> Array:
-        """Of these images' frames. Frames with no label count only where all images are taken together."""
+        """The places of these images' frames.
+
+        Unlabelled frames are included only if all images are asked for.
+        """
         chosen = sorted(images)
         return np.flatnonzero(np.isin(self.labels, chosen) | (chosen == self.images))
 

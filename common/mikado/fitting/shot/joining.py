@@ -30,7 +30,7 @@ def joined(
     shots: Shots,
     like: Calibration | None,
 ) -> Fitted:
-    """Images of which no frames have come keep what an older calibration of a whole shot has for them."""
+    """One calibration from those of the kinds. An image with no frames keeps what `like` has for it."""
     if len(shots.images) == 1:
         kinds = [kinds[0]._replace(fitted=with_doubt_if_mixed(kinds[0].fitted))]
     older = dict(enumerate(like.image_kinds)) if like and like.images_differ else {}
@@ -85,7 +85,7 @@ def _numbered(
 
 
 def _is_loading(kind: Kind, kinds: Sequence[Kind], keeps_main: bool) -> bool:
-    """Whether it is the main kind and opens the shot. That image is no readout of a state."""
+    """Whether this is the main kind and the first image with atoms, which shows the loading, not a state."""
     first = min((each.images[0] for each in kinds if not each.calibration.is_background), default=None)
     return kind is kinds[0] and kind.images[0] == first and not keeps_main
 
@@ -127,9 +127,9 @@ def _without(codes: Sequence[Code], calibration: Calibration) -> Calibration:
 def _findings(
     main: Calibration, by_image: Mapping[int, Calibration], failures: Mapping[int, str], shots: Shots
 ) -> Findings:
-    """The main kind's, and every other's under its images' numbers."""
+    """The main kind's warnings and notes, and those of the others with their images' numbers in front."""
     own = Findings.of(main)
-    # An older calibration's main kind still has those of the images that it was joined with.
+    # The main kind of an older calibration still carries the other images' warnings. Drop those.
     findings = Findings(
         [each for each in own.doubts if not each[1].startswith(_ABOUT_AN_IMAGE)],
         [each for each in own.advice if not each[1].startswith(_ABOUT_AN_IMAGE)],

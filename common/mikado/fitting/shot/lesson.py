@@ -1,4 +1,4 @@
-"""The calibration of one kind of image, from its frames and the calibration of a brighter one."""
+"""Calibrates a dim kind of image with the help of a brighter one's calibration, the "teacher"."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -46,11 +46,11 @@ from mikado.model.window import Window, room_to_move
 
 class Lesson(NamedTuple):
     fitted: Fitted
-    explains: bool  # False where the frames may well hold atoms that the teacher knows nothing of
+    explains: bool  # False if the frames may hold atoms at sites that the teacher lacks
 
 
 def teach(teacher: Calibration, frames: Frames, told: Told, progress: Progress | None) -> Lesson:
-    """`teacher` is a fitted, plain calibration that shows all its sites. Any labels are for just those."""
+    """`teacher` is a fitted calibration of one image, which shows all its sites. Labels are for those."""
     meter, findings = Meter(progress), Findings()
     meter.stage("Reading frames", 0.05)
     size = first_frame(frames).shape
@@ -104,7 +104,7 @@ def _overlap(box: Box, other: Box) -> Box:
 def _whole(
     calibration: Calibration, sample: Sample, dark: Dark | None, known: Array | None, meter: Meter
 ) -> tuple[Found, bool]:
-    """The fit, and whether it has no atoms though some come and go in the frames."""
+    """The fit, and whether it has found no atoms although light fluctuates in the frames."""
     scene, every = Scene(Data.of(sample, dark)), np.arange(len(calibration.sites))
     teacher = Teacher.of(calibration, Window.whole(calibration), every, scene)
     fit = follow_teacher(scene, teacher, calibration.cells, known, meter.tick)
@@ -158,7 +158,7 @@ def _in_tiles(
 
 
 def _shows_atoms(scene: Scene) -> bool:
-    """Whether any light comes and goes, but for the whole picture's flicker. A few frames cannot tell."""
+    """Whether any light fluctuates, apart from a flicker of the whole picture. False for a few frames."""
     if not scene.many or scene.survey.significance < fit_settings.ATOMS_SEEN:
         return False
     picture = ndimage.gaussian_filter(scene.steady - np.median(scene.steady), settings.GLANCE_BLUR)
@@ -167,11 +167,11 @@ def _shows_atoms(scene: Scene) -> bool:
 
 
 def _assembled(teacher: Calibration, found: Found, traits: Sample) -> Calibration:
-    """With a first `fit`. What the frames have not changed is the teacher's, to the last digit."""
+    """The calibration, with a first `fit`. Parts that the frames did not change are exactly the teacher's."""
     pilot, cells = found.pilot, teacher.cells
     outcome = replace(found.outcome, masked=found.outcome.masked | ~Window.whole(teacher).usable[traits.box])
     refuse_outside(np.flatnonzero(~outcome.in_view))
-    # Less the dark frames' mean, all of the baseline is light.
+    # The dark frames' mean has been subtracted, so all that is left of the baseline is light.
     even_light = float(np.median(smooth_baseline(pilot) - pilot.background)) if found.dark else None
     camera = teacher.camera
     sensor = Readings(Residual(pilot)).likeliest_sensor(
@@ -186,7 +186,7 @@ def _assembled(teacher: Calibration, found: Found, traits: Sample) -> Calibratio
 
 
 def _first_fit(teacher: Calibration, outcome: Outcome, pilot: Hypothesis) -> Fit:
-    """The array moves as the teacher has seen it move, which dim atoms would hardly show."""
+    """The drift is taken from the teacher, since dim atoms hardly show it."""
     assert teacher.fit is not None
     filled, drift = outcome.filled, teacher.fit.drift
     if drift >= JUMPING and teacher.cells is not None and filled.any():
@@ -211,13 +211,13 @@ def _explains(outcome: Outcome, teacher: Calibration) -> bool:
         return False
     if not is_most(outcome.crowded):
         return not _shows_unlisted_site(outcome)
-    # Crowded sites can take up light from any place, but not as atoms that are all alike.
+    # Crowded sites can absorb light from any place, but wrong ones then need a wide spread of brightness.
     widest = max(settings.WIDER_SPREAD * teacher.signal.spread, fit_settings.SOUND_SPREAD)
     return outcome.model.signal.spread <= widest
 
 
 def _shows_unlisted_site(outcome: Outcome) -> bool:
-    """Whether light comes and goes away from the sites as a seldom filled site's would.
+    """Whether light fluctuates away from the sites as strongly as at a trap that is seldom filled.
 
     In a dim image, misread atoms and a few amplified photons leave spots in the residual too.
     """
@@ -228,7 +228,7 @@ def _shows_unlisted_site(outcome: Outcome) -> bool:
 
 
 def _check(trial: Trial, outcome: Outcome, findings: Findings) -> None:
-    """The teacher vouches for the sites, so no filling is suspect, and the histogram needs no two peaks."""
+    """Fewer checks than for an ordinary fit: the sites are known, so any filling and histogram will do."""
     fit, atoms = trial.calibration.fit, int(outcome.filled.sum())
     assert fit is not None
     rest, clipped = unexplained_share(outcome.unexplained), outcome.clipped.sum() / atoms
@@ -247,7 +247,7 @@ def _check(trial: Trial, outcome: Outcome, findings: Findings) -> None:
     if clipped > fit_settings.CLIPPED_ATOMS[0]:
         text = f"{clipped:.0%} of the atoms saturate the camera. Lower the gain or the exposure."
         findings.doubts.append(("saturation", text))
-    # It is decided at even odds, so half of its sites count as atoms.
+    # The image is decided at even odds, so the errors are counted as if half the sites were filled.
     if fit.error_rate > fit_settings.ERRORS_PER_RARER / 2:
         text = f"About {fit.error_rate:.1%} of the sites will be wrong. Expose it for longer."
         findings.doubts.append(("high_error_rate", text))

@@ -1,4 +1,4 @@
-"""Decisions at odds that no frame's filling moves.
+"""Decisions with a fixed prior, which does not follow a frame's own filling.
 
 The population of a state-selective image goes from 0 to 1 in a scan. A threshold that followed it would have
 other error rates at each point, and no correction by measured rates could then be right.
@@ -18,7 +18,7 @@ AnyDecision = TypeVar("AnyDecision", bound=Decision)
 
 
 def with_fixed_prior(calibration: Calibration) -> Calibration:
-    """At even odds. A background image has the odds of an atom that none of its frames has shown."""
+    """Decide at even odds. A background image gets the low odds of an atom that no frame has shown."""
     assert calibration.fit is not None
     readings = calibration.fit.frames * len(calibration.sites)
     filling = 1 / (readings + 2) if calibration.is_background else 0.5

@@ -1,4 +1,4 @@
-"""Frames that claim to be of one image. They may be unlabelled shots, or too dim to be fitted alone."""
+"""Frames that are given as one image. They may really be whole shots, or too dim to be fitted alone."""
 
 import numpy as np
 
@@ -24,7 +24,7 @@ def fit_single_image(shots: Shots, told: Told, progress: Progress | None) -> Fit
 
 
 def _fit_or_teach(frames: Frames, told: Told, progress: Progress | None) -> Fitted:
-    """Frames with far less light than an older calibration's learn more from that than from themselves."""
+    """An ordinary fit. If the frames are far dimmer than `like`, most of the model is taken from that."""
     like = told.like
     try:
         fitted = fit_one_kind(frames, told, progress)
@@ -38,7 +38,7 @@ def _fit_or_teach(frames: Frames, told: Told, progress: Progress | None) -> Fitt
 
 
 def _taught_if_dimmer(frames: Frames, told: Told, like: Calibration) -> Fitted | None:
-    """Only where nothing else has changed, and the lesson leaves no doubt."""
+    """The taught calibration, if only the light has changed and nothing is in doubt. Otherwise None."""
     try:
         lesson = teach(like, frames, told, None) if like.fit and told.gain is None else None
     except CalibrationError:
@@ -63,7 +63,10 @@ def with_doubt_if_mixed(fitted: Fitted) -> Fitted:
     cycles = {period: _other_exposures(fitted, period) for period in range(2, longest + 1)}
 
     def is_the_whole_cycle(period: int) -> bool:
-        """In shots of four with one short image, every other frame is unlike the rest too, on average."""
+        """Whether twice the period shows the same pattern.
+
+        With one odd image in four, a period of 2 differs too.
+        """
         return period * 2 not in cycles or cycles[period * 2] == cycles[period] * 2
 
     periods = [period for period, others in cycles.items() if any(others)]
@@ -81,7 +84,7 @@ def with_doubt_if_mixed(fitted: Fitted) -> Fitted:
 
 
 def _other_exposures(fitted: Fitted, period: int) -> list[bool]:
-    """Were the frames shots of so many images: which of those are unlike the fullest."""
+    """If the frames were shots of `period` images: whether each image is unlike the fullest one."""
     times = fitted.frames.times[fitted.trial.numbers]
     images = [fitted.trial.series.of_frames(times % period == image) for image in range(period)]
     fullest = max(images, key=lambda each: each.atoms.sum())
@@ -104,6 +107,6 @@ def _is_another_exposure(image: Series, fullest: Series) -> bool:
         return True
     if image.atoms.mean() > settings.NEXT_TO_NO_ATOMS * fullest.atoms.mean():
         return ratio_differs(image.levels, fullest.levels, settings.PLAINLY_OTHER_LIGHT)
-    # An image that is really empty is read rightly. Atoms below the threshold are not.
+    # An empty image needs no fit of its own. One with atoms below the threshold does, and is noisier.
     noisier = ratio_differs(image.empty_noise, fullest.empty_noise, settings.HIDDEN_ATOMS)
     return noisier and bool(np.nanmedian(image.empty_noise) > np.nanmedian(fullest.empty_noise))

@@ -24,8 +24,8 @@ class Kind(NamedTuple):
 
     images: list[int]
     fitted: Fitted
-    numbers: Array  # of those sites, among all
-    teacher: int | None = None  # an image of the kind that has taught it
+    numbers: Array  # those sites' numbers in the list of all sites
+    teacher: int | None = None  # an image of the kind whose calibration this one was taught by
 
     @property
     def calibration(self) -> Calibration:
@@ -45,7 +45,7 @@ class Kind(NamedTuple):
 
     @property
     def lit(self) -> Array:
-        """The numbers of those that have."""
+        """The numbers of its sites that have held atoms."""
         return np.asarray(self.numbers[self.is_lit])
 
 
@@ -59,7 +59,7 @@ class AllSites:
         self.positions = np.zeros((0, 2)) if given is None else np.array(given)
 
     def matched(self, calibration: Calibration) -> Array:
-        """The number of each of these sites. Those that are new count on from the end of the list."""
+        """Each of the calibration's sites' number in the list. New sites get the next free numbers."""
         sites, known = calibration.sites, len(self.positions)
         numbers = np.full(len(sites), -1)
         if known:
@@ -77,7 +77,9 @@ class AllSites:
         self.positions = np.r_[self.positions, new]
 
     def refine(self, kinds: Sequence[Kind]) -> None:
-        """Each site goes where it is in the first kind that has atoms there, or else that reads it."""
+        """Take each site's position from the first kind with atoms there, or else from the first that reads
+        it.
+        """
         for kind in reversed(kinds):
             self.positions[kind.numbers] = kind.calibration.sites
         for kind in reversed(kinds):
@@ -86,8 +88,8 @@ class AllSites:
     def to_read(self, kind: Kind, kinds: Sequence[Kind]) -> Array:
         """The numbers of all sites at which this kind of image could show an atom.
 
-        That is any site, however dark it has been, but for those of another species, and those that would
-        only take light from its own.
+        That includes sites that it has never shown filled. It leaves out those of another species, and those
+        so close to its own sites that they would only take light from them.
         """
         own = kind.calibration
         reach = min(site_spacing(own.sites), settings.CLEAR_OF_A_NEIGHBOUR * own.psf.hwhm)
@@ -116,7 +118,7 @@ class AllSites:
 
 
 def for_sites(kind: Kind, numbers: Array, site_list: SiteList, box: Box) -> Calibration:
-    """The kind's calibration for other sites. One that it has not measured is like its nearest."""
+    """The kind's calibration for other sites. A site that it has not measured copies the nearest one."""
     own = kind.calibration
     nearest = cKDTree(own.sites).query(site_list.positions)[1]
     place = dict(zip(kind.numbers.tolist(), range(len(kind.numbers)), strict=True))
@@ -139,7 +141,7 @@ def own_site_list(kind: Kind, numbers: Array, sites: AllSites) -> SiteList:
 
 
 def covering(pixels: Pixels, sites: Array, reach: int, box: Box) -> Pixels:
-    """Maps that reach around these sites too, as far as the box allows, with their usual values there."""
+    """The maps, padded with their medians to cover these sites too, as far as `box` allows."""
     first, last = np.array([[part.start, part.stop] for part in box]).T
     start, stop = mapped_part(sites, reach)
     own_stop = np.add(pixels.origin, pixels.shape)

@@ -33,11 +33,11 @@ from mikado.fitting.shot.lesson import teach
 from mikado.fitting.shot.sites import AllSites, Kind, for_sites, own_site_list
 from mikado.limits import MAX_IMAGE_KINDS
 
-_SHARE_OF_A_FIT = 0.6  # of the progress that is left: how many fits are to come is not known
+_SHARE_OF_A_FIT = 0.6  # of the remaining progress, since the number of fits is not known in advance
 
 
 class Source(NamedTuple):
-    """A calibration that can teach, and the numbers of its sites."""
+    """A calibration that can serve as a teacher, and its sites' numbers in the list of all sites."""
 
     calibration: Calibration
     numbers: Array
@@ -79,7 +79,7 @@ class Sorter:
                 self.failures[self._waiting.pop(0)] = str(error)
 
     def share_sites(self) -> None:
-        """Kinds that differed only in their sites become one here."""
+        """Extend each kind to the sites that others show. Kinds that differ only in sites are merged."""
         self.sites.refine(self.kinds)
         if self._only_adds_to_older():
             return
@@ -96,9 +96,10 @@ class Sorter:
             self.kinds.append(kind)
 
     def _reading(self, numbers: Array, kind: Kind, peers: list[Kind]) -> Kind:
-        """The kind for other sites, with any of its peers that are alike.
+        """Refit the kind to read the sites of these `numbers`, together with any `peers` that are alike.
 
-        Its teacher may have learnt to read those sites already. Otherwise its own calibration teaches it.
+        The teacher is the kind that taught it before, if that reads these sites by now. Otherwise it is the
+        kind's own calibration.
         """
         teacher = Source(
             for_sites(kind, numbers, own_site_list(kind, numbers, self.sites), self._box), numbers
@@ -114,7 +115,7 @@ class Sorter:
         return again._replace(fitted=again.fitted._replace(calibration=calibration))
 
     def _only_adds_to_older(self) -> bool:
-        """Whether an older calibration keeps its main kind, since no frames of that have come."""
+        """Whether the main kind is kept from an older calibration, since no frames of it were given."""
         like = self._told.like
         if like is None or not like.images_differ:
             return False
@@ -123,10 +124,11 @@ class Sorter:
     # Which images go together.
 
     def _add_main_kind(self) -> None:
-        """The first sound fit, or else the first doubtful one. If there is neither, the first refusal."""
+        """Take the first fit without doubts, else the first doubtful one, else raise the first refusal."""
         fits, refusals = list[Kind](), list[CalibrationError]()
         groups = self._groups_that_look_alike()
-        # One image of a group may have spoilt its fit, and a few shots may be enough only all together.
+        # As a last resort try the clearest image alone, since another may have spoilt its group's fit. Then
+        # try all images together, since a few shots may be enough only that way.
         last_resorts = [groups[0][:1], list(self._waiting)]
         for images in groups + [each for each in last_resorts if sorted(each) not in map(sorted, groups)]:
             if fits and (images not in groups or not Findings.of(fits[-1].calibration).doubts):
@@ -141,7 +143,7 @@ class Sorter:
         self._add(main, self._searched, teaches=True)
 
     def _groups_that_look_alike(self) -> list[list[int]]:
-        """The few clearest, each with its clearest image first. But for the first, they show atoms."""
+        """The few groups that show atoms most clearly, each with its clearest image first."""
         groups, left = list[list[int]](), list(self._waiting)
         while (
             left
@@ -157,7 +159,7 @@ class Sorter:
         return [lead, *(each for each in images if each != lead and self._glances[each].resembles(glance))]
 
     def _add_further_kind(self, image: int) -> None:
-        """Taught, unless no teacher explains it and a fit of its own does better."""
+        """Fit the image with a teacher. If none explains it, fit it by itself, and keep the better result."""
         spots = spots_in(self._shots.some_of(image), self._box)
         refusals, makeshift = list[CalibrationError](), None
         for teacher in sorted(self._teachers_of(image), key=lambda each: _distance(spots, each.calibration)):
@@ -166,7 +168,7 @@ class Sorter:
             except CalibrationError as refusal:
                 refusals.append(refusal)
                 continue
-            # A lesson looks no further than the teacher's surroundings.
+            # A taught fit sees only the pixels around the teacher's sites, so check for spots beyond them.
             if explains and within(spots, kind.fitted.sample.box).all():
                 return self._add(kind, partial(self._taught_again, teacher), teaches=False)
             if makeshift is None and (explains or not kind.calibration.is_background):
@@ -193,10 +195,10 @@ class Sorter:
         return has_more_sites or (not doubted and (taught_is_doubted or is_sharper))
 
     def _add(self, kind: Kind, refit: Fitter, teaches: bool) -> None:
-        """With just the waiting images that are like its first one."""
+        """Add a kind, with exactly those of the waiting images that are like its first one."""
         alike = self._alike(kind, self._waiting)
         if set(alike) != set(kind.images):
-            # If the right images cannot be fitted together, the calibration that compared them stands.
+            # If these images cannot be fitted together, keep the calibration that was used to compare them.
             with suppress(CalibrationError):
                 kind = refit(alike)
         kind = kind._replace(images=sorted(alike))
@@ -257,7 +259,7 @@ class Sorter:
         return Source(kind.as_shown().replace(view=None), kind.shown_sites)
 
     def _searched(self, images: list[int]) -> Kind:
-        """Fitted with no help from the other images, but for the camera's gain."""
+        """An ordinary fit of these images. It takes only the camera's gain from the other kinds."""
         older = self._older(images[0])
         gain = self.kinds[0].calibration.camera.gain if self.kinds else self._told.gain
         labels = self._labels_of(images, older.numbers if older else None)

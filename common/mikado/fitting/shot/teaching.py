@@ -1,7 +1,8 @@
-"""The ordinary fit, with much of its model held at what a brighter image has shown.
+"""The ordinary fit, with much of its model fixed by a brighter image's calibration, the "teacher".
 
-The sites, the PSF, the camera and the pattern of the sites' brightness are the teacher's. The frames give the
-light, the background and the noise. Places and a PSF of their own have to win by the objective.
+The sites, the PSF, the camera and the sites' relative brightness come from the teacher. The frames give the
+light, the background and the noise. An image gets positions or a PSF of its own only if they raise the
+objective enough.
 """
 
 from functools import partial
@@ -74,7 +75,7 @@ class Teacher(NamedTuple):
 def follow_teacher(
     scene: Scene, teacher: Teacher, cells: Array | None, known: Array | None, tick: Tick
 ) -> Hypothesis:
-    """Of a whole field, or of the first tile. It has no atoms if the frames show none at these sites."""
+    """Fit a whole field, or its first tile. The result has no atoms if the frames show none at the sites."""
     shared = _with_teachers_camera(scene, teacher)
     still = _guess(scene, teacher, shared)
     steady = _mean_amplitudes(still, teacher)
@@ -112,7 +113,7 @@ def follow_teacher(
 
 
 def follow_in_tile(scene: Scene, teacher: Teacher, pilot: Hypothesis, known: Array | None) -> Hypothesis:
-    """The `teacher` has the first tile's light already, and the `pilot` each frame's shift and level."""
+    """Fit a further tile. `teacher` has the first tile's brightness, and `pilot` its shifts and levels."""
     guess = _guess(scene, teacher, pilot, pilot.hidden.shifts)
     if not pilot.atoms_seen.any():
         return _without_atoms(guess, teacher)
@@ -133,14 +134,14 @@ def _updates(teacher: Teacher) -> tuple[Update, ...]:
 def _converge(
     fit: Hypothesis, tick: Tick, updates: tuple[Update, ...], most: int = fit_settings.MOST_ROUNDS
 ) -> Hypothesis:
-    """The noise is measured anew between rounds, but its rise with the light is the camera's, and stays."""
+    """Run rounds and measure the read noise again, twice. The camera's gain is held at the teacher's."""
     for _ in range(2):
         fit = update_noise(settle(fit, tick, most // 2, updates), hold_slope=True)
     return fit
 
 
 def _with_teachers_camera(scene: Scene, teacher: Teacher) -> Hypothesis:
-    """A stand-in for a pilot tile, from which a `Guess` takes what all share."""
+    """A dummy hypothesis with the teacher's camera, which `Guess` takes in place of a pilot tile."""
     model = teacher.calibration
     fit = Guess(scene, teacher.psf.replace(variants=None, site_variant=None), teacher.sites[:1]).fit
     camera = fit.model.camera.replace(gain=model.camera.gain * model.camera.excess_noise / scene.sample.unit)
@@ -152,7 +153,7 @@ def _with_teachers_camera(scene: Scene, teacher: Teacher) -> Hypothesis:
 def _guess(scene: Scene, teacher: Teacher, pilot: Hypothesis, shifts: Array | None = None) -> Guess:
     on_grid = teacher.calibration.cells is not None
     guess = Guess(scene, teacher.psf, teacher.sites, teacher.sites, shifts, on_grid, pilot)
-    # The teacher has paid for the places and the PSF. So others have to pay their whole price to win.
+    # The teacher's positions and PSF cost nothing here, so others have to overcome their full prior cost.
     count, variants = len(teacher.sites), 1 if teacher.psf.variants is None else len(teacher.psf.variants)
     paid = Gaussian(np.zeros((count, 2)), np.ones((count, 1)), np.zeros(count))
     priors = guess.fit.priors.but(positions=paid, psf_mixing=np.ones((variants, 1)))
@@ -168,8 +169,8 @@ def _guess(scene: Scene, teacher: Teacher, pilot: Hypothesis, shifts: Array | No
 def _mean_amplitudes(still: Guess, teacher: Teacher) -> Array:
     """(n,) each site's mean light, in the teacher's atoms.
 
-    The background is taken to be even light plus a share of the teacher's. Both follow from what the sites
-    cannot take up, so that a site that is never empty keeps its light.
+    The background is modelled as uniform light plus a multiple of the teacher's. Both are fitted only to the
+    part of the image that the sites cannot explain, so that a site that is never empty keeps its light.
     """
 
     def beside_sites(image: Array) -> Array:
@@ -190,7 +191,7 @@ def _baseline(guess: Guess, teacher: Teacher, steady: Array) -> Array:
 
 
 def _is_an_array(still: Guess, teacher: Teacher, steady: Array) -> bool:
-    """Whether the sites hold light that never leaves, as in a sorted array with no holes."""
+    """Whether the sites hold steady light, as in a sorted array with no holes."""
     dim, bright = np.quantile(steady, [1 - settings.BRIGHT_SITES, settings.BRIGHT_SITES])
     noise = np.sqrt(still.scene.noise[0] / np.square(still.fit.tables.central_stamp).sum())
     visible = bright * np.median(teacher.brightness) > settings.STEADY_ATOMS * noise
@@ -200,7 +201,7 @@ def _is_an_array(still: Guess, teacher: Teacher, steady: Array) -> bool:
 def _are_faintly_lit(still: Guess, teacher: Teacher, steady: Array) -> bool:
     """Whether all sites together show atoms that no single frame would. Such an image is no background.
 
-    Stray light can give the sites a mean, and the camera's rows a covariance, but only atoms give both.
+    Stray light can give the sites a mean, and row noise a covariance, but only atoms give both.
     """
     if steady.mean() < settings.FAINTEST_ATOMS or len(steady) < 2:
         return False
@@ -230,7 +231,10 @@ def _by_halves(guess: Guess, teacher: Teacher, baseline: Array) -> list[Array]:
 
 
 def _with_likeliest_light(fit: Hypothesis, tick: Tick, updates: tuple[Update, ...]) -> Hypothesis:
-    """Many dim crowded atoms look like fewer bright ones, and rounds do not leap between the two."""
+    """Try a higher and a lower brightness. Many dim crowded atoms look like fewer bright ones.
+
+    The updates take only small steps, and cannot get from one of these solutions to the other.
+    """
     for factor in fit_settings.BRIGHTNESS_LEAP, 1 / fit_settings.BRIGHTNESS_LEAP:
         before = fit
         for _ in range(fit_settings.TRIAL_ROUNDS):
@@ -246,7 +250,7 @@ def _with_likeliest_light(fit: Hypothesis, tick: Tick, updates: tuple[Update, ..
 
 
 def _with_own_optics(fit: Hypothesis, tick: Tick, updates: tuple[Update, ...]) -> Hypothesis:
-    """With places and a PSF of its own, each if the frames show it, as those of another wavelength may."""
+    """Give the image its own positions and PSF, if the frames show them, as at another wavelength."""
     moved = update_positions(fit)
     if np.sqrt(np.square(moved.sites - fit.sites).sum(1).mean()) > settings.OWN_PLACES * fit.hwhm:
         updates = (*updates, update_positions)

@@ -1,1 +1,1 @@
-"""First guesses. They only propose: the updates refine them, and `selection` judges them."""
+"""Starts: first guesses of the sites. The updates refine them, and `selection` chooses among them."""

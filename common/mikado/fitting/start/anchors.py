@@ -41,7 +41,7 @@ def onto_spots(sites: Array, spots: Array, hwhm: float) -> tuple[Array, Array] |
     shifts = shifts[np.sort(np.unique(np.rint(shifts / tolerance), axis=0, return_index=True)[1])]
     outcomes = sorted(map(matched, shifts), key=lambda outcome: np.hypot(*(outcome[1] - sites).mean(0)))
     most = max(count for count, _ in outcomes)
-    # A grid also fits one step aside. The nearest fit stands unless a farther one is clearly better.
+    # A grid also matches when moved by one step. Keep the smallest shift unless another is clearly better.
     slack = 0 if most == len(spots) else max(1, settings.BETTER_MATCH * np.sqrt(most))
     count, moved = next(outcome for outcome in outcomes if outcome[0] >= most - slack)
     if count < settings.SPOTS_MATCHED * min(len(spots), len(sites)):

@@ -1,4 +1,4 @@
-"""A first hypothesis for some sites: their brightness and the baseline, from which the rounds set out."""
+"""A first hypothesis for a list of sites: their brightness and the baseline, from which the rounds start."""
 
 from functools import cached_property
 
@@ -25,7 +25,7 @@ from mikado.model.image import Pixels
 from mikado.model.lattice import affine_fit
 from mikado.model.psf import HWHM_PER_SIGMA, Psf
 
-_RIDGE = 0.015  # of the diagonal: keeps the amplitudes of crowded sites in bounds
+_RIDGE = 0.015  # ridge regularisation, as a share of the diagonal, for the amplitudes of crowded sites
 
 
 class Guess:
@@ -69,7 +69,7 @@ class Guess:
         )
 
     def _model(self, psf: Psf, sites: Array) -> Draft:
-        """With the mean image for a baseline, and the noise that the finest detail shows."""
+        """A first model. Its baseline is the mean image, and its noise is from pixel-to-pixel differences."""
         size, shared = self.scene.data.size, self._pilot and self._pilot.model
         variance, slope = self.scene.noise
         gain = shared.camera.gain if shared else max(slope, settings.LEAST_SLOPE * variance**0.5)
@@ -93,12 +93,15 @@ class Guess:
         )
 
     def least_squares(self, images: Array) -> Array:
-        """(frames, n) counts."""
+        """(frames, n) the counts at each site that fit the images best."""
         light = self.fit.matrix.project(images * self.weights, self.fit.hidden.shifts[: len(images)])
         return np.asarray(self._solver.solve(light.T).T)
 
     def alternatives(self, brightness: Array | None = None) -> list[Hypothesis]:
-        """Each way in which these sites may explain the frames. An older fit may give their `brightness`."""
+        """Starts for each way in which these sites may explain the frames.
+
+        An older fit may give `brightness`.
+        """
         starts = [self.by_site(brightness)]
         if brightness is None and self.fit.mostly_crowded:
             starts.append(self.all_alike())
@@ -119,7 +122,7 @@ class Guess:
         return np.asarray(self.least_squares((self.mean - surroundings)[None])[0])
 
     def by_site(self, brightness: Array | None = None) -> Hypothesis:
-        """Each site's own series of frames shows two levels. `brightness` serves where it does not."""
+        """A start from the two levels in each site's own light. `brightness` is for sites that show one."""
         gaps, filling, scatter = two_levels(self.least_squares(self.scene.moving))
         varied = (gaps > settings.BY_CHANCE * scatter) & (gaps > settings.LIKE_A_TRAP * self._heights)
         if brightness is None:
@@ -132,21 +135,21 @@ class Guess:
         return self.labelled(brightness, self.mean - self.fit.matrix.render(filling * brightness))
 
     def always_filled(self) -> Hypothesis:
-        """As ions are. Only dark frames can tell that from stray light."""
+        """A start for sites that are never empty, like ions. Only dark frames tell them from stray light."""
         brightness = self._heights.clip(np.median(self._heights) / 2)
         fit = self.labelled(brightness, self.mean - self.fit.matrix.render(self._heights.clip(0)))
-        # A spread that is kept too wide would gain by passing their light to the baseline.
+        # Let the spread be narrow at once. A wide one would favour moving their light into the baseline.
         return on_smooth_background(fit.but(priors=fit.priors.but(least_spread=settings.SPREADS[0])))
 
     def all_alike(self) -> Hypothesis:
-        """For crowded sites, whose own series are too noisy to show two levels.
+        """A start with one brightness, for crowded sites, whose own light is too noisy to show two levels.
 
         The light of a site that is filled with the chance p has the mean p μ and the variance p (1 - p) μ².
         """
         fit, level = self.fit, _dark_level(self.fit, self.scene)
         counts = self.least_squares(self.scene.images - level)
         mean = np.median(counts.mean(0))
-        # Alternate pixels share the atoms, and not the noise.
+        # The two checkerboard halves of the pixels share the atoms' light, but not their noise.
         white = np.indices(fit.data.size).sum(0) % 2
         halves = [
             self.least_squares(self.scene.moving * (2 * each).astype("f4")) for each in (white, 1 - white)
@@ -156,7 +159,7 @@ class Guess:
         return self.labelled(brightness, self.mean - fit.matrix.render(np.full(len(fit.sites), mean)))
 
     def on_lattice(self, brightness: float | None = None, level: float | None = None) -> Hypothesis:
-        """A lattice may lie over dark parts too, and have few frames. An atom's counts are E[x²] / E[x]."""
+        """A start for a lattice, which may have dark parts and few frames. An atom gives E[x²] / E[x]."""
         fit, scene = self.fit, self.scene
         level = _dark_level(fit, scene) if level is None else level
         if brightness is None:
@@ -185,7 +188,10 @@ class Guess:
 
 
 def on_smooth_background(fit: Hypothesis) -> Hypothesis:
-    """For sites that are seldom empty. A baseline that has taken some of their light gives it back slowly."""
+    """Smooth the baseline, for sites that are seldom empty.
+
+    Otherwise it holds some of their light, and the rounds would move that back only slowly.
+    """
     fit = fit.but(priors=fit.priors.but(smooth_background=True))
     spikes, error = fit.priors.background.spikes, np.sqrt(fit.variance / len(fit.counts))
     spectrum = Spectrum.of(fit.baseline, spikes, error**-2, highest_frequency(fit))
@@ -196,7 +202,7 @@ def on_smooth_background(fit: Hypothesis) -> Hypothesis:
 
 
 def _low_surroundings(image: Array, side: int, percent: int) -> Array:
-    """A percentile over a window of `side` pixels, from a grid of them."""
+    """Each pixel's percentile over a window of `side` pixels, computed on a coarser grid for speed."""
     step = max(1, side // 7)
     coarse = ndimage.percentile_filter(image[::step, ::step], percent, side // step | 1)
     return np.asarray(coarse.repeat(step, 0).repeat(step, 1)[: image.shape[0], : image.shape[1]])

@@ -46,7 +46,7 @@ def sharpenings(hwhm: float) -> list[Sharpening]:
 
 
 def sharpened(images: Array, hwhm: float, noise: float) -> Iterator[Array]:
-    """Each image sharpened, on half pixels so that no harmonic of its square folds back."""
+    """Each image, Wiener-sharpened and upsampled twice, so that squaring it causes no aliasing."""
     height, width = images.shape[1:]
     frequency = frequencies((height, width))
     transfer = np.exp(-((np.pi * hwhm * frequency) ** 2) / np.log(2))
@@ -88,7 +88,7 @@ def _peaks(power: Array, averaged: int, size: list[int], lowest: float, faint: b
     """Vectors in one half plane, and their strengths. `power` is a centred mean of `averaged` spectra."""
     axes = [(np.arange(n) - n // 2) * 2 / whole for n, whole in zip(power.shape, size, strict=True)]
     radius = np.hypot(axes[0][:, None], axes[1])
-    # Beyond what the optics pass, the window's leakage is all there is.
+    # Beyond the frequencies that the optics pass, the power is only leakage from the window.
     passed = radius < 1 / settings.FINEST_LATTICE
     power = power + settings.LEAKAGE * np.quantile(power[passed], settings.USUAL_POWER)
     level = np.exp(ndimage.uniform_filter(np.log(power + 1e-30), 21, mode="nearest") + 0.58 / averaged)
@@ -98,7 +98,7 @@ def _peaks(power: Array, averaged: int, size: list[int], lowest: float, faint: b
     chosen = half & (radius > lowest) & passed & (power == ndimage.maximum_filter(power, 7))
     places = np.argwhere(chosen)
     places = places[np.argsort(-ratio[chosen])[:40]]
-    # The edges of an array draw streaks. A lattice's peak stands above its surroundings in every direction.
+    # The array's edges make streaks in the spectrum. A Bragg peak stands out in every direction.
     angles, steps = np.arange(24) * np.pi / 12, np.arange(5, 13)
     rays = np.stack([np.cos(angles), np.sin(angles)])[:, None, :, None] * steps
     power = ratio if faint else power  # a faint peak is lost against the slope of the spectrum
@@ -212,7 +212,8 @@ def locate(images: Array, reciprocal: Array, choices: list[Sharpening]) -> tuple
     point = (np.array(images.shape[1:]) - 1) / 2 + np.angle(mean) @ to_pixels
     turned = waves * np.exp(-1j * np.angle(mean))
     shifts = np.angle(turned) @ to_pixels
-    # Noise scatters the amplitudes as much along the mean as across it. A moving lattice scatters the phase.
+    # Noise scatters the complex amplitudes equally in all directions. A moving lattice scatters their phase
+    # more.
     in_phase = (turned.imag.var(0) < settings.PHASE_SCATTER * turned.real.var(0)).all()
     by_chance = settings.BY_CHANCE**2 * waves.var(0) / len(waves)
     if_steady = settings.STEADY_POWER * (np.abs(waves) ** 2).mean(0) - powers(squares)[1]
@@ -238,7 +239,7 @@ def cells_over_light(moving: Array, affine: Array, hwhm: float) -> Array:
     lowest, highest = np.multiply(settings.LIT_LEVELS, np.quantile(blurred, settings.BRIGHTEST_ATOMS))
     bright = blurred > np.clip(above_the_noise, lowest, highest)
     size, spacing = np.array(blurred.shape), np.hypot(*affine[:2].T).max()
-    # A lone speck far out must not stretch the lattice over the dark.
+    # An isolated speck of light must not extend the lattice over the dark part of the frame.
     patches = ndimage.label(ndimage.maximum_filter(bright, int(8 * spacing)))[0]
     areas = np.bincount(patches[bright], minlength=patches.max() + 1)
     lit = np.argwhere(bright & (areas[patches] > settings.SPECK * areas.max()))

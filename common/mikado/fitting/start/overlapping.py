@@ -21,7 +21,7 @@ _MOST_TILES, _MOST_FRAMES = 100, 400
 
 
 def overlapping_sites(moving: Array, mean: Array, hwhm: float) -> Array:
-    """(n, 2) candidates. None where the light covers too much of the frame to be worked through."""
+    """(n, 2) candidates for sites. There are none if the lit area is too large for this method."""
     moving, step = some_frames(moving, _MOST_FRAMES * mean.size), hwhm / _FINE
     squares = np.pad(np.square(mixed_difference(moving)).mean(0), ((0, 1), (0, 1)), "edge")
     weights = ndimage.gaussian_filter(squares, 1).clip(settings.LEAST_NOISE * squares.mean()) ** -0.5
@@ -66,7 +66,7 @@ def _variances(images: Array, frames: Array) -> Array:
         covariance = (images * variances) @ images.T + np.eye(len(images), dtype=np.float32)
         filters = linalg.inv(covariance.astype(float)).astype(np.float32) @ images
         variances *= np.square(frames @ filters).sum(0) / (images * filters).sum(0).clip(1e-30)
-        # Most variances soon fall to nothing, and from there none comes back.
+        # Most variances soon fall to zero and never recover, so drop them to save time.
         if not (kept := variances >= settings.FADED * min(variances.max(), 1)).all():
             alive, images, variances = alive[kept], images[:, kept], variances[kept]
     return np.asarray(np.bincount(alive, variances, len(norms)) / norms**2)

@@ -56,9 +56,9 @@ def _refined_starts(scene: Scene, starts: "Starts", tick: Tick) -> Iterator[Hypo
 
 
 def _without_stray_light(scene: Scene, fit: Hypothesis) -> list[Hypothesis]:
-    """New starts from the traps of a crowded lattice, if some of its places have taken up stray light.
+    """New starts without the false sites, if some sites of a crowded lattice have absorbed stray light.
 
-    Then so have some traps, whose labels and brightness rounds would not put right.
+    The true sites near them then have wrong labels and brightness too, which rounds would not correct.
     """
     if not (scene.many and fit.priors.on_grid and fit.mostly_crowded):
         return []
@@ -71,7 +71,10 @@ def _without_stray_light(scene: Scene, fit: Hypothesis) -> list[Hypothesis]:
 
 
 def _beats(fit: Hypothesis, other: Hypothesis) -> bool:
-    """One that leaves the atoms unexplained has taken them for noise, and so bent the objective's unit."""
+    """Whether `fit` is the better one. One that leaves much of the atoms' signal unexplained always loses.
+
+    It has taken the atoms for noise, so its objective cannot be compared.
+    """
     hopeless, other_hopeless = (
         unexplained_share(Residual(each).unexplained) > settings.UNEXPLAINED[1] for each in (fit, other)
     )
@@ -79,7 +82,10 @@ def _beats(fit: Hypothesis, other: Hypothesis) -> bool:
 
 
 def _is_nearly_right(fit: Hypothesis, scene: Scene) -> bool:
-    """Moves soon complete resolved sites that lack a few. Else another start is the shorter way."""
+    """Whether the sites are resolved and only a few are missing.
+
+    Otherwise another start is quicker than moves.
+    """
     if fit.mostly_crowded or _may_be_merged(fit, scene):
         return False
     missed = len(Residual(fit).missed_sites) if fit.data.many else 0
@@ -97,25 +103,27 @@ def _conclusive(fit: Hypothesis, scene: Scene) -> bool:
     residual, spread = Residual(fit), fit.model.signal.spread
     if unexplained_share(residual.unexplained) > settings.EXPLAINED:
         return False
-    # Crowded sites in the wrong places can take up any light, but not on a large lattice of like atoms.
+    # Wrong crowded sites can explain any light, but not as a large lattice of equally bright atoms.
     if fit.priors.on_grid and len(fit.sites) > settings.SURELY_A_LATTICE:
         return spread < settings.CROWDED_SPREAD
-    # No other start knows better than moves what a large grid of resolved sites lacks.
+    # For a large grid of resolved sites, moves find any missing ones better than another start would.
     if fit.priors.on_grid and len(fit.sites) > settings.LARGE_ARRAY and not fit.crowded.any():
         return _is_nearly_right(fit, scene)
     if fit.data.many and len(residual.missed_sites):
         return False
     if not fit.mostly_crowded:
         return not _may_be_merged(fit, scene)
-    # A site that never empties could as well be baseline, and is no sign that the pattern is right.
+    # A site that is never empty could as well be background, so it is no evidence for the pattern.
     varying = fit.crowded & (fit.atoms_seen < len(fit.counts))
     on_pattern = fit.priors.on_pattern[fit.crowded].all()
     return bool(on_pattern and varying.sum() > settings.LARGE_ARRAY and spread < settings.SOUND_SPREAD)
 
 
 class Starts:
-    """The likelier kind of array first. Each is worked out only when it is asked for, and comes as
-    the alternative readings of one list of sites."""
+    """The starts, with the likeliest kind of array first. Each is computed only when it is needed.
+
+    Each item is a list of alternative hypotheses for one list of sites.
+    """
 
     def __init__(self, scene: Scene, lattice: bool | None, spacing: float | None) -> None:
         self._scene, self._lattice, self._spacing = scene, lattice, spacing
@@ -124,7 +132,7 @@ class Starts:
         scene = self._scene
         free, on_grid = scene.many and not self._lattice, self._lattice is not False
         spots_first = free and not self._spacing and self._spots_are_resolved()
-        # Where nothing clearly comes and goes, what little does is the atoms' drift, and no guide to them.
+        # If hardly anything fluctuates, that little is the atoms' drift. Start from the mean image instead.
         steady = free and scene.dark is not None
         steady_first = steady and scene.survey.significance < settings.ATOMS_CLEAR
         if steady_first:
@@ -193,14 +201,17 @@ class Starts:
         return found
 
     def _dense_cloud(self) -> Iterator[list[Hypothesis]]:
-        """Only holes and rim show a nearly full lattice, and its outline widens the survey's atoms."""
+        """A start for a nearly full lattice, which shows only at its holes and its rim.
+
+        The cloud's outline makes the survey's atoms too wide, so their width is measured again without it.
+        """
         scene = self._scene
         blur = 2 * scene.survey.hwhm
         light = (scene.images - np.quantile(scene.images[0], settings.DIM_PIXELS)).clip(0)
         hwhm, _, significance = survey(scene.moving - ndimage.gaussian_filter(scene.moving, (0, blur, blur)))
         if significance < settings.ATOMS_CLEAR:
             return
-        # Roots even out the shot noise.
+        # Taking the square root makes the shot noise the same at all levels of light.
         roots = np.sqrt(light + 0.1 * ndimage.gaussian_filter(light.mean(0), blur).max())
         if found := find_lattice(roots, hwhm, self._spacing, faint=True):
             yield from self._laid(found, roots)

@@ -1,4 +1,4 @@
-"""From a start to the top of the objective. Rounds alone would stall on some lower summits."""
+"""Refines a start, with a few larger jumps, since rounds alone would stop at local maxima."""
 
 from collections.abc import Sequence
 
@@ -19,12 +19,12 @@ from mikado.fitting.updates.psf import update_psf
 def refined(
     start: Hypothesis, tick: Tick, updates: Sequence[Update] = OF_ALL, trim: bool = False
 ) -> Hypothesis:
-    """Far enough to be judged. With `trim`, a lattice that was laid out generously loses its dark places."""
+    """Refine a start far enough to be judged. With `trim`, the dark outer sites of a lattice are dropped."""
     fit = start
-    if fit.priors.smooth_background:  # that is only there to set out from
+    if fit.priors.smooth_background:  # the smooth background is only a starting point
         fit = settle(fit, tick, settings.TRIAL_ROUNDS, updates)
         fit = update_baseline(fit.but(priors=fit.priors.but(smooth_background=False)))
-    # A wide spread would let overlapping atoms share their light, before their labels have taken shape.
+    # Hold the spread at first. A wide one would let overlapping atoms share their light, and blur the labels.
     crowded = fit.mostly_crowded
     first_updates = [update for update in updates if not (crowded and update is update_spread)]
     if trim and fit.priors.on_grid and fit.data.many:
@@ -34,7 +34,7 @@ def refined(
         return fit
 
     fit = _with_likeliest_brightness(fit, tick, first_updates)
-    # Further sites could stand in for a PSF that differs from place to place, so that has to come first.
+    # Fit a varying PSF before any sites are added, since extra sites could imitate it.
     if fit.data.many and update_psf in updates and fit.priors.on_grid:
         fit = with_varying_psf(fit, tick)
     return converge(fit, tick, settings.START_ROUNDS, updates) if _is_blurred(fit) else update_spread(fit)
@@ -47,14 +47,14 @@ def _without_dark_places(fit: Hypothesis) -> Hypothesis:
 
 
 def _is_blurred(fit: Hypothesis) -> bool:
-    """Whether the atoms' light would take a wider spread than that of a sound fit."""
+    """Whether the atoms' spread of brightness would come out wider than that of a sound fit."""
     return update_spread(fit).model.signal.spread > settings.SOUND_SPREAD
 
 
 def _with_likeliest_brightness(fit: Hypothesis, tick: Tick, updates: Sequence[Update]) -> Hypothesis:
     """Among crowded sites, many dim atoms give nearly the same light as fewer bright ones.
 
-    Labels and brightness each suit the other then, so both have to leap at once.
+    Labels and brightness are then consistent with each other in both cases, so both have to jump at once.
     """
     for factor in settings.BRIGHTNESS_LEAP, 1 / settings.BRIGHTNESS_LEAP:
         before = fit

@@ -13,7 +13,10 @@ _STEPS_A_PEAK = 12  # wave vectors that are tried across the width of a Bragg pe
 
 
 def on_their_lattice(sites: Array, hwhm: float) -> tuple[Array, Array] | None:
-    """The lattice's points in place of the crowded sites, and then the others; and their cells, or NaN."""
+    """The sites, with the crowded ones replaced by points of their lattice; and each one's cell, or NaN.
+
+    Returns None if they form no lattice.
+    """
     crowded = cKDTree(sites).query(sites, [2])[0][:, 0] < CROWDED_SPACING * hwhm
     affine = _lattice_through(sites[crowded]) if crowded.sum() >= settings.SITES_FOR_A_LATTICE else None
     if affine is None:

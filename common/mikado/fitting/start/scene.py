@@ -1,4 +1,4 @@
-"""The sample as the starts see it."""
+"""The sample of frames, with the filtered images and rough estimates that the starts need."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -32,7 +32,7 @@ class Scene:
 
     @cached_property
     def images(self) -> Array:
-        """The starts know no outliers and no masks.
+        """The frames, cleaned for the starts, which cannot handle outliers or masked pixels.
 
         So each pixel loses its highest few readings, and one that is not usable gets those of a dark one.
         """
@@ -58,7 +58,10 @@ class Scene:
 
     @cached_property
     def noise(self) -> tuple[float, float]:
-        """Roughly, a dark pixel's variance, and its rise with each count of light.
+        """Rough estimates of a dark pixel's variance, and of its rise with each count of light.
+
+        They come from differences between neighbouring pixels, which hold noise and hardly any of the atoms'
+        light.
 
         The finest detail is noise, whatever the atoms do.
         """
@@ -79,7 +82,8 @@ class Scene:
     @cached_property
     def quiet(self) -> Array:
         """An image of weights: one for most pixels, and less for noisy ones."""
-        if self.dark and self.dark.excess is not None:  # in the light, a sharp ion would pass for one too
+        # In the lit frames, a sharp ion would look like a noisy pixel.
+        if self.dark and self.dark.excess is not None:
             return np.asarray(1 / (1 + self.dark.excess.clip(0) / self.noise[0]), np.float32)
         if not self.many:
             return np.ones(self.data.size, np.float32)
@@ -87,7 +91,7 @@ class Scene:
 
     @cached_property
     def moving(self) -> Array:
-        """The images without what is there in every frame, or, if they are few, without what is smooth."""
+        """The images' fluctuations: less their mean or, if they are few, less their smooth part."""
         if self.many:
             moving = fluctuations(self.images)
             moving *= quiet_weights(moving)

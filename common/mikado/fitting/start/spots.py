@@ -32,7 +32,7 @@ def shared_variance(moving: Array, hwhm: float) -> tuple[Array, Array]:
         return np.asarray(sum(factor * separable(values, line) for factor, line in terms))
 
     own = independent(weights**2 * variance.astype(float))
-    # Where there is an atom, most of the pixels' own variance is its light: chance is judged by darker ones.
+    # Under an atom, most of a pixel's variance is signal. So the error is estimated from darker pixels.
     dark = max(np.quantile(own, settings.DARKER_PIXELS), 1e-6 * own.max(), 1e-30)
     lowest, power = settings.NOISE_UNDER_A_SPOT
     error = dark * (own / dark).clip(lowest) ** power * np.sqrt(2 / len(moving))
@@ -64,7 +64,7 @@ def summits(image: Array, chosen: Array, apart: float) -> Array:
 
 
 def find_spots(moving: Array, hwhm: float, among: Array | None = None) -> Array:
-    """(n, 2) candidates for sites. They have to stand out from the pixels `among`, if those are given."""
+    """(n, 2) candidates for sites. One inside the mask `among` must also stand out from the pixels there."""
     shared, error = shared_variance(moving, hwhm)
     score = shared / error
     # Correlated camera noise lifts the scores of dark pixels.
@@ -73,7 +73,7 @@ def find_spots(moving: Array, hwhm: float, among: Array | None = None) -> Array:
     if among is not None and among.any():
         low, usual = np.quantile(score[among], [ONE_SIGMA_BELOW, 0.5])
         limit = np.where(among, max(limit, usual + settings.CLEAR_SPOT * (usual - low)), limit)
-    # The band-pass rings around a bright spot.
+    # The band-pass filter leaves rings around a bright spot, which must not count as spots.
     brightest = ndimage.maximum_filter(shared, 2 * int(np.ceil(4 * hwhm)) + 1)
     return summits(shared, (score > limit) & (shared > settings.RINGING * brightest), _least_apart(hwhm))
 

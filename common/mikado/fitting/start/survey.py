@@ -26,7 +26,10 @@ def some_frames(images: Array, pixels: int, least: int = 2) -> Array:
 
 
 def mixed_difference(images: Array) -> Array:
-    """Keeps the variance of white noise, and removes light, and patterns of rows or of columns."""
+    """The mixed second difference.
+
+    It keeps white noise's variance, and removes light and row or column patterns.
+    """
     return np.asarray(np.diff(np.diff(images, axis=-1), axis=-2) / 2)
 
 
@@ -61,7 +64,7 @@ def fluctuations(images: Array) -> Array:
     moving = images - mean
     moving -= np.median(moving.reshape(len(moving), -1)[:, :: 1 + moving[0].size // 5000], 1)[:, None, None]
     picture = ndimage.median_filter(mean, 3) - np.median(mean)
-    # Among a few sites, this would take away the atoms themselves.
+    # Remove the light's flicker only from a large array. With a few sites, that would remove the atoms too.
     if np.square(picture).sum() ** 2 > settings.PIXELS_FOR_FLICKER * np.square(np.square(picture)).sum():
         picture = np.where(
             np.abs(mean - np.median(mean)) < settings.HOT_IN_THE_MEAN * picture.max(),
@@ -78,7 +81,10 @@ def without_single_events(images: Array) -> Array:
 
 
 def quiet_weights(moving: Array) -> Array:
-    """One for most pixels, and less for those far noisier than their neighbours and out of step with them."""
+    """One for most pixels.
+
+    Less for those that are far noisier than their neighbours, and uncorrelated with them.
+    """
     variance = np.einsum("fij,fij->ij", moving, moving) + np.float32(1e-12)
     around = ndimage.rank_filter(variance, -3, 3, mode="mirror")
     weights = np.minimum(1, settings.NOISIER_THAN_NEIGHBOURS * around / variance)
@@ -116,7 +122,7 @@ def survey(moving: Array) -> Survey:
         return Survey(1.0, 0.0, 0.0)
     best, most = Survey(1.0, 0.0, 0.0), 0.0
     for hwhm in _WIDTHS:
-        # A pedestal takes up the wings, and light that comes and goes over the whole array.
+        # A constant term absorbs the PSF's wings, and light that fluctuates over the whole array.
         model = np.exp2(-0.5 * (radius / hwhm) ** 2)
         near = radius < max(settings.TELLING_LAGS[0] * hwhm, settings.TELLING_LAGS[1])
         design = np.stack([model, np.ones_like(model)], 1)[near] / radius[near, None]

@@ -23,13 +23,13 @@ def highest_frequency(fit: Hypothesis) -> float:
 
 
 def lone_pixels(fit: Hypothesis, baseline: Array) -> Array:
-    """The heights of hot and cold pixels. Under atoms, one has to exceed any error of the PSF."""
+    """The heights of hot and cold pixels. Under atoms, they have to exceed any likely error of the PSF."""
     error = np.sqrt(fit.variance / len(fit.counts)) * (1 if fit.data.many else 2)
     return outliers(baseline, np.maximum(error, fit.mean_light / settings.LONE_PIXEL))
 
 
 def update_baseline(fit: Hypothesis) -> Hypothesis:
-    """The image with no atoms, and the spectrum of its prior."""
+    """Update the baseline, which is the image with no atoms, and the power spectrum of its prior."""
     frames, before = len(fit.counts), fit.priors.background
     # Outliers have little weight, but a pixel that is high in every frame is no outlier.
     weights = np.maximum(fit.weights, 1 / fit.variance)
@@ -63,14 +63,14 @@ def update_scatter(fit: Hypothesis) -> Hypothesis:
 
 
 def _with_flickering_background(fit: Hypothesis) -> Hypothesis:
-    """A proposal. A few atoms may not show that the light flickers, where the light behind them does."""
+    """Propose scattered light. The background may show a flicker that a few atoms cannot."""
     light = fit.background - np.average(fit.background, weights=fit.weights)
     information = float(np.vdot(fit.weights, light**2)) + 1e-12
     flicker = np.einsum("fij,ij->f", fit.pulls, light.astype(np.float32)) / information
     variance = flicker.var() - 1 / information
     if not (variance * information > 1 and _matters(fit, variance * _where_strongest(fit, light), (0, 1))):
         return fit
-    # Light that comes and goes without the atoms' is no flicker, and may well be a site that was missed.
+    # Light that fluctuates independently of the atoms' is not flicker, and may be a site that was missed.
     slope, error = slope_against(fit, flicker, 1 / information)
     if slope < settings.BY_CHANCE * error:
         return fit
@@ -105,7 +105,7 @@ def _scatter_step(fit: Hypothesis) -> Hypothesis:
     scatter = from_cosines(amplitudes)
     if before is None and not _matters(fit, flicker.var() * _where_strongest(fit, scatter), (0, 1)):
         return fit
-    # Light brings shot noise. What exceeds the pixels' whole noise is the camera's offset that varies.
+    # Light has shot noise. If that would exceed the pixels' whole noise, it is the offset that varies.
     if fit.slope * scatter.mean() > settings.MOST_SHOT_NOISE * np.mean(fit.variance):
         return fit
     prior = Gaussian(amplitudes, spectrum.power, np.array(spectrum.cost + needed()))
@@ -133,7 +133,7 @@ def update_offsets(fit: Hypothesis) -> Hypothesis:
 def _update_offset(fit: Hypothesis, name: str) -> Hypothesis:
     axes, before = _OFFSET_AXES[name], fit.hidden.offsets.get(name, np.zeros((1, 1, 1)))
     along = tuple(axis - 1 for axis in axes)
-    # In a frame that is hardly larger than an atom's image, an offset would take up a dim atom.
+    # In a frame that is hardly larger than an atom's image, a free offset would absorb a dim atom.
     stamp, pixels = fit.tables.central_stamp, np.prod(np.take(fit.data.size, along))
     like_an_atom = np.square(stamp.sum(along)).sum() / (np.square(stamp).sum() * pixels)
     if like_an_atom > settings.LIKE_AN_ATOM and name not in fit.hidden.offsets:
@@ -168,7 +168,7 @@ def _update_offset(fit: Hypothesis, name: str) -> Hypothesis:
 
 
 def _matters(fit: Hypothesis, variance: float, along: tuple[int, ...]) -> bool:
-    """Whether offsets of this variance, which are even along these axes, would disturb a site's score."""
+    """Whether offsets of this variance, constant along these axes, add notable noise to a site's score."""
     stamp: Array = fit.tables.central_stamp
     in_score = variance * np.square(stamp.sum(along)).sum() / np.square(stamp).sum() ** 2
     return bool(in_score > settings.NEGLIGIBLE * np.median(fit.brightness**2 / fit.information) / 2)

@@ -19,7 +19,7 @@ _PIXELS = 1_500_000  # that are looked at
 class Sensor(NamedTuple):
     gain: float  # counts per photoelectron
     excess: float
-    even_light: float  # counts on every pixel that are light, and not offset
+    even_light: float  # counts on every pixel that come from uniform light, and not from the offset
     floor: float  # counts²: the variance that this implies where there is no other light
 
 
@@ -29,7 +29,7 @@ class Readings:
     def __init__(self, residual: Residual) -> None:
         fit = residual.fit
         self._slope, self._floor = fit.slope, float(np.median(fit.read_variance[fit.data.sample.usable]))
-        # Mikado knows a pixel only by its variance, which the dim pixels must not bend.
+        # Mikado uses only each pixel's variance, so at crowded sites keep the slope that was measured for it.
         self._slope_is_free = not fit.crowded.all()
         rest, light = (some_frames(each, _PIXELS) for each in (residual.rest, residual.light))
         light = light + fit.background
@@ -54,7 +54,7 @@ class Readings:
         )
 
     def likeliest_sensor(self, excess: float | None, gain: float | None, even_light: float | None) -> Sensor:
-        """For what is not given. An EM register has to pass the test against a plain pixel."""
+        """Fit whichever of the three is not given. An EM register is kept only if it clearly fits better."""
         if not self._enough:
             excess, most_light = excess or 1.0, 0.9 * self._floor / self._slope
             return Sensor(

@@ -23,7 +23,7 @@ _NEIGHBOURS = (np.s_[:, :-2, 1:-1], np.s_[:, 2:, 1:-1]), (np.s_[:, 1:-1, :-2], n
 
 
 def update_charge(fit: Hypothesis) -> Hypothesis:
-    """Like the rest of the noise, it is judged by the residuals' Gaussian likelihood."""
+    """Fit the spreading of charge. Like all the noise, it is measured from the residuals."""
     residual, before = Residual(fit), fit.model.charge or Charge()
     rest, light = (some_frames(each, _PIXELS) for each in (residual.rest, residual.light))
     light = (light + fit.background).clip(0)
@@ -44,7 +44,7 @@ def update_charge(fit: Hypothesis) -> Hypothesis:
 
 
 def _likeliest(rest: Array, light: Array, read_variance: Array, slope: float) -> Charge:
-    """From images as read: the charge that, put back, leaves neighbours no shot noise in common."""
+    """The spreading whose reversal leaves the shot noise of neighbouring pixels uncorrelated."""
     (down, across), (down_error, across_error) = _shared_shot_noise(rest, light, read_variance, slope)
     # A blur b gives neighbours a correlation of about 2b on both axes, and a trail t one of t along the rows.
     blurs = _is_real(min(down, across), down_error)
@@ -68,11 +68,11 @@ def _likeliest(rest: Array, light: Array, read_variance: Array, slope: float) ->
 
 
 def _shared_shot_noise(rest: Array, light: Array, read_variance: Array, slope: float) -> Array:
-    """(2, 2) its correlation between neighbours down and across, and below those their standard errors.
+    """(2, 2) the shot noise's correlation with the neighbour below and beside; and their standard errors.
 
-    Spreading charge reaches only the nearest pixels, and grows with the light. What else neighbours share
-    does not: offsets of rows are the same at any light, and errors of the atoms' model grow as its square,
-    and are as smooth as the optics make them.
+    Charge spreading reaches only the nearest pixels, and its covariance is linear in the light. That tells it
+    from other causes: row offsets are the same at any light, and errors of the atoms' model grow as its
+    square and are as smooth as the PSF.
     """
     variance = read_variance + np.float32(slope) * light
     own = max(_rise_with_light(rest * rest, light, variance * variance)[0], settings.LEAST_REAL_SHARE * slope)
@@ -122,12 +122,12 @@ def _binned(products: Array, light: Array, variance: Array) -> Array:
 
 
 def _is_real(correlation: float, error: float) -> bool:
-    """Whether it gains the nats of a new part, and is large enough to matter."""
+    """Whether the correlation is significant enough to enter the model, and large enough to matter."""
     return bool(correlation > settings.LEAST_SPREADING and correlation**2 > 2 * needed() * error**2)
 
 
 def _with_restored_psf(fit: Hypothesis, before: Charge, after: Charge) -> Hypothesis:
-    """The PSF of the photons, where it held some of the charge's spreading."""
+    """Remove the charge's spreading from the PSF, which had absorbed some of it."""
     psf, spline = fit.model.psf, Spline.of(fit.model.psf)
     samples, step = variant_samples(psf).copy(), psf.oversampling
     # Samples that lie whole pixels apart form a stamp.

@@ -33,7 +33,7 @@ def _scaled(hidden: Hidden, logarithms: Array) -> Hidden:
 
 
 def update_brightness(fit: Hypothesis, pattern: Array | float = 1.0) -> Hypothesis:
-    """The pixels measure the mean light of a site's atoms. That is its brightness, but for their spread.
+    """Update each site's brightness. The mean light of its atoms measures that, up to their random spread.
 
     The sites are expected to be alike, or in proportion to the (n,) `pattern` that another image has shown.
     """
@@ -69,9 +69,9 @@ def update_brightness(fit: Hypothesis, pattern: Array | float = 1.0) -> Hypothes
 
 
 def update_spread(fit: Hypothesis) -> Hypothesis:
-    """How much one atom's light varies, together with the amplitudes, which that lets follow their pixels."""
+    """Update the spread of an atom's light, together with the amplitudes, whose prior it sets."""
     hidden, before = fit.hidden, fit.model.signal.spread
-    # Without their prior, the amplitudes would deviate so many times as far. Overlapping ones move together.
+    # The prior shrinks the amplitudes' deviations by this factor. Overlapping amplitudes move together.
     precision = amplitude_precision(fit)
     unshrunk = 1 + 1 / (before**2 * precision)
     squares, frames = amplitude_squares(fit) * unshrunk**2, frames_by_atoms(fit)
@@ -94,7 +94,9 @@ def update_spread(fit: Hypothesis) -> Hypothesis:
 
 
 def _light_of_atoms(fit: Hypothesis) -> tuple[Array, Array, Array]:
-    """(frames,) its logarithm, the pixels' information on that, and its variance by the atoms' spread."""
+    """(frames,) the log of the atoms' light, its inverse variance by the pixels, and its variance by their
+    spread.
+    """
     by_pixels = fit.weighed.curvature + 1e-6
     step = (fit.counts * fit.weighed.projections).sum(1) / by_pixels
     by_chance = fit.model.signal.spread**2 / fit.hidden.filled.sum(1).clip(1)
@@ -105,12 +107,12 @@ def levels_by_atoms(fit: Hypothesis) -> tuple[Array, Array]:
     """(frames,) the logarithm of the light level as the atoms alone show it, and its information."""
     light, by_pixels, by_chance = _light_of_atoms(fit)
     information = 1 / (1 / by_pixels + by_chance)
-    # What all frames share is the brightness's to take.
+    # A factor common to all frames belongs to the brightness, so remove it.
     return light - np.average(light, weights=information), information
 
 
 def slope_against(fit: Hypothesis, flicker: Array, noise: Array | float) -> tuple[float, float]:
-    """How far the atoms' light follows a flicker with this variance of noise, and the standard error."""
+    """The regression slope of the atoms' log light on `flicker`, whose variance is `noise`; and its error."""
     measured, information = levels_by_atoms(fit)
     squares = float(information @ flicker**2) + 1e-30
     real = max(squares - float(np.sum(information * noise)), settings.LEAST_REAL_SHARE * squares)
@@ -122,7 +124,7 @@ def update_levels(fit: Hypothesis) -> Hypothesis:
     hidden, spread, before = fit.hidden, fit.model.signal.spread, fit.priors.parts.get("levels")
     scatters = "scatter" in fit.priors.parts
     atoms, levels, excess = hidden.filled.sum(1), np.log(hidden.levels), _mean_excess(hidden, 1)
-    # A level that is known no better than one atom's brightness is part of its spread.
+    # With only a few atoms in a frame, its light level cannot be told from their own spread.
     if np.median(atoms) <= settings.ATOMS_FOR_A_LEVEL and before is None and not scatters:
         return fit
     light, by_pixels, by_chance = _light_of_atoms(fit)

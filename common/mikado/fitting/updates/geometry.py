@@ -24,7 +24,7 @@ def slope_matrices(fit: Hypothesis) -> list[MeasurementMatrix]:
 
 
 def site_pulls(fit: Hypothesis) -> Array:
-    """(frames, n, 2) the objective's slope as one site of one frame moves."""
+    """(frames, n, 2) the objective's gradient with respect to one site's position in one frame."""
     projections = [matrix.project(fit.pulls, fit.hidden.shifts) for matrix in slope_matrices(fit)]
     return np.asarray(fit.counts[..., None] * np.stack(projections, -1))
 
@@ -45,13 +45,13 @@ def update_positions(fit: Hypothesis) -> Hypothesis:
     gradient, information = site_pulls(fit).sum(0), per_atom * telling_frames(fit)
     longest = settings.LONGEST_STEP * hwhm
 
-    # A site on no pattern could be anywhere. The prior around its present place only keeps the step short.
+    # A site on no pattern could be anywhere. Its prior is centred where it is now, only to limit the step.
     room = np.prod(fit.data.size) / len(fit.sites) / (2 * np.pi)
     pool = Pool(np.zeros((len(on), 1)), np.full((len(on), 1), longest**2), 2 * occam(room, information))
     if on.any():
         measured = fit.sites + (gradient / information[:, None]).clip(-longest, longest)
         designs = [polynomials(fit.priors.pattern[on], degree) for degree in (1, 3)]
-        # One site of a crowded lattice that slid off its place would only be sharing its neighbour's atoms.
+        # On a crowded lattice, allow no single site off its place: it would only take its neighbour's light.
         lattice = fit.priors.pattern_is_grid and fit.crowded[on].sum() > settings.SURELY_A_LATTICE
         pattern = likeliest_pool(measured[on], information[on], designs, hwhm, fit.data.many, not lattice)
         pool = pool._replace(design=np.zeros((len(on), pattern.design.shape[1])))
@@ -70,7 +70,7 @@ def update_positions(fit: Hypothesis) -> Hypothesis:
 
 
 def update_shifts(fit: Hypothesis) -> Hypothesis:
-    """The array's path is a random walk, with a step of anything from none to a new phase in each frame."""
+    """Update each frame's shift. The shifts are a random walk, whose step size is fitted too."""
     shifts, times, before = fit.hidden.shifts, fit.data.sample.times, fit.priors.parts.get("shifts")
     gradient = site_pulls(fit).sum(1)
     information = _shift_information(fit)
@@ -84,7 +84,7 @@ def update_shifts(fit: Hypothesis) -> Hypothesis:
     steps, variance = np.diff(path, axis=0), drift**2 * np.diff(times)[:, None]
     prior = None
     if drift:
-        # What the walk's evidence lacks beside its best path's fit and prior is its Occam factor.
+        # The Occam factor is the walk's log evidence, less the best path's log-likelihood and log prior.
         misfit = np.sum(information * (measured - path - centre) ** 2) + np.sum(steps**2 / variance)
         prior = Gaussian(steps, variance, np.array(max(-evidence - misfit / 2, 0) + needed()))
 
@@ -133,7 +133,7 @@ def _smooth_walk(measured: Array, variance: Array, times: Array) -> tuple[Array,
 
 
 def drift_of(fit: Hypothesis) -> float:
-    """Pixels rms a frame."""
+    """The fitted step of the array's random walk, in pixels rms per frame."""
     prior = fit.priors.parts.get("shifts")
     return (
         0.0

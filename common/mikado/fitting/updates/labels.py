@@ -31,7 +31,7 @@ def update_labels(fit: Hypothesis) -> Hypothesis:
 
 
 def update_crowded_labels(fit: Hypothesis) -> Hypothesis:
-    """Crowded sites have to change together. Mikado proposes labels, and each frame keeps the likelier."""
+    """Relabel crowded sites together. Mikado proposes labels, and each frame keeps the likelier set."""
     if not fit.crowded.any():
         return fit
     proposed = np.where(fit.crowded, _by_mikado(fit), fit.hidden.amplitudes)
@@ -50,7 +50,8 @@ def site_by_site(fit: Hypothesis, amplitudes: Array, frames: Array) -> Labels:
     """One sweep over the sites of these frames, which sets out from the `amplitudes`."""
     chance, spread = _chance(fit), fit.model.signal.spread
     costs = np.c_[-np.log1p(-chance), atom_costs(fit, spread) - np.log(chance)[:, None]]
-    costs[fit.crowded, 2:] = _RULED_OUT  # two atoms there could as well be those of two sites
+    # In a crowded site, two atoms cannot be told from one in each of two sites.
+    costs[fit.crowded, 2:] = _RULED_OUT
     widest = fit.model.kinds.hwhm.max() if fit.model.kinds else fit.hwhm
     margin = max(fit.model.psf.reach - int(np.ceil(settings.TELLING_REACH * widest + 1)), 0)
     priors = deviance.SitePriors(
@@ -66,7 +67,7 @@ def site_by_site(fit: Hypothesis, amplitudes: Array, frames: Array) -> Labels:
 
 
 def _chance(fit: Hypothesis) -> Array:
-    """(n,) that a site is filled. One that has no labels yet goes by its guessed mean amplitude."""
+    """(n,) the prior chance that a site is filled. Without labels, it is the guessed mean amplitude."""
     hidden = fit.hidden
     undecided = (hidden.filled != (hidden.amplitudes > 0)).any(0)
     guessed = hidden.amplitudes.mean(0).clip(*settings.EVEN_FILLING)
@@ -76,9 +77,10 @@ def _chance(fit: Hypothesis) -> Array:
 def _by_mikado(fit: Hypothesis) -> Array:
     """(frames, n) amplitudes from the detector's own solver, with each pixel's mean weight."""
     gram = fit.matrix.gram(fit.lit_weights, _WEAKEST_COUPLING)
-    # Going through the pulls allows for each frame's shift, shot noise and outliers.
+    # Mᵀ W y, computed from the pulls so that it allows for each frame's shift, shot noise and outliers.
     light_under = fit.weighed.projections + (gram @ fit.counts.T).T
-    # A site that mostly is filled needs less light to count. The limit keeps dim sites from staying empty.
+    # A site that is usually filled needs less light to count. Limit that shift of the threshold, or dim sites
+    # get labelled always empty.
     prior_shift = (special.logit(_chance(fit)) / fit.information).clip(
         -settings.PRIOR_SHIFT, settings.PRIOR_SHIFT
     )

@@ -1,7 +1,9 @@
 """A Gauss-Newton step of one part of the model together with the background.
 
-The two have to move together. Light at a site that is nearly always filled can be its atoms' or the
-background's, and taking turns would pass it from one to the other only slowly.
+The two have to be fitted together. Light at a site that is nearly always filled can be the atoms' or the
+background's, and alternating updates would move it between them only slowly. Sites load independently, so the
+Hessian splits in two: a part for each site, from how its light varies between frames, and a part from the
+mean image. Conjugate gradients then need only single images, and no pass over the frames.
 
 Sites load independently. So the curvature splits in two: each site's own, from how its light varies between
 the frames, and that of the mean image. Conjugate gradients then need only single images, and no frame.
@@ -25,13 +27,13 @@ Linear = Callable[[Array], Array]
 
 
 class Part(NamedTuple):
-    """Some parameters, as a flat array. The functions are linear in a step of them."""
+    """The parameters of one part, as a flat array. The functions are linear in a step of those parameters."""
 
     gradient: Array  # of the objective
     mean_image: Linear  # the step's change to the mean image
     adjoint: Linear  # of that
     stiffness: Linear  # the curvature from the differences between frames, and from the prior
-    rough_solution: Linear  # the step for a gradient, were the sites apart
+    rough_solution: Linear  # the preconditioner: the step for a gradient if the sites did not overlap
 
 
 def nothing(size: tuple[int, int]) -> Part:
@@ -57,7 +59,7 @@ def solve(fit: Hypothesis, part: Part, spectrum: Spectrum) -> tuple[Array, Array
 
     restoring = cosines(fit.baseline - spectrum.spikes).ravel() / power
     gradient = np.r_[part.gradient, cosines(frames * fit.mean_pull).ravel() - restoring]
-    # Setting out from the rough solution meets the stiffest priors at once.
+    # Start from the preconditioner's solution, which already satisfies the tightest priors.
     step = precondition(gradient)
     gradient -= curvature(step)
     direction, previous, first = np.zeros_like(step), np.inf, None
@@ -75,7 +77,10 @@ def solve(fit: Hypothesis, part: Part, spectrum: Spectrum) -> tuple[Array, Array
 
 
 def telling_frames(fit: Hypothesis) -> Array:
-    """(n,) Σ amplitude² over the frames, less what the baseline would take up of each site's mean light."""
+    """(n,) the effective number of frames that measure a site's parameters.
+
+    It is Σ amplitude², less the part of the site's mean light that the baseline could absorb.
+    """
     atom = np.exp(-np.square(2 * np.pi * frequencies(fit.data.size) * fit.hwhm / HWHM_PER_SIGMA))
     signal_to_noise = fit.priors.background.power * len(fit.counts) * fit.lit_weights.mean()
     taken = np.average(signal_to_noise / (1 + signal_to_noise), weights=atom)

@@ -1,6 +1,7 @@
 """The camera's noise, in counts: variance = read variance + slope x light.
 
-It is the unit of the objective, so it is not chosen by that. It is measured, from the squared residuals.
+The noise sets the scale of the objective, so it cannot be fitted by raising that. It is measured from the
+squared residuals instead.
 """
 
 from typing import NamedTuple
@@ -95,7 +96,7 @@ def quiet_pixels(fit: Hypothesis) -> Array:
 def photon_transfer(residual: Residual) -> Transfer:
     """The line through the squared residuals, against the light."""
     fit = residual.fit
-    # Most pixels of a sparse array are dark, and a few of those say as much as all.
+    # Most pixels of a sparse array are dark, so use only some of those.
     lit = residual.lit
     thinning = np.where(lit, 1, 1 + (~lit).sum() // max(lit.sum(), 1000))
     chosen = quiet_pixels(fit) & (np.arange(lit.size).reshape(lit.shape) % (thinning | 1) == 0)
@@ -144,14 +145,14 @@ def smooth_baseline(fit: Hypothesis) -> Array:
 
 
 def _stray_light(fit: Hypothesis, squares: Array, slope: float) -> Array:
-    """The baseline's smooth structure, as far as it brings shot noise. The rest is the camera's offset."""
+    """The part of the smooth baseline that has shot noise, and so is light. The rest is offset."""
     smooth = smooth_baseline(fit)
     structure = (smooth - np.quantile(smooth[fit.data.sample.usable], settings.DARKEST_PIXELS)).clip(0)
     weights = quiet_pixels(fit) * len(fit.counts) / (2 * fit.variance**2) + 1e-30
     shot = slope * (structure - np.average(structure, weights=weights))
     most = settings.NOISE_OUTLIER * (fit.variance + shot.clip(0))
     seen = np.minimum(squares, most) - slope * fit.mean_light
-    prior = 4.0  # the precision with which it is all taken for light
+    prior = 4.0  # the inverse variance of the prior that all of it is light
     share = ((weights * shot * seen).sum() + prior) / ((weights * shot**2).sum() + prior)
     return np.asarray(np.clip(share, 0, 1) * structure, np.float32)
 
@@ -159,7 +160,7 @@ def _stray_light(fit: Hypothesis, squares: Array, slope: float) -> Array:
 def _regional_variance(fit: Hypothesis, squares: Array, shot: Array, usual: float) -> Array:
     """The variance without the shot noise, as a smooth map."""
     expected, frames = usual + shot, len(fit.counts)
-    # Lone noisy pixels are not the region's doing, and lit pixels say little about the read noise.
+    # Clip single noisy pixels, and weight down lit ones, which say little about the read noise.
     scatter = max(robust_deviation(squares / expected), np.sqrt(2 / frames))
     excess = np.minimum(squares - expected, (1 + settings.SURELY_LIT * scatter) * expected)
     weights = fit.data.sample.usable * (usual / expected) ** 2

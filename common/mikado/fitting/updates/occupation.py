@@ -17,7 +17,7 @@ _SCORES_A_SITE = 200
 
 
 def _with_chances(fit: Hypothesis, atoms: Array) -> Hypothesis:
-    """From how often each number was seen. One more than the highest is allowed for."""
+    """With the chances of 1, 2, ... atoms from how often each was seen, up to one more than the most."""
     most = min(int(atoms.max()) + 1, MAX_OCCUPATION)
     seen = np.bincount(atoms.ravel(), minlength=most + 1)[1:] + 0.5
     cost = needed() + (most - 1) * 0.5 * np.log(seen.sum())

@@ -1,7 +1,7 @@
-"""Numbers that each site has, such as its brightness: a trend over the array, and each site's own deviation.
+"""Partial pooling of a per-site value, such as the brightness: a trend, plus each site's own deviation.
 
-How far the sites scatter about the trend is learnt from them all. If they hardly do, each is known as well as
-the trend is. An odd site, which lies far from the trend, is believed however alike the others are.
+The scatter about the trend is learnt from all the sites. If it is small, each site is known as well as the
+trend is. An outlying ("odd") site keeps its own value, however alike the others are.
 """
 
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from mikado.fitting.priors import occam
 from mikado.fitting.updates import newton
 from mikado.model.matrix import MeasurementMatrix
 
-_SCATTERS = np.r_[1e-4, np.geomspace(0.015, 0.7, 12)]  # that are tried, over that of an odd site
+_SCATTERS = np.r_[1e-4, np.geomspace(0.015, 0.7, 12)]  # the scatters that are tried, over that of an odd site
 
 
 def polynomials(points: Array, degree: int) -> Array:
@@ -42,10 +42,10 @@ class Pool(NamedTuple):
 def likeliest_pool(
     raw: Array, information: Array, designs: Sequence[Array], odd: float, own: bool, any_odd: bool = True
 ) -> Pool:
-    """For (n, d) values that were measured with this (n,) information.
+    """The likeliest trend and scatter, for (n, d) values that were measured with this (n,) inverse variance.
 
-    `odd` is the scatter of an odd site. Unless the sites may have values of their `own`, they are the
-    trend's. Without `any_odd`, all scatter alike.
+    `odd` is the scatter of an odd site. If `own` is false, all sites lie exactly on the trend. If `any_odd`
+    is false, no site is odd.
     """
     noise, dimensions = 1 / information[:, None], raw.shape[1]
     variances = np.square(odd * np.r_[_SCATTERS if own else _SCATTERS[:1], 1])

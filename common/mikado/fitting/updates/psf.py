@@ -90,7 +90,7 @@ def update_psf(fit: Hypothesis, resize: bool = True) -> Hypothesis:
 
 
 def _gradient(fit: Hypothesis, spline: Spline, uncolour: newton.Linear) -> Array:
-    """The pixels' part. Unlike the curvature it needs each atom's exact sub-pixel phase."""
+    """The log-likelihood's gradient. Unlike the curvature, it needs each atom's exact sub-pixel position."""
     phases, axis = 2**fit.tables.bits, table_axis(spline.reach, fit.tables.bits)
     basis = spline.basis(axis).reshape(axis.size, -1).astype(np.float32)
     entries = fit.matrix.gather(fit.pulls, fit.counts, fit.hidden.shifts)
@@ -99,7 +99,10 @@ def _gradient(fit: Hypothesis, spline: Spline, uncolour: newton.Linear) -> Array
 
 
 def with_psf(fit: Hypothesis, spline: Spline, variants: Array, reach: int | None = None) -> Hypothesis:
-    """With a PSF of any total and centre. It is centred and scaled to one, and the sites make up for that."""
+    """Set the PSF from values of any sum and centre.
+
+    It is centred and normalised, and the sites' positions and brightness change to compensate.
+    """
     site_variant, kinds = fit.model.psf.site_variant, fit.model.kinds
     shares = np.bincount(site_variants(fit), minlength=len(variants)) / len(fit.sites)
     core = spline.core(np.tensordot(shares, variants, 1))
