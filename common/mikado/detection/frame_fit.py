@@ -1,4 +1,4 @@
-"""One frame's path: condition the pixels, estimate its hidden values, solve, decide, and learn from it."""
+"""One frame's path: clean the pixels, estimate its shift and light, solve, decide, and update tracking."""
 
 import math
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from mikado.detection.tracking.tolerance import Tolerance
 from mikado.detection.tracking.tracker import Belief, State, Tracker, travel_of
 from mikado.model.lattice import Grid
 
-_POOR_BEYOND = 0.17  # an apparent error in the brightness of crowded atoms
+_POOR_BEYOND = 0.17  # a frame is a poor fit if its crowded atoms' brightness seems off by more than this
 
 
 class FrameFit(NamedTuple):
@@ -68,9 +68,9 @@ class FrameFitter:
         self.seen[:] = no_frames_seen()
 
     def fit(self, frame: Array, doubted: bool = False, scanned: bands.Summary | None = None) -> FrameFit:
-        """Where tracking is `doubted`, the frame is also tried as calibrated.
+        """Fit one frame. If the tracked values are `doubted`, it is also tried with the calibrated ones.
 
-        `scanned` is the outcome of `hidden.one_pass`, if the frame has had that already.
+        `scanned` is the result of `hidden.one_pass`, if that has already been run on this frame.
         """
         if not scanned:
             self.canvas.accept(frame)
@@ -106,7 +106,7 @@ class FrameFitter:
         )
 
     def fit_simulated(self) -> FrameFit:
-        """Of the simulated frame on the canvas, which is as calibrated and has no faults."""
+        """Fit the simulated frame that is on the canvas. It matches the calibration, and has no faults."""
         self.canvas.planes.stray[0] = 0.0
         self.exposure.begin(1.0)
         attempt = self.hidden.attempt((0, 0), 1.0)
@@ -141,9 +141,10 @@ class FrameFitter:
         return guess.attempt.misfit + math.log(variance) if self._fits(guess) else math.inf
 
     def _recover(self, guess: Guess, doubted: bool) -> Guess:
-        """Free the offset and the gain too: from the tracker's values, and then from the calibrated ones.
+        """Refit with the offset and the gain free: from the tracked values, and then from the calibrated
+        ones.
 
-        The second start is what frees a tracker that an earlier fault has led astray.
+        The second start recovers from wrong tracked values, which an earlier fault may have left.
         """
         hidden, tracked = self.hidden, guess.state
         best, lowest = tracked, self._cost(guess)

@@ -37,7 +37,8 @@ class ImageDetector:
         self._watch = Watch(self._fitter, memory=track)
         self._routine = Routine(self._fitter, self._watch, track) if Routine.suits(self._fitter) else None
         self._second_opinion = second_opinion(self._fitter, method, steps, threshold, exact, effort)
-        # The paper's estimators, and a threshold of the user's, differ from the scores by design.
+        # Only compare labels that should agree with the scores. The paper's methods and a user's threshold
+        # need not.
         self._compared = method in ("mikado", "refined") and not exact and threshold is None
         for dtype in DIRECT_DTYPES:
             self.detect(np.full(calibration.camera.shape, max(calibration.camera.offset, 0)).astype(dtype))
@@ -103,7 +104,9 @@ class ImageDetector:
             self._watch.reset()
 
     def boxes_read(self) -> list[Box]:
-        """The array, one step beyond it, and where a flip puts it."""
+        """The boxes of the frame that are read: the array, one spacing around it, and where a flip would put
+        it.
+        """
         fitter, edges = self._fitter, self._watch.edges
         parts = [fitter.canvas.window.slices, *fitter.mirror.parts, *([edges.part] if edges.moves else [])]
         return [Box.of(part, self._calibration.camera.shape) for part in parts]

@@ -1,8 +1,8 @@
-"""An ordinary frame of sites that do not overlap, in one call into compiled code.
+"""The fast path: an ordinary frame of sites that do not overlap, in one call into compiled code.
 
-It is a short cut for the frames whose hidden values are settled at the first guess, since Python would take
-longer over a small frame than the arithmetic does. It calls the same kernels as `FrameFitter.fit` and
-`Watch.judge`. Any other frame is handed to those, with its scan done and nothing yet learnt from it.
+For a small frame, Python would take longer than the arithmetic. So if the tracked shift, light and offset fit
+the frame at once, all is done here, with the same kernels as `FrameFitter.fit` and `Watch.judge`. Any other
+frame is handed on to those two, with its scan done and tracking not yet updated.
 """
 
 from typing import NamedTuple
@@ -22,12 +22,12 @@ from mikado.detection.tracking.tracker import SCALE_BOUNDS
 from mikado.kernels.compiled import in_place, inline, unchecked
 from mikado.kernels.pinned import Pinned
 
-_UNFINISHED, _NOTABLE, _USUAL = range(3)  # outcomes
-_SAMPLED_ATOMS = 100  # that a sample of the bands must hold
+_UNFINISHED, _NOTABLE, _USUAL = range(3)  # needs the full path; fits, but has something to report; fits
+_SAMPLED_ATOMS = 100  # the fewest atoms in the sampled bands, for the shift to be measured from those
 
 
 class Usual(NamedTuple):
-    """Within these of the calibration, and the bounds on its scale, tracking raises no flag."""
+    """Tracking raises no flag while the shift and offset stay below these, and the scale within bounds."""
 
     shift: float
     offset: float
@@ -107,7 +107,8 @@ def _run(
     parts.bands.value.planes.stray[0] = stray
     belief = tracking.predict(constants, memory)
     used = in_phases(belief.down, belief.right, constants.phases)
-    first, last = 0 * parts.stages, len(parts.bands.value.totals) if parts.stages else 0  # not as literals
+    # Written so that Numba does not compile `scan` again for a literal 0.
+    first, last = 0 * parts.stages, len(parts.bands.value.totals) if parts.stages else 0
     summary = bands.scan(
         parts.bands, parts.stages, counts, gain, offset, used[0], used[1], scale, resolved.lit,
         resolved.conditional, resolved.lit, first, last,

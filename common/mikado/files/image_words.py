@@ -14,7 +14,7 @@ _NUMBERED_SHOT = re.compile("shot[0-9]+", re.IGNORECASE)
 
 
 def words_that_may_name_images(names: list[str], per_shot: int) -> list[str]:
-    """A word for each image, if taking the frames in this order may mix the images up. Otherwise none."""
+    """A word for each image, if the files' order may mix the images up. Otherwise an empty list."""
     if series := _series_for_each_image(names, per_shot):
         in_series = set(chain.from_iterable(series))
         return _words_of_series(series, [name for name in names if name in in_series])
@@ -22,7 +22,7 @@ def words_that_may_name_images(names: list[str], per_shot: int) -> list[str]:
 
 
 def words_that_may_name_stacks(names: list[str], frames: set[int], per_shot: int) -> list[str]:
-    """The same for stacks, of these lengths. If each holds one image of many shots, no order pairs them."""
+    """The same for stacks with these numbers of frames. Each may hold one image of many shots."""
     if series := _series_for_each_image(names, per_shot):
         return _differences(list(map(_without_counters, series)))
     if len(names) % per_shot:
@@ -36,7 +36,7 @@ def words_that_may_name_stacks(names: list[str], frames: set[int], per_shot: int
 
 
 def _series_for_each_image(names: list[str], per_shot: int) -> list[list[str]]:
-    """The names by their words, if that makes as many series as a shot has images. Otherwise nothing."""
+    """The names, grouped by their words, if that gives one series for each image. Otherwise an empty list."""
     by_series = defaultdict(list)
     for name in names:
         by_series[series_of(name)].append(name)
@@ -52,7 +52,7 @@ def _series_for_each_image(names: list[str], per_shot: int) -> list[list[str]]:
 
 
 def _split_by_a_number(series: list[str], parts: int) -> list[list[str]]:
-    """By the last number in the names that takes so many values, if there is one."""
+    """Split a series into `parts`, by the last number in the names that takes that many values, if any."""
     for numbers in reversed(list(zip(*map(whole_numbers, series), strict=False))):
         if len(values := dict.fromkeys(numbers)) == parts:
             numbered = list(zip(series, numbers, strict=True))
@@ -61,7 +61,7 @@ def _split_by_a_number(series: list[str], parts: int) -> list[list[str]]:
 
 
 def _without_counters(series: list[str]) -> str:
-    """Its first name with only the numbers that are part of a word and never change, as in post2."""
+    """The series' first name without its counters. A constant number within a word stays, as in post2."""
     varies = (len(set(numbers)) > 1 for numbers in zip(*map(whole_numbers, series), strict=False))
 
     def kept(number: re.Match[str]) -> str:
@@ -72,12 +72,13 @@ def _without_counters(series: list[str]) -> str:
 
 
 def _words_of_series(series: list[list[str]], names: list[str]) -> list[str]:
-    """There are as many numbered series as images, as in 1_after, 1_before, 2_after, 2_before."""
+    """The words, if only the alphabet has ordered the series, as in 1_after, 1_before, 2_after, 2_before."""
     firsts, words = [each[0] for each in series], _differences(list(map(_without_counters, series)))
     series_take_turns = firsts == names[: len(firsts)]
     if not series_take_turns:
         return words
-    # As in 1_pre, 2_post. A number that only some of the words have, as in pre and post2, gives none.
+    # Numbers can give the order, as in 1_pre, 2_post. They do not if only some words have one, as in pre,
+    # post2.
     numbers = [tuple(whole_numbers(name)) for name in firsts]
     numbers_give_the_order = len(set(map(len, numbers))) == 1 and len(set(numbers)) == len(numbers)
     by_the_alphabet = words == sorted(words, key=str.casefold) or firsts == natural_order(firsts)
@@ -85,7 +86,9 @@ def _words_of_series(series: list[list[str]], names: list[str]) -> list[str]:
 
 
 def _words_of_blocks(names: list[str], per_shot: int) -> list[str]:
-    """All the first images may come before all the second, as in a0_1, a0_2, a0_3, a1_1, a1_2, a1_3."""
+    """The words, if all first images may come before all second ones, as in a0_1, a0_2, a0_3, a1_1, a1_2,
+    a1_3.
+    """
     shots = len(names) // per_shot
     words = _differences(names[::shots])
     if any(_differences(names[shot::shots]) != words for shot in range(1, shots)):
@@ -99,7 +102,7 @@ def _words_of_blocks(names: list[str], per_shot: int) -> list[str]:
 
 
 def _numbered_images_in_turn(names: list[str], per_shot: int) -> list[str]:
-    """As in run0_img1, run0_img2, run1_img1, run1_img2."""
+    """The words, if they number the images of each run, as in run0_img1, run0_img2, run1_img1, run1_img2."""
     words, *later = (_differences(names[k : k + per_shot]) for k in range(0, len(names), per_shot))
     repeated = all(each == words for each in later)
     return words if repeated and all(map(_NUMBERED_IMAGE.fullmatch, words)) else []

@@ -35,7 +35,7 @@ def read_labels(path: str | os.PathLike[str]) -> Array:
 
 
 def _say_if_titles_are_out_of_order(table: Table, path: str | os.PathLike[str]) -> None:
-    """Columns are known by their places, which the writer of `site2,site0,site1` may not expect."""
+    """Columns are taken in the file's order. Warn if titles such as `site2,site0,site1` suggest another."""
     above = [place for place in table.sheet.content if place < table.rows[0]]
     cells = table.sheet.cells(above[-1]) if above else []
     titles = [title for column in table.columns.numbers if whole_numbers(title := cell_at(cells, column))]

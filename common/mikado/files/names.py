@@ -64,7 +64,7 @@ def _with_ranks(names: list[str]) -> dict[str, str]:
 
 
 def _are_decimals(numbers: set[str]) -> bool:
-    """Whether 1.10 lies below 1.2, and is not the tenth image of shot 1."""
+    """Whether the numbers are decimals, so that 1.10 comes before 1.2 and is not image 10 of shot 1."""
     if all(map(str.isdigit, numbers)) or any(number.count(".") > 1 for number in numbers):
         return False
     fractions = {match[1] for number in numbers if (match := _FRACTION.search(number))}

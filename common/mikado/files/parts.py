@@ -39,6 +39,6 @@ def part_of(name: str) -> Part | None:
 
 
 def first_part(name: str) -> str:
-    """Of the stack that this file is a part of, if it is one."""
+    """The name of the first file of the stack that this file is a part of, or else its own name."""
     part = part_of(name)
     return part.first if part else name

@@ -1,4 +1,4 @@
-"""What a reader leaves out, or has to assume, is said on the log, which is standard error by default."""
+"""Warnings on what a reader leaves out or has to assume. They go to the log, by default standard error."""
 
 import logging
 from collections.abc import Iterator
@@ -31,7 +31,7 @@ forget_remarks = _remark_if_new.cache_clear
 
 @contextmanager
 def holding_remarks() -> Iterator[list[str]]:
-    """Collect them instead. A file may be opened on another computer, whose log the user never sees."""
+    """Collect the remarks instead of logging them, since a file may be opened on another computer."""
     held: list[str] = []
     token = _held.set(held)
     try:

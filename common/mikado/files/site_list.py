@@ -44,7 +44,7 @@ def _coordinate_columns(titles: list[str]) -> list[int]:
 
 
 def words_of(title: str) -> set[str]:
-    """Those of a title that may name a position. That of an error or a width has none."""
+    """The words of a title that may name a position. The title of an error or a width gives none."""
     parted = folded(re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[XY])(?=[A-Z][a-z])", " ", title))
     if _OTHER_QUANTITY.search(parted):
         return set()
@@ -117,7 +117,7 @@ def _refuse_other_units(titles: list[str]) -> None:
 
 
 def _refuse_totals(table: Table, values: Array, columns: list[int]) -> None:
-    """A last row of sums or means, under a name that we do not know or under none."""
+    """Refuse a last row that holds the sums or the means of the others, as spreadsheets add."""
     if len(values) < 3:
         return
     last, others = values[-1], values[:-1]

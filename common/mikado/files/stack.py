@@ -20,7 +20,7 @@ MANY_IMAGES = 16  # an axis or a counter that runs past this more likely counts 
 
 
 class NotFrames(FrameError):
-    """A sound file of another kind, such as notes or a calibration. In a folder it is passed over."""
+    """A valid file of another kind, such as notes or a calibration. In a folder it is skipped."""
 
 
 class OwnFile(NotFrames):
@@ -79,7 +79,7 @@ class Choice:
 
     @property
     def image_number(self) -> int | None:
-        """Of the wanted image. The words that tell the images' files apart serve as their names."""
+        """The wanted image's number. The words that tell the images' files apart serve as their names."""
         return self._number_among(() if self.strips else self.image_names)
 
     def named(self, names: Sequence[str]) -> "Choice":
@@ -126,7 +126,7 @@ def image_by_image(dataset: str, images: int, shots: int) -> Placement:
 
 
 def series_may_be_images(places: Sequence[Place], per_shot: int) -> bool:
-    """Whether each series may hold one image of a run's shots, in turn with that run's other images."""
+    """Whether each series may be one image of many shots, with the other images in the series after it."""
     lengths = Counter(place.series for place in places)
     if per_shot == 1 or len(lengths) % per_shot or len(lengths) == len(places):
         return False
@@ -136,7 +136,7 @@ def series_may_be_images(places: Sequence[Place], per_shot: int) -> bool:
 
 @dataclass(frozen=True)
 class Stack:
-    """The frames of one open file. Messages raised about it go on from the file's name."""
+    """The frames of one open file. Its errors are phrased to follow the file's name, which `blaming` adds."""
 
     count: int
     shape: tuple[int, ...] | None

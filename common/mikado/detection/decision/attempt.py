@@ -1,4 +1,4 @@
-"""Solves and decides the frame on the canvas once, at given hidden values, and measures the misfit."""
+"""One attempt: solve and label the frame at a given shift and light level, and measure the misfit."""
 
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ class Attempt(NamedTuple):
 
     @property
     def doubt(self) -> float:
-        """The expected number of wrong labels. A wrong phase fits the light too, but with no clear labels."""
+        """The expected number of wrong labels. A wrong lattice phase also fits the light, but raises this."""
         probability = self.labelling.estimate.probability
         return float(np.minimum(probability, 1 - probability).sum())
 
@@ -31,7 +31,7 @@ class Attempter:
     def __init__(self, solver: FastSolver, labeller: Labeller, with_slopes: bool) -> None:
         self._canvas, self._solver, self._labeller = solver.canvas, solver, labeller
         self.checks = bands.RENDER | bands.MEASURE | (bands.SLOPES if with_slopes else 0)
-        """The stages that follow the solve."""
+        """The stages of `bands.scan` that run after the sites have been solved for."""
         self._any_lone = bool(solver.operators.lone.any())
         self._rest = np.zeros_like(solver.conditional)
 

@@ -10,7 +10,7 @@ from mikado.detection.solver.plausibility import ScoreNoise
 from mikado.kernels import stamp_table
 from mikado.model.occupation import Occupation
 
-_LEAST_CHANCE = 1e-4  # a number that the calibration never saw is still read where the light is plain
+_LEAST_CHANCE = 1e-4  # a number of atoms that the calibration never saw can still be read if it is clear
 
 
 class Counter:
@@ -28,8 +28,8 @@ class Counter:
     def count(self, occupied: Array, brightness: Array, shift: Phases, scale: float) -> Array:
         """(n,) uint8 atoms in the frame on the canvas.
 
-        Shot noise is what blurs one atom into two. So each pixel is weighted by its variance under the
-        site's own light, which makes the sum nearly that of a box.
+        The shot noise is what makes one atom hard to tell from two. So each pixel is weighted by its inverse
+        variance under the site's own light, which comes close to a plain sum over a box.
         """
         canvas, planes = self._canvas, self._canvas.planes
         rough, mean = self.if_filled(brightness, scale), self._operators.mean * np.float32(scale)
@@ -46,7 +46,7 @@ class Counter:
     def _likeliest(self, scores: Array, noise: Array) -> Array:
         """`noise` is the variance of a score for each number of atoms, without their spread."""
         variance = noise + self._numbers**2 * self._noise.spread
-        # Beyond the outer peaks the widest one would win, whatever its number.
+        # Clip the scores. Far beyond the outer peaks the widest peak would win, whatever its number.
         distances = scores.clip(1, self._numbers[-1] + 1)[:, None] - self._numbers
         logs = self._log_chances - (distances**2 / variance + np.log(variance)) / 2
         return np.where(self._operators.lone, logs.argmax(1) + 1, 1).astype(np.uint8)

@@ -14,8 +14,8 @@ from mikado.kernels.compiled import in_place
 
 ENTRIES = 1025
 _LOWEST, _HIGHEST = -1.0, 3.0  # the scores that the table of probabilities covers
-_USUAL_ODDS = 0.5  # log odds by which a region's filling may stray before the threshold moves
-_MOST_ODDS = 2.0  # the most that a full region counts for, so that a hole in it is still seen
+_USUAL_ODDS = 0.5  # the threshold moves only if a region's filling differs from the usual by more log odds
+_MOST_ODDS = 2.0  # the largest shift for a full region, in log odds, so that a hole in it is still seen
 
 
 class Rule(NamedTuple):
@@ -26,9 +26,10 @@ class Rule(NamedTuple):
 
 
 class Decider:
-    """A threshold given by the user, or a fixed prior, holds in every frame. Else it leans with the filling.
+    """Decides by a threshold that shifts with the filling of each region of the frame (`lean`).
 
-    Arrays hold all sites, but only the lone ones count towards a filling, and only they lean.
+    A threshold given by the user, or a fixed prior, is not shifted. The arrays hold all the sites, but only
+    lone ones count towards a region's filling, and only their odds are shifted.
     """
 
     def __init__(
@@ -53,17 +54,19 @@ class Decider:
         return occupied, probability
 
     def lean(self, occupied: Array, probability: Array) -> None:
-        """Bring each region's own filling into the odds, in place."""
+        """Shift the odds by each region's own filling, in place."""
         lean(self.rule, occupied, probability)
 
     def probability(self, scores: Array) -> Array:
-        """At the decision's own filling."""
+        """The probabilities at the filling for which the decision was set, with no shift."""
         occupied, probability = np.empty(len(scores), bool), np.empty(len(scores), np.float32)
         decide(self.rule, scores, occupied, probability)
         return probability
 
     def temper(self, scores: Array, occupied: Array, probability: Array) -> None:
-        """Make probabilities from elsewhere no surer than this decision's."""
+        """Move another method's probabilities towards one half, so that none is more certain than this
+        decision's.
+        """
         _temper(scores, self.rule.table, occupied, probability)
 
 

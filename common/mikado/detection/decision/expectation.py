@@ -1,4 +1,4 @@
-"""The distribution of a resolved site's score, worked out for calibrations that have measured none.
+"""The expected distribution of a resolved site's score, for calibrations that have no measured one.
 
 It follows from the camera's statistics alone, where `fitting.peaks` fits the peaks that a lab has seen.
 """
@@ -39,12 +39,12 @@ def expected_decision(canvas: Canvas, operators: Operators) -> Decision:
     empty = stray * (photon - phases).sum(1) - smooth * t**2 / 2
     filled = empty + brightness * photon @ stamp - operators.variance * t**2 / 2
     dark, lit, loss = np.exp(empty), np.exp(filled), canvas.calibration.signal.loss
-    # An atom that is lost sends an even share of its light between none and all.
+    # An atom that is lost during the exposure has sent a uniformly distributed share of its light.
     partial = np.divide(lit - dark, filled - empty, out=dark.copy(), where=t != 0)
     densities = np.fft.fftshift(np.fft.fft([dark, (1 - loss) * lit + loss * partial]).real, 1)
     scores = np.fft.fftshift(scores)
 
-    # Where a density is lost in rounding, one that leans to its own side stands in.
+    # Where a density is below the rounding errors, use a tiny one that still favours the nearer peak.
     least = _TRUSTED_DENSITY * densities.max()
     leaning = least * special.expit(10 * np.array([0.4 - scores, scores - 0.4]).clip(-2, 2))
     empty, filled = np.where(densities > least, densities, leaning)

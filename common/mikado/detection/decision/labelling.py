@@ -27,7 +27,7 @@ class Labelling(NamedTuple):
 
 
 class Resolved(NamedTuple):
-    """What labels resolved sites."""
+    """What `label_resolved` needs, for the sites that are decided by their own score."""
 
     rule: Rule
     mean: Array
@@ -48,11 +48,11 @@ class Labeller:
         if self._any_lone:
             decision = decision or expected_decision(solver.canvas, operators)
         elif calibration.fit and calibration.fit.score == "mikado":
-            decision = None  # the model accounts for the lab's histogram, and knows the rare errors better
+            decision = None  # the simulation matched the lab's histogram, and predicts rare errors better
         self._decider = decision and Decider(calibration, decision, operators, threshold)
         self.threshold = self._decider.threshold if self._decider and self._any_lone else solver.threshold
         self.own_threshold = decision.threshold if decision else solver.own_threshold
-        """Of a lone site, unless the user gives another."""
+        """A lone site's threshold, if the user gives none."""
         self._brightness, several = calibration.signal.brightness, calibration.occupation
         self.counter = Counter(solver.canvas, operators, several) if several and self._any_lone else None
         self._scores = np.zeros(len(calibration.sites), np.float32)
@@ -105,11 +105,13 @@ class Labeller:
         )
 
     def per_atom(self, brightness: Array, scale: float) -> Array:
-        """Each site's brightness over those atoms."""
+        """Each site's brightness, divided by the number of atoms that it holds if it is filled."""
         return brightness / self.counter.if_filled(brightness, scale) if self.counter else brightness
 
     def temper(self, brightness: Array, scale: float, occupied: Array, probability: Array) -> None:
-        """Make crowded sites' probabilities no surer than the lab's histogram of them, if there is one."""
+        """Make crowded sites' probabilities no more certain than their measured histogram allows, if there is
+        one.
+        """
         if self._decider and not self._any_lone:
             np.divide(brightness, scale * self._solver.operators.mean, out=self._scores)
             self._decider.temper(self._scores, occupied, probability)
@@ -153,5 +155,5 @@ def _tally(occupied: Array, brightness: Array, mean: Array) -> tuple[int, float]
     for site in range(len(mean)):
         filled = np.float32(occupied[site])
         atoms += filled
-        level += filled * min(brightness[site] / mean[site], np.float32(2))  # a rare giant is no drift
+        level += filled * min(brightness[site] / mean[site], np.float32(2))  # cap rare outliers
     return int(atoms), float(level) / max(int(atoms), 1)

@@ -1,6 +1,6 @@
-"""How mikado fares at the crowded sites of simulated frames.
+"""Mikado's errors at crowded sites, measured on simulated frames. They calibrate its probabilities.
 
-Crowded sites go wrong in small groups, for which no formula per site is honest.
+Crowded sites go wrong in small groups, so no formula for a single site predicts their errors well.
 """
 
 from collections.abc import Sequence
@@ -55,7 +55,7 @@ def _rehearse(solver: FastSolver) -> Rehearsal:
     operators, fit = solver.operators, solver.canvas.calibration.fit
     crowded, margin = ~operators.lone, np.empty_like(solver.constrained)
     margins, right, errors, in_valley = [], [], 0, 0
-    # Only a fit that has validated its scores knows that its filling is the usual one.
+    # Older fits, which have no `score`, may not have seen the usual filling.
     filling = fit.filling.clip(*_FILLINGS) if fit and fit.score else 0.5
     for filled in simulated_frames(solver.canvas, _SIMULATED_SITES, filling):
         solver.solve((0, 0), 1.0)

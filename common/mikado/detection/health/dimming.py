@@ -1,4 +1,4 @@
-"""Atoms so dim that they read as empty sites. They fit the pixels well, and can show in a single frame."""
+"""Detects atoms so dim that they read as empty sites. The misfit cannot, and one frame can be enough."""
 
 from typing import NamedTuple
 
@@ -15,25 +15,25 @@ from mikado.model.occupation import Occupation
 # Brightnesses over the calibrated one: those that tracking always follows, and those that may do harm.
 _FOLLOWED = 0.7, 1.0, 1.4
 _DIMMED = 0.5, 0.36, 0.25, 0.16, 0.1
-_DOUBLED = 2.0  # a change too where a site may hold several atoms, since one atom would pass for two
+_DOUBLED = 2.0  # also tested where sites hold several atoms, since one would then be read as two
 # An error in the calibrated background can put this much light on a few empty sites, in every frame.
 _FALSE_LIGHT, _FALSELY_LIT = 0.1, 5
 _USUAL = _FALSE_LIGHT, *_FOLLOWED
 _LOWEST, _STEP, _BINS = -0.3, 0.025, 5 * WIDTH  # of the histogram of scores
 _LEAST_DEVIATION = 0.025  # of an atom: neighbours' wings and the background are never known better
-_VISIBLE = 2.5  # deviations of an empty site, below which a dim atom is no more than a drifting background
+_VISIBLE = 2.5  # below so many standard deviations of an empty site, an atom looks like background drift
 _TAILS = 4  # degrees of freedom of Student's t: real peaks have long tails
 _PARTIAL = 0.2  # share of atoms that may be lost during the exposure
 _STRAY = 2e-3  # density of scores that belong to neither peak
-_SAFE = 2.3  # deviations by which atoms have to lie above the threshold: then one in a hundred is lost
+_SAFE = 2.3  # atoms are read safely from so many standard deviations above the threshold: 1 % are lost
 _RECENT_FRAMES = 64
 _RECURRING = 2.5 / _RECENT_FRAMES  # the running share of dim frames, which one or two by chance do not reach
 
 
 class DimmingTest(NamedTuple):
-    """Compares mixtures of empty and filled sites, each at the filling that suits the frame best.
+    """Fits the scores with empty and filled sites at several brightnesses, each at its best filling.
 
-    So an empty array, or one with few atoms, is no evidence of dim ones.
+    Since the filling is free, an empty array or one with few atoms is no evidence of dim atoms.
     """
 
     per_photon: Array  # (n,) 1 / μ
@@ -42,7 +42,8 @@ class DimmingTest(NamedTuple):
     site_scores: Array  # (levels,) a filled site's mean score in the histogram
     ratios: Array  # (levels x bins,) a filled site's density over an empty one's
     counts: Array  # (bins,)
-    harmless_up_to: Array  # (levels,) the followed brightness up to which such atoms are still read rightly
+    # (levels,) such atoms are read correctly while the tracked brightness is below this.
+    harmless_up_to: Array
     dim_share: Array  # (1,) of the recent frames
 
     def reset(self) -> None:
@@ -105,7 +106,8 @@ def weigh_dimming(
 ) -> tuple[float, float]:
     """The log-likelihood ratio of dim atoms to readable ones, and the atoms' relative brightness.
 
-    That is 0 where they are as usual. `followed` is the relative brightness for which the thresholds are set.
+    That brightness is 0 if the atoms are as usual. `followed` is the tracked relative brightness, for which
+    the thresholds are set.
     """
     per_photon, scores, levels, site_scores, ratios, counts, harmless_up_to, _ = test
     for at in range(_BINS):

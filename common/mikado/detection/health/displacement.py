@@ -1,6 +1,7 @@
-"""Flips, and moves by a whole spacing: they put sites where other sites were, so the pixels still fit.
+"""Detects flips, and moves by a whole spacing. They put sites where others were, so the misfit stays low.
 
-Three things tell: the sites' own brightnesses, the camera's fixed pattern, and atoms beyond the array's edge.
+There are three kinds of evidence: the pattern of the sites' brightness, the camera's fixed pattern, and atoms
+beyond the array's edge.
 """
 
 from typing import NamedTuple
@@ -22,7 +23,8 @@ _SAME_PLACE = 0.35  # of a spacing
 # The fixed pattern is regressed on its change under the move: 0 is no move and 1 the move. A pattern that has
 # faded, or was only the fit's noise, gives one half. So the test is between these two slopes.
 _UNMOVED, _MOVED = 0.5, 1.0
-# Feedback on the traps may even out the sites' pattern, and overshoot: these factors on it are no move.
+# Evening out the traps scales the sites' pattern of brightness, and may overshoot. A factor in this range is
+# therefore no sign of a move.
 _REBALANCED = -0.6, 1.0
 _SIGNIFICANT = 4.0  # standard errors of the calibration, for one pixel's pattern
 _SIGNIFICANT_RMS = 1.7  # the same for all the sites' brightnesses together
@@ -37,7 +39,7 @@ _LEAST_LIGHT = 0.7  # of an atom, seen by a stamp that is up to half a pixel off
 
 
 class Move(NamedTuple):
-    """What was at x is now at `matrix` x + `step`. A flip's step is left to the frame or the array."""
+    """What was at x is now at `matrix` x + `step`. A flip has no step, and is about the given centre."""
 
     matrix: Array
     step: Array
@@ -131,10 +133,10 @@ def weigh_sites(probes: SiteProbes, occupied: Array, brightness: Array, out: Arr
                 oo, cc = oo + own[k] * own[k], cc + change * change
                 ro, rc = ro + residual * own[k], rc + residual * change
         oo, cc, ro, rc = oo - o * o / count, cc - c * c / count, ro - r * o / count, rc - r * c / count
-        # What each hypothesis takes off the squared residual.
+        # By how much each hypothesis lowers the squared residual.
         growth = min(max(ro / (oo + 1e-9), _REBALANCED[0] - 1), _REBALANCED[1] - 1)
         by_rebalancing, by_move = 2 * growth * ro - growth * growth * oo, 2 * rc - cc
-        # The same few atoms in every frame would repeat the same errors of the calibration.
+        # Require enough contrast. A few atoms would repeat the same errors of the calibration in every frame.
         enough = cc > (_LEAST_CONTRAST / 2) ** 2
         out[move] = enough * (by_move - by_rebalancing) / (2 * variance)
 
@@ -149,7 +151,7 @@ class FixedPattern:
         if calibration.fit and calibration.pixels:
             known = Window.around(calibration, max(calibration.camera.shape))
             dark = known.offset / known.gain + known.background
-            # Only fine structure is the camera's. Stray light comes and goes.
+            # Use only the fine structure, which is the camera's own. Smooth stray light changes with time.
             pattern = dark - ndimage.uniform_filter(dark, 5)
             places = np.flatnonzero(canvas.planes.weight)
             places = places[:: len(places) // _SEARCHED_PIXELS + 1]
@@ -180,7 +182,7 @@ def weigh_pixels(probes: Array, planes: Planes, out: Array) -> None:
         for k in range(probes.shape[2]):
             at, change = int(probes[move, 0, k]), probes[move, 1, k]
             if change:
-                # No one pixel may outweigh the others, nor one under an atom, where the PSF is rough.
+                # Limit the weight of any single pixel, and of those under atoms, where the PSF is not exact.
                 variance = probes[move, 2, k] + excess * abs(model[at]) + (model[at] ** 2 + change**2) / 4
                 residual = light[at] / weight[at] - model[at]
                 if residual**2 < _SPIKE**2 * variance:
@@ -194,7 +196,7 @@ def weigh_pixels(probes: Array, planes: Planes, out: Array) -> None:
 class Edges:
     """Whether one edge of a resolved array has gone dark while atoms show one step beyond the other.
 
-    Sorting empties an edge too, so a dark edge alone is never evidence.
+    Rearranging the atoms also empties an edge, so a dark edge alone is never evidence.
     """
 
     def __init__(self, canvas: Canvas, moves: list[Move], noise: ScoreNoise) -> None:
@@ -203,7 +205,8 @@ class Edges:
         half = min(len(stamp) // 2, round(1.5 * calibration.psf.hwhm) + 1)
         box = slice(len(stamp) // 2 - half, len(stamp) // 2 + half + 1)
         core = stamp[box, box].ravel()
-        contrast = core - core.mean()  # blind to the offset, which is not calibrated out there
+        # So that the offset drops out, which is not calibrated beyond the array.
+        contrast = core - core.mean()
         self._filter = contrast / (contrast @ core * calibration.camera.gain * calibration.signal.brightness)
         self._filter = self._filter.reshape(2 * half + 1, -1).astype(float)
         self._variance = noise.empty * canvas.concentration / float(contrast @ contrast)
@@ -217,7 +220,7 @@ class Edges:
             beyond = np.delete(sites, source[source >= 0], 0) + move.step
             beyond = beyond[((beyond >= half) & (beyond <= np.subtract(self._shape, half + 1))).all(1)]
             beyond = beyond[cKDTree(sites).query(beyond)[0] > np.hypot(*move.step) / 2]
-            # Traps that were left out of the calibration are in its background.
+            # Skip places that are bright in the calibration's background: they are traps that it left out.
             beyond = beyond[[_light(dark, self._filter, *place) < 0.1 for place in beyond - known.origin]]
             if len(beyond) and len(vacated):
                 self.moves.append(move)
@@ -233,7 +236,7 @@ class Edges:
     def weigh_beyond(
         self, frame: Array, filling: float, shift: tuple[float, float], level: float, held: Array, out: Array
     ) -> None:
-        """Add to what `weigh_edges` has found, if that was a dark edge."""
+        """For each move whose edge is dark, add the evidence of atoms beyond the opposite edge to `out`."""
         counts, (down, right) = frame[self.part].astype(np.float32, order="C"), shift
         _weigh_beyond(
             counts, self._filter / level, self._beyond, float(down), float(right), self.sites, self.dark,
@@ -242,7 +245,7 @@ class Edges:
 
 
 def _some(rows: Array, filler: float) -> Array:
-    """A fixed number of them, evenly spread."""
+    """A fixed number of the rows, evenly spread, and padded with `filler`."""
     some = np.full((_PROBED_EDGE, *rows.shape[1:]), filler)
     rows = rows[:: (len(rows) - 1) // _PROBED_EDGE + 1]
     some[: len(rows)] = rows
@@ -251,7 +254,7 @@ def _some(rows: Array, filler: float) -> Array:
 
 @kernel
 def _light(counts: Array, weights: Array, row: float, column: float) -> float:
-    """In atoms, at a place. 0 where that is not in view."""
+    """The light at a place, in atoms. It is 0 outside the image."""
     side = len(weights)
     top, left = round(row) - side // 2, round(column) - side // 2
     if min(top, left) < 0 or top + side > counts.shape[0] or left + side > counts.shape[1]:
@@ -262,7 +265,7 @@ def _light(counts: Array, weights: Array, row: float, column: float) -> float:
         for j in range(side):
             term = (counts[top + i, left + j] - mean) * weights[i, j]
             light, largest, second = light + term, max(largest, term), max(second, min(largest, term))
-    # The largest term counts only as the second, so that a hot pixel is no atom.
+    # Replace the largest term by the second largest, so that a hot pixel does not count as an atom.
     return light - largest + second if np.isfinite(light) else 0.0
 
 
@@ -278,15 +281,18 @@ def _weigh_beyond(
                 light = _light(counts, weights, beyond[move, k, 0] + down, beyond[move, k, 1] + right)
                 odds = min(_LEAST_LIGHT * (light - _LEAST_LIGHT / 2) / variance, _SUREST_ATOM)
                 ratio += np.log(1 - filling + filling * np.exp(odds))
-        # The dark edge supports the atoms beyond the other, but never counts for more than they do.
+        # The dark edge adds to the evidence from atoms beyond the other edge, but at most doubles it.
         ratio += min(max(ratio, 0.0), -np.count_nonzero(edges[move] >= 0) * np.log(1 - filling))
-        # A moved array may be sorted away from both edges: only atoms on the edge clear the alarm.
+        # Rearranging may empty both edges of a moved array. So only atoms on the vacated edge clear an alarm.
         out[move] += max(ratio, 0.0) if held[move] else ratio
 
 
 @in_place
 def weigh_edges(occupied: Array, edges: Array, dark: Array, out: Array) -> float:
-    """Each atom on an edge speaks against its move. Return the filling, or 0 if no edge is `dark`."""
+    """Each atom on an edge is evidence against the move that vacates it.
+
+    Returns the frame's filling, or 0 if no edge is `dark`.
+    """
     some_dark = False
     for move in range(len(edges)):
         sites, atoms = 0, 0

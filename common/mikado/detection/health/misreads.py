@@ -1,8 +1,8 @@
 """How many sites are being misread, in the whole array and in each part of it. It needs no labels.
 
-Whatever harms the answers moves one peak of the sites' histogram towards the other, or widens it. So the
-measure is the share of the readings that lie in the valley between the peaks. It is counted from each frame's
-own scores: tracking can lower it only by really parting the peaks again.
+Anything that causes errors moves one peak of the sites' histogram towards the other, or widens it. So the
+measure is the share of readings in the valley between the peaks, where a reading is one site in one frame. It
+is counted from each frame's own scores, so tracking can lower it only by really separating the peaks.
 """
 
 from typing import NamedTuple
@@ -22,26 +22,26 @@ WHOLE = 0  # the place of the whole array in each table. Its parts follow, in th
 # The tail of a peak beyond the threshold grows as about the power 1.5 of the valley's share, up to a tenth of
 # the sites misread at this share. Beyond that the peaks have merged, and the estimate is too low.
 _FULL_VALLEY, _ERRORS_AT_FULL, _POWER = 0.12, 0.1, 1.5
-_CROWDED_WEIGHT = 1.5  # a crowded site's wrong label drags its score out of the valley
-_TELLING_VALLEY = 0.05  # under this share, the valley still has room to show more harm
+_CROWDED_WEIGHT = 1.5  # a wrong label pulls a crowded site's score out of the valley, so fewer are seen there
+_TELLING_VALLEY = 0.05  # above this share the valley is nearly full, and would not show more errors
 NOTABLE_VALLEY = 0.01  # a fit records its valley from this share on: a smaller one hardly moves the limits
-_UNMEASURED = 1.5  # times the model's valley, where it is notable and an older fit has not recorded it
+_UNMEASURED = 1.5  # a margin on the model's valley, for an older fit that has not recorded its own
 
-# Clearly worse than calibrated is this many times its errors, plus this share of the sites.
+# The limit of the error rate is the first value times the calibrated rate, plus the second.
 _WORSE_WHOLE = 2.0, 0.007
 _WORSE_PART = 3.0, 0.03
-_LEAST_HARM = 0.003  # of the whole array's sites, that a small part has to misread
-_MOST_UNEVEN = 2.5  # times the array's mean valley, that one part may have had all along
+_LEAST_HARM = 0.003  # the least share of the whole array's sites that a small part has to misread
+_MOST_UNEVEN = 2.5  # even when calibrated, a part's valley may be this many times the array's mean
 
 # A suspect reading has a label that its score contradicts, or faint light at a site that no longer fills.
 _SUSPECT_ERRORS = 0.5  # the chance that it is wrong
-_SUSPECT_WEIGHT = 1.5  # valley readings that stand for as many errors, near the limit
+_SUSPECT_WEIGHT = 1.5  # near the limit, one suspect reading means as many errors as so many in the valley
 _FAINTEST, _FAINT_DEVIATIONS = 0.12, 4.0  # faint light is this share of an atom, and this far above the noise
 _SELDOM_FILLED = 0.2
 
 _READINGS, _MEMORY = 3200, (8, 400)  # in the running mean, and the bounds on its frames
 _DARK_READINGS = 200  # in the running noise of an empty site
-_IMAGINED_SITES = 10  # at the running filling, to steady that of a frame with few sites
+_IMAGINED_SITES = 10  # pseudo-counts at the running filling, which steady that of a frame with few sites
 _STANDS_OUT = 1.5  # times the whole array's valley
 _LARGER_TAIL = 0.75  # the share of the valley that one peak is allowed
 _NARROW = 0.25  # an array is not divided along an axis that is shorter than this share of the other
@@ -51,8 +51,8 @@ _BELOW, _ABOVE, _FAR_ABOVE = 0.5**0.5, 2**0.5, 4.0  # times the limit: the hypot
 class Misreads(NamedTuple):
     """Tables of (10,) hold the whole array and its parts. Counts are weighted readings in one frame."""
 
-    part: Array  # (n,) each site's place in the tables
-    mean: Array  # (n,) μ, as it is followed
+    part: Array  # (n,) the index of each site's part in the tables
+    mean: Array  # (n,) μ, as tracking has it
     threshold: Array  # (n,) the score in the middle of the valley
     weight: Array  # (n,)
     faint: Array  # (n,) the fewest photoelectrons that can be an atom's, if they are clear of the noise
@@ -62,7 +62,7 @@ class Misreads(NamedTuple):
     limit: Array  # (10,) the count that is clearly worse
     allowed: Array  # (10,) the same at this frame's filling
     valley: Array  # (10,) this frame's count
-    suspect: Array  # (10,) the same, until it has been weighed
+    suspect: Array  # (10,) this frame's count of suspect readings; cleared once it has been weighed
     running_valley: Array  # (10,)
     running_suspect: Array  # (10,)
     frames: Array  # (10,) in those running means
@@ -85,11 +85,12 @@ class Misreads(NamedTuple):
 
         sites = summed(np.ones(count))
         usual = summed(_modelled_valley(fitter, threshold, filling)) / sites.clip(1)
-        if fit:  # it has seen real frames, which the model may flatter
+        if fit:  # real frames may have had a fuller valley than the model predicts
             unmeasured = _UNMEASURED * usual[WHOLE] if usual[WHOLE] > NOTABLE_VALLEY else 0.0
             usual = usual.clip(max(fit.valley_share or unmeasured, _valley_at(np.array(fit.error_rate))))
         limit = _limits(usual, sites)
-        if fit and fit.score in ("likelihood", "filter", "sum"):  # it disputes the scores' own errors
+        # Such a method overrules some wrong scores, which is no harm.
+        if fit and fit.score in ("likelihood", "filter", "sum"):
             limit += _SUSPECT_WEIGHT * _SUSPECT_ERRORS * errors_at(float(usual[WHOLE]))
         misreads = cls(
             part=part,
@@ -147,7 +148,7 @@ def _modelled_valley(fitter: FrameFitter, threshold: Array, filling: Array) -> A
         return np.asarray(special.ndtr(high) - special.ndtr(low))
 
     dark = noise.empty / relative**2
-    # An atom that is lost sends an even share of its light between none and all.
+    # An atom that is lost during the exposure has sent a uniformly distributed share of its light.
     filled = share(1.0, dark + noise.shot / relative + noise.spread) + loss * 2 * VALLEY_WIDTH
     crowded = _CROWDED_WEIGHT * rehearsal.in_valley / rehearsal.readings if rehearsal else 0.0
     return np.where(operators.lone, filling * filled + (1 - filling) * share(0.0, dark), crowded)
@@ -186,7 +187,7 @@ def error_rate(misreads: Misreads, place: int) -> float:
 
 @either
 def is_telling(misreads: Misreads) -> bool:
-    """Whether the peaks are so far apart that more harm would show."""
+    """Whether the valley is still empty enough that more errors would show in it."""
     return misreads.running_valley[WHOLE] < _TELLING_VALLEY * misreads.sites[WHOLE]  # type: ignore[no-any-return]
 
 
@@ -234,7 +235,7 @@ def count_readings(misreads: Misreads, brightness: Array, scale: float, learn: b
 
 @inline
 def _follow_dark_noise(misreads: Misreads, brightness: Array) -> None:
-    """From the readings below zero, among which there are no dim atoms."""
+    """Update the empty sites' noise from the readings below zero, which cannot be dim atoms."""
     count, squares = np.float32(0), np.float32(0)
     for site in range(len(brightness)):
         below = min(brightness[site], np.float32(0))
@@ -244,7 +245,7 @@ def _follow_dark_noise(misreads: Misreads, brightness: Array) -> None:
 
 @in_place
 def count_disputed(misreads: Misreads, brightness: Array, scale: float, occupied: Array) -> None:
-    """Count the labels of a second opinion that the scores clearly contradict, for the next weighing.
+    """Count as suspect those labels of another method that the linear scores clearly contradict.
 
     A likelihood goes wrong when the camera's noise changes, long before the scores do.
     """
@@ -262,18 +263,22 @@ def _add(table: Array, place: int, amount: float) -> None:
 
 @in_place
 def weigh_misreads(misreads: Misreads, atoms: int, independent: bool, ratios: Array) -> None:
-    """Take in the frame's counts. `ratios` become the log-likelihood ratios of over the limit to under it."""
+    """Add the frame's counts to the running means, and test them against the limits.
+
+    `ratios` receives the log-likelihood ratio that the whole array, and each part, is over its limit.
+    """
     filling = (atoms + _IMAGINED_SITES * misreads.filling[0]) / (misreads.sites[WHOLE] + _IMAGINED_SITES)
     if independent and misreads.memory > 1:
         misreads.filling[0] += (filling - misreads.filling[0]) / 2
-    # At the calibrated filling the tails of both peaks meet in the valley, and either may make up more of it.
+    # Adjust the limit to this frame's filling. Either peak's tail may be the larger part of the valley.
     calibrated = misreads.calibrated_filling
     by_atoms, by_holes = filling / calibrated, (1 - filling) / (1 - calibrated)
     growth = _LARGER_TAIL * max(by_atoms, by_holes) + (1 - _LARGER_TAIL) * min(by_atoms, by_holes) - 1
     for place in range(len(ratios)):
         limit = misreads.limit[place] + growth * misreads.usual[place]
         valley, suspect = misreads.valley[place], misreads.suspect[place]
-        # Gross harm is tested as such, so that its flag comes and goes within few frames.
+        # If the errors are far above the limit, test for that level, so that the flag is set and cleared
+        # quickly.
         lately = misreads.running_valley[place] + _SUSPECT_WEIGHT * misreads.running_suspect[place]
         above = min(max(lately / (limit + 1e-9), _ABOVE), _FAR_ABOVE) if misreads.memory > 1 else _ABOVE
         seen = valley + _SUSPECT_WEIGHT * suspect
@@ -286,7 +291,7 @@ def weigh_misreads(misreads: Misreads, atoms: int, independent: bool, ratios: Ar
 
 
 def parts_hit(misreads: Misreads, harmed: Array) -> list[int]:
-    """The places of the parts that are `harmed` or stand out from the whole. None if all of them are."""
+    """The indices of the parts that are `harmed` or stand out from the whole. Empty if all parts do."""
     shares = (misreads.running_valley + _SUSPECT_WEIGHT * misreads.running_suspect) / misreads.sites.clip(1)
     over = shares > max(misreads.limit[WHOLE] / misreads.sites[WHOLE], _STANDS_OUT * shares[WHOLE])
     hit = (harmed | over)[1:]

@@ -1,6 +1,7 @@
-"""Names what lies behind a misfit: focus, a turn, magnification, stray light, or a move that tracking missed.
+"""Finds the cause of a misfit: focus, rotation, magnification, stray light, or a move that tracking missed.
 
-The residual is regressed on what each cause would do to the model image. These only explain: none is a flag.
+The residual is regressed on the change that each cause would make to the model image. That names the cause of
+a poor fit. Only a move can raise a flag by itself.
 """
 
 import math
@@ -25,13 +26,13 @@ _KNOTS = 4  # on each axis, of the stray light's shape
 _DISTORTION, _BLUR, _LIGHT, _STRAY = slice(0, 4), slice(4, 6), 6, slice(9, None)  # places of the causes
 _UNEXPLAINED = 0.4  # the share of the misfit's excess that the causes may leave
 _LIKE_A_FLIP = 0.4, 1.6  # times the distortion that a flip would bring
-_MOVED_ATOMS = 2.0  # that the fit has missed, and that moved sites would catch
+_MOVED_ATOMS = 2.0  # moved sites have to catch the light of so many atoms that the fit has missed
 _FURTHEST_COST = 0.015  # the share of the light that the furthest move has to catch beyond the shortest
 _RING = np.array([(row, column) for row in (-1, 0, 1) for column in (-1, 0, 1) if row or column])
 
 
 class Survey(NamedTuple):
-    """Of one frame, or the mean of several."""
+    """The fitted amount of each cause, in one frame or averaged over several."""
 
     distortion: Array  # (2, 2) takes a site's place from the array's centre to its displacement
     distortion_error: float  # of an angle or a stretch
@@ -74,7 +75,7 @@ class Optics:
         """Look at the frame on the canvas."""
         self._surveys = [*self._surveys, self._regress()][-_SURVEYS:]
         mean, clear = self._mean(), _CLEAR / len(self._surveys) ** 0.5
-        # Each axis counts by the array's length along it, so that a single row is judged by itself.
+        # Weight each axis by the array's extent along it, so that a single row is judged only along itself.
         moments = mean.distortion @ self._spread / max(self._spread.trace(), 1.0)
         angle, stretch = moments[0, 1] - moments[1, 0], moments.trace()
         least = max(_NOTABLE_DISPLACEMENT * self._hwhm / self._reach, clear * mean.distortion_error)
@@ -104,7 +105,8 @@ class Optics:
     def find_move(self, fit: FrameFit, sure: bool) -> dict[str, float]:
         """The shift at which the sites would catch atoms that the fit has missed, if there is one.
 
-        To be `sure`, where nothing else is amiss with the frame, it has to catch more than the fit has found.
+        With `sure`, used when the frame otherwise fits, the shift has to catch more atoms than the fit has
+        found.
         """
         planes, steps = self._fitter.canvas.planes, np.arange(-BORDER, BORDER + 1)
         around = self._centres[:, None, None] + (steps[:, None] * planes.pitch + steps)
@@ -148,7 +150,7 @@ class Optics:
         blurs = [planes.model[at + radius * ring[:, None]].mean(0) - model for radius in radii]
         causes = np.array([*distortions, *blurs, model, *slopes, *self._patches])
 
-        # The weak ridge settles what a frame with no atoms, or a single row of them, leaves open.
+        # A weak ridge term keeps the regression solvable for a frame with no atoms, or a single row of them.
         covariance = np.linalg.inv((causes / variance) @ causes.T + np.eye(len(causes)))
         amounts = covariance @ (causes @ (residual / variance))
         better = model + amounts @ causes
@@ -169,7 +171,7 @@ class Optics:
 
 
 def _patches(places: Array) -> Array:
-    """(knots², pixels) overlapping tents, which add up to any smooth light over the pixels at `places`."""
+    """(knots², pixels) bilinear basis functions for smooth light, at the pixels at `places`."""
     along = (_KNOTS - 1) * (places - places.min(1, keepdims=True)) / np.ptp(places, axis=1)[:, None].clip(1)
     down, right = (1 - np.abs(along[:, None] - np.arange(_KNOTS)[:, None])).clip(0)
     return np.asarray(down[:, None] * right).reshape(_KNOTS**2, -1)
@@ -188,7 +190,7 @@ def _distortions_of_flips(sites: Array, moves: list[Move], least: float) -> list
 
 
 def _vertex(values: Array) -> float:
-    """Of the parabola through three values, from the middle one."""
+    """The position of the vertex of the parabola through three values, relative to the middle one."""
     before, middle, after = values.tolist()
     curvature = 2 * middle - before - after
     return min(max((after - before) / (2 * curvature), -0.5), 0.5) if curvature > 0 else 0.0

@@ -1,4 +1,4 @@
-"""A misfit that has jumped is flagged at once, and put up with only when some frames have shown no harm."""
+"""A sudden rise of the misfit is flagged at once, and accepted only after some frames have shown no harm."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,7 @@ from mikado.detection.health.misreads import WHOLE, Misreads, is_telling
 from mikado.detection.tracking.tolerance import Tolerance, excess_of
 
 _LEAST_FRAMES = 12
-_LEAST_COUNT = 10  # readings that the valley would hold at its limit: fewer cannot show that it is under it
+_LEAST_COUNT = 10  # the test needs enough frames for the valley to hold so many readings at its limit
 _LONGEST_GAP = 32  # frames that fit, after which a jump is a new one
 
 
@@ -27,7 +27,7 @@ class Probation:
         self._seen, self._allowed = np.zeros((2, len(self._misreads.sites)))
 
     def observe(self, frame: int, fit: FrameFit) -> bool:
-        """Take in a frame that has been weighed and does not fit. Returns whether it is a jump's first."""
+        """Add a frame that `Watch` has found not to fit. Returns whether it starts a new jump."""
         first, self._last = frame - self._last > _LONGEST_GAP, frame
         if first:
             self._begin()

@@ -1,7 +1,7 @@
 """Judges frame after frame: are the answers still good, and can the site numbers still be trusted?
 
-`poor_fit` is raised by harm (`misreads`, `dimming`), by a flip or a move (`displacement`), or by a misfit
-that has jumped and is not known to be harmless (`probation`). What has changed is named beside it.
+`poor_fit` is raised by too many errors (`misreads`, `dimming`), by a flip or a move (`displacement`), or by a
+misfit that has jumped and is not known to be harmless (`probation`). Further flags name the cause.
 """
 
 from typing import NamedTuple
@@ -30,12 +30,12 @@ from mikado.kernels.pinned import Pinned
 _MISFIT, _DIMMING, _MISREADS = range(3)  # places of the tests
 _MOVES = _MISREADS + 1 + len(result.PARTS)
 _POOR_FRAME = ALARM / 3  # good frames are over the limit once in fifty, or e⁴
-_AFTER_A_CURE = ALARM / 4  # enough to hold the flag if the harm goes on
+_AFTER_A_CURE = ALARM / 4  # evidence that is kept after a cause has gone, in case the errors go on
 _LEAST_ROOM = 0.15  # between a good misfit and the limit
-_DOUBTED_EVERY = 8  # frames, while tracking is far out: a second solve of each would cost too much
+_DOUBTED_EVERY = 8  # while tracking is far out, so often a frame is also solved as calibrated
 _SURVEYED_EVERY = 16  # frames, while the misfit is high or the answers are poor
 _SURVEYED_SOON = 4  # the same for the first surveys after a flag
-_CALM = 8  # frames that have to fit in a row, or the lower misfits of a fault would raise the tolerance
+_CALM = 8  # frames that must fit in a row before the tolerance learns, so that a fault cannot raise it
 _NOTABLE_BRIGHTNESS = 0.1  # relative
 _NOTABLE_UNEVENNESS = 0.06  # relative rms over the sites
 _NOTABLE_OFFSET = 0.05  # of the offset that would look like an atom at every site
@@ -49,8 +49,8 @@ _CAUSES = {
     "brightness": result.BRIGHTNESS_CHANGED,
 }
 
-# The least noise; the filling if an edge is dark, and else 0; whether any test is raised;
-# and whether anything differs notably from the calibration.
+# What `weigh` returns: the least relative noise; the filling if an edge is dark, and else 0; whether any test
+# is raised; and whether anything differs notably from the calibration.
 Findings = tuple[float, float, bool, bool]
 NOTHING_FOUND = 1.0, 0.0, False, False
 Verdict = tuple[tuple[str, ...], dict[str, float]]  # flags and changes
@@ -59,7 +59,7 @@ Verdict = tuple[tuple[str, ...], dict[str, float]]  # flags and changes
 class Tests(NamedTuple):
     evidence: Evidence
     fitted: bool  # only a fit has measured errors to compare with
-    tolerant: bool  # whether a misfit that does no harm is put up with
+    tolerant: bool  # whether a higher misfit is accepted as long as it causes no errors
     frames: Array  # (1,) that have been weighed
     fitting: Array  # (1,) how many of the last have fitted
     error_rate: Array  # (1,)
@@ -83,7 +83,7 @@ def weigh(
     pinned: Pinned[Tests], counts: Counts, occupied: Array, brightness: Array, per_atom: Array, atoms: int,
     misfit: float, poor: bool, scale: float, flicker: float, independent: bool,
 ) -> Findings:  # fmt: skip
-    """Run every test, and add up the evidence unless a dark edge calls for a look beyond the other.
+    """Run every test, and add up the evidence. If an edge is dark, `Watch` does that after a look beyond it.
 
     `per_atom` is each site's brightness over the number of its atoms.
     """
@@ -91,7 +91,7 @@ def weigh(
     ratios, limit = tests.evidence.ratios, most_misfit(tests.tolerance, atoms)
     tests.frames[0] += 1
     tests.fitting[0] = 0 if poor else tests.fitting[0] + 1
-    # A frame just under the limit says little. One at a misfit of 1 clears the alarm alone.
+    # A misfit just under the limit is weak evidence that all is well. One of 1 clears the alarm at once.
     ratios[_MISFIT] = _POOR_FRAME if poor else -ALARM * ((limit - misfit) / max(limit - 1, _LEAST_ROOM)) ** 2
     ratios[_DIMMING] = tests.dim_level[1] = 0
     if misfit <= limit:  # light that misses the sites makes them look dim
@@ -123,7 +123,7 @@ def _weigh_misreads(tests: Tests, brightness: Array, atoms: int, scale: float, i
     misreads.count_readings(tests.misreads, brightness, scale, evidence.memory and independent)
     misreads.weigh_misreads(tests.misreads, atoms, independent, evidence.ratios[_MISREADS:_MOVES])
     tests.error_rate[0] = misreads.error_rate(tests.misreads, WHOLE)
-    # A frame that is dim by itself is flagged by itself, and says nothing about the frames around it.
+    # A single dim frame gets its own flag, and must not count against the frames around it.
     dim = evidence.ratios[_DIMMING] > 0 and not evidence.held[_DIMMING]
     for test in range(_MISREADS, _MOVES):
         if not tests.fitted or (dim and evidence.ratios[test] > 0):
@@ -144,7 +144,7 @@ def _weigh_moves(tests: Tests, occupied: Array, per_atom: Array) -> float:
 
 @inline
 def _learn(tests: Tests, occupied: Array, per_atom: Array, atoms: int, misfit: float, scale: float) -> None:
-    """Follow the sites' brightnesses while their numbers hold, and the misfit while it does no harm."""
+    """Track the sites' brightness unless the array has moved, and the misfit as long as it does no harm."""
     evidence, misnumbered, alarmed = tests.evidence, False, False
     for test in range(len(evidence.held)):
         misnumbered |= evidence.held[test] and test >= _MOVES
@@ -185,7 +185,8 @@ class Watch:
         self._tests = tests = Tests(
             evidence=evidence,
             fitted=fit is not None,
-            # The valley does not show a wrong number of atoms in a filled site.
+            # With several atoms in a site, the valley misses wrong counts, so it cannot show that a misfit is
+            # harmless.
             tolerant=bool(fit and memory and not fitter.labeller.counter),
             frames=np.zeros(1, np.int64),
             fitting=np.zeros(1, np.int64),
@@ -224,23 +225,26 @@ class Watch:
         self._far = 0  # frames with tracking far from the calibration
         self._surveyed = -_SURVEYED_EVERY  # the frame
         self._move: dict[str, float] = {}  # that the last survey found
-        self._offset_seen = 0.0  # by that survey, or the lowest since
+        self._offset_seen = 0.0  # the offset at that survey, or the lowest since
         self._caused = False  # whether a test other than those of the misreads held an alarm
         self._harmed = np.zeros(_MOVES - _MISREADS, bool)  # in the last frame that was judged
         self.alarmed = False
-        """Whether the last frame showed a change, so that what tracking has learnt is in doubt."""
+        """Whether the last frame showed a change, so that the tracked values may be wrong."""
 
     @property
     def error_rate(self) -> float:
         return self._error_rate[0]
 
     def compare(self, fit: FrameFit, occupied: Array) -> None:
-        """Note where a second opinion's labels contradict the fit's scores."""
+        """Count the labels of another method that contradict the fit's linear scores."""
         if self._evidence.memory and fit.independent:
             _count_disputed(self._disputes, fit.estimate.brightness, fit.scale, occupied)
 
     def judge(self, frame: Array, fit: FrameFit, findings: Findings | None = None) -> Verdict:
-        """Of a frame whose fit is still on the canvas. Give the `findings` if it has been weighed."""
+        """The flags and changes of a frame whose fit is still on the canvas.
+
+        Give `findings` if `weigh` has run.
+        """
         flags = fit.flags
         noise, filling, raised, notable = findings or self._weigh(fit)
         changes = (self._followed() if notable else {}) | fit.changes
@@ -311,14 +315,16 @@ class Watch:
             move = self._moves[np.where(raised, self._evidence.ratios, -np.inf)[_MOVES:].argmax()]
             flags.append(result.FLIPPED if move.flips else result.REGION_MOVED)
             changes |= move.changes
-            self._fitter.hot_pixels.reset()  # atoms that lie off the sites would pass for them
+            self._fitter.hot_pixels.reset()  # displaced atoms would be mistaken for hot pixels
             if not move.flips:
                 changes["move_rows"] += fit.shift[0]
                 changes["move_columns"] += fit.shift[1]
         return flags
 
     def _note_a_cure(self) -> None:
-        """When the alarm of a cause ends, so does most of the evidence for the harm that it did."""
+        """When the alarm of a cause such as a move ends, drop most of the evidence for the errors that it
+        caused.
+        """
         held, sums = self._evidence.held, self._evidence.sums[_MISREADS:_MOVES]
         caused = bool(held[:_MISREADS].any() or held[_MOVES:].any())
         if self._caused and not caused:
@@ -329,7 +335,7 @@ class Watch:
         """The error rates of the whole array and of the parts that are hit, if any is."""
         counted, harmed = self._tests.misreads, self._evidence.raised[_MISREADS:_MOVES]
         for place in np.flatnonzero(self._harmed & ~harmed).tolist():
-            misreads.start_afresh(counted, place)  # or the rate would tell of the harm long after its cure
+            misreads.start_afresh(counted, place)  # or the error rate would stay high long after the cure
         self._harmed = harmed.copy()
         if not harmed.any():
             return {}
@@ -347,7 +353,7 @@ class Watch:
         tolerance, frame = self._fitter.tolerance, int(self._tests.frames[0])
         poor, jumped = result.POOR_FIT in flags, fit.misfit > most_misfit(tolerance, fit.atoms)
         began = jumped and self._probation.observe(frame, fit)
-        # Atoms that lie between the sites can pass for a step in the stray light.
+        # Atoms that have moved between the sites can look like a step in the stray light.
         offset = self._fitter.tracker.state.offset
         stepped = offset - self._offset_seen > self._tests.notable_offset
         self._offset_seen = offset if stepped else min(offset, self._offset_seen)
@@ -360,7 +366,7 @@ class Watch:
             optics.survey()
         if self._move:
             changes |= self._move
-            self._fitter.hot_pixels.reset()  # atoms that lie off the sites would pass for them
+            self._fitter.hot_pixels.reset()  # displaced atoms would be mistaken for hot pixels
             return result.POOR_FIT, result.REGION_MOVED
         if jumped and self._jumps_may_pass and not self._evidence.raised[_DIMMING:].any():
             self._probation.conclude(optics.explains_the_misfit)
@@ -369,7 +375,7 @@ class Watch:
         for name, amount in optics.changes.items():
             changes.setdefault(name, amount)
         if optics.changes.keys() - {"stray_light"}:
-            changes.pop("uneven_light", None)  # spots that miss their sites only seem dim
+            changes.pop("uneven_light", None)  # displaced or blurred spots only seem dim
         if fit.misfit > tolerance.limit:
             changes["misfit"] = fit.misfit
         return tuple(_CAUSES[name] for name in optics.changes) if poor else ()

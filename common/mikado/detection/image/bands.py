@@ -1,8 +1,8 @@
 """One pass down the canvas, in bands of rows that stay in the cache from one stage to the next.
 
-A band's light, model and sums do not depend on where a pass begins or ends. So threads can each take a
-stretch of bands, and the results are the same to the last bit however many there are. Near the ends of their
-stretches two threads write the same light and the same scores, but each draws only its own rows of the model.
+A band's light, model and sums do not depend on where a pass begins or ends. So each thread can take a stretch
+of bands, and the results are the same to the last bit for any number of threads. Where two stretches meet,
+both threads write identical light and scores, but each draws only its own rows of the model.
 """
 
 from itertools import pairwise
@@ -28,12 +28,13 @@ SAMPLED = 64  # with SLOPES: from a sample of the bands, which is plenty where t
 _BAND_PIXELS = 8192
 _CACHED_PIXELS = 100_000  # a larger canvas has left the core's cache by the next frame
 _SAMPLED_PIXELS, _LEAST_SHARE = 80_000, 1 / 8
-_NEVER = 2**30  # in place of a shift
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples keep step with no lattice
+_NEVER = 2**30  # marks a diagonal that has not been computed at any shift
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples pick a sample of bands that no lattice can alias with
 _FAINT = 0.1  # of an atom's brightness: less light at a site is left out of the model image
 _CLIPPED, _CHECKSUM, _SQUARES, _RESIDUALS, _WEIGHTS, _SPIKES, _SLOPES = range(7)  # columns of `totals`
 
-# The frame as uint16 and as float32, of which one is empty. The window's flat index in it, and saturation.
+# The frame as uint16 and as float32, of which one is empty; the flat index of the window's first pixel in it;
+# and the counts at which a pixel saturates.
 Counts = tuple[Array, Array, int, float]
 Slopes = tuple[float, float, float, float, float]
 # Whether a pixel is saturated, the counts' checksum, misfit, mean residual, whether a pixel stands far out.
@@ -52,7 +53,7 @@ class Bands(NamedTuple):
     sites_above: Array  # how many have their stamp's corner above each row of phases
     mean: Array  # (n,) μ
     diagonal: Array  # (n,) of G
-    weighed_at: Array  # (n, 2) the shift to which that belongs
+    weighed_at: Array  # (n, 2) the shift for which each site's diagonal was computed
     least_diagonal: float
     uneven: bool  # whether G changes with the shift
     pixel_count: int
@@ -101,13 +102,14 @@ def scan(
     pinned: Pinned[Bands], stages: int, counts: Counts, gain: float, offset: float, down: int, right: int,
     scale: float, image: Array, sums: Array, lit: Array, first: int, last: int,
 ) -> Summary:  # fmt: skip
-    """Take the bands from `first` up to `last` through the stages, with the sites moved by whole phases.
+    """Run the `stages` on the bands from `first` up to `last`, with the sites shifted by whole phases.
 
     With RENDER, the slopes are left out of a band that touches another stretch.
     """
     bands = pinned.value
     planes, height, count = bands.planes, bands.height, len(bands.totals)
-    lag = (bands.table.values.shape[1] + height - 2) // height  # bands by which a stamp hangs below its own
+    # How many bands a stamp can reach below the one that it starts in.
+    lag = (bands.table.values.shape[1] + height - 2) // height
     halo = lag if stages & SCORE else 0
     ahead = (lag + 1) * height * planes.pitch if stages & LOAD and bands.pixel_count > _CACHED_PIXELS else 0
     seam = 1 if stages & RENDER else 0
@@ -164,7 +166,10 @@ def _load(bands: Bands, counts: Counts, gain: float, offset: float, band: int) -
 def _score(
     bands: Bands, sites: Array, own: bool, down: int, right: int, scale: float, out: Array, lit: Array
 ) -> None:
-    """Only a thread's `own` sites keep their diagonal, since another thread may be changing the others'."""
+    """Estimate these sites' brightness. Only a thread's `own` sites use their cached diagonal.
+
+    Another thread may be writing those of the others.
+    """
     for site in sites:
         diagonal, at = bands.diagonal[site], bands.weighed_at[site]
         if bands.uneven and not (own and at[0] == down and at[1] == right):

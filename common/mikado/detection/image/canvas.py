@@ -1,4 +1,4 @@
-"""The frame in photoelectrons, on a canvas wide enough that no stamp needs a bounds check."""
+"""The frame in photoelectrons, on a canvas: an array with a margin, so that no stamp needs a bounds check."""
 
 import math
 from functools import partial
@@ -20,18 +20,18 @@ from mikado.model import camera
 from mikado.model.matrix import MeasurementMatrix, tabulate
 from mikado.model.window import Window
 
-Phases = tuple[int, int]  # a shift in whole sub-pixel phases
+Phases = tuple[int, int]  # a shift, in steps of the table's sub-pixel positions
 
 BORDER = 12  # pixels kept free around the stamps, for filters that read beyond them
 DIRECT_DTYPES = np.dtype(np.uint16), np.dtype(np.float32)  # read in place; others are copied first
 _LARGEST_COUNT = 1e12
 _STRIDED_COST = 4  # checking a part of a frame takes this many times as long for each pixel
-_PIXELS_A_THREAD = 200_000  # fewer take less time than it does to wake one
+_PIXELS_A_THREAD = 200_000  # fewer pixels take less time than waking a thread does
 _NO_SUMS = np.zeros(0, np.float32)
 
 
 def _read_only(array: Array) -> Array:
-    """So that one compiled kernel serves both kinds."""
+    """A read-only view, so that one compiled kernel serves writable and read-only frames alike."""
     view = array.view()
     view.setflags(False)  # type: ignore[call-arg]  # a keyword takes twice as long
     return view
@@ -52,7 +52,7 @@ class Canvas:
         values = cached(calibration, "stamps", lambda: {"values": tabulate(calibration)})["values"]
         self.phases = math.isqrt(len(values) // len(variants))
         positions = calibration.sites - window.origin
-        # The window begins on a whole vector, which saves one in many a row.
+        # Align the window with the SIMD vectors, which saves one vector in many rows.
         margin = travel + BORDER
         margin += (int(np.rint(positions[:, 1].min())) - reach - margin - 1) % WIDTH
         self.matrix = matrix = MeasurementMatrix(
@@ -63,7 +63,7 @@ class Canvas:
         self.concentration = float(np.square(values[::7]).sum((1, 2)).mean())  # Σ stamp²
         self.central_stamp = matrix.central_stamp
         self.atom_offset = calibration.signal.brightness * self.concentration
-        """The photoelectrons a pixel that would look like an atom at every site."""
+        """The uniform offset, in photoelectrons per pixel, that would look like an atom at every site."""
         self.sharpness = 1.5 * _sharpness(values[:: 1 if len(variants) == 1 else 7])
         """No atom's pixel is this many times the median of its neighbours."""
 
@@ -103,7 +103,8 @@ class Canvas:
         self.counts: bands.Counts = _NO_WHOLE, _read_only(self._copy), 0, np.inf
         """The last frame that was accepted."""
 
-        # G belongs to zero shift. It holds at others unless weights or a narrow PSF tie it to the pixels.
+        # G is computed at zero shift. It holds at other shifts too, unless the weights are uneven or the PSF
+        # is narrow.
         even = np.ptp(weight[weight > 0]) < 0.05 and window.usable.all()
         self.shift_changes_g = not (even and min(psf.hwhm for psf in variants) > 1)
         self.site_light = calibration.site_brightness.astype(np.float32)
@@ -155,7 +156,7 @@ class Canvas:
         return float(min(self._saturation, 2.0 ** (8 * dtype.itemsize - (dtype.kind == "i")) - 1))
 
     def _without_unseen_faults(self, part: Array) -> Array:
-        """The window's counts, with the offset in place of NaN and the like where no site looks."""
+        """The window's counts, with NaN or infinity replaced by the offset. Raises if one is near a site."""
         faulty = ~(np.abs(part, dtype=float) < _LARGEST_COUNT)
         if (faulty & ~self._unseen).any():
             raise FrameError(
@@ -204,7 +205,7 @@ class Canvas:
         self.scan(bands.RENDER, shift, lit=brightness)
 
     def remove_spikes(self) -> tuple[Array, Array]:
-        """Level those that the last MEASURE saw. Returns their flat indices, and their light before."""
+        """Replace the spikes that the last MEASURE found. Returns their flat indices and former light."""
         return pixels.remove_spikes(self.planes, self.bands.value.runs_with_spikes(), self.sharpness)
 
     def modelled(self, places: Array) -> Array:
@@ -242,7 +243,7 @@ def _is_finite(counts: Array) -> bool:
 
 
 def _runs(shape: tuple[int, int], centres: Array, reach: int) -> tuple[Array, Array]:
-    """The stretches of whole vectors that come within `reach` of a site, and the same as a mask."""
+    """The runs of whole SIMD vectors that come within `reach` of a site, and the same as a mask."""
     near = np.zeros(shape, bool)
     near[tuple(centres.T)] = True
     vectors = ndimage.maximum_filter(near, 2 * reach + 1).reshape(shape[0], -1, WIDTH).any(2)

@@ -23,14 +23,14 @@ from mikado.kernels.lanes import (
 )
 from mikado.kernels.pinned import Pinned
 
-# A pixel's residual is counted in allowances. Each frame adds that less one to the pixel's sum.
+# Each pixel has an allowance for its residual. Each frame adds residual / allowance - 1 to its sum.
 _ALLOWED_SIGMAS, _ALLOWED_PHOTONS = 1.25, 0.4  # the photons, times the excess noise, are for the skew
-_HARMLESS = 0.1  # of an atom: the least allowance is the excess that would add this to a site
+_HARMLESS = 0.1  # the allowance is at least the excess that would add this share of an atom to a site
 _ROUGH_PSF = 0.3  # of the light in a pixel, by which the model may be wrong in every frame
 _MOST_OF_ONE_FRAME = 2.0  # so that no cosmic ray is enough
 _HOT = 10.0  # five frames at the least
 _FULL = _HOT - 1e-3  # allows for rounding
-# A large frame is read in turns, a share of its rows each time. A row with a high pixel is always read.
+# Of a large frame, only a share of the rows is checked each time. A row with a high sum is always checked.
 _PIXELS_A_TURN, _MOST_TURNS, _HIGH = 20_000, 8, 1.0
 _READ_WHOLE = 6000  # pixels, up to which turns would save nothing
 _NONE = np.zeros(0, int)
@@ -75,18 +75,22 @@ class HotPixels:
         return self.highest < _FULL - _MOST_OF_ONE_FRAME and not len(self.places)
 
     def level(self) -> None:
-        """Give the hot pixels their neighbours' light, until there is a model to take it from."""
+        """Replace the hot pixels by their neighbours' light, until a model image supplies a better value."""
         _level(self._planes, self.places)
 
     def observe(self, mended: Array, readings: Array) -> bool:
-        """Learn from the fit on the canvas, whose `mended` pixels had `readings`. Are any newly hot?"""
+        """Update the sums from the fit on the canvas. Returns whether any pixel has just turned hot.
+
+        The `mended` pixels are judged by their original `readings`.
+        """
         planes, sums, new = self._planes, self.sums.value.sums, _NONE
         if len(mended):
             kept, planes.light[mended] = planes.light[mended], readings
         self.highest = accumulate(self.sums)
         if self.highest > _FULL:
             full = np.setdiff1d(np.flatnonzero(sums > _FULL), self.places, assume_unique=True)
-            # The others are light that the model lacks, such as atoms between the sites.
+            # Only a sharp pixel is hot. The others are light that the model lacks, such as atoms between the
+            # sites.
             sharp = _sharp(planes, full, self._sharpness)
             new, sums[full[~sharp]] = full[sharp], _HOT / 2
         if len(mended):

@@ -1,4 +1,4 @@
-"""Conditions the pixels of one frame: the hot ones and spikes are left out, and saturated ones imputed."""
+"""Repairs the pixels of one frame: hot pixels and spikes are replaced, and saturated ones imputed."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ class Mending:
     """Each step changes the light on the canvas, and returns whether it has."""
 
     def __init__(self, canvas: Canvas, hot_pixels: HotPixels) -> None:
-        """Of the frame that was just loaded."""
+        """Start on the frame that was just loaded."""
         self._canvas, self._hot = canvas, len(hot_pixels.places)
         self.places, self.readings = hot_pixels.places, NOWHERE
         """Flat indices of the pixels that are left out, and their light before that."""
@@ -52,7 +52,7 @@ class Mending:
         return True
 
     def unclip(self) -> bool:
-        """A saturated pixel only says "at least this much": give it the model's mean above that."""
+        """A saturated pixel is only a lower limit. Replace it by its expected value above that limit."""
         if not len(self._saturated):
             return False
         canvas, light = self._canvas, self._canvas.planes.light
@@ -67,14 +67,14 @@ class Mending:
         return True
 
     def flags(self, used: Phases, diagonal: Array) -> list[str]:
-        """Once the canvas holds the final model. `diagonal` is that of G."""
+        """The flags for the repairs, once the canvas holds the final model. `diagonal` is that of G."""
         flags = [result.SATURATED] * self._clipped + [result.HOT_PIXEL] * bool(self._hot)
         if len(self.places) > self._hot and self._could_pass_for_an_atom(used, diagonal):
             flags.append(result.COSMIC_RAY)
         return flags
 
     def _could_pass_for_an_atom(self, used: Phases, diagonal: Array) -> bool:
-        """A CMOS sensor has a few blinking pixels in every frame, which are mended without a word."""
+        """Whether the spikes deserve a flag. A CMOS sensor's few blinking pixels in every frame do not."""
         canvas, planes, spikes = self._canvas, self._canvas.planes, self.places[self._hot :]
         excess = self.readings[self._hot :] - canvas.modelled(spikes)
         excess *= excess > pixels.spike_height(planes, spikes)

@@ -22,7 +22,7 @@ def simulated_frames(canvas: Canvas, sites: int, filling: Array | float = 0.5) -
 
 
 def logistic_line(features: Array, outcome: Array, guess: Array) -> Array:
-    """Slopes and intercept of the log odds. A weak pull to `guess` decides where the outcomes never mix."""
+    """Logistic regression: the slopes and intercept. A weak prior at `guess` keeps separable data finite."""
     design, line = np.column_stack([features, np.ones(len(features))]), np.zeros(len(guess))
     for _ in range(20):
         p = special.expit(design @ line)

@@ -29,7 +29,7 @@ from mikado.kernels.lanes import (
 # standard deviations out at z σ + z² F / 4 above its mean, where F is the excess noise.
 _SPIKE_SIGMAS = 6.0  # once in a thousand million pixels
 _SPIKE_PHOTONS = _SPIKE_SIGMAS**2 / 4
-_FADING = -0.9999  # weighs the counts of a checksum by their place, and keeps the sum small
+_FADING = -0.9999  # makes the checksum depend on the order of the counts, and keeps it small
 
 
 class Planes(NamedTuple):
@@ -55,7 +55,7 @@ class Reader(NamedTuple):
     columns: int  # at least WIDTH
     gain: float  # counts per photoelectron
     minimum: float  # the lowest counts
-    below: float  # what stands for a pixel that was clipped there
+    below: float  # the expected counts of a pixel that was clipped there
 
 
 def runs_of(mask: Array) -> Array:
@@ -149,9 +149,9 @@ def subtract_model(planes: Planes) -> None:
 
 @in_place
 def measure(planes: Planes, runs: Array, ahead: int) -> tuple[float, float, float, float]:
-    """Sums over the variance of the squared residual, the residual and 1; and over 0 if a pixel is a spike.
+    """Σ residual² / V, Σ residual / V and Σ 1 / V; and a fourth number that is positive if there is a spike.
 
-    Memory is idle meanwhile, so it fetches the pixels that lie `ahead` of these.
+    Meanwhile it prefetches the pixels that lie `ahead` of these.
     """
     _, pedestal, weight, light, model, _, _, _, level, excess, _ = planes
     typical = dark_variance(planes)
@@ -196,7 +196,7 @@ def slopes(planes: Planes, runs: Array) -> tuple[float, float, float, float, flo
 
 
 def spike_height(planes: Planes, places: Array) -> Array:
-    """The residual W (y - M x) that noise does not reach at these flat indices."""
+    """At these flat indices, the residual W (y - M x) above which a reading is a spike, and not noise."""
     w, light = planes.weight[places], planes.model[places].clip(0)
     variance = w * (dark_variance(planes) + planes.level + w * (planes.excess * light - planes.level))
     return np.asarray(_SPIKE_SIGMAS * np.sqrt(variance) + w * _SPIKE_PHOTONS * planes.excess)
@@ -204,7 +204,7 @@ def spike_height(planes: Planes, places: Array) -> Array:
 
 @kernel
 def remove_spikes(planes: Planes, runs: Array, sharpness: float) -> tuple[Array, Array]:
-    """Level the pixels that stand far above the model and are sharper than any atom.
+    """Replace the pixels that stand far above the model and are sharper than any atom by their neighbours'.
 
     Returns their indices, and their light before that.
     """

@@ -9,7 +9,7 @@ from mikado.model.window import Window
 
 
 class Restorer:
-    """`minimum` is the counts at which a pixel clips from below, and what stands for such a pixel."""
+    """`minimum` is the counts at which a pixel clips from below, and what replaces such a reading."""
 
     def __init__(self, charge: Charge, window: Window, minimum: tuple[float, float]) -> None:
         self._offset, self._charge, self._minimum = window.offset, charge, minimum

@@ -1,6 +1,6 @@
 """The plainest score of a resolved site: the sum of a square of pixels, as a lab's own script has it.
 
-It needs no PSF and no model of the noise, so it stands in where a fit has got those wrong.
+It needs no PSF and no model of the noise, so it is the fallback where a fit has got those wrong.
 """
 
 from collections.abc import Callable
@@ -19,9 +19,10 @@ from mikado.kernels.stamp_table import StampTable, place
 
 
 def sums(fitter: FrameFitter, fit: FrameFit, reach: int) -> Array:
-    """(n, reach + 1, 2) the light in each site's squares of reach 0, 1, ..., by the colours of a chessboard.
+    """(n, reach + 1, 2) the light in each site's squares of reach 0, 1, ..., for both checkerboard halves.
 
-    The offsets of rows and columns stay in: they are judged by the model, and may hold light that it lacks.
+    The fitted offsets of rows and columns are added back, since they depend on the model and may hold real
+    light.
     """
     canvas = fitter.canvas
     offsets = fitter.exposure.removed_offsets()

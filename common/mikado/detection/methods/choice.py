@@ -88,7 +88,7 @@ def _only_at(chosen: Array, method: Method) -> Method:
 
 
 def _best_score(fitter: FrameFitter, method: str) -> Method | None:
-    """The score that the fit has validated. Without one, only "refined" ventures the learnt filter."""
+    """The method for the score that the fit has chosen. If it chose none, only "refined" tries the filter."""
     calibration, operators = fitter.canvas.calibration, fitter.solver.operators
     fit, decision = calibration.fit, calibration.decision
     score = fit.score if fit and fit.score else "filter" if method == "refined" else "linear"

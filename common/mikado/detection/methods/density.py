@@ -15,7 +15,7 @@ from mikado.model import camera
 from mikado.model.psf import group
 
 _READINGS, _LIGHTS, _NOISE_LEVELS = 512, 96, 6
-_FAINTEST = 0.012  # of a stamp's peak: dimmer pixels say next to nothing
+_FAINTEST = 0.012  # pixels below this share of a stamp's peak carry next to no information
 _LEAST_LIGHT = 0.004  # photoelectrons: no pixel is so dark that one photon would prove an atom
 _LEAST_NOISE = 0.03  # photoelectrons
 

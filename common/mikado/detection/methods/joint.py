@@ -1,8 +1,8 @@
 """Crowded sites, decided together by the likelihood of each of their labellings.
 
-A group is a small cluster, or a site of a large one with its most doubtful neighbours. For each labelling
-of the group, the amplitudes of its atoms and of those around it are integrated out by Laplace's method:
-the paper's Eq. (6) gives their best values, and the camera's true statistics give the likelihood there.
+A group is a small cluster, or a site of a large cluster with its least certain neighbours. For each labelling
+of the group, the amplitudes of its atoms and of those around it are integrated out by Laplace's method: the
+paper's Eq. (6) gives their best values, and the camera's true statistics give the likelihood there.
 """
 
 from typing import NamedTuple
@@ -62,7 +62,7 @@ class Patch(NamedTuple):
 
 
 class Joint:
-    """Gives those of the `chosen` sites whose labels are in doubt their marginal probabilities."""
+    """Computes the marginal probabilities of those `chosen` sites whose labels are uncertain."""
 
     def __init__(self, fitter: FrameFitter, chosen: Array) -> None:
         self._fitter, self._chosen, self._density = fitter, chosen, Density.of(fitter)
@@ -204,7 +204,7 @@ def _gather(image: Image, density: Density, sites: Array, size: int, patch: Patc
                 floor = (planes.typical + planes.level) / planes.weight[at] - planes.level
                 patch.excess[count] = reading - rest
                 patch.weight[count] = 1 / (floor + planes.excess * max(expected, 0))
-                # A fitted background below zero stands for an error in the offset.
+                # A fitted background below zero really is an error in the offset.
                 patch.rest[count] = max(rest, 0)
                 patch.line[count], patch.part[count] = find_reading(density, at, reading - min(rest, 0))
                 count += 1

@@ -60,7 +60,7 @@ class Likelihood:
         return np.asarray(np.logaddexp.reduce(by_amplitude + self._log_chances, 1))
 
     def probabilities(self, fit: FrameFit, linear: Array, filling: float) -> Array:
-        """Replace, in place, those of the lone sites' `linear` probabilities that leave any doubt."""
+        """Replace, in place, those of the lone sites' `linear` probabilities that are not near 0 or 1."""
         operators = self._fitter.solver.operators
         chosen = np.flatnonzero((linear > _SURE) & (linear < 1 - _SURE) & operators.lone)
         passes = 2 if operators.lone_overlap > APART else 1
@@ -95,7 +95,7 @@ def _add_ratios(
                     continue
                 reading = planes.light[at] / planes.weight[at] + background[at]
                 other = background[at] + planes.model[at] - lit[site] * share
-                # A fitted background below zero stands for an error in the offset.
+                # A fitted background below zero really is an error in the offset.
                 deficit = min(other, np.float32(0))
                 reading, other = reading - deficit, other - deficit
                 line, part = find_reading(density, at, reading)

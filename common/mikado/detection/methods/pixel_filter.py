@@ -1,9 +1,10 @@
 """A score for resolved sites that is learnt from the camera's real noise.
 
-With a few photons a pixel, a pixel's evidence is not proportional to its counts, and the best weights are not
-the PSF. A site's features are sums over its pixels of (a response to the light) x (a power of a Gaussian like
-the PSF's core). Real wings come and go with each atom's motion, so shapes that follow them make more errors.
-Fisher's discriminant combines them. Its weights come with a fitted calibration, or from simulated frames.
+With a few photons per pixel, a pixel's evidence is not proportional to its counts, and the best weights are
+not the PSF. So each feature of a site is a sum over its pixels, of a piecewise linear function of the light
+times a power of a Gaussian like the PSF's core. The measured wings are not used, since they vary with each
+atom's motion. Fisher's discriminant combines the features. Its weights come with a fitted calibration, or
+from simulated frames.
 """
 
 from collections.abc import Callable
@@ -24,7 +25,7 @@ from mikado.kernels.stamp_table import StampTable, place
 
 SHAPES = 4
 _SIMULATED_SITES = 30_000
-FEWEST_ERRORS = 10  # with fewer than this in the training frames there is nothing to win
+FEWEST_ERRORS = 10  # with fewer errors in the training frames, a filter has nothing to gain
 _LARGEST_BIAS = 0.04  # of an atom's brightness
 _LARGEST_NOISE_RATIO = 1.25
 
@@ -54,7 +55,7 @@ def _core(stamp: Array, hwhm: float) -> Array:
 
 
 def choose_knots(fitter: FrameFitter) -> Array:
-    """Spread from the read noise to a little over the light at an atom's centre, in photoelectrons."""
+    """The knots in photoelectrons, from the background to a little over the light at an atom's centre."""
     calibration = fitter.canvas.calibration
     peak = calibration.signal.brightness * float(fitter.canvas.central_stamp.max())
     dark, noise = float(np.median(fitter.canvas.window.background)), fitter.canvas.planes.typical**0.5
@@ -73,7 +74,8 @@ def discriminant(features: Array, light: Array) -> Array:
         noise = ratio * empty + filled
         ridge = 1e-3 * noise.diagonal() + 1e-9 * noise.diagonal().max()
         weights = np.linalg.solve(noise + np.diag(ridge), effects[0])
-        # Each class counts inversely to its width, and the filled one less: its long tail is the bright one.
+        # Weight each class inversely to its width. The filled one counts less, since its long tail is on the
+        # bright side.
         ratio = 1.5 * np.sqrt((weights @ filled @ weights) / max(weights @ empty @ weights, 1e-30)).clip(
             1, 10
         )
@@ -115,7 +117,7 @@ def method(fitter: FrameFitter) -> Callable[[FrameFit], Estimate] | None:
 
 
 def _applies(fitter: FrameFitter, fit: FrameFit, scores: Array) -> bool:
-    """The filter leans on the noise that it was trained for. Is this frame's like it?"""
+    """Whether this frame's noise is like that on which the filter was trained."""
     calibration, operators = fitter.canvas.calibration, fitter.solver.operators
     differences = (scores - fit.estimate.brightness / (fit.scale * operators.mean))[operators.lone]
     if abs(differences.mean()) > _LARGEST_BIAS + 0.5 / np.sqrt(len(differences)):

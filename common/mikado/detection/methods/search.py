@@ -1,4 +1,7 @@
-"""The method `refined` for crowded sites: rerun mikado on noisy copies, and keep the best patches."""
+"""The method `refined` for crowded sites: rerun mikado on noisy copies of the frame.
+
+Wherever a copy finds a patch of labels that fits the real frame better, that patch is kept.
+"""
 
 import numpy as np
 from scipy import sparse, special
@@ -17,15 +20,15 @@ DEFAULT_EFFORT = 3
 _STEPS, _SWEEPS = 18, 4
 _NOISE = 0.5  # of the real noise on the data and on an atom's brightness
 _SETTLING_SWEEPS, _LAST_SWEEPS, _FUSING_PASSES = 5, 1, 4
-_TEMPERATURE = 1.15  # a site has more rivals than its cheapest one
+_TEMPERATURE = 1.15  # softens the odds, since a site has more alternatives than the best one found
 _NOISE_POOL = 65_536
-_ROUNDS_A_PROBLEM = 3  # these share their weights, and the numbers that their noise is made of
-_AMBIGUOUS = 0.002  # the chance of a wrong label, around which the first round searches
-_CLOSE_RIVAL = 6.0  # nats. After the first of those rounds, only the sites around such a rival are searched.
+_ROUNDS_A_PROBLEM = 3  # so many rounds share their weights and their random numbers
+_AMBIGUOUS = 0.002  # the first round searches only around sites with a higher chance of a wrong label
+_CLOSE_RIVAL = 6.0  # nats. Later rounds search only around sites with an alternative as close as this.
 
 
 class Search:
-    """Its noise is seeded and its work is counted, so the same frame always gets the same answer."""
+    """The noise is seeded and the work is not timed, so the same frame always gets the same answer."""
 
     def __init__(self, fitter: FrameFitter, effort: int | None, threshold: float | None) -> None:
         self._canvas, self._operators, self._labeller = (
@@ -59,7 +62,7 @@ class Search:
             if turn == 0:
                 problem, deviation = self._linearize(fit, best, mean)
                 noises = self._noises(fit, deviation, mean, random)
-                # Further effort goes to the few errors of which mikado was sure.
+                # With more effort, search all the sites, to find the few errors of which mikado was sure.
                 chance = fit.estimate.probability
                 searched = self._around((np.minimum(chance, 1 - chance) > _AMBIGUOUS) | (number > 0))
             elif not searched.any():
@@ -92,7 +95,10 @@ class Search:
         return np.asarray(chosen | (self._touching @ chosen > 0))
 
     def _fuse(self, problem: search_kernels.Problem, moving: Array) -> Array:
-        """Give the first run the best patches of all. Returns each site's energy gap to its closest rival."""
+        """Copy the best patches of all runs into the first.
+
+        Returns each site's energy gap to its best alternative.
+        """
         gaps = np.empty(len(problem.data), np.float32)
         search_kernels.settle(problem, self._runs, moving, _SETTLING_SWEEPS)
         for _ in range(_FUSING_PASSES):
@@ -185,15 +191,16 @@ class Search:
 def _skew_odds(contrast: Array, mean: Array, excess: float) -> float:
     """Log odds for an atom that fixed weights leave out, since it brings its own shot noise.
 
-    The Poisson ratio's next term is `contrast`, an atom's squared signal to noise, times the relative rise of
-    the variance under it, over 12. All sites get the usual atom's, or moving one would seem to gain.
+    The next term of the Poisson log-likelihood ratio is `contrast` (an atom's squared signal-to-noise ratio)
+    times the relative rise of the variance under it, over 12. All sites get the median value, or moving an
+    atom to another site would seem to be a gain.
     """
     rise = np.minimum(4 / 3 * excess * contrast / mean, 1)  # for a Gaussian spot; beyond 1 the series fails
     return float(np.median(contrast * rise / 12)) if len(mean) else 0.0
 
 
 def _varied(noises: Array, turn: int) -> Array:
-    """Noise of the same law: as it is, then its opposite, then mixed between the runs."""
+    """New noise of the same distribution for each turn: as it is, negated, or mixed between the runs."""
     if turn < 2:
         return -noises if turn else noises
     return np.asarray((noises - np.roll(noises, 1, -1)) * np.float32(0.5**0.5))

@@ -1,4 +1,4 @@
-"""Kernels of the search for likelier labels. Sixteen runs go side by side, one in each lane.
+"""Kernels of the search for likelier labels. Sixteen runs go side by side, one in each SIMD lane.
 
 Brightnesses are in units of each site's μ, and the energy is in nats:
 
@@ -114,7 +114,7 @@ def _flip_energy(problem: Problem, runs: Runs, site: int, lane: int) -> float:
 def fuse(problem: Problem, runs: Runs, gaps: Array) -> int:
     """Give lane 0 each patch on which another lane has less energy, and count those patches.
 
-    `gaps` becomes the energy from lane 0 to the cheapest rival patch at each site.
+    `gaps` receives, for each site, the energy from lane 0 to the best alternative patch that contains it.
     """
     x, count = runs.x, len(gaps)
     patch, seen_in = np.empty(count, np.uint32), np.zeros(count, np.uint8)

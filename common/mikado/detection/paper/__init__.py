@@ -26,7 +26,7 @@ def estimator(
     steps: int | None = None,
     threshold: float | None = None,
 ) -> Estimator:
-    """A warm function of (light, usable), both shaped like the window, with light the paper's y - k.
+    """A function of (light, usable), already compiled. Both are shaped like the window; light is y - k.
 
     `steps` is for "mikado" alone. `threshold` is a share of each site's expected brightness.
     """

@@ -1,7 +1,8 @@
 """How firmly a frame supports a labelling. The paper gives no probabilities: these are our addition.
 
-Each site is weighed with its nearest neighbours, over every way of relabelling them, while the sites
-further off keep their labels. That sees an atom moved next door, which one site alone cannot.
+Each site is weighed together with its nearest neighbours, over every way of relabelling them, while sites
+further off keep their labels. That covers an atom assigned to the wrong one of two sites, which a test of one
+site alone would miss.
 """
 
 import numpy as np
@@ -29,7 +30,7 @@ class Evidence:
         self._pairs = (self._flips[:, None] * self._flips).reshape(size**2, -1)
 
     def weigh(self, light: Array, usable: Array, occupied: Array) -> tuple[Array, Array]:
-        """Each site's brightness with its own prior lifted, and the log odds that it is filled."""
+        """Each site's brightness without its own prior, and the log odds that it is filled."""
         model, labels = self._model, occupied.astype(float)
         wiener = WienerFilter(model, labels, QUICK._replace(residual=1e-3))
         weights = wiener.weights * usable
@@ -48,7 +49,8 @@ class Evidence:
             block = gram[np.repeat(patch, size, 1).ravel(), np.tile(patch, size).ravel()].reshape(
                 -1, size, size
             )
-            # Mᵀ (Σn + M Σx Mᵀ)⁻¹ M: the data's hold on the patch, once filled sites may give way.
+            # Mᵀ (Σn + M Σx Mᵀ)⁻¹ M: the inverse covariance of the patch, with the filled sites' brightness
+            # free.
             hold = np.linalg.solve(np.eye(size) + block * variance[patch][:, None], block)
             step = (sign * model.mu)[patch]
             gain = (step * pull[patch] + prior[patch]) @ self._flips
@@ -57,7 +59,8 @@ class Evidence:
             left = pull[own, None] - (hold[:, 0] * step) @ np.hsplit(self._flips, 2)[1]
             ratio = (1 + widening[own] * hold[:, 0, 0]).clip(_NARROWEST)[:, None]
             changed += 0.5 * (left**2 * (1 - 1 / ratio) / hold[:, :1, 0].clip(1e-100) - np.log(ratio))
-            # Errors wider than a patch go unseen. Measured: the odds need damping by the squared overlap.
+            # Errors that are wider than a patch are missed. Empirically, damping by the squared overlap
+            # allows for them.
             norms = block.diagonal(0, 1, 2).clip(1e-100)
             overlap = (block[:, 0, 1:] ** 2 / (norms[:, :1] * norms[:, 1:])).max(1, initial=0)
             flipped[own] = (1 - overlap) * (_log_sum_exp(changed) - _log_sum_exp(kept))

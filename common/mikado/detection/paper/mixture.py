@@ -1,9 +1,9 @@
 """Deciding without labels: two Gaussians fitted to the histogram of one frame's scores.
 
-A score is a site's estimated brightness over its expected one. A free fit would cut the one peak of an
-empty or a full frame in two, and has nothing to go on with a handful of sites. So the fit is tied to the
-peaks that the same filter gives on frames drawn from the calibration, which weigh as much as a few sites.
-This is the paper's own fit, made anew for each frame. A calibration's frames go to `fitting.peaks`.
+A score is a site's estimated brightness over its expected one. A free fit would split the single peak of an
+empty or a full frame in two, and a handful of sites would not constrain it. So its prior is the pair of peaks
+in frames simulated from the calibration, with the weight of a few sites. This is the paper's own fit, made
+anew for each frame. A calibration's histogram is fitted by `fitting.peaks`.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,7 @@
 """G = MᵀWM, laid out so that many uncoupled sites are relaxed at once.
 
-Sites sit in slots, and slots form blocks of 64 that do not see each other. Brightnesses have a layout of
-their own, in which a block's neighbours are cheap to load:
+Each site has a slot, and the slots form blocks of 64 sites that are not coupled to each other. The
+brightnesses are stored in one of three ways, so that a block's neighbours are quick to load:
 
 - DIAGONALS: sites on a grid are numbered along its padded rows and dealt into planes by that number
   modulo the count of planes. A block's neighbours in one lattice direction are then contiguous.

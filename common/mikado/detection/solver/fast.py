@@ -1,4 +1,4 @@
-"""The fast solver: mikado in many loose steps on a matrix that never changes. See docs/detection.md."""
+"""The fast solver: mikado in many approximate steps, on a fixed matrix. See docs/detection.md."""
 
 from collections.abc import Callable
 
@@ -44,7 +44,7 @@ class FastSolver:
         self.steps = steps or _steps(final, operators.overlap)
         fit = canvas.calibration.fit
         self.own_threshold = (fit and fit.final_threshold) or FINAL_THRESHOLD
-        """The final one, unless the user gives another."""
+        """The final threshold, if the user gives none."""
         self.threshold = threshold or self.own_threshold
         self._schedule = schedule(self.steps, self.threshold)
         self._sweeps = int(np.clip(0.42 * operators.softest**-0.7, 4, 16)) if self.has_large else 2
@@ -58,9 +58,11 @@ class FastSolver:
         self.constrained = np.zeros(count, np.float32)
         """The solution: 0 at empty sites, and near μ at filled ones."""
         self.conditional = np.zeros(count, np.float32)
-        """What the frame asks of each site, with its neighbours held at the solution."""
+        """Each site's best-fitting brightness, with its neighbours held at the solution and no prior of its
+        own.
+        """
         self.lean = np.zeros(count, np.float32)
-        """The part of `conditional` that is not light, but the odds of the filling around a site."""
+        """The part of `conditional` that is not light, but a shift by the prior from the local filling."""
         self._members = regions.Members.of(operators.regions)
 
     def solve(self, shift: Phases, scale: float, observe: Observer | None = None) -> None:

@@ -26,7 +26,7 @@ class Operators:
 
     couplings: couplings.Couplings
     factors: crout.Factors  # of the first step's matrix
-    mean: Array  # μ in photoelectrons, as it is followed
+    mean: Array  # μ in photoelectrons, as tracking has it
     calibrated_mean: Array
     diagonal: Array  # of G
     floor: Array  # pixel variance with no atoms, averaged as the site's projection sees it
@@ -42,7 +42,7 @@ class Operators:
     overlap: float  # the largest coupling, relative to the diagonal
     lone_overlap: float  # the same among the couplings of lone sites
     softest: float  # the smallest eigenvalue of the first step's matrix, relative to the diagonal
-    freedom: float  # the share of the diagonal that is left once filled neighbours may adapt
+    freedom: float  # the share of the diagonal that is left when the filled neighbours' brightness is free
     crowded_freedom: float  # the same at the crowded sites
 
     @property
@@ -114,7 +114,8 @@ def _build(canvas: Canvas, grid: Grid | None) -> dict[str, Array]:
 def _crowding(calibration: Calibration, clusters: Clusters) -> tuple[Array, Array]:
     """Which sites are decided alone, and which by mikado, as those of a large cluster."""
     if calibration.fit is None:
-        # With a background that was guessed or left out, the likelihood makes several times mikado's errors.
+        # A typed calibration may have a wrong background. The likelihood then makes several times mikado's
+        # errors.
         return clusters.lone, clusters.crowded
     if calibration.fit.clusters is None and clusters.crowded.any():
         # This fit has measured its decision and its errors with mikado at every site.
@@ -123,7 +124,7 @@ def _crowding(calibration: Calibration, clusters: Clusters) -> tuple[Array, Arra
 
 
 def _softest(factors: crout.Factors, diagonal: Array) -> float:
-    """By inverse iteration."""
+    """The smallest eigenvalue of the factorized matrix, relative to the diagonal, by inverse iteration."""
     x = np.random.default_rng(0).standard_normal(len(diagonal)).astype(np.float32)
     for _ in range(6):
         x *= diagonal / np.linalg.norm(x)
@@ -132,7 +133,7 @@ def _softest(factors: crout.Factors, diagonal: Array) -> float:
 
 
 def _freedom(relative: sparse.csr_array, stiffness: Array, sites: Array) -> float:
-    """The mean Schur complement of these sites against a random half of its neighbours."""
+    """The mean Schur complement of one of these sites, against a random half of its neighbours."""
     random, shares = np.random.default_rng(0), []
     for site in sites[random.integers(len(sites), size=100)]:
         row = slice(*relative.indptr[site : site + 2])

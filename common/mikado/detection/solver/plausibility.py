@@ -103,7 +103,7 @@ def _quietest(probe: QuietProbe, frame: Array, corner: int) -> float:
 
 
 class MirrorProbe:
-    """Looks where a flip would put the array, since a frame flipped out of the window looks empty."""
+    """Looks for atoms where a flip would put the array. If that is off the window, the frame looks empty."""
 
     def __init__(self, canvas: Canvas) -> None:
         calibration = canvas.calibration
@@ -116,7 +116,7 @@ class MirrorProbe:
         aside = round(1.5 * calibration.psf.hwhm) + 1
         self._probes = []
         self.parts: list[tuple[slice, ...]] = []
-        """Of the frame, that hold the probes."""
+        """The parts of the frame that hold the probed pixels."""
         for image in images:
             unseen = image[((image < first) | (image >= last)).any(1)]
             if 2 * len(unseen) > len(sites):

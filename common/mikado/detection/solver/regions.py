@@ -8,7 +8,7 @@ from mikado.arrays import Array
 from mikado.kernels.compiled import inline, kernel
 
 _REGION_SITES = 100
-_IMAGINED_SITES = 5  # empty ones, and as many filled ones, keep a region's odds finite
+_IMAGINED_SITES = 5  # pseudo-counts: so many empty and so many filled sites keep a region's odds finite
 
 
 def divide(sites: Array) -> Array:
@@ -41,7 +41,7 @@ class Members(NamedTuple):
 
 @inline
 def log_odds_in(members: Members, region: int, atoms: Array) -> float:
-    """Of the filling. `atoms` holds each site's share of an atom."""
+    """The log odds of a region's filling. `atoms` holds each site's share of an atom."""
     first, last, filled = members.starts[region], members.starts[region + 1], np.float32(0)
     for k in range(first, last):
         filled += np.float32(atoms[members.sites[np.uint32(k)]])
@@ -60,7 +60,7 @@ def log_odds(members: Members, atoms: Array) -> Array:
 
 @kernel
 def fillings(members: Members, atoms: Array, usual: float) -> Array:
-    """Each region's filling, with the imagined sites at the `usual` one."""
+    """Each region's filling, with the pseudo-counts at the `usual` filling."""
     result = np.empty(len(members.starts) - 1)
     for region in range(len(result)):
         sites = members.sites[members.starts[region] : members.starts[region + 1]]

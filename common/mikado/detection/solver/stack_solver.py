@@ -1,7 +1,7 @@
 """Mikado on a stack of frames, for the calibration's fit. Its model changes too often to be factorized.
 
-The steps are the fast solver's. There, the lanes of a vector hold different sites of one frame. Here they
-hold one site of different frames, which keeps them full however few the sites are.
+The steps are the fast solver's. There, the lanes of a SIMD vector hold different sites of one frame. Here
+they hold one site in different frames, which keeps them full however few the sites are.
 """
 
 import numpy as np
@@ -27,7 +27,7 @@ def solve_stack(gram: sparse.csr_array, data: Array, mean: Array, spread: float,
     diagonal = gram.diagonal()
     neighbours = sparse.csr_array(gram - sparse.diags_array(diagonal), dtype=np.float32)
     couplings = *index_arrays(neighbours), neighbours.data
-    # Sweeps with no labels stand in for the first step's factors.
+    # Two steps with no labels replace the fast solver's first step, which needs factors.
     thresholds = [_NO_LABELS] * 2 + schedule(STEPS, threshold)
     slots = sweeps.Slots(*(aligned_zeros(len(diagonal) * WIDTH) for _ in sweeps.Slots._fields))
     slots.diagonal[:], slots.noise[:] = np.repeat(diagonal, WIDTH), 1

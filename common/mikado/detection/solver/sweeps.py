@@ -17,7 +17,8 @@ from mikado.detection.solver.couplings import BLOCK, DIAGONALS, STENCIL, Couplin
 from mikado.kernels.compiled import in_place, inline
 from mikado.kernels.lanes import WIDTH, Lanes, gather, if_above, load, positive, splat, sqrt, store
 
-# Six times Eq. (8) at one half. The bound at zero holds an unknown site, so it needs less of a prior.
+# The prior variance of an unknown site: six times Eq. (8) at p = 1/2. The bound at zero already constrains
+# such a site, so its prior can be weaker.
 _UNKNOWN_VARIANCE = 1.5
 OVER_RELAXATION = 1.5  # of a sweep over crowded sites
 
@@ -74,8 +75,8 @@ def begin(
 def classify(slots: Slots, scale: float, variance: float, low: float, high: float) -> None:
     """Label the sites and set the priors of Eqs. (7) and (8). Thresholds and `variance` are relative to μ.
 
-    A site is judged by the brightness that the frame asks of it, given its neighbours. That does not
-    depend on its own last label, so an eliminated site can come back.
+    A site is labelled by its best-fitting brightness, given its neighbours. That does not depend on its own
+    last label, so an eliminated site can come back.
     """
     for at in range(0, len(slots.data), WIDTH):
         mean, diagonal, b = scale * load(slots.mean, at), load(slots.diagonal, at), load(slots.data, at)
@@ -142,7 +143,7 @@ def correct(
     softening: float,
     excess: float,
 ) -> None:
-    """Change b so that the solution feels `pull` = Mᵀ Σn⁻¹ (y - M x), the gradient under the paper's weights.
+    """Change b so that the gradient becomes `pull` = Mᵀ Σn⁻¹ (y - M x), as under the paper's weights.
 
     `odds` is the log odds of the filling in each region. `pull` becomes the brightness that those add.
     Only the sites of large clusters are changed.
@@ -169,7 +170,7 @@ def correct(
 
 @in_place
 def read_out(couplings: Couplings, slots: Slots, constrained: Array, conditional: Array) -> None:
-    """In site order: the solution x, and the brightness asked of each site with its neighbours held there."""
+    """In site order: the solution x, and each site's best-fitting brightness with its neighbours fixed."""
     for site in range(len(constrained)):
         slot = couplings.slots[site]
         constrained[site] = slots.x[couplings.homes[slot // BLOCK] + slot % BLOCK]
@@ -189,7 +190,7 @@ def read_margins(couplings: Couplings, slots: Slots, steps: int, middle: float, 
 
 @in_place
 def unconstrain(constrained: Array, conditional: Array, lean: Array, freedom: float, out: Array) -> None:
-    """In site order: unbiased brightnesses. Neighbours that adapt leave a site only `freedom` of its pull."""
+    """In site order: unbiased brightnesses. With free neighbours, a site's diagonal shrinks by `freedom`."""
     for site in range(len(out)):
         pull = conditional[site] - lean[site] - constrained[site]
         out[site] = constrained[site] + pull * np.float32(1 / freedom)

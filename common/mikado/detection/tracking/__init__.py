@@ -1,1 +1,1 @@
-"""A frame's hidden values (shift, light, offset and gain), and how they move from frame to frame."""
+"""A frame's latent ("hidden") values: shift, light, offset and gain, and how they change between frames."""

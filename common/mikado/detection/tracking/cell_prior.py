@@ -1,7 +1,8 @@
 """Which of a lattice's equivalent shifts numbers the sites as the calibration did.
 
-They all put atoms in the same places. What tells them apart is how far the calibration's shifts reached,
-and where its atoms lay among the sites: a cloud's centre is often steady to a small part of a cell.
+Shifts that differ by a lattice vector put atoms in the same places. Two things tell them apart: the range of
+the shifts during the calibration, and where its atoms lay among the sites. A cloud's centre is often steady
+to a small part of a cell.
 """
 
 import numpy as np
@@ -10,7 +11,7 @@ from mikado.arrays import Array
 from mikado.calibration import Calibration
 
 CLEAR = 4.6  # nats between the two likeliest shifts: odds of 100 to 1
-CONTRADICTED = 12.0  # the most that one piece of evidence costs, since an experiment may move its cloud
+CONTRADICTED = 12.0  # the most nats that one piece of evidence can cost, since the cloud may really move
 _RANGE_ERROR = 0.2  # pixels, of a range that was taken from a few dozen frames
 
 

@@ -9,7 +9,7 @@ from mikado.kernels.compiled import in_place
 
 ALARM = 12.0  # log-likelihood ratio: by chance, about one false alarm in e¹² frames
 _MOST_OF_ONE_FRAME = ALARM / 2  # one odd frame is flagged itself, but never those after it
-_REMEMBERED = 16  # frames: in a longer loop, the same noise comes back too seldom to add up
+_REMEMBERED = 16  # frames are recognised as repeats within so many; in a longer loop they do no harm
 
 
 class Evidence(NamedTuple):
@@ -17,8 +17,8 @@ class Evidence(NamedTuple):
 
     ratios: Array  # this frame's log-likelihood ratios of a change to none, which the tests write
     sums: Array
-    held: Array
-    raised: Array  # held, or shown by this frame alone
+    held: Array  # whether each test's alarm is on
+    raised: Array  # whether it is on, or this frame alone shows the change
     raised_alone: Array  # set by a test that knows this frame alone to be enough
     memory: bool
 
@@ -38,7 +38,7 @@ def no_frames_seen() -> Array:
 
 @in_place
 def recognize(seen: Array, checksum: float) -> tuple[bool, bool]:
-    """Whether a frame is independent of the last few, and whether it repeats the last. It joins `seen`."""
+    """Whether a frame differs from all the last few, and whether it repeats the last. Adds it to `seen`."""
     independent, repeated = True, seen[0] == checksum
     for k in range(len(seen) - 1, -1, -1):
         independent &= seen[k] != checksum

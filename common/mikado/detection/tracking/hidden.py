@@ -1,7 +1,7 @@
 """Estimates a frame's hidden values: bad pixels, shift, light, offset and gain.
 
-Each value has a step, which looks at the last solution and either moves the value or finds it settled.
-`settle` is the one loop over them.
+Each value has a step, which looks at the latest solution and either changes the value or leaves it. `settle`
+loops over the steps until none changes anything.
 """
 
 import math
@@ -31,7 +31,7 @@ _MOST_STEPS = 6  # of each value. One that has not settled by then never will.
 _RESCALED_BEYOND = 0.04  # an apparent error in the brightness
 _OFFSET_STEP, _OFFSET_SETTLED = 0.1, 0.01  # of the offset that would look like an atom at every site
 CLEAR_DEVIATIONS = 4.0
-_UNUSUAL_DOUBT = 3.0  # times the wrong labels that the fit predicts for a frame
+_UNUSUAL_DOUBT = 3.0  # the phase is questioned at this many times the calibrated number of wrong labels
 
 
 @dataclass
@@ -39,7 +39,7 @@ class Guess:
     """A frame's hidden values so far, and its solution at them."""
 
     frame: Array
-    state: State  # with which the counts were turned into light, and from which the rest began
+    state: State  # the tracked values with which the counts were converted to light
     mending: Mending
     prior: Belief  # of the shift, before the atoms were looked at
     belief: Belief
@@ -47,9 +47,9 @@ class Guess:
     scale: float
     attempt: Attempt
     checksum: float
-    steps: dict[str, int] = field(default_factory=dict)  # how often each has moved its value
+    steps: dict[str, int] = field(default_factory=dict)  # how often each step has changed its value
     solved: bool = True  # the last step has solved the frame at its new values itself
-    exposed: bool = False  # the exposure's own values have settled
+    exposed: bool = False  # this exposure's light level and offsets have converged
     phase_chosen: bool = False
     cell_chosen: bool = False
     clear_cell: bool = False  # the cloud's place has told which cell of the lattice the shift belongs to
@@ -81,12 +81,12 @@ class HiddenValues:
         self._most_doubt = _UNUSUAL_DOUBT * (predicted + 0.5)
         self._offset_error = math.sqrt((canvas.planes.typical + canvas.planes.level) / canvas.pixel_count)
         self.offset_step = self._clear_offset(_OFFSET_STEP)
-        """The mean residual from which the offset has stepped."""
+        """A mean residual above this means that the offset has jumped."""
         apart = not solver.operators.overlap and not self._phase
         self.one_pass = bands.LOAD | bands.SCORE | self.attempt.checks if apart else 0
         """The stages that take a frame from its counts to its misfit, where a single scan can."""
 
-        # A value is looked at only while all before it are settled, since it would make up for their errors.
+        # A step runs only once all before it have converged. Otherwise it would compensate for their errors.
         steps = (
             (self._expose_roughly, self.exposure.varies),
             (self._mend, True),
@@ -100,12 +100,12 @@ class HiddenValues:
         self.of_the_frame: list[Step] = [step for step, wanted in steps if wanted]
         """The steps for what may differ in every frame."""
         self.of_the_camera: list[Step] = [self._refit_offset, self._refit_stray_light, self._refit_gain]
-        """Those for what is tracked slowly, unless it has stepped."""
+        """The steps for the camera's values. They run only after a jump: tracking follows slow changes."""
 
     def first_guess(self, frame: Array, state: State, scanned: bands.Summary | None = None) -> Guess:
         """Turn the accepted frame into light, and solve it at the values of `state`.
 
-        `scanned` is the outcome of `one_pass`, if the frame has had that already.
+        `scanned` is the result of `one_pass`, if that has already been run on this frame.
         """
         canvas, scale = self._canvas, state.scale
         self._tracker.state, canvas.planes.stray[0] = state, state.stray
@@ -175,7 +175,7 @@ class HiddenValues:
             if tracking.has_converged(constants, guess.belief, guess.used):
                 return False
             self._go_to(guess, guess.belief)
-        else:  # the frame says nothing, so the last shift holds
+        else:  # too few atoms to measure the shift, so keep the last one
             guess.prior, guess.phase_chosen, guess.cell_chosen = self._tracker.predict(), True, True
             self._go_to(guess, guess.prior)
         return guess.used != attempt.used
@@ -188,7 +188,10 @@ class HiddenValues:
         return replace(guess, prior=prior, belief=prior, used=used, attempt=attempt, steps={})
 
     def _choose_phase(self, guess: Guess) -> bool:
-        """Few holes, or few sites, can put a crowded lattice's phase half a cell off."""
+        """Try shifts of half a cell.
+
+        With few holes or few sites, a crowded lattice's phase can be that far off.
+        """
         phase, chosen, guess.phase_chosen = self._phase, guess.phase_chosen, True
         assert phase
         if chosen or not (phase.is_dense() or guess.attempt.doubt > self._most_doubt):
@@ -201,7 +204,10 @@ class HiddenValues:
         return True
 
     def _choose_cell(self, guess: Guess) -> bool:
-        """Try the likeliest other shift that puts the lattice in the same places. The edges may tell."""
+        """Try the likeliest shift that differs by a lattice vector.
+
+        The array's edges may show which is right.
+        """
         phase, chosen, guess.cell_chosen = self._phase, guess.cell_chosen, True
         assert phase
         if chosen or not self._tracker.is_ambiguous(guess.belief):
@@ -232,7 +238,7 @@ class HiddenValues:
     def brightness_error(self, guess: Guess, beyond: float) -> float:
         """How much brighter crowded atoms are than assumed, if clearly by more than `beyond`.
 
-        The misfit hardly shows it: a few more atoms, or a few less, make up for the light.
+        The misfit hardly shows such an error, since a few more or fewer atoms make up for the light.
         """
         _, atoms, level = guess.attempt.labelling
         error = level / guess.scale - 1
@@ -246,7 +252,9 @@ class HiddenValues:
         return guess.scale != before
 
     def _expose_roughly(self, guess: Guess) -> bool:
-        """Once before all else, so that a bright row is no spike, and a bright exposure no shift."""
+        """A first estimate of the exposure, so that a bright row is not taken for a spike, nor flicker for a
+        shift.
+        """
         if "_expose_roughly" in guess.steps:
             return False
         self._update_exposure(guess)
@@ -259,7 +267,7 @@ class HiddenValues:
         return True
 
     def _update_exposure(self, guess: Guess) -> bool:
-        """Take off what belongs to this exposure alone. Returns whether that was much."""
+        """Subtract this exposure's own offsets and light level. Returns whether they changed much."""
         labelling = guess.attempt.labelling
         # Light at empty sites is noise, which must stay in the residual.
         self._canvas.render(guess.used, self._labeller.lit * labelling.estimate.occupied)
@@ -274,7 +282,7 @@ class HiddenValues:
         return attempt.misfit <= most_misfit(self._tolerance, attempt.labelling.atoms)
 
     def has_stepped(self, guess: Guess) -> bool:
-        """Whether a frame that fits is at another offset, or back from a higher gain, all the same."""
+        """Whether a frame that fits shows a jump all the same: of the offset, or back from a higher gain."""
         off = abs(guess.attempt.residual) > self.offset_step
         return off or (guess.state.gain != 1 and self._excess(guess) < 0)
 
@@ -282,7 +290,7 @@ class HiddenValues:
         return beyond * self._canvas.atom_offset + CLEAR_DEVIATIONS * self._offset_error
 
     def _excess(self, guess: Guess) -> float:
-        """How much brighter the atoms are than tracking has them, if clearly so."""
+        """The atoms' relative brightness above the tracked one, or 0 if that is not significant."""
         _, atoms, level = guess.attempt.labelling
         excess = level / guess.state.scale - 1
         variance = tracking.level_variance(self._tracker.constants, atoms)
@@ -314,7 +322,7 @@ class HiddenValues:
         return True
 
     def _refit_gain(self, guess: Guess) -> bool:
-        """Brighter atoms are a higher gain if the noise has grown with them."""
+        """Put brighter atoms down to a higher gain, if the noise has grown with them."""
         state, excess = guess.state, self._excess(guess)
         if "_refit_gain" in guess.steps or excess <= 0 or self.is_tolerated(guess.attempt):
             return False
@@ -323,7 +331,7 @@ class HiddenValues:
         return True
 
     def _start_again(self, guess: Guess, state: State) -> None:
-        """Turn the counts into light anew. All that was estimated from the old light goes with it."""
+        """Convert the counts to light again, and discard all that was estimated from the old light."""
         fresh = self.first_guess(guess.frame, state)
         kept = {step.__name__ for step in self.of_the_camera}
         fresh.steps = {name: count for name, count in guess.steps.items() if name in kept}

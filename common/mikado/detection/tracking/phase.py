@@ -45,7 +45,7 @@ class PhaseReader:
         return np.asarray(shifts[np.square(shifts).sum(1).argsort()])
 
     def is_dense(self) -> bool:
-        """Whether the model image's atoms lie among so few holes that a reading may be half a cell off."""
+        """Whether the model image has so few holes that the measured phase may be half a cell off."""
         model = self._planes.model
         return bool(model @ model > self._dense_light * model.sum())
 

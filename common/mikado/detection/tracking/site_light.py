@@ -12,22 +12,25 @@ from mikado.kernels.compiled import in_place
 _ATOMS, _FRAMES = 32, 16  # in the running means of a site's light, and of its filling
 _CLEAR = 3.5  # standard errors, within which a site keeps its calibrated brightness
 _OFTEN_FILLED = 0.2  # a site that is filled less often might learn from its own false positives
-_BRIGHTEST_ATOM = 2.0  # a rare giant is no drift
-# Bounds on a site's brightness over its calibrated one. Crowded sites that are far off lock wrong labels in.
+_BRIGHTEST_ATOM = 2.0  # a brighter reading is capped, so that rare outliers do not look like drift
+# Bounds on a site's brightness over its calibrated one. Crowded sites get a narrower range, since a wrong
+# brightness there makes wrong labels persist.
 _DIMMEST, _DIMMEST_CROWDED, _BRIGHTEST = 0.4, 0.6, 1.5
 _ABOVE_NOISE = 2.5  # deviations of an empty site, under which no threshold is lowered
 
 
 class SiteLight(NamedTuple):
-    """Arrays are (n,) float32. A level is a brightness over the calibrated one at the array's own scale."""
+    """Arrays are (n,) float32. A site's level is its brightness over the calibrated one, less the array's
+    drift.
+    """
 
     calibrated: Array  # photoelectrons
-    mean: Array  # the solver's μ: the same, as it is followed
-    dimmest: Array  # of the level times the scale
+    mean: Array  # the solver's μ: the same, with the tracked change
+    dimmest: Array  # the lower bound on the level times the array's scale
     usual_filling: Array
     level: Array  # running, over the site's atoms
     filling: Array  # running
-    uncertainty: float  # the squared change in a level that is clear
+    uncertainty: float  # a level's squared change is significant above this
     summary: Array  # (2,) the mean of the levels in use, and their rms around it
 
     @classmethod
@@ -58,11 +61,11 @@ def follow_sites(light: SiteLight, occupied: Array, per_atom: Array, scale: floa
         seen = min(per_atom[site] * per_scale / calibrated[site], np.float32(_BRIGHTEST_ATOM))
         rate = filled * np.float32(1 / _ATOMS) if filling > np.float32(_OFTEN_FILLED) else zero
         levels[site] += rate * (seen - levels[site])
-        # The floor keeps an idle site's filling from sinking to numbers that the processor is slow at.
+        # The floor avoids denormal numbers at a site that stays empty. They are slow.
         fillings[site] = max(filling + np.float32(1 / _FRAMES) * (filled - filling), np.float32(1e-6))
     total, squares = zero, zero
     for site in range(len(mean)):
-        # A change counts for nothing until it is clear, and for nearly all once it is far beyond that.
+        # Ignore a change until it is significant, and apply nearly all of it once it is far beyond that.
         change = levels[site] - one
         change *= max(one - np.float32(uncertainty) / (change * change + np.float32(1e-12)), zero)
         change = min(max(change, min(dimmest[site] * per_scale - one, zero)), np.float32(_BRIGHTEST - 1))

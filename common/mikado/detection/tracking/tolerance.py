@@ -1,7 +1,7 @@
 """The misfit up to which a frame counts as fitting: the calibration's limit, or more after a harmless drift.
 
-A misfit that creeps up is the same array under slowly changing optics, and the count of misread sites tells
-whether that does harm. One that jumps may be another array, or this one flipped or moved.
+A misfit that rises slowly comes from the same array under drifting optics, and the count of misread sites
+tells whether that does harm. A misfit that jumps may be another array, or this one flipped or moved.
 """
 
 from typing import NamedTuple
@@ -12,10 +12,10 @@ from mikado.arrays import Array
 from mikado.kernels.compiled import either
 
 _FRAMES = 16  # in the running misfit
-_ROOM = 1.3  # times its excess over 1, that the next frame may have
+_ROOM = 1.3  # the next frame's excess over 1 may be this many times the running one
 _LEAST_SCATTER, _DEVIATIONS = 0.12, 6.0  # and on top of that, for noise: a share, or standard deviations
-_EARLY = 0.25  # of the way from 1 to the calibration's limit, up to which that limit holds as it is
-_FULL_ENOUGH = 0.8  # of the usual atoms: an emptier frame fits better without anything having been mended
+_EARLY = 0.25  # the calibration's limit holds until the running excess reaches this share of the limit's own
+_FULL_ENOUGH = 0.8  # a frame with under this share of the usual atoms fits better anyway, and lowers nothing
 
 
 class Tolerance(NamedTuple):
@@ -32,7 +32,7 @@ class Tolerance(NamedTuple):
 
 @either
 def most_misfit(tolerance: Tolerance, atoms: int) -> float:
-    """What the model leaves unexplained may grow with the atoms."""
+    """The highest misfit that is accepted in a frame with so many atoms. It may grow with their number."""
     if tolerance.excess[0] <= _EARLY * (tolerance.limit - 1):
         return tolerance.limit
     excess = tolerance.excess[0] * max(atoms / tolerance.usual_atoms, 1.0)

@@ -15,16 +15,16 @@ from mikado.model.lattice import Grid, neighbour_steps
 from mikado.model.motion import JUMPING, kalman_update
 
 SCALE_BOUNDS = 0.7, 1.4
-MOST_GAIN = 2.0  # times the calibrated one: no atom counts for more in a frame's light level
+MOST_GAIN = 2.0  # the highest gain that is followed, over the calibrated one
 _STEP = 0.25  # the relative step in brightness that is looked for
 _OFFSET_BOUND = 0.5  # of the offset that would look like an atom at every site
 _LEAST_STRAY = 0.02  # of the same: a smaller offset is not examined for the noise of light
-_ATOMS_FOR_AN_ERROR = 10  # in a frame whose light level is followed
+_ATOMS_FOR_AN_ERROR = 10  # the light is tracked only with so many atoms for each expected error
 _TYPED_DRIFT = 0.02  # pixels a frame
-_AMBIGUOUS = 0.42  # of the step to a neighbour
+_AMBIGUOUS = 0.42  # from this share of the step to a neighbour, a shift may change the sites' numbers
 _STEADY_LIGHT = 0.03  # relative rms of the light level, where the calibration saw no flicker
 _SURPRISE = 20.0  # squared standard deviations, past which the array has jumped
-_FASTEST_FOLLOWING = 0.1  # of the way to a frame's own brightness or offset
+_FASTEST_FOLLOWING = 0.1  # the largest share of a frame's own brightness or offset that is taken over
 # Places in a tracker's memory: its `State`, then the CUSUM of a step in brightness and the mean level since.
 _DOWN, _RIGHT, _VARIANCE, _SCALE, _OFFSET, _GAIN, _STRAY = range(7)
 _STEP_EVIDENCE, _STEP_WEIGHT, _STEP_LEVEL = range(7, 10)
@@ -54,13 +54,13 @@ class Constants(NamedTuple):
     tolerance: float  # pixels from the shift that was used, beyond which a frame is solved again
     slope_gain: float
     pixel_variance: float  # under an atom
-    least_atoms: int  # fewer say nothing about the shift or the brightness
-    least_for_level: int  # atoms. Among fewer, the false ones could pass for a change of the light
+    least_atoms: int  # fewer atoms measure neither the shift nor the brightness
+    least_for_level: int  # the fewest atoms for tracking the light; among fewer, false ones would bias it
     offset_following: float  # the share of a frame's mean residual that goes into the offset
     atom_variance: float  # of one atom's level
     light_variance: float  # of a frame's level
     least_stray: float  # photoelectrons a pixel
-    dark_photons: float  # whose shot noise would be that of a dark pixel
+    dark_photons: float  # the photons whose shot noise would equal a dark pixel's noise
 
 
 def drift_of(calibration: Calibration, grid: Grid | None) -> float:
@@ -84,7 +84,7 @@ class Tracker:
         calibration, planes = canvas.calibration, canvas.planes
         expected = calibration.fit.filling.sum() if calibration.fit else len(calibration.sites) / 2
         least_atoms = least_for_level = int(np.clip(0.2 * expected, 1, 12))
-        if calibration.fit and calibration.fixed_prior:  # its population runs down to none in a scan
+        if calibration.fit and calibration.fixed_prior:  # a state's population may fall to zero in a scan
             share = min(_ATOMS_FOR_AN_ERROR * calibration.fit.error_rate, 0.5)
             least_for_level = max(least_atoms, math.ceil(share * len(calibration.sites)))
         self.constants = Constants(
@@ -133,7 +133,7 @@ class Tracker:
         return self._memory[_SCALE]  # type: ignore[no-any-return]
 
     def predict(self, guess: tuple[float, float] | None = None) -> Belief:
-        """The belief before looking at the atoms: the last one, or a loose one around a guess."""
+        """The shift's prior for a new frame: around the last shift, or a wide one around `guess`."""
         if guess is not None:
             return _within_travel(self.constants, *guess, self.constants.unsure)
         return predict(self.constants, self._memory)
@@ -195,7 +195,7 @@ def level_variance(constants: Constants, atoms: int) -> float:
 
 @either
 def stray_light(constants: Constants, offset: float, assumed: float, misfit: float) -> float:
-    """As much of the offset as the noise shows to be light. The `misfit` is with the `assumed` amount."""
+    """The part of the offset that is stray light, by its shot noise. `misfit` is that with `assumed`."""
     if offset < constants.least_stray:
         return 0.0
     return min(max(assumed + (misfit - 1) * (constants.dark_photons + assumed), 1e-9), offset)
@@ -246,7 +246,7 @@ def _within_travel(constants: Constants, down: float, right: float, variance: fl
 
 
 def _slope_gain(canvas: Canvas) -> float:
-    """Differences between pixels understate the slope of a narrow PSF. This makes up for it."""
+    """The correction for finite differences between pixels, which understate a narrow PSF's slope."""
     stamps = canvas.table.values.reshape(-1, canvas.phases, canvas.phases, *canvas.table.values.shape[1:])[0]
     stamps = np.pad(stamps[:, canvas.phases // 2], [(0, 0), (1, 1), (0, 0)]).astype(float)
     true = np.diff(stamps, axis=0)[:, 1:-1] * canvas.phases

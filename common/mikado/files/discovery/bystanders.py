@@ -1,4 +1,4 @@
-"""Which of a folder's files only lie beside the frames, and whether a frame's file is missing."""
+"""Which of a folder's files hold no frames and are skipped, and whether a frame's file is missing."""
 
 import os
 from collections import Counter, defaultdict
@@ -16,10 +16,10 @@ _TIME_STAMP = 10**9  # a larger number counts seconds or their fractions, not fr
 
 
 def sort_out(files: Sequence[Contents]) -> list[Contents]:
-    """Settle `passed_over`, now that each file's neighbours are known.
+    """Decide which files are skipped (`passed_over`), now that each file's neighbours are known.
 
-    Text beside the frames is a bystander unless it has their shape. A file that is numbered like the
-    frames never is one: leaving it out would shift the images of all later shots.
+    A text file beside the frames is skipped unless it has their shape. A file that is numbered like the
+    frames is never skipped, since that would shift the images of all later shots.
     """
     series = {file.source.path: series_of(file.source.path) for file in files}
     shapes = _shapes_by_folder(files, series)
@@ -62,7 +62,7 @@ def _with_parents(shapes: dict[str, set[object]]) -> dict[PurePath, set[object]]
 
 
 def check_shots(files: Sequence[Contents], per_shot: int) -> None:
-    """With a frame in each file, refuse a shot whose files are not numbered on as the other shots' are."""
+    """With one frame in each file, refuse a shot whose files' numbers do not follow on as in other shots."""
     steps = list(_steps(files, per_shot))
     if not steps:
         return

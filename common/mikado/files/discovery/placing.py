@@ -1,4 +1,4 @@
-"""Gives files the places in a data set that their names, or the user's flags, state."""
+"""Places each file's frames in a grid of shots and images, as its name or the user's flags state."""
 
 import re
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ Placements = dict[str, Placement]  # by the files' names
 
 
 def with_placements(files: Sequence[Contents], choice: Choice) -> list[Contents]:
-    """What a file says of itself goes before what its name says, and a flag before both."""
+    """The files with their placements. A flag overrules a file's metadata, which overrules its name."""
     wanted = [file for file in files if not file.passed_over]
     if choice.image_names:
         placements = _by_image_names(wanted, choice.image_names)
@@ -74,7 +74,10 @@ def _by_image_names(files: list[Contents], words: tuple[str, ...]) -> Placements
 
 
 def _last_word_in(name: str, words: tuple[str, ...]) -> tuple[str, str] | None:
-    """The word, and the name without it. A folder's name may hold a word by chance, and img1 is not img12."""
+    """The last of the words in a name, and the name without it.
+
+    The last counts, since a folder's name may hold one by chance. The word img1 does not match img12.
+    """
     found = []
     for word in words:
         before, after = r"(?<!\d)" * word[0].isdigit(), r"(?!\d)" * word[-1].isdigit()
@@ -87,7 +90,10 @@ def _last_word_in(name: str, words: tuple[str, ...]) -> tuple[str, str] | None:
 
 
 def _check_pairs(by_word: dict[str, dict[str, Contents]]) -> None:
-    """Apart from the word, partners have the same name, or none have, as with time stamps."""
+    """Refuse files that do not pair up. Without the word, either all partners' names match or none do.
+
+    None do if they hold time stamps.
+    """
     (first_word, first), *others = by_word.items()
     for word, files in others:
         if not files or len(files) != len(first):
@@ -119,7 +125,10 @@ def _stacks_split_in_mid_shot(files: list[Contents], choice: Choice) -> list[lis
 
 
 def _are_one_stack(parts: list[Contents]) -> bool:
-    """A second run may be called run_1 too, but it would hardly end where the first did, in mid-shot."""
+    """Whether the files are parts of one stack. A second run may be called run_1 too.
+
+    That is taken for a part only if the files are equally long, but for the last.
+    """
     first, *later = parts
     marks = [mark for part in later if (mark := part_of(part.source.name))]
     numbers = [mark.number for mark in marks]

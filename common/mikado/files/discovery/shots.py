@@ -118,7 +118,7 @@ class _Sequence:
         return count if self._choice.limit is None else min(count, self._choice.limit - self.frames)
 
     def add_in_turn(self, files: list[Contents]) -> None:
-        """Files whose frames follow each other."""
+        """Add files whose frames simply follow each other."""
         choice, asked = self._choice, self._choice.images_per_shot or 1
         # With one frame a file, a shot spans files, and an unreadable one must keep its place in it.
         spanning = all(file.frames == 1 for file in files if not file.problem)
@@ -158,7 +158,7 @@ class _Sequence:
         self.frames += count
 
     def add_dataset(self, files: list[Contents]) -> None:
-        """Files that state each frame's place."""
+        """Add files that state each frame's shot and image."""
         choice, name = self._choice, files[0].source.name
         self.problems += [file for file in files if file.problem]
         slots, shots, images = _grid_of(_in_order(files))
@@ -192,7 +192,7 @@ class _Sequence:
         self.runs.append(run)
 
     def _report_missing_images(self, slots: dict[int, _Placed], count: int, per_shot: int) -> None:
-        """The others keep their labels, but whoever gives --images-per-shot counts on whole shots."""
+        """Warn of missing images, or refuse them if --images-per-shot has asked for whole shots."""
         missing = next(slot for slot in range(count) if slot not in slots)
         start = missing - missing % per_shot
         beside = next(frame for slot, frame in slots.items() if slot >= start or slot == max(slots))
@@ -220,7 +220,7 @@ def _in_order(files: list[Contents]) -> list[_Placed]:
 
 
 def _grid_of(frames: list[_Placed]) -> tuple[dict[int, _Placed], int, int]:
-    """The frames by their slots, which count through all images of all shots, and the numbers of those."""
+    """The frames by slot, where slot = shot x images + image; and the numbers of shots and of images."""
     shots = _ranks((frame.place.series, frame.place.shot) for frame in frames)
     images = _ranks(frame.place.image for frame in frames)
     slots = {}
@@ -240,7 +240,10 @@ def _name(frame: _Placed) -> str:
 
 
 def _check_no_shot_is_missing(frames: list[_Placed], stated: int, per_shot: int) -> None:
-    """`stated` images share each time. Where a shot spans several times, a gap would mix up its images."""
+    """The files state `stated` images for each time.
+
+    If a shot spans several times, a gap mixes its images up.
+    """
     if stated == 1 and frames[0].place.shot % per_shot:
         raise FrameError(f"{_name(frames[0])} is in the middle of a shot. Give the files before it too.")
     for before, after in pairwise(frames):
@@ -253,7 +256,10 @@ def _check_no_shot_is_missing(frames: list[_Placed], stated: int, per_shot: int)
 
 
 def _disagreement(stated: int, choice: Choice) -> str | None:
-    """The flag may cut a stated shot into several, or join several into one."""
+    """Why the flags contradict the files' `stated` images per shot, if they do.
+
+    A multiple or a divisor is fine.
+    """
     asked = choice.images_per_shot
     if asked and asked % stated and stated % asked:
         return _other_shots(stated, asked)

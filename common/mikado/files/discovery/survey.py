@@ -66,7 +66,7 @@ def _first_shape(file: FrameFile) -> tuple[int, ...] | None:
 
 
 def _refuse_labels(file: FrameFile) -> None:
-    """A table of occupancies has the shape of a frame. -1 and NaN often mark its unknown entries."""
+    """Refuse a table of occupancies, which has the shape of a frame. -1 and NaN mark unknown entries."""
     try:
         values = file.read(0)
     except FrameError:

@@ -58,7 +58,10 @@ def _check_size(rows: int, columns: int) -> None:
 
 
 def _block_height(breaks: list[int], rows: int) -> int:
-    """Of the equal blocks that empty lines or titles cut the rows into. All the rows, if there are none."""
+    """The height of the equal blocks between empty lines or titles.
+
+    All the rows, if there are no such blocks.
+    """
     step = breaks[0] if breaks else rows
     return step if step >= _FEWEST and [*breaks, rows] == list(range(step, rows + 1, step)) else rows
 

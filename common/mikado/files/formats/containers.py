@@ -171,7 +171,7 @@ def refuse_own(names: Iterable[str]) -> None:
 def choose(arrays: list[Stored], choice: Choice, guess: bool = True) -> list[Stored]:
     """The arrays that `--key` names, or else the only ones that can be the frames.
 
-    With `guess`, numbered frames count as one stack, and tables beside a stack are not its rivals.
+    With `guess`, numbered frames count as one stack, and tables beside a stack are not taken for frames.
     """
     chosen = _choose(arrays, choice, guess)
     _check_none_missing(chosen, arrays, choice.key)
@@ -257,7 +257,8 @@ def _candidates(pictures: list[Stored]) -> dict[str, list[Stored]]:
         shared = [p for p in _patterns(array.name) if sharing[p] > 1] if len(array.shape) == 2 else []
         groups[shared[-1] if shared else array.name].append(array)
     stacks = [found[0].shape for found in groups.values() if len(found) > 1 or len(found[0].shape) > 2]
-    # A single picture, such as a background, is a rival. A table with a row for each frame is not.
+    # A single picture, such as a background, may be the wanted frame. A table with a row for each frame is
+    # not.
     sizes = {shape[-2:] for shape in stacks if len(shape) == 2 or shape[0] != shape[-2]}
     return {
         name: found

@@ -1,4 +1,4 @@
-"""HDF5 reads what was never written as its fill value, usually 0, and says nothing. This does."""
+"""Refuses frames that were never written. HDF5 itself silently reads them as its fill value, usually 0."""
 
 from functools import cached_property
 from itertools import product

@@ -34,7 +34,7 @@ def open_stack(path: Path, choice: Choice) -> Iterator[Stack]:
 
 
 def _frame_axis(shape: tuple[int, ...], usual: FrameAxis) -> FrameAxis:
-    """Square frames show which way round a stack lies. Otherwise go by the habit of whoever wrote it."""
+    """Square frames show which axis counts them. Otherwise assume the `usual` one of the writing program."""
     if len(shape) == 4 and seems_turned(shape, usual):
         say_axis_is_guessed(shape, usual)
     if len(shape) != 3 or (shape[0] == shape[1]) == (shape[1] == shape[2]):

@@ -44,7 +44,7 @@ class RawArray:
         return self._slab[:, index - self._in_slab.start].reshape(size)
 
     def _gather(self, index: int, pixels: int) -> None:
-        """Where the frame's number runs fastest, each frame is spread over the whole array: fetch many."""
+        """Read many frames at once. If the frame's index runs fastest, each is spread over the whole file."""
         frames = math.prod(self._shape) // pixels
         width = max(1, _SLAB_BYTES // (pixels * self._dtype.itemsize))
         first = index - index % width

@@ -51,7 +51,7 @@ class _Member:
         return data
 
     def release(self) -> None:
-        """Free the inflater, which counts in a file of thousands of members."""
+        """Free the decompressor. Its memory adds up in a file with thousands of members."""
         self._inflater = None
 
     def verify(self) -> None:

@@ -79,7 +79,7 @@ class FrameFile:
         except FrameError:
             if len(keys) < 2:
                 raise
-            # No array has a comma in its name, so the key lists the images of a shot.
+            # The key as a whole named no array, so take it as a list with one array for each image of a shot.
             each = (replace(choice, key=key, images_per_shot=None) for key in keys)
             stack = interleave([self._resources.enter_context(open_stack(path, one)) for one in each], keys)
         if choice.frame_height and stack.shape and stack.shape[0] != choice.frame_height:

@@ -23,7 +23,7 @@ def with_series(
         return _as_images(stated or _appended_stacks(tiff, path, count), order, path)
     per_shot = choice.images_per_shot or 1
     if stated is None and 1 < per_shot < count:
-        # The doubt is said when the frames are arranged.
+        # The warning about this guess comes later, when the frames are arranged.
         stacks = _appended_stacks(tiff, path, count)
         if stacks and series_may_be_images(stacks.places, per_shot):
             return stacks

@@ -17,7 +17,7 @@ class Columns:
     separator: str
 
     def is_row(self, cells: list[str], needed: list[int]) -> bool:
-        """Whether a line is meant as a row. A spoilt row must not pass for a title or a footer."""
+        """Whether a line is meant as a row. A row with a bad cell must not pass for a title or a footer."""
         filled = [cell for column in needed if (cell := cell_at(cells, column))]
         numbers = sum(map(stands_for_number, filled))
         if numbers and numbers == len(needed):
@@ -33,7 +33,9 @@ class Columns:
         return all(map(is_unit, filled)) and not self._is_named_like_a_row(cells)
 
     def _is_named_like_a_row(self, cells: list[str]) -> bool:
-        """Such as `D,,` under the rows A, B and C. A header such as `i,u,v` is not."""
+        """Whether its first cell is like the rows' names, as in `D,,` under A, B and C. A header `i,u,v` is
+        not.
+        """
         all_words = len(cells) > 1 and all(cell and not is_absent(cell) for cell in cells[1:])
         return name_form(cell_at(cells, 0)) in self.name_forms and not all_words
 
@@ -46,7 +48,7 @@ def is_prose(cells: list[str], separator: str) -> bool:
 
 
 def name_form(name: str) -> str:
-    """The same for A and B, for A1 and C12, or for trap 1 and trap 2."""
+    """The pattern of a name. It is the same for A and B, for A1 and C12, or for trap 1 and trap 2."""
     return re.sub(r"\b[^\W\d](?![^\W\d])", "A", re.sub(r"[-+]?\d[\d.,]*", "0", name))
 
 

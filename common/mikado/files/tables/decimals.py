@@ -19,7 +19,7 @@ class _Reading(Enum):
     """What a mark with three digits after it is taken for."""
 
     DECIMAL = auto()
-    LIKELY_DECIMAL = auto()  # read so, and said
+    LIKELY_DECIMAL = auto()  # read as a decimal, with a warning
     NO_SIGN = auto()  # refused, unless another column is likely decimal
     MAY_BE_THOUSANDS = auto()  # refused
 
@@ -66,7 +66,7 @@ def find_decimal_mark(quantities: Iterable[list[str]], separator: str, kind: Kin
 
 
 def _reading(marked: list[str], cells: list[str], separator: str, kind: Kind) -> _Reading:
-    """For a quantity in which every mark has three digits after it."""
+    """How to read the marks of a quantity in which every mark has three digits after it."""
     mark = marked[0][-4]
     as_thousands = [int(re.sub(r"\D", "", cell)) for cell in marked]
     bare = [int(digits) for cell in cells if (digits := cell.lstrip("+-")).isdecimal() and len(digits) < 20]

@@ -19,7 +19,7 @@ class Header(NamedTuple):
 
 
 def find_header(sheet: Sheet, kind: Kind) -> Header | None:
-    """A title may hold the same words, so take the line that is most like a header of the rows under it."""
+    """The line that is most like a header of the rows under it. A title may hold the same words."""
     if not kind.headers or not sheet.content:
         return None
     top = sheet.content[:OTHER_LINES]

@@ -17,7 +17,7 @@ class Kind:
     headers: tuple[FindKeys, ...] = ()
     """The ways to know the header, the best first. Without a header, the numbers show where the rows are."""
     keys_are_labels: bool = False
-    """The header's keys may be any text, and so every line under it is a row. Otherwise they are numbers."""
+    """Whether the needed columns may hold any text, so that every line under the header is a row."""
     largest: float = math.inf
     """No number is as large as this, which can show that the mark in 22,100 is a decimal one."""
     camera_counts: bool = False

@@ -57,7 +57,7 @@ def is_accountants_negative(cell: str) -> bool:
 
 
 def stands_for_number(cell: str) -> bool:
-    """Whether it is a number, or what a spoilt row has in the place of one."""
+    """Whether it is a number, or what a faulty row has in place of one, such as NaN or `5 px`."""
     if is_number(cell) or is_absent(cell) or is_accountants_negative(cell):
         return True
     value, _, unit = cell.rpartition(" ")

@@ -46,7 +46,7 @@ class Sheet:
             raise FrameError(f"is not a table: {cause}. Save it as CSV.") from cause
 
     def _cut_alone(self, line: str) -> list[str]:
-        """So that a quotation mark in a title or a comment cannot reach into the next line."""
+        """Cut one line by itself, so that an unclosed quotation mark cannot reach into the next line."""
         cells = self._without_comment(list(map(str.strip, next(self._reader([line])))))
         return _with_units_attached(cells) if self.separator == SPACES else cells
 
@@ -70,7 +70,7 @@ class Sheet:
         return cells
 
     def with_quoted_breaks_joined(self) -> "Sheet":
-        """A spreadsheet keeps the line breaks of a remark, between quotation marks."""
+        """Join the lines of a cell that holds line breaks, which a spreadsheet saves in quotation marks."""
         lines, swallowed = self.lines.copy(), set[int]()
         for place in self.content:
             if '"' in lines[place] and place not in swallowed and self._ends_in_quotes(lines[place]):

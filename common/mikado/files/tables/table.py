@@ -65,7 +65,7 @@ class Table:
         return [self._parsed(cells, place, decimal) for place, cells in zip(self.rows, rows, strict=True)]
 
     def _decimal_mark(self, columns: Sequence[int]) -> str:
-        """The first number that shows the mark settles it: one that contradicts it is refused later."""
+        """The decimal mark of the first number that shows it. One that contradicts it is refused later."""
         # Between commas, a number with a comma stands in quotation marks.
         mark = re.compile('[."]' if self.sheet.separator == "," else "[.,]")
         rows = [place for place in self.rows if mark.search(self.sheet.lines[place])]
@@ -92,7 +92,7 @@ class Table:
         raise FrameError(f"has {cell[:30]!r} on line {place + 1}, {why}. Mend or remove that line.")
 
     def _checked_rows(self) -> Iterator[tuple[int, list[str]]]:
-        """A cell too many or too few moves the others into the wrong columns."""
+        """The rows, with a refusal for a cell too many or too few, which would shift the other columns."""
         known = {*self.columns.numbers, *self.columns.words}
         width = len(self.header.names) if self.header else max(known, default=-1) + 1
         unused = [] if self.header else [column for column in range(width) if column not in known]
@@ -182,7 +182,10 @@ class _Edges:
         return first + 1
 
     def check_no_row_is_lost(self, first_row: int) -> None:
-        """Rows are known by their places, so one that is left out renumbers those after it."""
+        """Rows are numbered by their order, so one that is left out would renumber those after it.
+
+        Check for that.
+        """
         if self.header:
             pattern = list(map(is_number, self.sheet.cells(first_row)))
             for place in self.sheet.content[: bisect_right(self.sheet.content, self.header.place - 1)]:
