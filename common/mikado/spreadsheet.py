@@ -24,3 +24,8 @@ def as_text(label: str | int | None) -> str:
     if not isinstance(label, str):
         return str(label) if abs(label) < 10**15 else f"'{label}"
     return f"'{label}" if _NOT_LEFT_ALONE.match(label) else label
+
+
+def from_text(cell: str) -> str:
+    """The text that `as_text` was given."""
+    return cell.removeprefix("'")

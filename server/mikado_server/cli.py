@@ -20,6 +20,7 @@ _COMMANDS = {
     "calibrate": "offline.calibrate",
     "show": "offline.calibrate",
     "detect": "offline.detect",
+    "sites": "analysis.sites",
     "fidelity": "analysis.fidelity",
     "scan": "analysis.scan",
     "outcomes": "analysis.outcomes",

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from mikado.analysis.outcomes import save_outcomes
     from mikado.analysis.report import Report
     from mikado.analysis.scans.scan import scan
+    from mikado.analysis.uniformity.site_statistics import site_statistics
 
 __all__ = [
     "Report",
@@ -27,6 +28,7 @@ __all__ = [
     "save_outcomes",
     "save_results",
     "scan",
+    "site_statistics",
 ]
 
 _HOMES = {
@@ -40,6 +42,7 @@ _HOMES = {
     "save_outcomes": "outcomes",
     "save_results": "data.netcdf",
     "scan": "scans.scan",
+    "site_statistics": "uniformity.site_statistics",
 }
 
 

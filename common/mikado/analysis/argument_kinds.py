@@ -42,7 +42,7 @@ def _is_model(value: object) -> bool:
 
 
 _SITES = Expected(
-    "a list of sites, such as [0, 1, 2], or True or False for each site",
+    'a list of sites, such as [0, 1, "q7"] or "0-9,storage", or True or False for each site',
     _is_sites,
     lambda sites: list(sites) if isinstance(sites, Iterator) else sites,  # they are read more than once
 )

@@ -10,12 +10,13 @@ from matplotlib.axis import Axis
 from matplotlib.collections import EllipseCollection
 from matplotlib.ticker import MaxNLocator
 
-from mikado.analysis.data import geometry
+from mikado.analysis.data import geometry, labels
 from mikado.analysis.report import figure_of
 from mikado.arrays import Array
 from mikado.figures import literal
 
 _FLATTEST_MAP = 0.15  # height over width, below which sites are a chain
+_MOST_NAMES_ON_AN_AXIS = 40
 
 
 def along(axis: Axis, values: xr.DataArray) -> Array:
@@ -44,14 +45,23 @@ def draw_bars(axes: Axes, x: Array, figure: Any, label: str, colour: str, marker
 
 def draw_by_site(axes: Axes, data: xr.Dataset, name: str, label: str) -> None:
     """A map of sites or groups, or for a chain or unknown positions the values with their intervals."""
-    sites, (dim,) = geometry.positions(data), data[name].dims
+    points, (dim,) = labels.points(data), data[name].dims
+    sites = geometry.positions(data) if points is None else points
     extent = np.zeros(2) if sites is None else np.linalg.svd(sites - sites.mean(0), compute_uv=False)
     if sites is None or len(extent) < 2 or extent[1] <= _FLATTEST_MAP * extent[0]:
         draw_bars(axes, data[dim].values, figure_of(data, name), "", "C0")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         axes.set(xlabel=dim, ylabel=label)
-    else:
+        if dim == "site" and labels.SITE_NAME in data.coords and data.sizes[dim] <= _MOST_NAMES_ON_AN_AXIS:
+            names = [literal(each) for each in labels.called(data)]
+            axes.set_xticks(data[dim].values, names, rotation="vertical", fontsize=8)
+    elif points is None:
         draw_discs(axes, sites, data[name].values, label, "viridis")
+    else:
+        draw_discs(axes, points[:, ::-1], data[name].values, label, "viridis")
+        unit = f" ({literal(data[labels.UNIT].values[0])})" if labels.UNIT in data.coords else ""
+        axes.set(xlabel=f"x{unit}", ylabel=f"y{unit}")
+        axes.invert_yaxis()  # rows count downwards, and y upwards
 
 
 def draw_discs(axes: Axes, places: Array, values: Array, label: str, colours: str, norm: Any = None) -> None:

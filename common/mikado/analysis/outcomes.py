@@ -14,12 +14,14 @@ from mikado.analysis.argument_kinds import KINDS
 from mikado.analysis.counting.selection import Selection, Sites, check_data_set, site_coordinates, site_places
 from mikado.analysis.data.attributes import listed
 from mikado.analysis.data.images import Image, image_number
+from mikado.analysis.data.labels import SITE_NAME, site_texts
 from mikado.analysis.events.event import Event, Statement, condition_of, worded
 from mikado.arrays import Array
 from mikado.atomic import replacing
 from mikado.checking import checked
 from mikado.errors import MikadoError
 from mikado.hdf5_writing import new_hdf5
+from mikado.recording.site_labels import site_titles
 from mikado.spreadsheet import as_text
 
 MARK, VERSION = "mikado_outcomes", 1
@@ -116,7 +118,7 @@ def _parameters(data: xr.Dataset) -> dict[str, Array]:
 def _write_csv(path: Path, data: xr.Dataset, outcomes: _Outcomes) -> None:
     parameters = _parameters(data)
     columns = [data["shot"].to_numpy(), *parameters.values()]
-    sites = [f"site_{number}" for number in data["site"].values[outcomes.places]]
+    sites = site_titles("site", data["site"].values[outcomes.places], _distinct_names(data, outcomes.places))
     # The byte-order mark makes Excel read UTF-8.
     with path.open("w", newline="", encoding="utf-8-sig") as file:
         writer = csv.writer(file)
@@ -125,6 +127,14 @@ def _write_csv(path: Path, data: xr.Dataset, outcomes: _Outcomes) -> None:
             labels = zip(*(map(_cell, column[shots].tolist()) for column in columns), strict=True)
             words = _WORDS[codes - _LOWEST_CODE].tolist()
             writer.writerows([*label, *row, VERSION] for label, row in zip(labels, words, strict=True))
+
+
+def _distinct_names(data: xr.Dataset, places: Array) -> list[str] | None:
+    """None where the sites of joined cameras lack names, or share them."""
+    if (names := site_texts(data, SITE_NAME)) is None:
+        return None
+    chosen = [names[place] for place in places]
+    return chosen if all(chosen) and len(set(chosen)) == len(chosen) else None
 
 
 def _cell(value: float | int | str | None) -> str | float:

@@ -187,14 +187,16 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def printed(table: pd.DataFrame, settings: Iterable[Hashable]) -> str:
+def printed(table: pd.DataFrame, settings: Iterable[Hashable], most: int = _ROWS_PRINTED) -> str:
     """`settings` are the columns that tell the rows apart."""
-    more = len(table) - _ROWS_PRINTED
-    text = pd.DataFrame(_rows_in_writing(table, settings, "+-")).to_string(index=False)
+    more = len(table) - most
+    text = pd.DataFrame(_rows_in_writing(table, settings, "+-", most)).to_string(index=False)
     return f"{text}\nand {more:,} more rows: save them as CSV or JSON." if more > 0 else text
 
 
-def _rows_in_writing(table: pd.DataFrame, settings: Iterable[Hashable], sign: str) -> list[dict[str, str]]:
+def _rows_in_writing(
+    table: pd.DataFrame, settings: Iterable[Hashable], sign: str, most: int = _ROWS_PRINTED
+) -> list[dict[str, str]]:
     """The first rows, with each figure and its interval in one cell."""
 
     def cell(value: Any) -> str:
@@ -202,7 +204,7 @@ def _rows_in_writing(table: pd.DataFrame, settings: Iterable[Hashable], sign: st
             return with_error(value.values(), sign)
         return f"{value:.7g}" if isinstance(value, float) else str(value)
 
-    shown = table[:_ROWS_PRINTED].copy()
+    shown = table[:most].copy()
     for name in settings:
-        shown[name] = names_of(table[name].to_numpy())[:_ROWS_PRINTED]
+        shown[name] = names_of(table[name].to_numpy())[:most]
     return [{name: cell(value) for name, value in row.items()} for row in records(shown)]

@@ -170,7 +170,8 @@ class SiteFinder:
         if any(other != sites for other in others):
             raise MikadoError(
                 f"{word.text!r:.70} could be a {' or a '.join(meanings)}, and these are different sites. "
-                f"Write {' or '.join(f'{kind}:{word.text:.70}' for kind in meanings)}."
+                f"Write {' or '.join(f'{kind}:{word.text:.70}' for kind in meanings)}. "
+                "The prefix holds for the words after it too."
             )
         return sites
 

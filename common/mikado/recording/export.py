@@ -16,7 +16,9 @@ from mikado.contract.wire.parameters import Value
 from mikado.contract.wire.results import Quantity
 from mikado.errors import MikadoError
 from mikado.hdf5_writing import new_hdf5
+from mikado.recording.holograms import calibrations_in
 from mikado.recording.reader import RecordedResult, Recording
+from mikado.recording.site_labels import layout_arrays, site_titles
 from mikado.spreadsheet import as_text
 
 DROPPED = "dropped_results"
@@ -41,10 +43,6 @@ _BUFFER_BYTES = 16 * 2**20
 def _version(*, parameters: bool, occupation: bool, names: bool, column_of_drops: bool = False) -> int:
     """The lowest that holds what the export has, for the programs that read only that."""
     return 3 if occupation or names or column_of_drops else 2 if parameters else 1
-
-
-def _calibrations(recording: Recording) -> Iterator[Calibration]:
-    return (Calibration.from_bytes(recording.calibration(each)) for each in recording.calibration_ids())
 
 
 def _rows(results: Iterable[RecordedResult]) -> Iterator[tuple[dict[str, Any], Result]]:
@@ -75,19 +73,24 @@ def _parameter_cell(value: Value | None, dtype: Any) -> str:
 
 
 def write_csv(recording: Recording, results: Iterable[RecordedResult], path: Path, quantity: Quantity) -> int:
-    """One row per result, and one column per site of the largest calibration. Returns the rows' count."""
-    width = max((len(calibration.sites) for calibration in _calibrations(recording)), default=0)
+    """One row per result, and one column per site of the largest calibration. Returns the rows' count.
+
+    The columns bear the sites' names if all the calibrations agree on them.
+    """
+    namings = {calibration.names for calibration in calibrations_in(recording)}
+    width = max(map(len, namings), default=0)
+    sites = site_titles(quantity, range(width), namings.pop() if len(namings) == 1 else None)
     names = _NAMES if recording.has_image_names() else {}
     labels = [*_ALWAYS, *names, "reason", "method", "detect_ms", _MARK]
     if dropped := recording.dropped()[0]:
         labels.append(DROPPED)
     numbers = ["atoms", "threshold", "misfit", "shift_row", "shift_column"]
-    numbers += [f"{quantity}_{site}" for site in range(width)]
+    numbers += sites
     count, parameters = 0, _parameter_types(recording)
     version = _version(
         parameters=bool(parameters),
         occupation=quantity == "occupation",
-        names=bool(names),
+        names=bool(names) or sites != site_titles(quantity, range(width), None),
         column_of_drops=bool(dropped),
     )
     # The byte-order mark makes Excel read UTF-8.
@@ -125,11 +128,12 @@ def write_hdf5(recording: Recording, results: Iterable[RecordedResult], path: Pa
     waiting: dict[str, list[dict[str, Any]]] = defaultdict(list)
     count = size = 0
     parameters = _parameter_types(recording)
-    counts_atoms = any(calibration.occupation for calibration in _calibrations(recording))
+    counts_atoms = any(calibration.occupation for calibration in calibrations_in(recording))
     arrays = (*_ARRAYS, "occupation") if counts_atoms else _ARRAYS
     names = _NAMES if recording.has_image_names() else {}
+    any_names = bool(names) or any(calibration.layout for calibration in calibrations_in(recording))
     with new_hdf5(path) as (file, check):
-        file.attrs[_MARK] = _version(parameters=bool(parameters), occupation=counts_atoms, names=bool(names))
+        file.attrs[_MARK] = _version(parameters=bool(parameters), occupation=counts_atoms, names=any_names)
         file.attrs[DROPPED] = recording.dropped()[0]
         tables, others = file.create_group("ok", track_order=True), file.create_group("not_ok")
         _append(others, _ALWAYS | names | _NOT_OK, parameters, [])
@@ -140,9 +144,7 @@ def write_hdf5(recording: Recording, results: Iterable[RecordedResult], path: Pa
                     _append(others, _ALWAYS | names | _NOT_OK, parameters, rows)
                     continue
                 if identity not in tables:
-                    data = recording.calibration(identity)
-                    tables[f"{identity}/sites"] = Calibration.from_bytes(data).sites
-                    tables[f"{identity}/calibration_file"] = np.frombuffer(data, np.uint8)
+                    _describe(tables.create_group(identity), recording.calibration(identity))
                 _append(tables[identity], _ALWAYS | names | _OK, parameters, rows)
                 for name in arrays:
                     _extend(tables[identity], name, np.array([getattr(row["result"], name) for row in rows]))
@@ -158,6 +160,20 @@ def write_hdf5(recording: Recording, results: Iterable[RecordedResult], path: Pa
                 size = 0
         flush()
     return count
+
+
+def _describe(table: Any, calibration_file: bytes) -> None:
+    """Say which sites the table's results are of."""
+    import h5py
+
+    calibration = Calibration.from_bytes(calibration_file)
+    table["sites"] = calibration.sites
+    table["calibration_file"] = np.frombuffer(calibration_file, np.uint8)
+    for name, values in layout_arrays(calibration.layout).items():
+        if not values.ndim:
+            table.attrs[name] = values.item()
+        else:
+            table[name] = values.astype(h5py.string_dtype()) if values.dtype.kind == "U" else values
 
 
 def _append(

@@ -60,10 +60,13 @@ def _write_hdf5(path: Path, columns: dict[str, Column]) -> None:
             dataset, row = file.create_dataset(name, shape, h5py.string_dtype() if text else dtype), 0
             for piece in pieces:
                 if math.prod(piece.shape):
-                    # HDF5's strings end at a NUL.
-                    values = (
-                        [each.replace("\0", "␀") for each in piece.tolist()] if text else piece.astype(dtype)
-                    )
+                    values = _without_nul(piece) if text else piece.astype(dtype)
                     dataset[row : row + len(piece)] = values
                     row += len(piece)
                     check()
+
+
+def _without_nul(texts: Array) -> Array:
+    """HDF5's strings end at a NUL."""
+    cells = [text.replace("\0", "␀") for text in texts.ravel().tolist()]
+    return np.array(cells, object).reshape(texts.shape)

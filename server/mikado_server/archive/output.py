@@ -23,13 +23,14 @@ from mikado.contract.images import image_name
 from mikado.contract.wire.results import Quantity
 from mikado.files.stack import Contents
 from mikado.recording.export import DROPPED
+from mikado.recording.site_labels import layout_arrays, site_titles, write_site_list
 from mikado.spreadsheet import as_text
 from mikado_server.archive.blocks import Job
 from mikado_server.archive.columns import HDF5, Column, write_columns
 from mikado_server.archive.finished import FinishedBlocks
 from mikado_server.archive.tasks import ANSWERS, LABELS, Rows, printable
 
-VERSION = 2  # adds occupation, dropped_results, folder, routes, and the images' names and roles
+VERSION = 2  # adds occupation, dropped_results, folder, routes, the images' names and roles, the layout
 SUFFIXES = ".npz", ".csv", *HDF5
 
 _MARK = "mikado_detections"
@@ -73,7 +74,7 @@ class Output:
         dropped: int,
     ) -> None:
         self._job, self._sites, self._store, self._keys = job, calibration.sites, store, keys
-        self._names = job.image_names
+        self._calibration, self._names = calibration, job.image_names
         self._backgrounds = [
             image
             for image, kind in enumerate(calibration.image_kinds)
@@ -96,6 +97,7 @@ class Output:
                 # The byte-order mark makes Excel read UTF-8.
                 with scratch.open("w", newline="", encoding="utf-8-sig") as file:
                     csv.writer(file).writerows(self._lines(quantity))
+                write_site_list(path, [self._calibration])
             else:
                 write_columns(scratch, self._about() | self._detected() | self._failed())
 
@@ -112,6 +114,7 @@ class Output:
             "background_images": self._backgrounds,
         }
         about = values | {name: listed for name, listed in lists.items() if len(listed)}
+        about |= layout_arrays(self._calibration.layout)
         return {name: Column.of(np.array(value)) for name, value in about.items()}
 
     def _detected(self) -> dict[str, Column]:
@@ -158,10 +161,11 @@ class Output:
 
     def _lines(self, quantity: Quantity) -> Iterator[list[object]]:
         numbers = ["atoms", "misfit", "shift_row", "shift_column"]
-        numbers += [f"{quantity}_{site}" for site in range(len(self._sites))]
+        numbers += site_titles(quantity, range(len(self._sites)), self._calibration.names)
         # A file that an earlier release would read rightly keeps to the earlier version.
         of_shots = self._names or self._backgrounds or len(self._job.identities) > 1
-        version = VERSION if self._dropped or quantity == "occupation" or of_shots else 1
+        is_newer = self._dropped or quantity == "occupation" or of_shots or self._calibration.layout
+        version = VERSION if is_newer else 1
         of_the_run = {"calibration": as_text(self._job.identity), "method": self._job.method, _MARK: version}
         if self._dropped:
             of_the_run[DROPPED] = self._dropped

@@ -67,3 +67,8 @@ def check_same_sites(routes: Routes) -> None:
                 "holds one list of sites. Calibrate on whole shots or with --like, or detect each image by "
                 "itself with --image."
             )
+        if other.layout and main.layout and other.names != main.names:
+            raise MikadoError(
+                f"the calibration of image {image} gives the sites other names than the first. Give both the "
+                "same layout."
+            )

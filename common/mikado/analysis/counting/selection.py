@@ -11,11 +11,13 @@ from mikado.analysis.counting.registration import STILL, Registration
 from mikado.analysis.data import attributes
 from mikado.analysis.data.geometry import positions
 from mikado.analysis.data.images import Image, image_numbers, image_places
+from mikado.analysis.data.labels import called, label_names, site_finder
 from mikado.analysis.data.shots import DISTRUSTED, OK, STATUSES
 from mikado.arrays import Array
 from mikado.errors import MikadoError
 
-Sites = Iterable[int] | Array  # their numbers, or one bool for each site
+# Numbers, names and zones, in a list or in a text such as "0,3,q10-q19,storage". Or one bool for each site.
+Sites = str | Iterable[int | str] | Array
 SitesByImage = Mapping[int, Sites] | Mapping[Image, Sites]
 
 _READINGS_AT_ONCE = 2**21
@@ -41,27 +43,33 @@ def check_data_set(data: xr.Dataset) -> None:
 
 def site_places(data: xr.Dataset, sites: Sites | None) -> Array:
     """Where the sites are along the data set's dimension. None means all."""
-    numbers = data["site"].to_numpy()
     if sites is None:
-        return np.arange(len(numbers))
-    wanted = np.ravel(sites if isinstance(sites, np.ndarray) else np.array(list(sites)))
-    if wanted.dtype == bool:
-        if len(wanted) != len(numbers):
-            raise MikadoError(f"a pattern has {len(wanted)} values. Give one for each site: {len(numbers)}.")
-        wanted = numbers[wanted]
-    places = data.get_index("site").get_indexer(wanted)
+        return np.arange(data.sizes["site"])
+    places = data.get_index("site").get_indexer(_site_numbers(data, sites))
     if not len(places):
         raise MikadoError("a list of sites is empty. Give at least one.")
-    if (places < 0).any():
-        absent = wanted[places.argmin()]
-        raise MikadoError(f"there is no site {absent}. Give numbers from {numbers.min()} to {numbers.max()}.")
     if len(set(places.tolist())) < len(places):
-        raise MikadoError("a list of sites names one twice. Remove the repeat.")
+        repeated = called(data)[np.bincount(places).argmax()]
+        raise MikadoError(f"a list of sites names one twice: {repeated}. Remove the repeat.")
     return np.asarray(places)
 
 
+def _site_numbers(data: xr.Dataset, sites: Sites) -> list[int]:
+    if isinstance(sites, str):
+        return site_finder(data).find(sites)
+    # As objects, or NumPy would turn the numbers among names into texts.
+    listed = np.array(sites if isinstance(sites, np.ndarray | xr.DataArray) else list(sites), object).ravel()
+    if not (len(listed) and all(isinstance(each, bool | np.bool_) for each in listed)):
+        return site_finder(data).find(listed)
+    if len(listed) != data.sizes["site"]:
+        raise MikadoError(
+            f"a pattern has {len(listed)} values. Give one for each site: {data.sizes['site']}."
+        )
+    return list(data["site"].values[listed.astype(bool)])
+
+
 def site_coordinates(data: xr.Dataset, places: Array) -> dict[str, tuple[str, Array]]:
-    names = "site", "row", "column", "i", "j", "site_source"
+    names = "site", *label_names(data), "row", "column", "i", "j", "site_source"
     return {name: ("site", data[name].to_numpy()[places]) for name in names if name in data.coords}
 
 

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from mikado.analysis.data import geometry
+from mikado.analysis.data.holograms import chosen_sites
 from mikado.analysis.data.images import BACKGROUND, NAME, image_coordinates
+from mikado.analysis.data.labels import layout_coordinates
 from mikado.analysis.data.lazy import Atoms, SiteValues
 from mikado.analysis.data.parameters import Parameters, shot_parameters
 from mikado.analysis.data.shots import OK, STATUSES, Shots, group_shots, statuses
@@ -40,11 +41,12 @@ def labelled(
     """The data set of results that came from `path`. The rest is as for `open_results`."""
     results = of_camera(results, camera, path)
     rows, shots = results.rows, group_shots(results.rows)
-    tables, sites = _sites(results, calibration, path)
+    tables, sites, about_sites = chosen_sites(results, calibration, path)
     status = statuses(rows, shots, tables.keys(), [accept] if isinstance(accept, str) else accept)
     trusted = status == STATUSES.index(OK)
 
-    by_shot, names, warnings = _by_shot(results, shots, parameters, path)
+    along_sites = _site_coordinates(sites)
+    by_shot, names, warnings = _by_shot(results, shots, parameters, path, {*_OWN_NAMES, *along_sites})
 
     def by_image(name: str, absent: Any = np.nan, dtype: Any = np.float32) -> Array:
         column = rows[name]
@@ -70,12 +72,12 @@ def labelled(
     along_images, about_names = _image_coordinates(
         rows, shots, [sites, *(each for each, _ in tables.values())]
     )
-    warnings += about_names
+    warnings += about_names + about_sites
     coordinates: dict[str, Any] = {
         "shot": pd.Index(shots.labels, shots.labels.dtype),
         **along_images,
         "axis": ["row", "column"],
-        **_site_coordinates(sites),
+        **along_sites,
         **{name: xr.Variable("shot", values, fastpath=True) for name, values in by_shot.items()},
     }
     counts = [int(np.count_nonzero(status == place)) for place in range(len(STATUSES))]
@@ -108,12 +110,12 @@ def _image_coordinates(
 
 
 def _by_shot(
-    results: Results, shots: Shots, parameters: Parameters | None, path: Path
+    results: Results, shots: Shots, parameters: Parameters | None, path: Path, taken: Collection[str]
 ) -> tuple[dict[str, Array], list[str], list[str]]:
     """The coordinates along the shots, the names of the parameters among them, and warnings."""
     first = results.rows[["file", "published"]].iloc[np.flatnonzero(np.diff(shots.of_row, prepend=-1))]
     found, warnings = shot_parameters(results, shots, first["file"], parameters, path)
-    found = {RENAMED + name if name in _OWN_NAMES else name: values for name, values in found.items()}
+    found = {RENAMED + name if name in taken else name: values for name, values in found.items()}
     by_shot = {"scan": _scans(shots.scans, found), **found}
     if first["published"].notna().any():
         by_shot["published"] = (first["published"].to_numpy() * 1e6).astype("M8[us]")
@@ -163,43 +165,6 @@ def of_camera(results: Results, camera: str | None, path: Path) -> Results:
     return results
 
 
-def _sites(
-    results: Results, choice: Calibration | str | os.PathLike[str] | None, path: Path
-) -> tuple[dict[str, tuple[Readings, Array]], Readings]:
-    """The calibrations that share the chosen sites, each with its numbers for them, and those sites."""
-    counts = results.rows["calibration"][results.rows["status"] == OK].value_counts()
-    used = {identity: each for identity, each in results.readings.items() if counts.get(identity, 0)}
-    if not used:
-        raise MikadoError(f"none of the frames in {path} has a result. See `mikado doctor` for the cause.")
-    listing = ", ".join(f"{key} ({each.sites:,} sites, {counts[key]:,} images)" for key, each in used.items())
-    if choice is None or (isinstance(choice, str) and choice in used):
-        chosen = choice or next(iter(used))
-        sites = used[chosen]
-    else:
-        given = choice if isinstance(choice, Calibration) else Calibration.load(choice)
-        chosen = given.identity
-        sites = used.get(chosen, next(iter(used.values()))).made_with(given)
-        if chosen in used and used[chosen].sites != sites.sites:
-            raise MikadoError(
-                f"that calibration has {sites.sites:,} sites, but the results {used[chosen].sites:,}. "
-                "Give theirs."
-            )
-    tables = {}
-    for identity, each in used.items():
-        if identity == chosen:
-            tables[identity] = each, np.arange(each.sites)
-        elif (order := geometry.matching(sites.positions, each.positions)) is not None:
-            tables[identity] = each, order
-    if not tables:
-        raise MikadoError(f"{path} was not made with the sites of that calibration, but with {listing:.400}.")
-    if choice is None and len(tables) < len(used):
-        raise MikadoError(
-            f"{path} holds calibrations whose sites are not known to be the same: {listing:.400}. "
-            "Pick one with --calibration."
-        )
-    return tables, sites
-
-
 def _site_coordinates(sites: Readings) -> dict[str, Any]:
     coordinates: dict[str, Any] = {"site": np.arange(sites.sites)}
     if sites.positions is not None:
@@ -207,4 +172,4 @@ def _site_coordinates(sites: Readings) -> dict[str, Any]:
         cells = grid_cells(sites.positions) if sites.cells is None else sites.cells
         if cells is not None:
             coordinates |= {"i": ("site", cells[:, 0]), "j": ("site", cells[:, 1])}
-    return coordinates
+    return coordinates | layout_coordinates(sites.names, sites.layout)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from mikado.analysis.data import geometry
 from mikado.analysis.data.images import background_images, image_coordinates, image_names
+from mikado.analysis.data.labels import SITE_NAME, X, Y, label_names, site_texts
 from mikado.analysis.data.lazy import Joined, Piece
 from mikado.analysis.data.parameters import first_disagreement, merged_values
 from mikado.analysis.data.shots import MISSING, OK, STATUSES
@@ -170,12 +171,15 @@ def _same_sites(parts: Mapping[str, xr.Dataset]) -> tuple[list[Array], dict[str,
                 "calibration with -c. If the sites differ, or lie elsewhere on another camera, give --join "
                 "sites, and pair them with --groups."
             )
+        names, first_names = (site_texts(each, SITE_NAME) for each in (part, first))
+        if names and first_names and names != [first_names[place] for place in order]:
+            raise MikadoError(
+                f"{name} and {first_name} give the same sites different names, so they are of different "
+                "layouts. Detect both with one layout."
+            )
         places.append(order)
-    return (
-        places,
-        {str(n): ("site", each.values) for n, each in first.coords.items() if each.dims == ("site",)},
-        [],
-    )
+    along_sites = {str(n): each for n, each in first.coords.items() if each.dims == ("site",)}
+    return places, {n: ("site", each.values, each.attrs) for n, each in along_sites.items()}, []
 
 
 def _side_by_side(parts: Mapping[str, xr.Dataset]) -> tuple[list[Array], dict[str, Any], list[str]]:
@@ -186,6 +190,13 @@ def _side_by_side(parts: Mapping[str, xr.Dataset]) -> tuple[list[Array], dict[st
         "site": ("site", np.concatenate(places)),
         "site_source": ("site", np.repeat(np.array(list(parts), object), counts)),
     }
+    for name in dict.fromkeys(name for part in parts.values() for name in label_names(part)):
+        absent = np.array([np.nan]) if name in (X, Y) else np.array([""], object)
+        pieces = [
+            part[name].values if name in label_names(part) else absent.repeat(part.sizes["site"])
+            for part in parts.values()
+        ]
+        coordinates[name] = "site", np.concatenate(pieces)
     return places, coordinates, [_says_where("sites", parts, places)]
 
 

@@ -12,6 +12,7 @@ from mikado.analysis.counting.axes import MAX_POINTS, ScanAxes
 from mikado.analysis.counting.readings import MASKED
 from mikado.analysis.counting.selection import Selection, Sites, SitesByImage, site_places
 from mikado.analysis.data.images import Image
+from mikado.analysis.data.labels import SITE_NAME, called, label_names
 from mikado.analysis.events.event import Event, Statement, condition_of, worded
 from mikado.analysis.events.groups import Groups, group_places, groups_within
 from mikado.analysis.many_body.common import ManyBody, check_shots, chosen_image
@@ -52,6 +53,8 @@ def bit_strings(
     if groups is None:
         places = site_places(data, sites)[None]
         about: dict[str, Any] = {"sites": data["site"].values[places[0]].tolist()}
+        if SITE_NAME in label_names(data):
+            about["site_names"] = called(data)[places[0]].tolist()
     else:
         places = group_places(data, groups)
         places = places[groups_within(places, site_places(data, sites))]

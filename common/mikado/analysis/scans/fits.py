@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from mikado.analysis.data.labels import left_to_files
 from mikado.analysis.notation import with_error
 from mikado.analysis.report import Report, printed, records, variables
 from mikado.analysis.scans.curve_fit import Fitted, fit_curve
@@ -55,7 +56,8 @@ class Fits(Report):
         return f"{'BAD FIT' if bad else 'Fit'} of {listing([model])}"
 
     def _table_shown(self) -> "pd.DataFrame":
-        return self.table().drop(columns=["problems", "row", "column", "i", "j"], errors="ignore")
+        left_out = ["problems", "row", "column", "i", "j", *left_to_files(self.data)]
+        return self.table().drop(columns=left_out, errors="ignore")
 
     def __str__(self) -> str:
         if self.data.dims:

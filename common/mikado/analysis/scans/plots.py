@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mikado.analysis.data.labels import called
 from mikado.analysis.drawing import along, cell_edges, draw_bars, draw_by_site
 from mikado.analysis.notation import with_error
 from mikado.analysis.report import figure_of
@@ -37,7 +38,7 @@ def draw_scan(
     if not dims:
         data, dims = data.expand_dims(shots_of=["all"]), ["shots_of"]
     stacked = data.stack(curve=dims[1:]) if dims[1:] else data.expand_dims(curve=[""], axis=1)
-    labels = [[f"{dim} = {name}" for name in names_of(data[dim].values)] for dim in dims[1:]]
+    labels = [[f"{dim} = {name}" for name in _curve_names(data, dim)] for dim in dims[1:]]
     names = [", ".join(parts) for parts in itertools.product(*labels)]
     x = along(axes.xaxis, data[dims[0]])
     if len(names) > _MOST_CURVES:
@@ -67,6 +68,14 @@ def draw_scan(
     if fits and len(names) == 1:
         _title(axes, fits.squeeze())
     return figure
+
+
+def _curve_names(data: xr.Dataset, dim: str) -> Sequence[str]:
+    if dim == "site":
+        return list(called(data))
+    return list(
+        data["group_names"].values if dim == "group" and "group_names" in data else names_of(data[dim].values)
+    )
 
 
 def draw_fits(data: xr.Dataset, given: Sequence[Axes]) -> Figure:

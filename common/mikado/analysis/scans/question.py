@@ -10,6 +10,7 @@ from scipy import sparse
 
 from mikado.analysis.counting.counter import curve_matrix
 from mikado.analysis.counting.selection import Sites, site_coordinates, site_places
+from mikado.analysis.data import labels
 from mikado.analysis.data.geometry import positions
 from mikado.analysis.data.images import Image, image_numbers, images_of_atoms
 from mikado.analysis.events.event import Event, Statement, all_filled, condition_of, loading, survival, worded
@@ -158,6 +159,14 @@ def _group_coordinates(data: xr.Dataset, groups: Array, counted: Array) -> dict[
     """A group has the number of its line, from 0, and lies at the centre of its sites."""
     listed = [" ".join(map(str, numbers)) for numbers in data["site"].values[groups[counted]]]
     coordinates = {"group": ("group", counted), "group_sites": ("group", np.array(listed, object))}
+    if labels.SITE_NAME in labels.label_names(data):
+        names = [" ".join(members) for members in labels.called(data)[groups[counted]]]
+        coordinates["group_names"] = "group", np.array(names, object)
+    if (points := labels.points(data)) is not None:
+        x, y = points[groups[counted]].mean(1).T
+        coordinates |= {labels.X: ("group", x), labels.Y: ("group", y)}
+        if labels.UNIT in data.coords:
+            coordinates[labels.UNIT] = "group", data[labels.UNIT].values[groups[counted, 0]]
     if (where := positions(data)) is not None:
         rows, columns = where[groups[counted]].mean(1).T
         coordinates |= {"row": ("group", rows), "column": ("group", columns)}

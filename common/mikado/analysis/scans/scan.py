@@ -11,6 +11,7 @@ from mikado.analysis.counting.axes import MAX_POINTS, ScanAxes
 from mikado.analysis.counting.counter import Counter
 from mikado.analysis.counting.selection import Selection, Sites, SitesByImage, check_data_set
 from mikado.analysis.data.images import Image
+from mikado.analysis.data.labels import left_to_files
 from mikado.analysis.error_rates.rates_file import RatesLike
 from mikado.analysis.events.event import Statement
 from mikado.analysis.events.groups import Groups
@@ -40,6 +41,7 @@ _OWN_NAMES = (
     "trials",
     "group",
     "group_sites",
+    "group_names",
 )
 
 
@@ -60,6 +62,9 @@ class Scan(Report):
     def table(self) -> pd.DataFrame:
         table = super().table()
         return table[table["shots"] > 0]
+
+    def _table_shown(self) -> pd.DataFrame:
+        return self.table().drop(columns=left_to_files(self.data))
 
     def _draw(self, given: "Sequence[Axes]") -> "Figure":
         from mikado.analysis.scans.plots import draw_scan

@@ -13,6 +13,7 @@ from scipy import linalg
 
 from mikado.analysis.data import geometry
 from mikado.analysis.data.images import Image, image_names
+from mikado.analysis.data.labels import called
 from mikado.analysis.error_rates.rates_file import (
     Errors,
     Figure,
@@ -155,9 +156,9 @@ class SiteRates:
             rates[:, hopeless] = self.overall[image][:, None]
             unreadable |= hopeless
         counted = np.concatenate([event.groups.ravel() for event in question.events.values()])
-        if numbers := data["site"].values[np.intersect1d(np.flatnonzero(unreadable), counted)].tolist():
+        if names := called(data)[np.intersect1d(np.flatnonzero(unreadable), counted)].tolist():
             self.warnings.append(
-                f"the sites {', '.join(map(str, numbers)):.100} are misread too often to correct for, and "
+                f"the sites {', '.join(names):.100} are misread too often to correct for, and "
                 "get the whole array's rates. Leave them out with --sites."
             )
 

@@ -30,10 +30,10 @@ def bitstrings(
     from mikado.analysis import bit_strings
 
     options.check_outputs(output or (), *results, parameters, groups)
-    chosen, selection = options.numbers(sites) if sites else None, options.post_selection(filled, empty)
     data = options.open_shots(results, parameters, where, camera, calibration, accept, join)
+    selection = options.post_selection(data, filled, empty)
     report = bit_strings(
-        data, chosen, image=image, by=by or (), groups=groups, given=given, bins=bins, **selection
+        data, sites or None, image=image, by=by or (), groups=groups, given=given, bins=bins, **selection
     )
     options.tell(report, output, as_json)
 
@@ -58,9 +58,11 @@ def correlation(
     from mikado import analysis
 
     options.check_outputs(output or (), *results, parameters)
-    chosen, selection = options.numbers(sites) if sites else None, options.post_selection(filled, empty)
     data = options.open_shots(results, parameters, where, camera, calibration, accept, join)
-    options.tell(analysis.correlation(data, chosen, image=image, reach=reach, **selection), output, as_json)
+    selection = options.post_selection(data, filled, empty)
+    options.tell(
+        analysis.correlation(data, sites or None, image=image, reach=reach, **selection), output, as_json
+    )
 
 
 def profile(
@@ -86,6 +88,6 @@ def profile(
     from mikado.analysis import radial_profile
 
     options.check_outputs(output or (), *results, parameters)
-    selection = options.post_selection(filled, empty)
     data = options.open_shots(results, parameters, where, camera, calibration, accept, join)
+    selection = options.post_selection(data, filled, empty)
     options.tell(radial_profile(data, image=image, centre=centre, width=width, **selection), output, as_json)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from mikado.analysis.notation import numbers as numbers
+from mikado.analysis.notation import numbers
 from mikado.atomic import check_writable
 from mikado.errors import MikadoError
 from mikado_server.commands.progress import say
@@ -56,10 +56,19 @@ Given = Annotated[
 ]
 Groups = Annotated[
     Path | None,
-    typer.Option(metavar="FILE", help="A line for each group, such as a pair, with its sites' numbers."),
+    typer.Option(
+        metavar="FILE", help="A line for each group, such as a pair, with its sites' numbers or names."
+    ),
 ]
 Accept = Annotated[list[str] | None, typer.Option(metavar="FLAG", help="Use the images with this flag too.")]
-Sites = Annotated[str | None, typer.Option("--sites", metavar="SITES", help="Only these, such as 0,3,10-19.")]
+Sites = Annotated[
+    str | None,
+    typer.Option(
+        "--sites",
+        metavar="SITES",
+        help="Only these: numbers, names or zones, such as 0,3,10-19 or q7,storage.",
+    ),
+]
 Filled = Annotated[
     list[str] | None, typer.Option(metavar="IMAGE:SITES", help="Only the shots in which these were filled.")
 ]
@@ -104,14 +113,16 @@ def number(flag: str, text: str) -> float:
 
 
 def post_selection(
-    filled: Sequence[str] | None, empty: Sequence[str] | None
+    data: "xr.Dataset", filled: Sequence[str] | None, empty: Sequence[str] | None
 ) -> dict[str, dict[int | str, list[int]]]:
     """The arguments `filled` and `empty`."""
+    from mikado.analysis.data.labels import site_finder
+
     found: dict[str, dict[int | str, list[int]]] = {"filled": {}, "empty": {}}
     for name, texts in ("filled", filled), ("empty", empty):
         for listed, sites in pairs(f"--{name}", texts, ":"):
             for image in images(listed):
-                found[name][image] = sorted({*found[name].get(image, ()), *numbers(sites)})
+                found[name][image] = sorted({*found[name].get(image, ()), *site_finder(data).find(sites)})
     return found
 
 

@@ -39,9 +39,10 @@ def outcomes(
 
     checked_suffix(output)
     options.check_output(output, *results, parameters)
-    chosen = options.numbers(sites) if sites else None
     data = options.open_shots(results, parameters, where, camera, calibration, accept, join)
-    counts, warnings = save_outcomes(data, output, state, loaded=loaded, survived=survived, sites=chosen)
+    counts, warnings = save_outcomes(
+        data, output, state, loaded=loaded, survived=survived, sites=sites or None
+    )
     listing = ", ".join(f"{count:,} times {word}" for word, count in counts.items() if count)
     print(f"Wrote {data.sizes['shot']:,} shots to {output}: {listing}.")
     for warning in warnings:

@@ -37,7 +37,10 @@ def scan(
         bool, typer.Option("--by-site", help="A curve for each site, or each of --groups.")
     ] = False,
     group: Annotated[
-        _Values, typer.Option(metavar="NAME=SITES", help="A curve of these sites. Repeat it for more.")
+        _Values,
+        typer.Option(
+            metavar="[NAME=]SITES", help="A curve of these sites, or of a zone. Repeat it for more."
+        ),
     ] = None,
     filled: options.Filled = None,
     empty: options.Empty = None,
@@ -71,7 +74,9 @@ def scan(
     options.check_outputs([*(output or ()), *(fit_output or ())], *results, parameters, groups, correct)
     if fit_output and not fit:
         raise MikadoError("--fit-output has nothing to write. Name a curve with --fit.")
-    curves = {name: options.numbers(members) for name, members in options.pairs("--group", group)}
+    curves = dict(
+        options.pairs("--group", [text if "=" in text else f"{text}={text}" for text in group or ()])
+    )
     if len(curves) < len(group or ()) or (curves and by_site):
         raise MikadoError("give either --by-site, or groups that each have a name of their own.")
     arguments: dict[str, Any] = {
@@ -79,15 +84,15 @@ def scan(
         "given": given,
         "groups": groups,
         "images": options.images(images) if images else None,
-        "target": options.numbers(target) if target else None,
-        "sites": options.numbers(sites) if sites else None,
+        "target": target or None,
+        "sites": sites or None,
         "curves": "site" if by_site else curves or None,
         "fit": _model(fit) if fit else None,
         "start": {name: options.number("--start", value) for name, value in options.pairs("--start", start)},
         "fixed": {name: options.number("--fix", value) for name, value in options.pairs("--fix", fix)},
-        **options.post_selection(filled, empty),
     }
     data = options.open_shots(results, parameters, where, camera, calibration, accept, join)
+    arguments |= options.post_selection(data, filled, empty)
     report = analysis.scan(data, by or (), bins=bins, correct=correct, **arguments)
     options.tell(report, output, as_json)
     if report.fit:

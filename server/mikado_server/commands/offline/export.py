@@ -10,7 +10,7 @@ from typing import Annotated, Literal
 import typer
 
 from mikado.errors import MikadoError
-from mikado_server.commands.progress import progress_bar
+from mikado_server.commands.progress import progress_bar, say
 
 _HDF5 = ".h5", ".hdf5"
 
@@ -33,10 +33,11 @@ def export(
     ] = None,
 ) -> None:
     """Write a recording's results to CSV or HDF5, also while the service runs."""
-    from mikado import Calibration
     from mikado.atomic import replacing
     from mikado.recording import RecordedResult, Recording
     from mikado.recording.export import write_csv, write_hdf5
+    from mikado.recording.holograms import calibrations_in, holograms_in
+    from mikado.recording.site_labels import write_site_list
 
     suffix = output.suffix.lower()
     if suffix not in (".csv", *_HDF5):
@@ -57,15 +58,23 @@ def export(
 
         if calibrations:  # first, since it is quick and may fail
             _make_folder(calibrations)
-            for identity in source.calibration_ids():
-                calibration = Calibration.from_bytes(source.calibration(identity))
+            for calibration in calibrations_in(source):
                 calibration.save(calibrations / f"{calibration.identity}.npz")
+        site_list, holograms = None, len(set(holograms_in(source).values()))
         if suffix in _HDF5:
             count = write_hdf5(source, counted(), scratch)
         else:
             count = write_csv(source, counted(), scratch, values)
+            site_list = write_site_list(output, calibrations_in(source))
         dropped, _ = source.dropped()
     print(f"Wrote {count:,} results to {output}.")
+    if site_list:
+        print(f"Wrote the sites' names and coordinates to {site_list}.")
+    if site_list and holograms > 1:
+        say(
+            f"the recording holds {holograms} layouts, so a site's column is not the same trap in every row. "
+            f"Tell the rows apart by `calibration`, as {site_list} does."
+        )
     if dropped:
         print(
             f"mikado: the recording lacks {dropped:,} results that the disk did not take. "

@@ -24,6 +24,7 @@ from mikado.arrays import Array
 from mikado.calibration import Calibration
 from mikado.errors import MikadoError
 from mikado.recording.export import DROPPED
+from mikado.recording.site_labels import layout_of_arrays
 
 DETECTIONS, EXPORT = "mikado_detections", "mikado_export"
 NEWEST = {DETECTIONS: 2, EXPORT: 3}
@@ -158,7 +159,9 @@ def _detections(path: Path, arrays: Any, about: Any, read: Callable[[str, Array]
     whole = arrays["failed_frame"][:] < 0
     # Where each file holds one frame, an unreadable one keeps its place in the count.
     skipped = whole.any() and arrays["frame"][:].any()
-    readings = Readings(len(sites), read, positions=sites)
+    readings = Readings(len(sites), read).placed(
+        sites, layout_of_arrays(arrays, about.get("layout_unit", ""))
+    )
     if "image_names" in arrays:
         readings.image_names = tuple(_column(arrays["image_names"]))
     if "background_images" in arrays:

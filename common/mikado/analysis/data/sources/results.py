@@ -10,6 +10,7 @@ import pandas as pd
 
 from mikado.arrays import Array
 from mikado.calibration import Calibration
+from mikado.calibration.layout import Layout
 from mikado.contract.wire.results import Quantity
 from mikado.errors import MikadoError
 
@@ -36,15 +37,19 @@ class Readings:
     cells: Array | None = None
     image_names: tuple[str, ...] = ()  # for results that do not carry their own
     backgrounds: tuple[int, ...] = ()  # the images that never hold atoms
+    layout: Layout | None = None
+    names: tuple[str, ...] | None = None  # the layout's. A CSV file has them even without it.
+
+    def placed(self, positions: Array, layout: Layout | None) -> "Readings":
+        return replace(self, positions=positions, layout=layout, names=layout.names if layout else None)
 
     def made_with(self, calibration: Calibration) -> "Readings":
         """The same, with what their calibration says of the sites and the images."""
         calibrated = [image for image, kind in enumerate(calibration.image_kinds) if kind is not None]
         backgrounds = tuple(image for image in calibrated if calibration.for_image(image).is_background)
         return replace(
-            self,
+            self.placed(calibration.sites, calibration.layout),
             sites=len(calibration.sites),
-            positions=calibration.sites,
             cells=calibration.cells,
             image_names=calibration.image_names or self.image_names,
             backgrounds=backgrounds or self.backgrounds,

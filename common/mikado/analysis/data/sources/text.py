@@ -1,4 +1,4 @@
-"""Results in CSV, as `mikado detect` and `mikado export` write them. They hold no positions."""
+"""Results in CSV, as `mikado detect` and `mikado export` write them. The sites' places are not in it."""
 
 import csv
 import json
@@ -16,10 +16,13 @@ from mikado.analysis.data.sources.results import Occupancies, Readings, Results,
 from mikado.errors import MikadoError
 from mikado.model.occupation import MAX_OCCUPATION
 from mikado.recording.export import DROPPED
+from mikado.recording.site_labels import read_site_list, site_list_path
+from mikado.spreadsheet import from_text
 
 _PARAMETER = "parameter:"
 # What the columns of the sites tell. `occupied` alone does not say how many atoms a site held.
 _HELD = {"occupied": ("occupied",), "occupation": ("occupied", "occupation")}
+_FIRST_SITE = re.compile(rf"({'|'.join(_HELD)})(_0$|:)")  # by its number, or by its name
 _TEXTS = "status", "flags", "calibration", "camera", "run", "file", "image_name"
 _NUMBERS = "threshold", "misfit", "shift_row", "shift_column"
 _WHOLE = re.compile(r"-?\d+|'-?[1-9]\d{15,18}")  # long numbers are written as text
@@ -34,10 +37,11 @@ def read(path: Path) -> Results:
         mark = next((name for name in NEWEST if name in header), None)
         if mark is None:
             raise not_results(path, "holds no results, or was saved again by a spreadsheet")
-        quantity = next((name for name in _HELD if f"{name}_0" in header), None)
-        if quantity is None:
+        first = next((place for place, title in enumerate(header) if _FIRST_SITE.match(title)), None)
+        if first is None:
             raise MikadoError(f"{path} holds no occupancies. Write it without --values, or as .h5.")
-        first, most = header.index(f"{quantity}_0"), 1 if quantity == "occupied" else MAX_OCCUPATION
+        quantity = next(name for name in _HELD if header[first].startswith(name))
+        most = 1 if quantity == "occupied" else MAX_OCCUPATION
         columns: dict[str, list[Any]] = defaultdict(list)
         tables: dict[str, Occupancies] = {}
         shared: dict[str, str] = {}
@@ -61,7 +65,23 @@ def read(path: Path) -> Results:
             columns["place"].append(place)
     for version in set(columns[mark]):
         check_version(path, int(version), NEWEST[mark])
-    return _results(path, columns, tables, _HELD[quantity])
+    results = _results(path, columns, tables, _HELD[quantity])
+    names = tuple(title.partition(":")[2] for title in header[first:]) if ":" in header[first] else None
+    _label_sites(path, results.readings, names)
+    return results
+
+
+def _label_sites(path: Path, readings: dict[str, Readings], names: tuple[str, ...] | None) -> None:
+    """Give them the names in the columns' titles, and their places if a list lies beside the file."""
+    listed = read_site_list(path)
+    for identity, each in readings.items():
+        if identity not in listed:
+            each.names = names
+            continue
+        positions, layout = listed[identity]
+        if len(positions) != each.sites or names not in (None, layout.names):
+            raise MikadoError(f"{site_list_path(path)} lists other sites than {path} holds. Remove the list.")
+        readings[identity] = each.placed(positions, layout)
 
 
 def _results(
@@ -70,8 +90,11 @@ def _results(
     if not tables:
         raise not_results(path)
     typed: dict[str, Any] = {name: columns[name] for name in (*_NUMBERS, "place") if name in columns}
-    typed |= {name: pd.Categorical([*map(_text, columns[name])]) for name in _TEXTS if name in columns}
-    labels = [int(_text(cell)) if _WHOLE.fullmatch(cell) else _text(cell) or None for cell in columns["shot"]]
+    typed |= {name: pd.Categorical([*map(from_text, columns[name])]) for name in _TEXTS if name in columns}
+    labels = [
+        int(from_text(cell)) if _WHOLE.fullmatch(cell) else from_text(cell) or None
+        for cell in columns["shot"]
+    ]
     typed |= {"shot": pd.Series(labels, dtype=object), "image": [int(k or -1) for k in columns["image"]]}
     if "time" in columns:
         typed["published"] = [datetime.fromisoformat(cell).timestamp() for cell in columns["time"]]
@@ -86,24 +109,20 @@ def _results(
     marked = zip(typed["image"], columns.get("background", ()), strict=False)
     backgrounds = tuple({image for image, mark in marked if mark == "1"})
     readings = {
-        _text(identity): Readings(table.sites, table.read, quantities, backgrounds=backgrounds)
+        from_text(identity): Readings(table.sites, table.read, quantities, backgrounds=backgrounds)
         for identity, table in tables.items()
     }
     whole = rows["status"] == "unreadable"
     skipped = tuple(rows["file"][whole]) if whole.any() and set(columns["frame"]) - {"", "0"} else ()
     dropped = int(columns[DROPPED][0]) if DROPPED in columns else 0
-    folder = _text(columns["folder"][0]) if "folder" in columns else ""
+    folder = from_text(columns["folder"][0]) if "folder" in columns else ""
     return Results(
         rows[~whole].copy(), readings, pd.DataFrame(parameters), int(whole.sum()), skipped, dropped, folder
     )
-
-
-def _text(cell: str) -> str:
-    return cell.removeprefix("'")
 
 
 def _parameter(cell: str) -> float | str | None:
     try:
         return float(cell)
     except ValueError:
-        return _text(cell) or None
+        return from_text(cell) or None

@@ -1,0 +1,1 @@
+"""How even the traps are: each site's loading, brightness and survival."""
