@@ -14,6 +14,7 @@ from mikado.contract.wire.keys import SERVICE_SECRET, read_key
 from mikado.contract.wire.packing import MAX_HEADER_BYTES
 from mikado.contract.wire.results import queue_depth
 from mikado.errors import MikadoError
+from mikado.files.layout import read_layout
 from mikado.limits import MAX_CALIBRATION_BYTES
 from mikado.recording import Recorder
 from mikado_server.service.calibrations.builder import Builder
@@ -44,6 +45,7 @@ log = logging.getLogger(__name__)
 def run_service(config: Config, fresh: bool = False) -> None:
     """Serve until Ctrl-C or SIGTERM. Call it from the main thread."""
     faults, launched = FaultLog(), Setup.from_config(config)
+    layout = read_layout(config.layout) if config.layout else None
     with ExitStack() as stack:
         stack.callback(zmq.Context.instance().destroy)
         guard = Guard(config.keys, faults) if config.keys else None
@@ -81,9 +83,9 @@ def run_service(config: Config, fresh: bool = False) -> None:
         for name, endpoint in config.frames.items():
             inlet = _connect(config, setup, name, endpoint, None if config.plain_frames else guard)
             shared.inlets.append(stack.enter_context(closing(inlet)))
-        changes, fitter = Changes(shared, state, builder), Fitter(shared, builder)
+        changes, fitter = Changes(shared, state, builder, orders), Fitter(shared, builder)
         thread = ControlThread(shared, changes, fitter, orders, control, guard)
-        learner = Learner(shared, fitter, changes)
+        learner = Learner(shared, fitter, changes, layout)
         thread.start()
         stack.callback(thread.stop)
         learner.start()
@@ -105,6 +107,8 @@ def check_service(config: Config) -> str:
     """Raise what `run_service` would for the calibrations, the method and the keys, with no socket opened."""
     if config.keys:
         read_key(config.keys / SERVICE_SECRET, "secret")
+    if config.layout:
+        read_layout(config.layout)
     return in_words(_warm(Setup.from_config(config)))
 
 

@@ -107,6 +107,8 @@ class Config(Options):
     learn: int | None = Field(
         None, gt=0, le=MAX_RECENT_FRAMES, strict=True, description="frames to fit a first calibration to"
     )
+    layout: Path | None = Field(None, description="the lab's list of traps, for the fit of `learn`")
+    orientation: str | None = Field(None, max_length=64, description="where its x and y point: right,up")
     routes: tuple[Route, ...] = Field((), max_length=MAX_ROUTES)
     frames: dict[Name, Endpoint] = Field(
         {UNNAMED_CAMERA: FRAMES_ENDPOINT}, min_length=1, max_length=MAX_CAMERAS
@@ -144,6 +146,13 @@ class Config(Options):
     def _check(self) -> Self:
         if self.learn and self.calibrations:
             raise ValueError("learn is for a start with no calibration. Leave one of them out")
+        if self.layout and not self.learn:
+            raise ValueError(
+                "layout is for the fit of learn. Add --learn N, or give a running service its layout with "
+                "`mikado calibrations layout FILE`"
+            )
+        if self.orientation and not self.layout:
+            raise ValueError("orientation is that of a layout. Add --layout FILE")
         for route in self.routes:
             if route.calibration not in self.calibrations:
                 raise ValueError(
@@ -216,7 +225,7 @@ def _read(path: Path) -> dict[str, Any]:
             raise MikadoError(f"{path}: in {value!r}, a backslash began an escape. Use / or 'single quotes'.")
         return path.parent / os.path.expanduser(value) if isinstance(value, str) else value
 
-    for key in settings.keys() & {"record", "keys", "state"}:
+    for key in settings.keys() & {"record", "keys", "state", "layout"}:
         settings[key] = located(settings[key])
     if isinstance(settings.get("calibrations"), dict):
         settings["calibrations"] = {name: located(file) for name, file in settings["calibrations"].items()}

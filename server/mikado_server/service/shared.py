@@ -59,13 +59,12 @@ class Shared:
         self.activate(setup)
 
     def activate(self, setup: Setup) -> None:
-        """The next frame gets this setup."""
+        """The next frame gets this setup. If it has another layout, the next shot does."""
         if self.recorder:
             for name in setup.detectors:
                 self.recorder.add_calibration(setup.entries[name].identity, setup.entries[name].data)
-        self.retired.extend(
-            entry for entry in self.setup.entries.values() if entry not in setup.entries.values()
-        )
+        still_held = setup.held
+        self.retired.extend(entry for entry in reversed(self.setup.held) if entry not in still_held)
         self.setup = setup
         self.tally.forget_fits()
 

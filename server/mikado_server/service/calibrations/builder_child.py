@@ -17,6 +17,7 @@ import mikado
 from mikado.arrays import Array
 from mikado.contract.wire import Frame
 from mikado.contract.wire.crops import Crop
+from mikado.contract.wire.layouts import read_layout_fields
 from mikado_server.service.calibrations.builder import LENGTH_BYTES, Progress
 
 
@@ -62,6 +63,8 @@ def _learn(job: dict[str, Any], frames: _Frames, progress: Progress) -> dict[str
         gain=job["gain"],
         images=job["images"],
         names=job["names"] or None,
+        layout=job["layout"] and mikado.Layout(**read_layout_fields(job["layout"])),
+        orientation=job["orientation"],
         progress=lambda stage, share: progress(stage, 0.85 * share),
     )
     camera = fitted.calibration.camera.replace(binning=job["binning"], region=job["region"])

@@ -20,6 +20,7 @@ class Candidate:
     route: RouteKey  # of the frames that it was fitted to
     remarks: tuple[str, ...]  # on the choice of frames
     report_file: str | None
+    switches: int = 0  # of the setup when it was fitted
 
     @property
     def warnings(self) -> tuple[str, ...]:

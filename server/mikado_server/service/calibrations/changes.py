@@ -1,4 +1,7 @@
-"""Live changes. Each is built aside, tried on the recent frames, saved, and swapped in between two frames."""
+"""Live changes. Each is built aside, tried on the recent frames, saved, and swapped in between two frames.
+
+One that brings another layout waits for the next shot.
+"""
 
 import logging
 import re
@@ -13,11 +16,14 @@ from mikado.contract.result import POOR_FIT
 from mikado.detection.detector import boxes_read
 from mikado_server.service.calibrations.builder import Builder
 from mikado_server.service.calibrations.candidates import Candidate, sendable
+from mikado_server.service.calibrations.hologram_frames import of_present_hologram, read_with_layout
+from mikado_server.service.calibrations.layouts import received_layout, with_layout
 from mikado_server.service.calibrations.material import material
 from mikado_server.service.calibrations.saved_changes import SavedChanges, state_file
-from mikado_server.service.calibrations.setup import DEFAULT, Entry, RouteKey, Setup
+from mikado_server.service.calibrations.setup import DEFAULT, Entry, LayoutSwitch, RouteKey, Setup
 from mikado_server.service.config import MAX_CALIBRATIONS, MAX_ROUTES, NAME_PATTERN
 from mikado_server.service.control import requests
+from mikado_server.service.control.orders import Orders
 from mikado_server.service.frames.recent import Seen
 from mikado_server.service.shared import Shared
 
@@ -29,8 +35,8 @@ log = logging.getLogger(__name__)
 class Changes:
     """A change that raises has left everything as it was."""
 
-    def __init__(self, shared: Shared, state: SavedChanges, builder: Builder) -> None:
-        self._shared, self._state, self._builder = shared, state, builder
+    def __init__(self, shared: Shared, state: SavedChanges, builder: Builder, orders: Orders) -> None:
+        self._shared, self._state, self._builder, self._orders = shared, state, builder, orders
         self.lock = threading.RLock()
         """Whoever holds it knows that the setup stays as it is."""
 
@@ -58,20 +64,28 @@ class Changes:
                 after = replace(before, entries={n: e for n, e in before.entries.items() if n != name})
             case requests.Refit():
                 after = self._refit(before, request)
+            case requests.SetLayout():
+                # In this process: a child's imports alone would take longer than all the work.
+                after = with_layout(before, request, received_layout(data or b"", request.file))
             case requests.Activate():
                 candidate = self._shared.candidate(request.identity)
                 after = _with_candidate(before, candidate, request.force)
             case requests.SetMethod():
                 after = replace(before, method=request.method, options=request.options.options)
                 self._builder.build([e.data for e in before.entries.values()], after.method, after.options)
-        after = after.with_detectors(before)
-        if not request.force:
+        after = _without_stale_layouts(after).with_detectors(before)
+        # A new hologram's layout is not meant to fit the recent frames.
+        is_untried = request.force or isinstance(request, requests.SetLayout)
+        if not is_untried:
             self._try_out(before, after)
+        after = _with_switch_noted(before, after, is_untried)
         shared = self._shared
         cropped = any(inlet.cropped_camera is not None for inlet in shared.inlets)
         with shared.cropping.making_room(
             after, cropped, lambda: shared.tally.counts["received"], lambda: shared.history.last
         ):
+            if after.switches != before.switches:
+                self._orders.submit(requests.Drain())  # frames that have come by now keep the earlier layout
             shared.state_alarm = None
             if isinstance(request, requests.Activate):
                 self._save_candidate(candidate, after.entries[after.routes[candidate.route]])
@@ -84,6 +98,9 @@ class Changes:
     def _remember(self, request: requests.Change, before: Setup, after: Setup) -> None:
         if isinstance(request, requests.Refit):
             self._shared.facts.hand_on(before.named(request.name), after.named(request.name))
+        elif isinstance(request, requests.SetLayout):
+            for name, entry in after.entries.items():
+                self._shared.facts.hand_on(before.entries[name], entry)
         elif isinstance(request, requests.Load) and request.force:
             self._shared.facts.forget(after.named(request.name or before.routes.get(DEFAULT)))
 
@@ -102,7 +119,9 @@ class Changes:
     def _refit(self, before: Setup, request: requests.Refit) -> Setup:
         old = before.named(request.name)
         suitable = [seen for seen in self._frames_of(before, old) if self._suits(old, seen)]
+        suitable, about_hologram = of_present_hologram(before, old.name, suitable)
         chosen, images, remarks = material(self._shared.recent, suitable, request.frames, old.images_differ)
+        remarks = (*about_hologram, *remarks)
         frames = [seen.frame for seen in chosen]
         for remark in remarks:
             log.warning("%s", remark)
@@ -118,7 +137,10 @@ class Changes:
                 f"the refit to {len(frames)} frames is doubtful: {' '.join(new.fit.doubts)} "
                 "Take more shots, or force it."
             )
-        return replace(before, entries=before.entries | {old.name: Entry(old.name, new, data)})
+        entry, layouts = Entry(old.name, new, data), dict(before.layouts)
+        if old.name in layouts:
+            layouts[old.name] = layouts[old.name].refitted(entry)
+        return replace(before, entries=before.entries | {old.name: entry}, layouts=layouts)
 
     def _frames_of(self, setup: Setup, entry: Entry, but: Setup | None = None) -> list[Seen]:
         """The recent frames that `setup` sends to `entry`, and `but` does not, newest first."""
@@ -139,6 +161,7 @@ class Changes:
             # Where the images differ, the others must not outvote one that fails.
             by_image: dict[int | None, list[Seen]] = {}
             frames = self._frames_of(after, entry, but=before)
+            frames = [seen for seen in frames if _is_since_switch(before, seen)]
             for seen in self._shared.recent.surely_labelled(frames) if entry.images_differ else frames:
                 by_image.setdefault(seen.image if entry.images_differ else None, []).append(seen)
             if not by_image:
@@ -205,11 +228,46 @@ def _with_candidate(before: Setup, candidate: Candidate, force: bool) -> Setup:
             f"To use it anyway, run `mikado calibrations activate {candidate.calibration.identity} --force`."
         )
     name = before.routes.get(candidate.route)
+    switch = before.last_switch.get(name or "")
+    if switch and switch.number > candidate.switches and not force:
+        raise MikadoError(
+            "the layout has changed since that fit, so it may be of an earlier hologram. Fit again, or run "
+            f"`mikado calibrations activate {candidate.calibration.identity} --force`."
+        )
     if name is None or list(before.routes.values()).count(name) > 1:
         name = _unused_name(before, _stem(before, candidate.route))
     _check_room(before, name)
     entries = before.entries | {name: Entry(name, candidate.calibration, candidate.data)}
     return replace(before, entries=entries, routes=before.routes | {candidate.route: name})
+
+
+def _without_stale_layouts(setup: Setup) -> Setup:
+    """A calibration that is loaded or learnt may be of other optics, so its predecessor's layouts go."""
+    kept = {name: cache for name, cache in setup.layouts.items() if setup.entries.get(name) in cache.entries}
+    return replace(setup, layouts=kept)
+
+
+def _with_switch_noted(before: Setup, after: Setup, is_untried: bool) -> Setup:
+    """Count a change that gives some frames another layout.
+
+    If it was not tried on the recent frames, those are taken for an earlier hologram's. A first layout only
+    names the sites that they show.
+    """
+    number, switched = before.switches + 1, False
+    last_switch = {name: switch for name, switch in before.last_switch.items() if name in after.entries}
+    for (camera, image), name in after.routes.items():
+        route = before.route_key(camera, image)
+        left = before.entries[before.routes[route]] if route else None
+        if left and left.layout != after.entries[name].layout:
+            switched = True
+            if is_untried and left.layout:
+                last_switch[name] = LayoutSwitch(number, left)
+    return replace(after, switches=number if switched else before.switches, last_switch=last_switch)
+
+
+def _is_since_switch(setup: Setup, seen: Seen) -> bool:
+    entry = _route(setup, seen.camera, seen.image)
+    return entry is None or read_with_layout(setup, entry.name, seen)
 
 
 def _stem(setup: Setup, route: RouteKey) -> str:
@@ -239,5 +297,9 @@ def _route(setup: Setup, camera: str, image: int | None) -> Entry | None:
 
 def in_words(setup: Setup) -> str:
     used = (setup.entries[name] for name in dict.fromkeys(setup.routes.values()))
-    names = ", ".join(f"{e.name} ({e.identity}, {len(e.calibration.sites):,} sites)" for e in used)
-    return f"method {setup.method}, calibration {names or 'none yet'}"
+    return f"method {setup.method}, calibration {', '.join(map(_entry_in_words, used)) or 'none yet'}"
+
+
+def _entry_in_words(entry: Entry) -> str:
+    layout = f" of layout {entry.layout}" if entry.layout else ""
+    return f"{entry.name} ({entry.identity}, {len(entry.calibration.sites):,} sites{layout})"

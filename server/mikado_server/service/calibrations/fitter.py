@@ -7,9 +7,11 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
-from mikado import Calibration, MikadoError
+from mikado import Calibration, Layout, MikadoError
+from mikado.contract.wire.layouts import layout_fields
 from mikado_server.service.calibrations.builder import Builder
 from mikado_server.service.calibrations.candidates import Candidate, sendable, write
+from mikado_server.service.calibrations.hologram_frames import of_present_hologram
 from mikado_server.service.calibrations.material import material
 from mikado_server.service.calibrations.saved_changes import state_file
 from mikado_server.service.calibrations.setup import DEFAULT, RouteKey, Setup
@@ -39,11 +41,16 @@ class Fitter:
         self._shared, self._builder, self._lock = shared, builder, threading.Lock()
 
     def fit(
-        self, request: requests.Learn, example: Seen | None = None, wanted: Callable[[], bool] = lambda: True
+        self,
+        request: requests.Learn,
+        layout: Layout | None = None,
+        example: Seen | None = None,
+        wanted: Callable[[], bool] = lambda: True,
     ) -> Candidate:
         """Fit frames taken like `example`, by default the newest. Raises `Superseded` once not `wanted`."""
         shared = self._shared
         with self._lock:
+            switches = shared.setup.switches
             route, frames, images, names, remarks = self._choose(request, example)
 
             def progress(stage: str, share: float) -> None:
@@ -52,7 +59,8 @@ class Fitter:
                 shared.fitting = {"frames": len(frames), "stage": stage, "share": share}
 
             count = f"{len(frames):,} frame{'s' * (len(frames) != 1)}"
-            job = request.model_dump(include={"lattice", "spacing", "roi", "gain"}) | {
+            job = request.model_dump(include={"lattice", "spacing", "roi", "gain", "orientation"}) | {
+                "layout": layout and layout_fields(layout),
                 "binning": frames[0].frame.binning,
                 "region": frames[0].frame.region,
                 "images": images,
@@ -77,7 +85,7 @@ class Fitter:
                 report_file = sendable(write(path.with_name(f"{path.stem}-last-fit.png"), report))
             calibration = Calibration.from_bytes(data)
             candidate = Candidate(
-                calibration, data, report, reply["summary"], len(frames), route, remarks, report_file
+                calibration, data, report, reply["summary"], len(frames), route, remarks, report_file, switches
             )
             shared.candidates.append(candidate)
             return candidate
@@ -103,8 +111,12 @@ class Fitter:
             for seen in of_camera
             if image in (None, seen.image or 0) and after.route_key(camera, seen.image) == route
         ]
+        in_use, about_hologram = setup.route_key(camera, image), list[str]()
+        if in_use:
+            own, about_hologram = of_present_hologram(setup, setup.routes[in_use], own)
         if not own:
             which = "" if image is None else f" of image {request.image}"
+            which += " of the present hologram" * bool(about_hologram)
             raise MikadoError(
                 f"there is no recent frame{which} to fit. Start the camera, take about 100 shots of random "
                 "loadings, and try again. `mikado doctor` says why none arrive."
@@ -113,7 +125,7 @@ class Fitter:
         frames, labels, about_labels = material(shared.recent, alike, request.frames, bool(request.names))
         if not frames:
             raise MikadoError("--names needs frames that say which image they are. Send `image` with each.")
-        remarks = (*about_route, *about_setting, *about_labels)
+        remarks = (*about_route, *about_hologram, *about_setting, *about_labels)
         if image is not None or labels is None:
             return _Choice(route, frames, None, (), remarks)
         # A shot's last images may have a calibration of their own, and so be absent from the fit.

@@ -4,7 +4,7 @@ import logging
 import threading
 from dataclasses import dataclass
 
-from mikado import MikadoError
+from mikado import Layout, MikadoError
 from mikado_server.service.calibrations.changes import Changes
 from mikado_server.service.calibrations.fitter import Fitter, Superseded
 from mikado_server.service.calibrations.setup import DEFAULT
@@ -33,9 +33,10 @@ class Learner(threading.Thread):
     have held no atoms, and more, since they may have been too few.
     """
 
-    def __init__(self, shared: Shared, fitter: Fitter, changes: Changes) -> None:
+    def __init__(self, shared: Shared, fitter: Fitter, changes: Changes, layout: Layout | None) -> None:
         super().__init__(name="learner", daemon=True)
         self._shared, self._fitter, self._changes = shared, fitter, changes
+        self._layout = layout
         self._counts: dict[tuple[str, Setting], int] = {}  # new frames, by camera and its setting
         self._attempts: dict[str, _Attempt] = {}
         self._newest: Seen | None = None
@@ -85,14 +86,15 @@ class Learner(threading.Thread):
 
     def _learn(self, seen: Seen, attempt: _Attempt) -> None:
         assert attempt.wanted
-        shared, request = self._shared, requests.Learn(camera=seen.camera, frames=self._collected(seen))
+        shared, frames = self._shared, self._collected(seen)
+        request = requests.Learn(camera=seen.camera, frames=frames, orientation=shared.config.orientation)
 
         def wanted() -> bool:
             return self._uncalibrated(seen) and shared.changing != requests.Learn.request
 
         self._counts = {key: count for key, count in self._counts.items() if key[0] != seen.camera}
         try:
-            candidate = self._fitter.fit(request, seen, wanted)
+            candidate = self._fitter.fit(request, self._layout, seen, wanted)
             with self._changes.lock:
                 if self._uncalibrated(seen):
                     self._changes.apply(requests.Activate(identity=candidate.calibration.identity))

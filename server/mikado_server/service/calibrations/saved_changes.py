@@ -16,10 +16,10 @@ import platformdirs
 
 from mikado import Calibration, MikadoError
 from mikado.atomic import replacing
-from mikado_server.service.calibrations.setup import Entry, Setup
+from mikado_server.service.calibrations.setup import Entry, LayoutCache, Setup
 from mikado_server.service.config import Config
 
-VERSION = 1
+VERSION = 2  # version 1 had no layouts
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +41,29 @@ def _outline(setup: Setup) -> dict[str, Any]:
     }
 
 
+def _stored_cache(cache: LayoutCache, in_use: Entry) -> dict[str, Any]:
+    """The basis is given by its place. So is the calibration in use, which is stored elsewhere."""
+    entries = list(dict.fromkeys([*cache.entries, cache.basis]))
+    return {
+        "calibrations": [None if entry is in_use else entry.data for entry in entries],
+        "predicted_from": [entry.predicted_from for entry in entries],
+        "files": [entry.file for entry in entries],
+        "cached": len(cache.entries),
+        "basis": entries.index(cache.basis),
+    }
+
+
+def _restored_cache(stored: dict[str, Any], in_use: Entry) -> LayoutCache:
+    entries = []
+    for data, predicted_from, file in zip(
+        stored["calibrations"], stored["predicted_from"], stored["files"], strict=True
+    ):
+        entry = in_use if data is None else Entry(in_use.name, Calibration.from_bytes(data), data, file)
+        entry.predicted_from = predicted_from
+        entries.append(entry)
+    return LayoutCache(entries[stored["basis"]], tuple(entries[: stored["cached"]]))
+
+
 class SavedChanges:
     def __init__(self, path: Path, launched: Setup) -> None:
         self._path, self._launched, self._names = path, _outline(launched), launched.names
@@ -52,6 +75,7 @@ class SavedChanges:
             "active": _outline(setup),
             "calibrations": {name: entry.data for name, entry in setup.entries.items()},
             "files": {name: entry.file for name, entry in setup.entries.items()},
+            "layouts": {name: _stored_cache(cache, setup.entries[name]) for name, cache in setup.layouts.items()},
         }
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
@@ -80,7 +104,7 @@ class SavedChanges:
         cure = "Start with --fresh to drop the live changes that it holds."
         try:
             content = msgpack.unpackb(self._path.read_bytes())
-            if content["version"] != VERSION:
+            if content["version"] not in (1, VERSION):
                 raise MikadoError(f"{self._path} was saved by a newer release. Upgrade mikado-atoms. {cure}")
             active, files = content["active"], content.get("files", {})
             if content["launched"] != self._launched:
@@ -92,6 +116,9 @@ class SavedChanges:
                 for name, data in content["calibrations"].items()
             }
             routes = {(camera, image): entries[name].name for camera, image, name in active["routes"]}
-            return Setup(entries, routes, active["method"], dict(active["options"]), self._names)
+            caches = content.get("layouts", {})
+            layouts = {name: _restored_cache(stored, entries[name]) for name, stored in caches.items()}
+            method, options = active["method"], dict(active["options"])
+            return Setup(entries, routes, method, options, self._names, layouts=layouts)
         except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
             raise MikadoError(f"cannot read {self._path} ({error!s:.80}). {cure}") from None

@@ -1,19 +1,26 @@
 """What is active: calibrations, the routes to them and the method. Immutable, so a swap is one assignment."""
 
+import hashlib
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
-from mikado import Calibration, Detector, FrameError, MikadoError
+import msgpack
+
+from mikado import Calibration, Detector, FrameError, Layout, MikadoError
 from mikado.contract.images import Image, image_number
 from mikado.contract.wire import Frame
 from mikado.contract.wire.crops import Box
+from mikado.contract.wire.layouts import layout_fields
 from mikado.contract.wire.results import grid_fields
 from mikado.model.window import room_to_move
 from mikado_server.service.config import Config, Route
 
 RouteKey = tuple[str | None, int | None]  # camera and image; None stands for any
 DEFAULT: RouteKey = (None, None)
+
+MAX_LAYOUTS = 16  # that a calibration's cache holds
+_MAX_CACHE_BYTES = 64 * 2**20  # of their files, which are all written again at each change
 
 _CURE = "Run `mikado calibrations learn` or press Calibrate in the monitor, or load one."
 _NO_LABEL = (
@@ -28,18 +35,33 @@ _STAND_IN = {
 }
 
 
+def layout_identity(layout: Layout) -> str:
+    """A hash of the traps, in their order, with all that is said of them. Files and arrays give the same."""
+    return hashlib.sha256(msgpack.packb(layout_fields(layout))).hexdigest()[:16]
+
+
 class Entry:
     """A calibration under its name."""
 
     def __init__(
-        self, name: str, calibration: Calibration, data: bytes | None = None, file: str | None = None
+        self,
+        name: str,
+        calibration: Calibration,
+        data: bytes | None = None,
+        file: str | None = None,
+        predicted_from: str | None = None,
     ) -> None:
         self.name, self.calibration, self.identity = name, calibration, calibration.identity
         self.data = data or calibration.to_bytes()
         self.file = file  # where the service saved one that it learnt
+        self.layout = layout_identity(calibration.layout) if calibration.layout else None
+        self.predicted_from = predicted_from
+        """Of a new hologram's calibration that has seen no frames: the identity of the fit behind it."""
         self.shape = calibration.camera.shape
         self.image_names, self.images_differ = calibration.image_names, calibration.images_differ
         self.result_fields = grid_fields(calibration.cells, calibration.lattice_shape)
+        if self.layout:
+            self.result_fields["layout"] = self.layout
         self._binning, self._region = calibration.camera.binning, calibration.camera.region
 
     @cached_property
@@ -68,6 +90,41 @@ class Entry:
         )
 
 
+class LayoutCache(NamedTuple):
+    """The layouts that one calibration has had since it was loaded or learnt."""
+
+    basis: Entry
+    """The last that was fitted to frames. New layouts take its map, its PSF and its light."""
+    entries: tuple[Entry, ...]
+    """One for each layout, in the order of their last use."""
+
+    @classmethod
+    def starting_with(cls, entry: Entry) -> "LayoutCache":
+        return cls(entry, (entry,))
+
+    def find(self, layout: str) -> Entry | None:
+        """Its refitted calibration, or its prediction unless a later fit allows a better one."""
+        still_good = None, self.basis.identity
+        return next((e for e in self.entries if e.layout == layout and e.predicted_from in still_good), None)
+
+    def using(self, entry: Entry) -> "LayoutCache":
+        """With `entry` as the one in use. Those that were used longest ago make room."""
+        kept = [*(each for each in self.entries if each.layout != entry.layout), entry][-MAX_LAYOUTS:]
+        while len(kept) > 2 and sum(len(each.data) for each in kept) > _MAX_CACHE_BYTES:
+            del kept[0]
+        return self._replace(entries=tuple(kept))
+
+    def refitted(self, entry: Entry) -> "LayoutCache":
+        return self.using(entry)._replace(basis=entry)
+
+
+class LayoutSwitch(NamedTuple):
+    """When a calibration took its present layout."""
+
+    number: int  # `Setup.switches` from then on
+    left: Entry  # what read its frames before
+
+
 @dataclass(frozen=True)
 class Setup:
     entries: dict[str, Entry]
@@ -78,6 +135,12 @@ class Setup:
     """Of the images, where a camera's calibration has none."""
     detectors: dict[str, Detector] = field(default_factory=dict)
     """For the routed names. Once the setup is active, only the frame loop may call them."""
+    layouts: dict[str, LayoutCache] = field(default_factory=dict)
+    """For the names that have been given a layout while the service ran."""
+    switches: int = 0
+    """How often a layout in use has changed in this run. Within a shot, frames agree on it."""
+    last_switch: dict[str, LayoutSwitch] = field(default_factory=dict)
+    """For the names whose hologram has changed in this run."""
 
     @classmethod
     def from_config(cls, config: Config) -> "Setup":
@@ -117,6 +180,12 @@ class Setup:
         routed = dict.fromkeys(self.routes.values())
         return replace(self, detectors={name: kept.get(name) or self.new_detector(name) for name in routed})
 
+    @property
+    def held(self) -> list[Entry]:
+        """Every calibration that it keeps: the loaded ones, and then the cached ones."""
+        cached = (entry for cache in self.layouts.values() for entry in (*cache.entries[::-1], cache.basis))
+        return list(dict.fromkeys([*self.entries.values(), *cached]))
+
     @cached_property
     def cameras(self) -> frozenset[str]:
         """Those that a route names."""
@@ -148,7 +217,7 @@ class Setup:
             return self.entries[routes[key]]
         raise FrameError(f"the service has no calibration{' for this camera' if routes else ''} yet. {_CURE}")
 
-    def route_key(self, camera: str, image: int | None) -> RouteKey | None:
+    def route_key(self, camera: str | None, image: int | None) -> RouteKey | None:
         keys = (camera, image), (camera, None), (None, image), DEFAULT
         return next((key for key in keys if key in self.routes), None)
 
@@ -167,6 +236,11 @@ class Setup:
             raise MikadoError(f"no calibration is called {name!r}. Choose among {list(self.entries)}.")
         return self.entries[name or self.routes[DEFAULT]]
 
+    def _cached_layouts(self, name: str) -> list[str | None]:
+        """The earlier ones, from the latest back."""
+        entries = self.layouts[name].entries if name in self.layouts else ()
+        return [entry.layout for entry in entries[::-1] if entry is not self.entries[name]]
+
     def summary(self) -> dict[str, Any]:
         """Its part of the status."""
         return {
@@ -182,6 +256,9 @@ class Setup:
                     "file": entry.file,
                     "image_names": entry.image_names,
                     "images_differ": entry.images_differ,
+                    "layout": entry.layout,
+                    "predicted": entry.predicted_from is not None,
+                    "cached_layouts": self._cached_layouts(name),
                 }
                 for name, entry in self.entries.items()
             ],

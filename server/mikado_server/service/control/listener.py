@@ -13,6 +13,7 @@ from mikado.contract.wire.packing import Buffer
 from mikado.errors import MikadoError
 from mikado_server.service.calibrations.changes import Changes
 from mikado_server.service.calibrations.fitter import Fitter
+from mikado_server.service.calibrations.layouts import received_layout
 from mikado_server.service.control import requests
 from mikado_server.service.control.orders import Orders
 from mikado_server.service.control.questions import Reply, answer, report
@@ -108,7 +109,8 @@ class ControlThread(threading.Thread):
     def _apply(self, request: requests.Change | requests.Learn, data: Buffer) -> Reply:
         try:
             if isinstance(request, requests.Learn):
-                return report(self._fitter.fit(request))
+                layout = received_layout(bytes(data), request.file) if len(data) or request.file else None
+                return report(self._fitter.fit(request, layout))
             self._changes.apply(request, bytes(data))
         except MikadoError as error:
             self._shared.faults.report("change", f"refused to {request.request}: {error}")

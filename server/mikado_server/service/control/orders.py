@@ -1,5 +1,6 @@
 """Requests that take their place among the frames: the control thread hands them to the frame loop."""
 
+import threading
 import time
 from collections import deque
 from collections.abc import Iterator
@@ -17,21 +18,25 @@ from mikado_server.service.shots.labeller import Labeller
 _PATIENCE = 4.0  # seconds: a client gives up after five, and must not be obeyed after that
 
 
+AnyOrder = requests.Order | requests.Drain
+
+
 class Orders:
-    """`submit` belongs to the control thread, and `bell` and `take` to the frame loop."""
+    """`bell` and `take` belong to the frame loop. Any other thread may `submit`."""
 
     def __init__(self) -> None:
-        self._waiting: deque[tuple[requests.Order, Future[None]]] = deque()
+        self._waiting: deque[tuple[AnyOrder, Future[None]]] = deque()
+        self._ringing = threading.Lock()
         self.bell: Socket = zmq.Context.instance().socket(zmq.PAIR)
         self._button: Socket = zmq.Context.instance().socket(zmq.PAIR)
         self.bell.bind(address := f"inproc://orders-{id(self)}")
         self._button.connect(address)
 
-    def submit(self, order: requests.Order) -> None:
+    def submit(self, order: AnyOrder) -> None:
         """Return once the order is in force, or raise its refusal."""
         outcome: Future[None] = Future()
         self._waiting.append((order, outcome))
-        with suppress(zmq.Again):  # it has been rung often enough
+        with self._ringing, suppress(zmq.Again):  # it has been rung often enough
             self._button.send(b"", zmq.NOBLOCK)
         with suppress(TimeoutError):
             return outcome.result(_PATIENCE)
@@ -39,7 +44,7 @@ class Orders:
             raise MikadoError(f"the service was too busy to {order.request}. Try again.")
         return outcome.result()
 
-    def take(self) -> Iterator[tuple[requests.Order, Future[None]]]:
+    def take(self) -> Iterator[tuple[AnyOrder, Future[None]]]:
         while self.bell.poll(0):
             self.bell.recv()
         while self._waiting:
@@ -52,7 +57,8 @@ class Orders:
         self.bell.close(0)
 
 
-def carry_out(order: requests.Order, labeller: Labeller, now: float) -> None:
+def carry_out(order: AnyOrder, labeller: Labeller, now: float) -> None:
+    """The frames that came before the order have been taken in, which is all that `Drain` asks."""
     match order:
         case requests.Resync():
             labeller.resync(order.camera, Resync(order.shot, now, time.time()))

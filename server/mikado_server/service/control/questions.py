@@ -4,6 +4,7 @@ from typing import Any
 
 from mikado import Calibration
 from mikado.contract.images import image_name
+from mikado.contract.wire.layouts import layout_fields
 from mikado.contract.wire.packing import Buffer, unpack
 from mikado.errors import MikadoError
 from mikado_server.service.calibrations.candidates import Candidate
@@ -38,8 +39,8 @@ def report(candidate: Candidate) -> Reply:
 def _find(shared: Shared, wanted: str | None) -> Entry:
     setup = shared.setup
     if wanted not in setup.entries:
-        for entry in *setup.entries.values(), *shared.retired.copy():
-            if entry.identity == wanted:
+        for entry in *setup.held, *reversed(shared.retired.copy()):
+            if wanted and wanted in (entry.identity, entry.layout):
                 return entry
     return setup.named(wanted)
 
@@ -52,6 +53,10 @@ def _describe(entry: Entry, given_names: tuple[str, ...]) -> dict[str, Any]:
         "identity": entry.identity,
         "sites": calibration.sites.astype("<f8").tobytes(),
         "cells": None if cells is None else cells.astype("<i4").tobytes(),
+        "names": calibration.names,
+        "layout": calibration.layout and layout_fields(calibration.layout) | {"identity": entry.layout},
+        "predicted": entry.predicted_from is not None,
+        "strays": (calibration.strays.positions.astype("<f8").tobytes() if calibration.strays else b""),
         "lattice_shape": calibration.lattice_shape,
         "frame_shape": entry.shape,
         "brightness": calibration.signal.brightness,

@@ -70,6 +70,12 @@ class Resync(Request):
     camera: Text | None = None
 
 
+class Drain(Request):
+    """The service's own, and never sent to it: take in all the frames that have come by now."""
+
+    request = "change the layout"
+
+
 class Announce(Request):
     request = "announce"
     shot: Shot
@@ -115,6 +121,14 @@ class Refit(_Change):
     frames: int | None = Field(None, gt=0, lt=2**31)
 
 
+class SetLayout(_Change):
+    request = "layout"
+    name: Name | None = None
+    file: Text | None = None  # the name of the file whose content is the second part
+    orientation: Text | None = None
+    anew: bool = False
+
+
 class Learn(Request):
     request = "learn"
     frames: int | None = Field(None, gt=0, lt=2**31)
@@ -125,6 +139,8 @@ class Learn(Request):
     spacing: float | None = Field(None, gt=0)
     gain: float | None = Field(None, gt=0)
     roi: tuple[Index | None, Index | None, Index | None, Index | None] | None = None
+    file: Text | None = None  # as in `SetLayout`, where a second part holds a layout
+    orientation: Text | None = None
 
 
 class Activate(_Change):
@@ -140,7 +156,7 @@ class SetMethod(_Change):
 
 Question = Status | Describe | Fetch | Results | Preview | Report
 Order = Resync | Announce | Annotate
-Change = Load | Switch | Remove | Refit | Activate | SetMethod
+Change = Load | Switch | Remove | Refit | SetLayout | Activate | SetMethod
 
 Known = Question | Order | Change | Learn
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mikado.contract.wire import Frame
+from mikado_server.service.calibrations.setup import Setup
 
 # A waiting frame also holds Python objects, and a small one holds libzmq's whole receive buffer.
 _OVERHEAD = 10_000
@@ -17,6 +18,7 @@ class Job:
     arrived: float  # by `perf_counter`
     size: int  # bytes
     turn: int = 0  # counts its camera's shots
+    setup: Setup | None = None  # in force when its shot began
 
 
 class Backlog:

@@ -16,6 +16,7 @@ from mikado.contract.wire.notes import DOUBT, NOTE, SYNC, Note
 from mikado.contract.wire.polling import spin
 from mikado.contract.wire.results import FAILED, HEARTBEAT, REFUSED, RESULT, SKIPPED, detection_fields
 from mikado.errors import FrameError, MikadoError
+from mikado_server.service.calibrations.setup import Setup
 from mikado_server.service.config import UNNAMED_CAMERA
 from mikado_server.service.control.orders import Orders, carry_out
 from mikado_server.service.frames.backlog import Backlog, Job
@@ -25,6 +26,7 @@ from mikado_server.service.frames.recent import Seen
 from mikado_server.service.security import Socket
 from mikado_server.service.shared import Shared
 from mikado_server.service.shots.labeller import Labeller
+from mikado_server.service.shots.shot_setups import ShotSetups
 from mikado_server.service.status.systemd import notify
 
 _POLLIN, _MORE = int(zmq.POLLIN), int(zmq.SNDMORE)
@@ -45,7 +47,7 @@ class FrameLoop:
         self._backlog = Backlog(config.queue_mb * 2**20, newest=not self._ordered)
         self._budget_ms, self._counts_images = config.budget_ms, config.images_per_shot is not None
         self._labeller = Labeller(config.images_per_shot, config.shot_pause, shared.facts.is_numbered)
-        self._orders = orders
+        self._orders, self._shots = orders, ShotSetups()
         self._syncs: deque[bytes] = deque(maxlen=_MAX_SYNCS)  # topics that wait for the notes before them
         self._pack = msgpack.Packer().pack
         self._next_tick = self._next_heartbeat = self._last_answer = 0.0
@@ -139,7 +141,10 @@ class FrameLoop:
         self._labeller.label(frame, fields, inlet.name, now, linked, inlet.local)
         if name := frame.image_name or image_name(fields["image"], shared.setup.image_names(camera)):
             fields["image_name"] = name
-        self._backlog.add(Job(frame, fields, arrived, size))
+        job = Job(frame, fields, arrived, size)
+        if frame.pixels is not None:
+            job.setup = self._shots.at_start_of_shot(camera, fields["shot"], fields["image"], shared.setup)
+        self._backlog.add(job)
 
     def _number_the_image(self, frame: Frame, camera: str) -> None:
         """A frame with an unknown name is refused, and is kept for no fit."""
@@ -150,7 +155,9 @@ class FrameLoop:
 
     def _answer(self, job: Job, skip: str | None) -> bool:
         """Publish a job's result. False if that took no detection."""
-        fields, frame = job.fields, job.frame
+        fields, frame, setup = job.fields, job.frame, self._shared.setup
+        if job.setup and job.setup.switches != setup.switches:
+            setup = job.setup  # a shot ends with the layout that it began with
         if self._labeller.notes:
             self._publish_notes()
         if frame.pixels is None:
@@ -158,7 +165,7 @@ class FrameLoop:
         elif skip:
             fields["status"], fields["reason"] = SKIPPED, skip
         else:
-            self._detect(frame, fields)
+            self._detect(frame, fields, setup)
         shared, now = self._shared, perf_counter()
         fields["sequence"] = sequence = shared.history.last + 1
         if shared.notes.last:
@@ -175,7 +182,7 @@ class FrameLoop:
             if frame.pixels is not None:
                 size = job.size + len(packed)
                 labels, doubtful = (fields["camera"], fields["image"]), DOUBTFUL_LABELS in fields["flags"]
-                shared.recent.add(Seen(sequence, *labels, frame, kept, size, doubtful))
+                shared.recent.add(Seen(sequence, *labels, frame, kept, size, doubtful, setup.switches))
         self._last_answer = now
         if shared.recorder:
             shared.recorder.add(packed, None if frame.crop else frame.pixels)
@@ -201,9 +208,9 @@ class FrameLoop:
             place = {"run": shared.run, "sequence": shared.history.last, "notes": shared.notes.last}
             self._results.send_multipart([self._syncs.popleft(), pack(place)])
 
-    def _detect(self, frame: Frame, fields: dict[str, Any]) -> None:
+    def _detect(self, frame: Frame, fields: dict[str, Any], setup: Setup) -> None:
         assert frame.pixels is not None
-        setup, label_flags = self._shared.setup, fields["flags"]
+        label_flags = fields["flags"]
         try:
             entry = setup.route(fields["camera"], fields["image"])
             fields["calibration"], fields["calibration_name"] = entry.identity, entry.name

@@ -94,6 +94,8 @@ class Seen(NamedTuple):
     size: int
     doubtful: bool = False
     """Whether its labels were in doubt when its result was published."""
+    switches: int = 0
+    """Of the setup that read it, which tells the layout."""
 
     @property
     def setting(self) -> Setting:

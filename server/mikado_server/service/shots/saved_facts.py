@@ -45,9 +45,12 @@ class SavedFacts:
         """From a frame that the calibration fits."""
         for what, stated in ("binning", frame.binning), ("region", frame.region):
             if stated and (entry.identity, camera, what) not in self._geometry:
-                if len(self._geometry) >= _MAX_ITEMS:
-                    self._geometry.pop(next(iter(self._geometry.copy())), None)
-                self._geometry[entry.identity, camera, what], self._unsaved = stated, True
+                self._keep((entry.identity, camera, what), stated)
+
+    def _keep(self, key: tuple[str, str, str], stated: tuple[int, ...]) -> None:
+        if len(self._geometry) >= _MAX_ITEMS:
+            self._geometry.pop(next(iter(self._geometry.copy())), None)
+        self._geometry[key], self._unsaved = stated, True
 
     def forget(self, entry: Entry) -> None:
         for key in self._geometry.copy():
@@ -56,10 +59,10 @@ class SavedFacts:
                 self._unsaved = True
 
     def hand_on(self, old: Entry, new: Entry) -> None:
-        """A refit is for the same frames as its original."""
+        """A refit, or a new layout, is for the same part of the sensor as its original."""
         for (identity, camera, what), stated in self._geometry.copy().items():
             if identity == old.identity:
-                self._geometry[new.identity, camera, what], self._unsaved = stated, True
+                self._keep((new.identity, camera, what), stated)
 
     def is_numbered(self, camera: str) -> bool:
         """Whether the last resync of a camera gave a number to count on from."""
