@@ -17,14 +17,22 @@ from mikado.contract.wire import CONTROL_ENDPOINT, Label, Result, pack, unpack
 from mikado.contract.wire.endpoints import full_endpoint
 from mikado.contract.wire.frames import read_pixels
 from mikado.contract.wire.keys import Folder
+from mikado.contract.wire.layouts import layout_fields, read_layout_fields
 from mikado.contract.wire.parameters import as_parameters
-from mikado.errors import CalibrationError
-from mikado.limits import MAX_CALIBRATION_BYTES
+from mikado.errors import CalibrationError, MikadoError
+from mikado.limits import MAX_CALIBRATION_BYTES, MAX_LAYOUT_BYTES
+from mikado_client.arguments import check_seconds
 from mikado_client.errors import RequestRefused, ServiceUnavailable
 from mikado_client.sockets import Closing, Deadline, Socket, connect, open_socket
 
 if TYPE_CHECKING:
-    from mikado import Calibration
+    from typing import TypeAlias
+
+    from numpy.typing import ArrayLike
+
+    from mikado import Calibration, Layout
+
+    AnyLayout: TypeAlias = "str | os.PathLike[str] | Layout | Mapping[str, Any] | ArrayLike"
 
 Status = Dict[str, Any]
 
@@ -36,6 +44,9 @@ class Preview(NamedTuple):
 
     result: Result
     pixels: Array
+
+    def __repr__(self) -> str:
+        return f"<Preview of {self.result.name}: {' x '.join(map(str, self.pixels.shape))} pixels>"
 
 
 class Candidate(NamedTuple):
@@ -54,6 +65,14 @@ class Candidate(NamedTuple):
     data: bytes
     """The content of its .npz file."""
 
+    def __repr__(self) -> str:
+        quality = f"doubtful, with {len(self.warnings)} warning(s)" if self.warnings else "sound"
+        return f"<Candidate {self.identity}, fitted to {self.frames:,} frames: {quality}>"
+
+    def _repr_png_(self) -> bytes:
+        """A notebook shows the report."""
+        return self.report
+
 
 class Control(Closing):
     """Asks and changes the service. Calls block, and belong to one thread.
@@ -65,19 +84,29 @@ class Control(Closing):
     def __init__(
         self, endpoint: str = CONTROL_ENDPOINT, *, timeout: float = 5.0, keys: Folder | None = None
     ) -> None:
+        check_seconds("timeout", timeout)
         self.endpoint, self._timeout, self._keys = full_endpoint(endpoint), timeout, keys
         self._socket = self._open()
+
+    def __repr__(self) -> str:
+        return f"<Control of {self.endpoint}{': closed' if self._socket.closed else ''}>"
 
     def status(self) -> Status:
         """Counters, calibrations, cameras and alarms, as listed in docs/protocol.md."""
         return self._ask("status")[0]
 
     def describe(self, calibration: str | None = None) -> dict[str, Any]:
-        """The sites, the shapes and the images of a calibration, given by name or identity."""
+        """The sites, the shapes and the images of a calibration, given by name or identity.
+
+        `names` has one for each site. `layout` is None, or has the lab's own `points`, `names`, `unit` and
+        `columns`, and the `identity` that results give as their `layout`.
+        """
         fields = self._ask("describe", calibration=calibration)[0]
-        for key, dtype in ("sites", "<f8"), ("cells", "<i4"):
-            if fields[key] is not None:
+        for key, dtype in ("sites", "<f8"), ("cells", "<i4"), ("strays", "<f8"):
+            if fields.get(key) is not None:
                 fields[key] = np.frombuffer(fields[key], dtype).reshape(-1, 2).copy()
+        if fields.get("layout"):
+            fields["layout"].update(read_layout_fields(fields["layout"]))
         return fields
 
     def fetch(self, calibration: str | None = None) -> bytes:
@@ -107,6 +136,8 @@ class Control(Closing):
         """Send a calibration. It replaces `name`, or the default one. A new name stands by, unless `use`."""
         if isinstance(calibration, (str, os.PathLike)):
             calibration = _read_calibration(calibration)
+        if not (isinstance(calibration, bytes) or hasattr(calibration, "sites")):
+            raise MikadoError(f"calibration = {calibration!r:.40}. Give its file's path, or a Calibration.")
         data = calibration if isinstance(calibration, bytes) else calibration.to_bytes()
         return self._change("load", data, name=name, use=use, force=force)
 
@@ -124,6 +155,22 @@ class Control(Closing):
         """Fit a calibration again to its recent frames, or the last `frames`. Sites keep their numbers."""
         return self._change("refit", name=name, frames=frames, force=force)
 
+    def set_layout(
+        self, layout: AnyLayout, name: str | None = None, *, orientation: str | None = None, anew: bool = False
+    ) -> Status:
+        """Read a new hologram's traps, from the next shot on. It takes no frames: `refit` refines it later.
+
+        Args:
+            layout: the path of a table with the columns name, x and y; a `Layout`; (n, 2) x and y; or a
+                dictionary of such `points`, and any of `names`, `unit` and `columns`.
+            name: the calibration that takes it. By default all that are in use.
+            orientation: where x and y point in the picture, such as "right,up". Only a calibration's first
+                layout can need it, which has to be that of the hologram that it was fitted to.
+            anew: for a layout that was used before, leave its cached calibration, and start from the last fit.
+        """
+        data, file = _layout_to_send(layout)
+        return self._change("layout", data, name=name, file=file, orientation=orientation, anew=anew)
+
     def learn(
         self,
         *,
@@ -135,16 +182,24 @@ class Control(Closing):
         roi: tuple[slice, slice] | None = None,
         gain: float | None = None,
         names: str | Sequence[str] | None = None,
+        layout: AnyLayout | None = None,
+        orientation: str | None = None,
     ) -> Candidate:
         """Find the sites in the recent frames, or the last `frames`, and fit them. Nothing changes yet.
 
         The fit is of the whole shot, or of one `image`. `names` are those of a shot's images, by default the
-        ones in force. `lattice`, `spacing`, `roi` and `gain` are those of `mikado.calibrate`.
+        ones in force. `lattice`, `spacing`, `roi`, `gain` and `orientation` are those of `mikado.calibrate`,
+        and `layout` is as for `set_layout`.
         """
-        edges = roi and [edge for part in roi for edge in (part.start, part.stop)]
+        data, file = (b"", None) if layout is None else _layout_to_send(layout)
         which = {"frames": frames, "camera": camera, "image": image, "names": checked_names(names) or None}
-        hints = {"lattice": lattice, "spacing": spacing, "roi": edges, "gain": gain}
-        return _candidate(*self._ask("learn", run_to_watch=self.status()["run"], **which, **hints))
+        hints = {"lattice": lattice, "spacing": spacing, "roi": _edges(roi), "gain": gain}
+        hints.update(file=file, orientation=orientation)
+        fields, parts = self._ask("learn", data, run_to_watch=self.status()["run"], **which, **hints)
+        # An earlier release ignores the layout, and numbers the sites in its own way.
+        if layout is not None and not fields.get("layout"):
+            raise RequestRefused("the service's release knows no layouts. Upgrade mikado-atoms there.")
+        return _candidate(fields, parts)
 
     def candidate(self, identity: str | None = None) -> Candidate:
         """One of the last few that `learn`, or `mikado serve --learn`, fitted. By default the newest."""
@@ -152,6 +207,8 @@ class Control(Closing):
 
     def activate(self, candidate: Candidate | str, *, force: bool = False) -> Status:
         """Use and save a candidate, given as it is or by its identity. A doubtful one needs `force`."""
+        if not isinstance(candidate, (Candidate, str)):
+            raise MikadoError(f"candidate = {candidate!r:.40}. Give what `learn` has returned, or its identity.")
         identity = candidate if isinstance(candidate, str) else candidate.identity
         return self._change("activate", identity=identity, force=force)
 
@@ -198,7 +255,9 @@ class Control(Closing):
     ) -> tuple[dict[str, Any], list[memoryview]]:
         if fields.get("image") is not None:  # a service of an earlier release takes no "2"
             fields["image"] = number_or_name(fields["image"])
-        message = [pack({"request": request, **fields}), *data]
+        if self._socket.closed:
+            raise MikadoError("this Control is closed. Make a new one.")
+        message = [_packed(request, fields), *data]
         try:
             self._socket.send_multipart(message)
             self._await_reply(run_to_watch)
@@ -230,6 +289,32 @@ class Control(Closing):
                 check = Deadline(2.0)
 
 
+def _packed(request: str, fields: dict[str, Any]) -> bytes:
+    """The service names any other mistake in the fields."""
+    for key, value in fields.items():
+        try:
+            pack({key: value})
+        except (TypeError, ValueError, OverflowError):
+            raise MikadoError(f"{key} = {value!r:.60} cannot be sent. Give plain numbers or text.") from None
+    return pack({"request": request, **fields})
+
+
+def _edges(roi: tuple[slice, slice] | None) -> list[int | None] | None:
+    if roi is None:
+        return None
+    if not (isinstance(roi, Sequence) and len(roi) == 2 and all(isinstance(part, slice) for part in roi)):
+        raise MikadoError(f"roi = {roi!r:.60}. Give rows and columns, as in numpy.s_[0:118, 400:680].")
+    return [edge for part in roi for edge in (part.start, part.stop)]
+
+
+def _layout_to_send(layout: AnyLayout) -> tuple[bytes, str | None]:
+    """A request's second part, and the name of the file if it is one's content. The service reads either."""
+    if isinstance(layout, (str, os.PathLike)):
+        name = Path(layout).name.encode(errors="replace").decode()
+        return _read_file(layout, "layout", MAX_LAYOUT_BYTES), name
+    return pack(layout_fields(layout)), None
+
+
 def _candidate(fields: dict[str, Any], parts: list[memoryview]) -> Candidate:
     fields = {**fields, "report": bytes(parts[0]), "data": bytes(parts[1])}
     return Candidate(*(fields[name] for name in Candidate._fields))
@@ -241,9 +326,13 @@ def _read_calibration(path: str | os.PathLike[str]) -> Calibration | bytes:
         from mikado import Calibration
 
         return Calibration.load(path)
+    return _read_file(path, "calibration", MAX_CALIBRATION_BYTES)
+
+
+def _read_file(path: str | os.PathLike[str], what: str, most_bytes: int) -> bytes:
     try:
-        if os.path.getsize(path) > MAX_CALIBRATION_BYTES:
-            raise CalibrationError(f"{path} is too large for a calibration. Is it the right file?")
+        if os.path.getsize(path) > most_bytes:
+            raise CalibrationError(f"{path} is too large for a {what}. Is it the right file?")
         return Path(path).read_bytes()
     except OSError as cause:
         raise CalibrationError(f"cannot read {path}: {cause.strerror}. Check the file's name.") from cause

@@ -42,6 +42,9 @@ class Notice:
     """That camera's earlier results that are now doubtful, or that now have `parameters`."""
     parameters: Parameters | None = None
 
+    def __repr__(self) -> str:
+        return f"<Notice {self.kind}: {self.message:.200}>"
+
 
 @dataclass
 class _Shot:

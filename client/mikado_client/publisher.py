@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import atexit
+import math
 import secrets
 import sys
 import threading
 import time
 from collections.abc import Mapping
 from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 import zmq
@@ -31,6 +33,7 @@ from mikado.contract.wire.frames import (
 )
 from mikado.contract.wire.keys import Folder
 from mikado.errors import FrameError, MikadoError
+from mikado_client.arguments import check_positive
 from mikado_client.backlog import MOST_FRAMES, Backlog
 from mikado_client.errors import ServiceUnavailable
 from mikado_client.sockets import MORE, Closing, Deadline, Socket, is_readable, open_socket
@@ -64,6 +67,7 @@ class FramePublisher(Closing):
         fast_kinetics: int | str | None = None,
     ) -> None:
         self.endpoint = full_endpoint(endpoint)
+        check_positive("queue_mb", queue_mb, "megabytes")
         if not (is_local(self.endpoint) or keys or insecure):
             raise MikadoError(
                 f"{self.endpoint} is open to other computers. Give keys (see `mikado keys`), "
@@ -84,6 +88,10 @@ class FramePublisher(Closing):
         self._requests: dict[bytes, Crop | None] = {}
         self._bind(keys)
         atexit.register(self.close)
+
+    def __repr__(self) -> str:
+        state = "closed" if self._socket.closed else f"next frame {self._next}"
+        return f"<FramePublisher on {self.endpoint}: {state}>"
 
     def _bind(self, keys: Folder | None) -> None:
         # A context of its own, since only ending a context waits for queued frames and frees the port.
@@ -206,6 +214,8 @@ class FramePublisher(Closing):
 
     def close(self, timeout: float = 2.0) -> None:
         """Give queued frames up to `timeout` seconds to leave, and free the port."""
+        if not (isinstance(timeout, Real) and math.isfinite(timeout)):
+            raise MikadoError(f"timeout = {timeout!r:.40}. Give a number of seconds.")
         atexit.unregister(self.close)
         with self._lock:
             self._context.destroy(int(1e3 * timeout))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterable
+from numbers import Integral
 from typing import Any, Generator, Optional, TypeVar
 
 from mikado.contract.images import Image, number_or_name
@@ -16,6 +17,7 @@ from mikado.contract.wire import DOUBTFUL_LABELS, RESULTS_ENDPOINT, Label, Resul
 from mikado.contract.wire.keys import Folder
 from mikado.contract.wire.results import UNTRUSTED
 from mikado.errors import MikadoError
+from mikado_client.arguments import check_positive
 from mikado_client.errors import ResultsMissed, ResultTimeout, ServiceUnavailable
 from mikado_client.feed import Feed
 from mikado_client.inbox import Inbox, Notice
@@ -42,14 +44,20 @@ class Reader(Closing):
         keys: Folder | None = None,
         low_latency: bool = False,
     ) -> None:
-        self._low_latency = low_latency
-        accepted = {accept} if isinstance(accept, str) else set(accept)
+        self._low_latency, self._closed = low_latency, False
+        check_positive("silence", silence, "seconds")
+        is_list = isinstance(accept, Iterable) and not isinstance(accept, str)
+        accepted = set(map(str, accept if is_list else [accept]))
         if unknown := accepted - UNTRUSTED:
             raise MikadoError(f"accept has {sorted(unknown)}. Choose among {sorted(UNTRUSTED)}.")
         self._refused_flags, self._silence = UNTRUSTED - accepted, silence
         self._inbox = Inbox(unique_labels)
         self._feed = Feed(endpoint, control, keys, self._inbox)
         self._opened()
+
+    def __repr__(self) -> str:
+        state = "closed" if self._closed else "service heard" if self.alive else "no service heard lately"
+        return f"<{type(self).__name__} of {self._feed.endpoint}: {state}>"
 
     def _opened(self) -> None:
         raise NotImplementedError
@@ -65,6 +73,7 @@ class Reader(Closing):
         return self._feed.heard is not None and time.perf_counter() - self._feed.heard < self._silence
 
     def close(self) -> None:
+        self._closed = True
         self._feed.close()
 
     def _greet(self) -> Steps[None]:
@@ -101,6 +110,7 @@ class Reader(Closing):
     def _wait_for(
         self, shot: Label, image: Image | None, timeout: float | None, camera: str | None
     ) -> Steps[Result]:
+        _check_labels(shot, image, camera)
         deadline, quiet, taken = Deadline(timeout), Deadline(self._silence), self._inbox.taken
         sync, answer_due = 0, Deadline(_SYNC_TIMEOUT)
         image = number_or_name(image or 0)
@@ -194,3 +204,17 @@ class Reader(Closing):
         return ServiceUnavailable(
             f"{state} at {self._feed.endpoint}. Start `mikado serve`, or run `mikado doctor`."
         )
+
+
+def _check_labels(shot: object, image: object, camera: object) -> None:
+    """No result could have any other, so the wait would end in a timeout that hides the mistake."""
+    if not _is_label(shot):
+        raise MikadoError(f"shot = {shot!r:.40}. Give the label of its frames: a whole number or a text.")
+    if not (image is None or _is_label(image)):
+        raise MikadoError(f"image = {image!r:.40}. Give its number in the shot, from 0, or its name.")
+    if not (camera is None or isinstance(camera, str)):
+        raise MikadoError(f"camera = {camera!r:.40}. Give its name, as `mikado status` shows it.")
+
+
+def _is_label(value: object) -> bool:
+    return isinstance(value, (int, str, Integral)) or (isinstance(value, float) and value.is_integer())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,6 +12,7 @@ import zmq
 
 from mikado.contract.wire.keys import CLIENT_SECRET, SERVICE_PUBLIC, Folder, read_key
 from mikado.errors import MikadoError
+from mikado_client.arguments import check_seconds
 
 if TYPE_CHECKING:
     from typing import Self
@@ -26,6 +28,8 @@ def open_socket(kind: int, keys: Folder | None, context: zmq.Context[Socket] | N
     """A socket that does not linger. With `keys` it speaks only to the service that they name."""
     curve = {}
     if keys is not None:
+        if not isinstance(keys, (str, os.PathLike)):
+            raise MikadoError(f"keys = {keys!r:.40}. Give the folder that `mikado keys add` has made.")
         curve = {
             zmq.CURVE_SERVERKEY: read_key(Path(keys, SERVICE_PUBLIC)),
             zmq.CURVE_PUBLICKEY: read_key(Path(keys, CLIENT_SECRET)),
@@ -59,6 +63,7 @@ class Deadline:
     """A time limit in seconds, or none."""
 
     def __init__(self, timeout: float | None) -> None:
+        check_seconds("timeout", timeout)
         self.timeout = math.inf if timeout is None else timeout
         self._end = time.monotonic() + self.timeout
 

@@ -18,7 +18,7 @@ _POINT_BYTES = 16
 def layout_fields(layout: Any) -> dict[str, Any]:
     """The map for a `Layout`, for a dictionary with its keys, or for bare points.
 
-    Only the form is checked here. The service checks the content, as it does a file's.
+    What `Control.describe` gives as the layout serves too. Only the form is checked here. The service checks the content, as it does a file's.
     """
     if isinstance(layout, Mapping):
         given = dict(layout)
@@ -26,7 +26,7 @@ def layout_fields(layout: Any) -> dict[str, Any]:
         given = {key: getattr(layout, key) for key in KEYS}
     else:
         given = {"points": layout}
-    if "points" not in given or given.keys() - set(KEYS):
+    if "points" not in given or given.keys() - {*KEYS, "identity"}:
         raise MikadoError(
             f"layout has the keys {list(given)!r:.80}. Give points, and any of names, unit and columns."
         )

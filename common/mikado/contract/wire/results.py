@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 
@@ -94,6 +94,8 @@ class Result:
         self.image: int | None = get("image")
         self.image_name: str | None = get("image_name")
         self.calibration: str | None = get("calibration")
+        self.layout: str | None = get("layout")
+        """The identity of the layout whose order the sites have, if the calibration has one."""
         self.reason: str | None = get("reason")
         self.flags: tuple[str, ...] = tuple(get("flags", ()))
         self.late: bool = get("late", False)
@@ -177,6 +179,8 @@ class Result:
 
     def grid(self, quantity: Quantity = "occupied") -> Array:
         """A quantity shaped like the lattice. Places of the grid that have no site are False, 0 or NaN."""
+        if quantity not in get_args(Quantity):
+            raise MikadoError(f"quantity = {quantity!r:.40}. Choose among {', '.join(get_args(Quantity))}.")
         values: Array = getattr(self, quantity)
         if "lattice_shape" not in self.fields:
             raise MikadoError(f"these sites are a list, not a lattice. Use result.{quantity} as it is.")

@@ -7,7 +7,7 @@ from typing import Any
 
 from mikado import Calibration, MikadoError
 from mikado.atomic import replacing
-from mikado_server.service.calibrations.setup import RouteKey
+from mikado_server.service.calibrations.setup import RouteKey, layout_identity
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +34,7 @@ class Candidate:
             "frames": self.frames,
             "camera": self.route[0],
             "image": self.route[1],
+            "layout": self.calibration.layout and layout_identity(self.calibration.layout),
             "summary": self.summary,
             "warnings": self.warnings,
             "notes": self.remarks + (self.calibration.fit.notes if self.calibration.fit else ()),
