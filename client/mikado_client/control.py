@@ -156,7 +156,12 @@ class Control(Closing):
         return self._change("refit", name=name, frames=frames, force=force)
 
     def set_layout(
-        self, layout: AnyLayout, name: str | None = None, *, orientation: str | None = None, anew: bool = False
+        self,
+        layout: AnyLayout,
+        name: str | None = None,
+        *,
+        orientation: str | None = None,
+        anew: bool = False,
     ) -> Status:
         """Read a new hologram's traps, from the next shot on. It takes no frames: `refit` refines it later.
 
@@ -208,7 +213,9 @@ class Control(Closing):
     def activate(self, candidate: Candidate | str, *, force: bool = False) -> Status:
         """Use and save a candidate, given as it is or by its identity. A doubtful one needs `force`."""
         if not isinstance(candidate, (Candidate, str)):
-            raise MikadoError(f"candidate = {candidate!r:.40}. Give what `learn` has returned, or its identity.")
+            raise MikadoError(
+                f"candidate = {candidate!r:.40}. Give what `learn` has returned, or its identity."
+            )
         identity = candidate if isinstance(candidate, str) else candidate.identity
         return self._change("activate", identity=identity, force=force)
 

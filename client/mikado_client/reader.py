@@ -63,6 +63,10 @@ class Reader(Closing):
         raise NotImplementedError
 
     @property
+    def endpoint(self) -> str:
+        return self._feed.endpoint
+
+    @property
     def heartbeat(self) -> dict[str, Any] | None:
         """The last status that was read from the service."""
         return self._feed.heartbeat

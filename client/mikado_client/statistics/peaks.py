@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
 
 from mikado.arrays import Array
+from mikado.errors import MikadoError
 
 _MIN_COUNTS = 5  # in each peak
 _COUNTS_FOR_TWO_WIDTHS = 300  # fewer look lopsided by chance
@@ -41,6 +43,10 @@ class Peaks(NamedTuple):
     filled: Peak
     fidelity: float
 
+    def __repr__(self) -> str:
+        centres = f"{self.empty.centre:.3g} and {self.filled.centre:.4g} photoelectrons"
+        return f"<Peaks at {centres}: fidelity {self.fidelity:.5f}>"
+
 
 @dataclass(frozen=True, eq=False)
 class Histogram:
@@ -54,12 +60,18 @@ class Histogram:
     several_atoms_above: float = math.inf
     """Where sites may hold several atoms: the brightness past which counts belong to neither of the peaks."""
 
+    def __repr__(self) -> str:
+        counts = f"{self.counts.sum():,} counts in {len(self.counts)} bins"
+        return f"<Histogram of {counts}: threshold {self.threshold:.4g} photoelectrons>"
+
     @property
     def centres(self) -> Array:
         return np.asarray((self.edges[:-1] + self.edges[1:]) / 2)
 
     def merged(self, bins: int) -> "Histogram":
         """The same with every `bins` neighbouring bins made one."""
+        if not isinstance(bins, Integral) or bins < 1:
+            raise MikadoError(f"bins = {bins!r:.40}. Give how many to make one: a whole number from 1.")
         starts = np.arange(0, len(self.counts), bins)
         edges = self.edges[0] + (self.edges[1] - self.edges[0]) * bins * np.arange(len(starts) + 1)
         return replace(self, edges=edges, counts=np.add.reduceat(self.counts, starts))

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from mikado.arrays import Array
 from mikado.contract.wire import Result
-from mikado_client.statistics.sites import SiteStatistics, is_trusted
+from mikado.errors import MikadoError
+from mikado_client.statistics.sites import SiteStatistics, checked_window, is_trusted
 from mikado_client.statistics.sorting import Occupancies, Target, find_target
 from mikado_client.statistics.trends import Trends
 
@@ -32,15 +33,22 @@ class Stream:
         self.sequences: deque[int] = deque(maxlen=100)
         """The numbers of its last results, by which `Control.preview` finds their frames."""
 
+    def __repr__(self) -> str:
+        return f"<Stream of {self.sites.total.frames:,} frames, up to {self.latest.name}>"
+
 
 class ShotStatistics:
     """Counts results in the order that they came. `streams` keeps the 16 sources heard from last."""
 
     def __init__(self, window: int = 200) -> None:
         self.streams: dict[Source, Stream] = {}
-        self._window = window
+        self._window = checked_window(window)
         self._previous: dict[str, Result] = {}  # by camera
         self._earlier: dict[str, Array | None] = {}  # by camera, the sites filled before that result
+
+    def __repr__(self) -> str:
+        frames = sum(stream.sites.total.frames for stream in self.streams.values())
+        return f"<ShotStatistics of {frames:,} frames in {len(self.streams)} stream(s)>"
 
     @property
     def window(self) -> int:
@@ -51,10 +59,12 @@ class ShotStatistics:
     def window(self, frames: int) -> None:
         for stream in self.streams.values():
             stream.sites.window = frames
-        self._window = frames
+        self._window = checked_window(frames)
 
     def add(self, result: Result, site_brightness: ArrayLike, most_atoms: int = 1) -> None:
         """Count a result. A failed one counts for nothing. The rest is as for `SiteStatistics`."""
+        if not isinstance(result, Result):
+            raise MikadoError(f"result = {result!r:.40}. Give a Result. For a Detection, use SiteStatistics.")
         if not result.ok:
             self.skip(result)
             return
@@ -103,8 +113,16 @@ class ShotStatistics:
         earlier = self._earlier.get(result.camera)
         return None if earlier is None else earlier | before
 
+    def _forget_layout(self, last: Result) -> None:
+        """After a new hologram, a site's number means another trap, in each of the shot's images."""
+        for source, stream in list(self.streams.items()):
+            if source.camera == last.camera and stream.latest.layout == last.layout:
+                del self.streams[source]
+
     def _stream(self, result: Result, site_brightness: ArrayLike, most_atoms: int) -> Stream:
         source = Source(result.camera, result.image)
+        if source in self.streams and self.streams[source].latest.layout != result.layout:
+            self._forget_layout(self.streams[source].latest)
         stream = self.streams.pop(source, None)
         if stream is None or _estimator(stream.latest) != _estimator(result):
             # Brightnesses from two estimators do not belong in one histogram, but a trend can span both.

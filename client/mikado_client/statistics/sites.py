@@ -1,6 +1,7 @@
 """Sums per site over many frames: histograms, loading, survival, brightness and errors."""
 
 from collections import deque
+from numbers import Integral, Real
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -70,9 +71,12 @@ class Tally:
         self._filled_score, self._expected_errors = np.zeros((2, count))
         self._threshold = 0.0
 
+    def __repr__(self) -> str:
+        return f"<Tally of {self.frames:,} frames at {len(self._expected):,} sites>"
+
     def histogram(self, sites: ArrayLike | None = None) -> Histogram:
         """Sites are scaled to their mean expected brightness, so that one threshold fits them all."""
-        chosen = _index(sites)
+        chosen = site_index(sites, len(self._expected))
         counts = self._all_counts.copy() if sites is None else self._counts[chosen].sum(0)
         scale = float(self._expected[chosen].mean())
         edges = scale * np.linspace(_LOWEST_SCORE, self._highest_score, self._bins + 1)
@@ -90,7 +94,7 @@ class Tally:
 
     def predicted_error_rate(self, sites: ArrayLike | None = None) -> float:
         """The share of wrong decisions that the detector's own probabilities predict."""
-        return float(self.site_errors[_index(sites)].mean())
+        return float(self.site_errors[site_index(sites, len(self._expected))].mean())
 
     foreseen_errors = predicted_error_rate  # its name in earlier releases
 
@@ -119,7 +123,7 @@ class Tally:
         return np.lexsort((np.nan_to_num(self.site_brightness), -self._expected_errors))
 
     def _share(self, successes: Array, trials: Array, sites: ArrayLike | None, sums: Array) -> Share:
-        chosen = _index(sites)
+        chosen = site_index(sites, len(self._expected))
         part = (len(trials[chosen]) - 1) / max(1, len(trials) - 1)
         return partial_share(successes[chosen].sum(), trials[chosen].sum(), min(part, 1), sums)
 
@@ -154,14 +158,20 @@ class SiteStatistics:
     """
 
     def __init__(self, site_brightness: ArrayLike, window: int = 200, most_atoms: int = 1) -> None:
-        self._expected = np.array(site_brightness, float)
+        try:
+            self._expected = np.array(site_brightness, float)
+        except (TypeError, ValueError):
+            self._expected = np.empty(0)
         if self._expected.ndim != 1 or not self._expected.size or not (self._expected > 0).all():
-            raise MikadoError("give one positive brightness per site, as in calibration.site_brightness.")
-        if most_atoms < 1:
-            raise MikadoError(f"most_atoms is {most_atoms}. Give how many atoms a site may hold: 1 or more.")
+            raise MikadoError("site_brightness needs one positive brightness per site, as a calibration has.")
+        if not isinstance(most_atoms, Integral) or most_atoms < 1:
+            raise MikadoError(f"most_atoms is {most_atoms!r:.40}. Give how many a site may hold: 1 or more.")
         self.total, self.recent = Tally(self._expected, most_atoms), Tally(self._expected, most_atoms)
         self._readings: deque[_Reading] = deque()
         self.window = window
+
+    def __repr__(self) -> str:
+        return f"<SiteStatistics of {self.total.frames:,} frames at {len(self._expected):,} sites>"
 
     @property
     def window(self) -> int:
@@ -170,13 +180,13 @@ class SiteStatistics:
 
     @window.setter
     def window(self, frames: int) -> None:
-        if not 1 <= frames <= MAX_WINDOW:
-            raise MikadoError(f"a window of {frames} frames is out of range. Give 1 to {MAX_WINDOW:,}.")
-        self._window = min(frames, _MAX_WINDOW_READINGS // len(self._expected))
+        self._window = min(checked_window(frames), _MAX_WINDOW_READINGS // len(self._expected))
         self._forget()
 
     def add(self, detected: Detected, before: ArrayLike | None = None) -> None:
         """Count a frame. `before` (n,) is the occupancy of the previous image of its shot, for survival."""
+        if not hasattr(detected, "probability"):
+            raise MikadoError(f"detected = {detected!r:.40}. Give a Detection, or a Result of the service.")
         occupied = np.array(detected.occupied, bool)
         earlier = None if before is None else np.array(before, bool)
         for values in (occupied, detected.brightness, detected.probability, earlier):
@@ -203,5 +213,18 @@ class SiteStatistics:
             self.recent._count(self._readings.popleft(), -1)
 
 
-def _index(sites: ArrayLike | None) -> Array | slice:
-    return slice(None) if sites is None else np.atleast_1d(sites)
+def checked_window(frames: int) -> int:
+    if not (isinstance(frames, Real) and 1 <= frames <= MAX_WINDOW):
+        raise MikadoError(f"a window of {frames!r:.40} frames is out of range. Give 1 to {MAX_WINDOW:,}.")
+    return frames
+
+
+def site_index(sites: ArrayLike | None, count: int) -> Array | slice:
+    """For arrays of `count` sites, from their numbers or from a truth value for each."""
+    if sites is None:
+        return slice(None)
+    index = np.atleast_1d(sites)
+    are_numbers = index.dtype.kind in "iu" and ((-count <= index) & (index < count)).all()
+    if not (are_numbers or (index.dtype == bool and index.shape == (count,))):
+        raise MikadoError(f"sites = {sites!r:.60}. Give numbers from 0 to {count - 1}, or None for all.")
+    return index

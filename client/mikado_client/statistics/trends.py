@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from mikado.analysis.shares import Share, shot_share, shot_terms
 from mikado.arrays import Array
+from mikado_client.statistics.sites import site_index
 
 _MAX_FRAMES = 5000
 _MAX_BYTES = 32 * 2**20
@@ -36,6 +37,9 @@ class TrendPoints:
     worst_latency: Array
     error_rate: Array  # the detector's running estimate for all the sites, or NaN
 
+    def __repr__(self) -> str:
+        return f"<TrendPoints: {len(self.time)} points from {self.frames.sum():,} frames>"
+
 
 class Trends:
     """The last 5,000 frames of an array (fewer above 25,000 sites), in constant memory."""
@@ -47,6 +51,9 @@ class Trends:
         self._bits = np.empty((2, len(self._rows), width), np.uint8)  # occupied now, and in the image before
         self._bits.fill(0)  # claims the memory now, so that it does not creep up for hours
         self._added = 0
+
+    def __repr__(self) -> str:
+        return f"<Trends of {min(self._added, len(self._rows)):,} frames at {self.site_count:,} sites>"
 
     def add(
         self,
@@ -78,7 +85,7 @@ class Trends:
         atoms, tried, survived, site_count = rows["atoms"], rows["tried"], rows["survived"], self.site_count
         if sites is not None:
             chosen = np.zeros(self.site_count, bool)
-            chosen[np.atleast_1d(sites)] = True
+            chosen[site_index(sites, self.site_count)] = True
             # Eight sites at a time, since a target may have thousands.
             mask = np.packbits(chosen, bitorder="little")
             now, earlier = (self._bits[:, :, mask > 0] & mask[mask > 0])[:, kept]

@@ -98,5 +98,7 @@ class Reader:
             if self._choice.order is Order.EMPTIEST:
                 note = f"{wording.percent(loading[site], 1)} filled"
             edges = histogram.edges[shown[0] : shown[-1] + 2]
-            tiles.append(Tile(site, f"Site {site}", note, atom, edges, counts, (histogram.threshold,)))
+            tiles.append(
+                Tile(site, self._array.title(site), note, atom, edges, counts, (histogram.threshold,))
+            )
         return tuple(tiles)

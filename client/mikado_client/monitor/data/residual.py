@@ -17,7 +17,8 @@ _ITERATIONS = 8
 class Residuals:
     def __init__(self, array: SiteArray) -> None:
         self.array = array
-        self.window = Window.around(array.calibration, 2)
+        self._traps = array.calibration.with_strays()
+        self.window = Window.around(self._traps, 2)
         self._shift: Array | None = None
         self._matrix: sparse.csc_array
 
@@ -25,7 +26,7 @@ class Residuals:
         """Photoelectrons over `window`, NaN at masked pixels."""
         shift = _SHIFT_STEP * np.rint(self.array.shift_of(result) / _SHIFT_STEP)
         if self._shift is None or (shift != self._shift).any():
-            self._matrix = MeasurementMatrix.exact(self.array.calibration, self.window, shift).to_sparse()
+            self._matrix = MeasurementMatrix.exact(self._traps, self.window, shift).to_sparse()
             self._shift = shift
         filled = np.flatnonzero(result.occupied[self.array.shown])
         atoms, usable = self._matrix[:, filled], self.window.usable.ravel()
@@ -33,6 +34,8 @@ class Residuals:
         # overlap their sum counts some twice. A few least-squares steps share it out.
         light = self.window.photoelectrons(pixels).ravel()
         residual = np.where(usable, light - atoms @ result.brightness[self.array.shown[filled]], 0)
+        if len(self.array.strays):  # no result tells of their atoms, so their light is fitted here
+            atoms = sparse.hstack([atoms, self._matrix[:, len(self.array.shown) :]])
         if self.window.scatter.any():  # it follows this shot's light level
             scatter = self.window.scatter.reshape(-1, 1) * usable[:, None]
             atoms = sparse.hstack(

@@ -1,6 +1,6 @@
 """What passes between the window and the threads behind it. Nothing here changes once it is made."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -85,6 +85,11 @@ class Choice:
     scan: ScanChoice = field(default_factory=ScanChoice)
     repeats: tuple[int, ...] | None = None  # the images of the same atoms. None means all
     target: Target | None = None  # None means the one that the shots show
+    numbering: tuple[object, ...] | None = None  # of the array in which the sites and the target were picked
+
+    def for_array(self, array: SiteArray) -> "Choice":
+        """After a new hologram, the numbers that were picked before would mean other traps."""
+        return self if self.numbering in (None, array.numbering) else replace(self, sites=(), target=None)
 
     @property
     def question(self) -> tuple[object, ...]:
@@ -233,7 +238,9 @@ class Picture:
     @property
     def scene(self) -> object:
         """A zoom holds while this stays. A refit moves the sites a little, which is no reason to undo it."""
-        return (len(self.array), self.array.calibration.camera.shape) if self.array else self.values.shape
+        return (
+            (self.array.numbering, self.array.calibration.camera.shape) if self.array else self.values.shape
+        )
 
     def site_at(self, point: Array) -> int | None:
         return self.array.site_at(point - self.shift) if self.array else None

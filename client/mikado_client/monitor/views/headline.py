@@ -138,7 +138,7 @@ class Headline(QWidget):
         occupation = result.occupation[figures.counted]
         atoms, filled = int(occupation.sum()), int((occupation > 0).sum())
         if len(figures.sites) == 1:
-            where = f"at site {figures.sites[0]}"
+            where = f"at site {wording.one_line(figures.array.names[figures.sites[0]], 24)}"
         elif atoms > filled:
             where = f"in {filled:,} of {wording.counted(site_count, 'site')}"
         else:

@@ -129,7 +129,7 @@ def _caption(figures: Figures | None, image: str) -> str:
     sites, count = figures.sites, len(figures.counted)
     where = f"All {wording.counted(count, 'site')}" if count > 1 else "One site"
     if sites:
-        where = f"Site {sites[0]}" if len(sites) == 1 else f"{len(sites)} selected sites"
+        where = figures.array.title(sites[0]) if len(sites) == 1 else f"{len(sites)} selected sites"
     if image:
         image, where = f"{image}: ", where[:1].lower() + where[1:]
     outside = figures.histogram.outside / (figures.frames * count)

@@ -13,6 +13,7 @@ from mikado_client.monitor.data.snapshot import Picture, View
 from mikado_client.monitor.views.theme import SELECTED, font
 
 COLOURS = {EMPTY: "#9aa3ad", FILLED: "#ffb000", UNKNOWN: "#56b4e9"}
+STRAY_COLOUR = "#e879f9"
 DOUBT = 0.05  # a site is doubtful if its other label is at least this likely
 
 _ROOM_FOR_SHAPES = 11  # screen pixels between sites
@@ -46,7 +47,10 @@ class Marks(pg.GraphicsObject):  # type: ignore[misc]
         self.dotted = True
         """Whether sites too close for their shapes get dots."""
         self.numbered = False
-        """Whether to write the sites' numbers, where there is room."""
+        """Whether to write the sites' names, where there is room. Without a layout, those are numbers."""
+        self.names: tuple[str, ...] = ()
+        self.strays = np.zeros((0, 2))
+        self._longest_name = ""
         self._spacing, self._shown = 1.0, np.zeros(0, bool)
         self._bounds = QRectF()
 
@@ -65,7 +69,10 @@ class Marks(pg.GraphicsObject):  # type: ignore[misc]
         self.dotted = picture.view is not View.RESIDUAL  # dots would pass for its pixels
         self.selected, self.numbered = marking.selected, marking.numbers
         self._shown = picture.array.is_shown
-        positions = self.positions = picture.array.sites + picture.shift
+        self.names, self._longest_name = picture.array.names, picture.array.longest_name
+        self.positions = picture.array.sites + picture.shift
+        self.strays = picture.array.strays + picture.shift if marking.atoms else np.zeros((0, 2))
+        positions = np.vstack([self.positions, self.strays])
         spacing = self._spacing = picture.array.spacing
         if len(positions):
             rows, columns = positions.T
@@ -77,11 +84,13 @@ class Marks(pg.GraphicsObject):  # type: ignore[misc]
 
     @property
     def number_size(self) -> int | None:
-        """In screen pixels. None where the sites' numbers would run into each other."""
+        """In screen pixels. None where the sites' names would run into each other."""
         pixel = self.pixelWidth()
-        room, longest = self._spacing / pixel if pixel else 0, "0" * len(str(len(self.positions) - 1))
-        size = int(np.clip(_NUMBER_SHARE * room, *_NUMBER_PIXELS))
-        return size if max(QFontMetrics(font(size)).horizontalAdvance(longest), size) + 3 <= room else None
+        room = self._spacing / pixel if pixel else 0
+        for size in range(int(np.clip(_NUMBER_SHARE * room, *_NUMBER_PIXELS)), _NUMBER_PIXELS[0] - 1, -1):
+            if max(QFontMetrics(font(size)).horizontalAdvance(self._longest_name), size) + 3 <= room:
+                return size
+        return None
 
     def boundingRect(self) -> QRectF:
         return self._bounds
@@ -90,10 +99,8 @@ class Marks(pg.GraphicsObject):  # type: ignore[misc]
         to_screen, view = painter.transform(), self.viewRect()
         if view is None or not len(self.positions):
             return
-        points = self.positions[:, ::-1] * (to_screen.m11(), to_screen.m22()) + (
-            to_screen.dx(),
-            to_screen.dy(),
-        )
+        scale, origin = (to_screen.m11(), to_screen.m22()), (to_screen.dx(), to_screen.dy())
+        points = self.positions[:, ::-1] * scale + origin
         room = abs(to_screen.m11()) * self._spacing
         area = to_screen.mapRect(view).adjusted(-room, -room, room, room)
         x, y = points.T
@@ -118,8 +125,11 @@ class Marks(pg.GraphicsObject):  # type: ignore[misc]
                 _stamp(painter, doubtful, UNKNOWN, max(radius, 4))
             elif self.dotted:
                 _dots(painter, doubtful, UNKNOWN, min(5, max(2, round(0.4 * room))), edged=room >= 6)
+        _dashed_rings(painter, self.strays[:, ::-1] * scale + origin, max(radius, 4))
         if self.numbered and (size := self.number_size):
-            _site_numbers(painter, points[seen], np.flatnonzero(seen), room, size)
+            _site_names(
+                painter, points[seen], [self.names[site] for site in np.flatnonzero(seen)], room, size
+            )
         painter.setPen(QPen(QColor(SELECTED), 2.5))
         half = max(5, min(0.52 * room, 70))
         for site in self.selected:
@@ -154,15 +164,25 @@ def _numbers(painter: QPainter, points: Array, numbers: Array, radius: float) ->
     painter.restore()
 
 
-def _site_numbers(painter: QPainter, points: Array, sites: Array, room: float, size: int) -> None:
+def _dashed_rings(painter: QPainter, points: Array, radius: float) -> None:
+    """Around stray traps, whether or not they hold an atom."""
+    painter.save()
+    painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+    painter.setPen(QPen(QColor(STRAY_COLOUR), 1.5, Qt.PenStyle.DashLine))
+    for x, y in points.tolist():
+        painter.drawEllipse(QPointF(x, y), radius, radius)
+    painter.restore()
+
+
+def _site_names(painter: QPainter, points: Array, names: list[str], room: float, size: int) -> None:
     """At each site's upper left, on a dark ground. An atom's number stands at the right."""
     painter.setFont(font(size))
     painter.setPen(QColor("white"))
     metrics, reach = painter.fontMetrics(), min(0.5 * room, 60)
-    for (x, y), site in zip(points.tolist(), sites.tolist(), strict=True):
-        label = QRectF(x - reach, y - reach, metrics.horizontalAdvance(str(site)) + 2, size)
+    for (x, y), name in zip(points.tolist(), names, strict=True):
+        label = QRectF(x - reach, y - reach, metrics.horizontalAdvance(name) + 2, size)
         painter.fillRect(label, _EDGE)
-        painter.drawText(label, Qt.AlignmentFlag.AlignCenter | Qt.TextFlag.TextDontClip, str(site))
+        painter.drawText(label, Qt.AlignmentFlag.AlignCenter | Qt.TextFlag.TextDontClip, name)
 
 
 def _stamp(painter: QPainter, points: Array, label: int, radius: float) -> None:

@@ -10,11 +10,14 @@ from PyQt6.QtGui import QImage
 from PyQt6.QtWidgets import QFileDialog, QMessageBox, QWidget
 
 from mikado.atomic import replacing
+from mikado.calibration import Calibration
+from mikado.calibration.layout import Layout
 from mikado.errors import MikadoError
 from mikado_client import Candidate, RequestRefused
 from mikado_client.monitor.data import wording
 from mikado_client.monitor.data.snapshot import Table
 from mikado_client.monitor.data.view_csv import write_csv
+from mikado_client.monitor.views.calibrate_dialog import LAYOUT_FILES, CalibrateDialog, LayoutChoice
 from mikado_client.monitor.views.report_dialog import ReportDialog
 from mikado_client.monitor.workers.link import Link, in_background
 
@@ -30,6 +33,7 @@ class MenuActions:
     def __init__(self, parent: QWidget, link: Link, announce: Callable[[str], None]) -> None:
         self.folder = str(Path.cwd())
         self._parent, self._link, self._announce = parent, link, announce
+        self._layout_choice = LayoutChoice()  # the last, so that a fit that was refused is easily tried again
         self._running: list[tuple[Future[Any], str, str, Callable[[Any], None] | None]] = []
 
     def export_png(self, name: str, widget: QWidget) -> None:
@@ -72,30 +76,48 @@ class MenuActions:
             lambda: self._start(ask, "Refitting the calibration", "Refitted the calibration."),
         )
 
-    def calibrate(self, camera: str | None, image: int | None, replaces: bool) -> None:
+    def set_layout(self) -> None:
+        def confirm(path: Path) -> None:
+            done = f"The next shot is read with {path.name}. Refit after about 100 shots."
+            self._confirm(
+                f"Read the traps of {path.name} from the next shot on?",
+                "Results will have its order and its names, for all of the service's clients. "
+                "It needs no frames. Refit refines it once some have come.",
+                lambda: self._start(lambda: send(path), f"Switching to {path.name}", done),
+            )
+
+        def send(path: Path) -> None:
+            with self._link.connect() as control:
+                control.set_layout(path)
+
+        dialog = self._file_dialog("The new hologram's layout", LAYOUT_FILES, confirm)
+        dialog.setFileMode(QFileDialog.FileMode.ExistingFile)
+        dialog.open()
+
+    def calibrate(
+        self, camera: str | None, image: int | None, replaces: bool, in_use: Calibration | None = None
+    ) -> None:
         """Fit the recent frames, use the result unless it is doubtful, and show its report."""
 
-        def fit() -> _Shown:
+        def fit(layout: Path | Layout | None, orientation: str | None) -> _Shown:
             with self._link.connect() as control:
-                candidate = control.learn(camera=camera, image=image)
+                candidate = control.learn(camera=camera, image=image, layout=layout, orientation=orientation)
                 try:
                     status = control.status() if candidate.warnings else control.activate(candidate)
                 except RequestRefused as refusal:
                     return candidate, control.status(), f"The service says: {refusal}"
                 return candidate, status, ""
 
-        def start() -> None:
-            self._start(fit, "Calibrating", "The fit is done.", self._show)
-
-        if replaces:
-            self._confirm(
-                "Replace the calibration with a new fit to the recent frames?",
-                "The sites are found anew, so their numbers may change, for all of the service's clients. "
-                "Refit keeps them.",
-                start,
+        def start(choice: LayoutChoice) -> None:
+            self._layout_choice = choice
+            layout = in_use.layout if in_use and choice.keeps_layout else choice.file
+            self._start(
+                lambda: fit(layout, choice.orientation), "Calibrating", "The fit is done.", self._show
             )
-        else:
-            start()
+
+        dialog = CalibrateDialog(self._parent, self.folder, self._layout_choice, replaces, in_use)
+        dialog.chosen.connect(start)
+        dialog.open()
 
     def show_report(self) -> None:
         def fetch() -> _Shown:

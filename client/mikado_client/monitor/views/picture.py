@@ -13,7 +13,7 @@ from mikado.contract.result import EMPTY, FILLED, UNKNOWN
 from mikado_client.monitor.data import wording
 from mikado_client.monitor.data.snapshot import FIRST_SHADE, Levels, Picture, ShotPictures, View
 from mikado_client.monitor.views.colour_bar import ColourBar
-from mikado_client.monitor.views.marks import COLOURS, Marking
+from mikado_client.monitor.views.marks import COLOURS, STRAY_COLOUR, Marking
 from mikado_client.monitor.views.plot import place_under, plain_label
 from mikado_client.monitor.views.shot_grid import Pane, ShotGrid
 from mikado_client.monitor.views.strips import Strip, Strips
@@ -58,7 +58,7 @@ class PictureView(QWidget):
             self.tabs.addTab(view.value)
         self.tabs.setCurrentIndex(list(View).index(View.FRAME))
         self.show_numbers = QCheckBox("Numbers")
-        self.show_numbers.setToolTip("Write each site's number")
+        self.show_numbers.setToolTip("Write each site's number, or its name in the layout")
         self.show_numbers.toggled.connect(self._mark)
         self.show_marks = QCheckBox("Marks")
         self.show_marks.setChecked(True)
@@ -183,6 +183,8 @@ class PictureView(QWidget):
 
     def _redraw(self) -> None:
         picture = None if self._working else self.picture
+        if picture and picture.array:
+            self.show_numbers.setText("Names" if picture.array.layout else "Numbers")
         if self.view is View.SHOT:
             self.grid.draw(None if self._working else self.shot, self._greys)
         else:
@@ -221,6 +223,8 @@ class PictureView(QWidget):
         legend = " &nbsp;".join(
             f"<b style='color:{COLOURS[key]}'>{sign}</b> {word}" for key, sign, word in keys
         )
+        if any(len(strip.marks.strays) for strip in self._in_sight):
+            legend += f" &nbsp;<b style='color:{STRAY_COLOUR}'>◌</b> stray"
         self._legend.setText(legend if any(len(strip.marks.labels) for strip in self._in_sight) else "")
         self._read_out()
 
@@ -241,26 +245,32 @@ class PictureView(QWidget):
             return wording.WORKING if self._working else "No frame yet"
         marks = [strip.marks for strip in self._in_sight if strip.marks.isVisible()]
         cramped = self.show_numbers.isChecked() and marks and not marks[0].number_size
-        return "Zoom in to see the numbers. " * bool(cramped) + wording.one_line(shown.caption)
+        advice = f"Zoom in to see the {self.show_numbers.text().lower()}. "
+        return advice * bool(cramped) + wording.one_line(shown.caption)
 
 
 def _values_at(picture: Picture, point: Array) -> str:
-    site = picture.site_at(point)
+    array, site = picture.array, picture.site_at(point)
+    if array and array.is_stray_at(point - picture.shift):
+        return "A stray trap. The layout does not list it, so it has no number and is in no result."
     if picture.view.is_map:
-        if site is None:
+        if array is None or site is None:
             return ""
         value = picture.values[site]
-        return f"Site {site}: " + (f"{value:.4g} {picture.unit}" if math.isfinite(value) else "no data")
+        figure = f"{value:.4g} {picture.unit}" if math.isfinite(value) else "no data"
+        return f"{array.about(site)}: {figure}"
     index = np.floor(point - picture.shading.corner).astype(int)
     if (index < 0).any() or (index >= picture.values.shape).any():
         return ""
     row, column = np.floor(point + 0.5).astype(int)
     unit = picture.unit.replace("photoelectrons", "e⁻")
-    text = f"Row {row}, column {column}: {picture.values[tuple(index)]:.5g} {unit}"
-    if site is not None:
-        text += f".  Site {site}"
-        if result := picture.result:
-            text += f": {result.brightness[site]:.4g} e⁻, P(filled) = {result.probability[site]:.3f}"
-            if (atoms := result.occupation[site]) > 1:
-                text += f", {atoms} atoms"
-    return text
+    pixel = f"Row {row}, column {column}: {picture.values[tuple(index)]:.5g} {unit}"
+    if array is None or site is None:
+        return pixel
+    text = array.about(site)
+    if result := picture.result:
+        text += f": {result.brightness[site]:.4g} e⁻, P(filled) = {result.probability[site]:.3f}"
+        if (atoms := result.occupation[site]) > 1:
+            text += f", {atoms} atoms"
+    # A narrow window cuts the line short. With a layout, the site matters more than the pixel.
+    return f"{text}.  {pixel}" if array.layout else f"{pixel}.  {text}"

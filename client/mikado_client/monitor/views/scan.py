@@ -43,7 +43,7 @@ class GroupsFile(Options):
     def __init__(self) -> None:
         super().__init__("Single sites")
         self.path: str | None = None
-        self.setToolTip("A file with a line for each pair or group, and its sites' numbers")
+        self.setToolTip("A file with a line for each pair or group, and its sites' numbers or names")
         self.use(None)
         self.activated.connect(self._pick)
 

@@ -96,4 +96,7 @@ def _calibration(snapshot: Snapshot) -> str:
         name, identity, method = first["name"], first["identity"], snapshot.status["method"]
     else:
         return ""
-    return f"{wording.one_line(name, 24)} ({str(identity)[:8]}), {wording.one_line(method, 16)}"
+    text = f"{wording.one_line(name, 24)} ({str(identity)[:8]}), {wording.one_line(method, 16)}"
+    loaded = snapshot.status.get("calibrations", ())
+    is_predicted = any(each["identity"] == identity and each.get("predicted") for each in loaded)
+    return text + ", new layout not refitted yet" * is_predicted

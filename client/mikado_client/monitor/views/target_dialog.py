@@ -5,14 +5,12 @@ from collections.abc import Sequence
 from PyQt6.QtCore import Qt, pyqtSignal
 from PyQt6.QtWidgets import QComboBox, QDialog, QDialogButtonBox, QFormLayout, QLineEdit, QWidget
 
-from mikado.analysis.notation import as_ranges, numbers
 from mikado.errors import MikadoError
 from mikado_client.monitor.data import wording
+from mikado_client.monitor.data.site_array import SiteArray
 from mikado_client.monitor.data.snapshot import Figures, Snapshot
 from mikado_client.monitor.views.plot import plain_label
 from mikado_client.statistics.sorting import Target
-
-_HINT = "Write them like 0,3,10-19. With none, the target is found from the shots."
 
 
 class TargetDialog(QDialog):
@@ -23,11 +21,11 @@ class TargetDialog(QDialog):
         super().__init__(parent)
         self.setWindowTitle("Target")
         self.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
-        self._site_count = len(shown.array)
+        self._finder = shown.array.finder
         present = snapshot.target.target if snapshot.target else Target(shown.source.image, ())
         self.sites = QLineEdit()
         self.sites.setMaxLength(2**30)  # Qt would cut a long list short without a word
-        self.sites.setText(as_ranges(selected or present.sites))
+        self.sites.setText(self._finder.written(selected or present.sites))
         self.image = QComboBox()
         for source in snapshot.sources:
             if source.camera == shown.source.camera:
@@ -35,7 +33,8 @@ class TargetDialog(QDialog):
                 if source.image == present.image:
                     self.image.setCurrentIndex(self.image.count() - 1)
         self.hint = plain_label(13)
-        self.hint.setText(_HINT)
+        self.hint.setWordWrap(True)
+        self.hint.setText(f"{_how_to_write(shown.array)} With none, the target is found from the shots.")
         buttons = QDialogButtonBox(
             QDialogButtonBox.StandardButton.Ok | QDialogButtonBox.StandardButton.Cancel
         )
@@ -51,12 +50,18 @@ class TargetDialog(QDialog):
     def accept(self) -> None:
         """It stays open until the list can be used."""
         try:
-            sites = sorted(set(numbers(self.sites.text()))) if self.sites.text().strip() else []
-        except MikadoError:
-            self.hint.setText("That is no list of sites. Write it like 0,3,10-19 or 0-98/2.")
-            return
-        if sites and sites[-1] >= self._site_count:
-            self.hint.setText(f"There is no site {sites[-1]}. Give numbers from 0 to {self._site_count - 1}.")
+            sites = sorted(set(self._finder.find(self.sites.text()))) if self.sites.text().strip() else []
+        except MikadoError as error:
+            mistake = wording.one_line(error)
+            self.hint.setText(mistake[:1].upper() + mistake[1:])
             return
         self.chosen.emit(Target(self.image.currentData(), tuple(sites)) if sites else None)
         super().accept()
+
+
+def _how_to_write(array: SiteArray) -> str:
+    if array.layout is None:
+        return "Write them like 0,3,10-19."
+    zones = [zone for zone in dict.fromkeys(array.layout.zones or ()) if zone]
+    names = f"Give names such as {wording.one_line(','.join(array.names[:2]), 60)}"
+    return f"{names}, or zones: {wording.one_line(', '.join(zones), 100)}." if zones else f"{names}."

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 from PyQt6.QtCore import QLineF, QRectF, Qt, pyqtSignal
-from PyQt6.QtGui import QColor, QMouseEvent, QPainter, QPen
+from PyQt6.QtGui import QColor, QFontMetrics, QMouseEvent, QPainter, QPen
 from PyQt6.QtWidgets import QWidget
 from pyqtgraph import arrayToQPath
 
@@ -83,7 +83,14 @@ class Tiles(QWidget):
             painter.drawRect(place.adjusted(2, 2, -2, -1))
         painter.setPen(QColor(theme.ink))
         painter.setFont(font(12, bold=True))
-        painter.drawText(inner, _ALIGN.AlignLeft, tile.title)
+        metrics = painter.fontMetrics()
+        room = round(inner.width()) - (
+            0 if "\n" in tile.note else QFontMetrics(font(11)).horizontalAdvance(tile.note) + 4
+        )
+        title = (
+            tile.title if metrics.horizontalAdvance(tile.title) <= room else tile.title.removeprefix("Site ")
+        )
+        painter.drawText(inner, _ALIGN.AlignLeft, metrics.elidedText(title, Qt.TextElideMode.ElideLeft, room))
         painter.setPen(QColor(theme.faint))
         painter.setFont(font(11))
         lines = tile.note.split("\n")

@@ -45,7 +45,8 @@ class MonitorWindow(QMainWindow):
         self._layout_file = layout_file
         self._selected: tuple[int, ...] = ()
         self._target: Target | None = None
-        self._back = self._resets = self._site_count = 0
+        self._back = self._resets = 0
+        self._numbering: tuple[object, ...] | None = None  # of the array on screen
         self._text_due = 0.0
         arrays = Arrays(link)
         self.analyst = Analyst(link, arrays)
@@ -110,6 +111,7 @@ class MonitorWindow(QMainWindow):
         menu, actions = controls.calibration, self.menu_actions
         self._offer(menu, "Calibrate…", self._calibrate)
         self._offer(menu, "Load…", lambda: actions.load(self._calibration_name()))
+        self._new_layout = self._offer(menu, "New hologram…", actions.set_layout)
         self._refit = self._offer(menu, "Refit…", lambda: actions.refit(self._calibration_name()))
         self._report = self._offer(menu, "Report of the last fit…", actions.show_report)
         controls.export.aboutToShow.connect(self._list_exports)
@@ -152,10 +154,14 @@ class MonitorWindow(QMainWindow):
         if panels.panel is Panel.TRENDS:
             points, later = details.trends, details.survival_trends
             return view_csv.trends_table(points, later) if points and later else None
-        tiles, heading = (
-            (panels.sites.tiles, "site") if panels.panel is Panel.SITES else (panels.steps.tiles, "step")
+        if panels.panel is Panel.STEPS:
+            return view_csv.tiles_table(panels.steps.tiles, "step") if panels.steps.tiles else None
+        figures = self.histogram.figures  # drawn from the same snapshot as the tiles
+        return (
+            view_csv.tiles_table(panels.sites.tiles, "site", figures.array)
+            if figures and panels.sites.tiles
+            else None
         )
-        return view_csv.tiles_table(tiles, heading) if tiles else None
 
     def _calibration_name(self) -> str | None:
         figures = self.analyst.snapshot.figures
@@ -169,7 +175,8 @@ class MonitorWindow(QMainWindow):
             return
         camera, image = snapshot.figures.source if snapshot.figures else (None, None)
         routed = any(route["image"] == image for route in snapshot.status["routes"])
-        self.menu_actions.calibrate(camera, image if routed else None, replaces=True)
+        in_use = snapshot.figures.array.whole if snapshot.figures else None
+        self.menu_actions.calibrate(camera, image if routed else None, replaces=True, in_use=in_use)
 
     def _ask_for_target(self) -> None:
         def choose(target: Target | None) -> None:
@@ -221,6 +228,7 @@ class MonitorWindow(QMainWindow):
             scan=self.panels.scan.choice,
             repeats=self.panels.fidelity.images.chosen,
             target=self._target,
+            numbering=self._numbering,
         )
 
     def _tick(self) -> None:
@@ -229,8 +237,10 @@ class MonitorWindow(QMainWindow):
         figures, picture, trace = snapshot.figures, painter.picture, painter.trace
         # The first picture may come before the first figures, and a site that is picked on it stays picked.
         array = figures.array if figures else picture.array if picture else None
-        if array and len(array) != self._site_count:
-            self._site_count, self._selected, self._target = len(array), (), None
+        if array and array.numbering != self._numbering:
+            self._numbering, self._selected, self._target = array.numbering, (), None
+            for dialog in self.findChildren(TargetDialog):  # what is typed there is of the earlier sites
+                dialog.reject()
         if snapshot.shots and len(snapshot.shots[-1].sequences) > 1:
             self.picture.offer_the_shot()
         choice = self.analyst.choice = painter.choice = self.scanner.choice = self._choice()
@@ -285,7 +295,7 @@ class MonitorWindow(QMainWindow):
         self.controls.target.setEnabled(figures is not None)
         self.controls.forward.setEnabled(self._back > 0)
         status = snapshot.status if snapshot.connected else {}
-        needs = {self._refit: "routes", self._report: "candidate"}
+        needs = {self._refit: "routes", self._new_layout: "routes", self._report: "candidate"}
         for action in self.controls.calibration.actions():
             action.setEnabled(bool(status.get(needs.get(action, "run"))))
         self.controls.calibrate.setVisible(bool(status.get("learning")))

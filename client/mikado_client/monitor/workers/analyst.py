@@ -135,7 +135,8 @@ class Analyst(Worker):
         if source is None or source not in sources:
             figures, details, target, self._whole = None, Details(), None, None
         else:
-            reader = Reader(statistics, source, array_of[source], choice)
+            picked = choice.for_array(array_of[source])
+            reader = Reader(statistics, source, array_of[source], picked)
             other = (
                 choice != before.choice
                 or figures is None
@@ -145,7 +146,7 @@ class Analyst(Worker):
                 figures, self._summed_at = reader.figures(), self.counted
             if other or (self.counted != self._detailed_at and now > self._details_due):
                 if other or not choice.paused:
-                    target = self._target(statistics, array_of, source, choice)
+                    target = self._target(statistics, array_of, source, picked)
                     details = reader.details(target.target if target else None)
                 self._details_due, self._detailed_at = now + _DETAILS_PERIOD, self.counted
                 self._whole = None

@@ -54,6 +54,7 @@ class Scanner(Worker):
         if choice.panel not in (Panel.SCAN, Panel.FIDELITY) or figures is None:
             self._behind_since = None
             return
+        choice = choice.for_array(figures.array)
         asked = choice.question, figures.source.camera, figures.array.whole.identity, target, log
         news = log.version != self._version and not choice.paused
         self._behind_since = (self._behind_since or time.monotonic()) if news else None

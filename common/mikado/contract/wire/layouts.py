@@ -39,7 +39,9 @@ def layout_fields(layout: Any) -> dict[str, Any]:
         "points": _packed_points(given["points"]),
         "names": None if names is None else _texts(names, "names"),
         "unit": unit or "",
-        "columns": {str(title): _texts(texts, f"column {title!r:.40}") for title, texts in (columns or {}).items()},
+        "columns": {
+            str(title): _texts(texts, f"column {title!r:.40}") for title, texts in (columns or {}).items()
+        },
     }
 
 

@@ -11,6 +11,8 @@ from mikado.errors import MikadoError
 from mikado_server.commands.offline.calibrate import (
     DOUBTFUL_STATUS,
     LatticeOption,
+    LayoutOption,
+    OrientationOption,
     RoiOption,
     SpacingOption,
     parse_roi,
@@ -38,6 +40,8 @@ def learn(
         typer.Option(metavar="K", help="Fit only this image: a name, or a number from 0. [default: all]"),
     ] = None,
     names: NamesOption = None,
+    layout: LayoutOption = None,
+    orientation: OrientationOption = None,
     lattice: LatticeOption = None,
     spacing: SpacingOption = None,
     roi: RoiOption = None,
@@ -58,7 +62,8 @@ def learn(
         if served and not replace:
             raise MikadoError(
                 f"calibration {served[0]['calibration']!r} is in use. `mikado calibrations refit` keeps its "
-                "sites and their numbers. To find the sites anew, add --replace."
+                "sites and their numbers, and `mikado calibrations layout FILE` takes a new hologram's. "
+                "To find the sites anew, add --replace."
             )
         show("Fitting the recent frames. `mikado status` shows the progress.", error=True)
         try:
@@ -71,6 +76,8 @@ def learn(
                 spacing=spacing,
                 roi=box,
                 gain=gain,
+                layout=layout,
+                orientation=orientation,
             )
         except KeyboardInterrupt:
             show("The fit goes on, but will not be used. See `mikado calibrations report`.", error=True)

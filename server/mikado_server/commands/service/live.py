@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from mikado.contract.wire.endpoints import CONTROL_ENDPOINT
+from mikado_server.commands.offline.calibrate import OrientationOption
 from mikado_server.commands.service.learn import activate, learn, report
 from mikado_server.commands.service.observe import method_line, show, show_calibrations
 from mikado_server.commands.service_options import (
@@ -78,6 +79,22 @@ def switch(
     """Use a calibration that is loaded."""
     with _connect(control, keys) as service:
         show_calibrations(service.switch(name, camera=camera, image=image, force=force))
+
+
+@calibrations.command()
+def layout(
+    file: Annotated[Path, typer.Argument(help="The new traps: a table with the columns name, x and y.")],
+    name: Annotated[str | None, typer.Option(help="Only for this calibration. [default: all in use]")] = None,
+    orientation: OrientationOption = None,
+    anew: Annotated[
+        bool, typer.Option("--anew", help="Start from the last fit, even if this layout has a cached one.")
+    ] = False,
+    control: ControlOption = CONTROL_ENDPOINT,
+    keys: KeysOption = None,
+) -> None:
+    """Read a new hologram's traps from the next shot on. It needs no frames: `refit` refines it later."""
+    with _connect(control, keys) as service:
+        show_calibrations(service.set_layout(file, name, orientation=orientation, anew=anew))
 
 
 @calibrations.command()

@@ -38,6 +38,8 @@ def calibration_lines(state: dict[str, Any]) -> list[str]:
             f"{each['name']}  {each['identity']}  {each['sites']:,} sites in {rows} x {columns} pixels  "
             f"({', '.join(uses) or 'standing by'})"
             + (f"  images {','.join(each['image_names'])}" if each.get("image_names") else "")
+            + (f"  layout {each['layout']}" if each.get("layout") else "")
+            + (", not refitted yet" if each.get("predicted") else "")
             + (f"  saved as {each['file']}" if each.get("file") else "")
         )
     return lines or ["none yet"]

@@ -7,6 +7,7 @@ import typer
 from typer import Option
 
 from mikado.errors import MikadoError
+from mikado_server.commands.offline.calibrate import LayoutOption, OrientationOption
 from mikado_server.commands.routing import named_values, parsed_route
 from mikado_server.commands.service_options import (
     EffortOption,
@@ -35,6 +36,8 @@ def serve(
             metavar="N", help="With no calibration: fit one to the first N frames, of all images, and use it."
         ),
     ] = None,
+    layout: LayoutOption = None,
+    orientation: OrientationOption = None,
     frames: Annotated[
         list[str] | None,
         Option(metavar="[CAMERA=]ENDPOINT", help="Where a camera publishes. [default: tcp://127.0.0.1:5555]"),

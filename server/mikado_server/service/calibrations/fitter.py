@@ -85,7 +85,15 @@ class Fitter:
                 report_file = sendable(write(path.with_name(f"{path.stem}-last-fit.png"), report))
             calibration = Calibration.from_bytes(data)
             candidate = Candidate(
-                calibration, data, report, reply["summary"], len(frames), route, remarks, report_file, switches
+                calibration,
+                data,
+                report,
+                reply["summary"],
+                len(frames),
+                route,
+                remarks,
+                report_file,
+                switches,
             )
             shared.candidates.append(candidate)
             return candidate

@@ -29,7 +29,10 @@ def with_layout(before: Setup, request: requests.SetLayout, layout: Layout) -> S
         entry = _entry_for(cache, layout, request)
         # A first layout only names the sites that were fitted. It is as good a basis as they were.
         is_first = cache.basis.layout is None
-        entries[name], caches[name] = entry, LayoutCache.starting_with(entry) if is_first else cache.using(entry)
+        entries[name], caches[name] = (
+            entry,
+            LayoutCache.starting_with(entry) if is_first else cache.using(entry),
+        )
     return replace(before, entries=entries, layouts=caches)
 
 

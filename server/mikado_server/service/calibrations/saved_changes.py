@@ -75,7 +75,9 @@ class SavedChanges:
             "active": _outline(setup),
             "calibrations": {name: entry.data for name, entry in setup.entries.items()},
             "files": {name: entry.file for name, entry in setup.entries.items()},
-            "layouts": {name: _stored_cache(cache, setup.entries[name]) for name, cache in setup.layouts.items()},
+            "layouts": {
+                name: _stored_cache(cache, setup.entries[name]) for name, cache in setup.layouts.items()
+            },
         }
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
