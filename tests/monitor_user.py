@@ -1,7 +1,9 @@
 """Someone at the monitor, who waits, reads and clicks."""
 
 from PyQt6.QtCore import QCoreApplication, QEvent, QPointF, Qt
+from PyQt6.QtWidgets import QFileDialog, QLineEdit
 
+from mikado_client.monitor.views.calibrate_dialog import CalibrateDialog
 from processes import PATIENCE
 
 _NESTED_LAYOUTS = 10  # more than lie between the window and a plot
@@ -99,6 +101,23 @@ class User:
         (action,) = (action for action in menu.actions() if action.text() == text)
         self.wait(action.isEnabled)
         self.click(menu, menu.actionGeometry(action).center())
+
+    def pick_file(self, path):
+        dialog = self.dialog(QFileDialog)
+        # A field that has the focus does not take the name.
+        dialog.findChild(QLineEdit).setText(str(path))
+        dialog.accept()
+
+    def calibrate(self, layout=None, orientation=""):
+        """With the button that is in sight while there is no calibration."""
+        self.wait(self.window.controls.calibrate.isEnabled)
+        self.press(self.window.controls.calibrate)
+        dialog = self.dialog(CalibrateDialog)
+        if layout:
+            self.choose(dialog.traps, "From a file…")
+            self.pick_file(layout)
+            dialog.orientation.setCurrentText(orientation)
+        self.click(dialog.start)
 
     def dialog(self, kind):
         return self.wait(lambda: [each for each in self.window.findChildren(kind) if each.isVisible()])[0]

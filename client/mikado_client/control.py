@@ -162,6 +162,7 @@ class Control(Closing):
         *,
         orientation: str | None = None,
         anew: bool = False,
+        force: bool = False,
     ) -> Status:
         """Read a new hologram's traps, from the next shot on. It takes no frames: `refit` refines it later.
 
@@ -171,10 +172,12 @@ class Control(Closing):
             name: the calibration that takes it. By default all that are in use.
             orientation: where x and y point in the picture, such as "right,up". Only a calibration's first
                 layout can need it, which has to be that of the hologram that it was fitted to.
-            anew: for a layout that was used before, leave its cached calibration, and start from the last fit.
+            anew: for a layout that was used before, drop its cached calibration and start from the last fit.
+            force: even if the calibration is doubtful, as when traps lie far beyond those that were fitted.
         """
         data, file = _layout_to_send(layout)
-        return self._change("layout", data, name=name, file=file, orientation=orientation, anew=anew)
+        options = {"name": name, "orientation": orientation, "anew": anew, "force": force}
+        return self._change("layout", data, file=file, **options)
 
     def learn(
         self,

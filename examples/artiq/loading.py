@@ -4,7 +4,7 @@ The camera's frames need the labels that this asks for: shots counted from 0, on
 driver sends them, or the service counts (--images-per-shot 1) after `mikado resync --shot 0`.
 """
 
-from artiq.experiment import EnvExperiment, NumberValue, TBool, TList, delay, kernel, ms, rpc
+from artiq.experiment import EnvExperiment, NumberValue, StringValue, TBool, TList, delay, kernel, ms, rpc
 
 
 class Loading(EnvExperiment):
@@ -14,9 +14,13 @@ class Loading(EnvExperiment):
         self.setattr_device("mikado")
         # A float, since ARTIQ 7 and 8 ask for whole numbers differently: ndecimals=0 and precision=0.
         self.setattr_argument("shots", NumberValue(100, step=1, min=1))
+        # A new hologram's list of traps, on the controller's computer. Empty keeps the one in use.
+        self.setattr_argument("layout", StringValue(""))
 
     def run(self):
         self.mikado.begin()
+        if self.layout:  # load its hologram here, too
+            self.set_dataset("sites", self.mikado.set_layout(self.layout), broadcast=True)
         self.set_dataset("atoms", [], broadcast=True)
         self.take_shots(round(self.shots))
 

@@ -1,3 +1,4 @@
+import re
 import runpy
 import subprocess
 import sys
@@ -14,7 +15,9 @@ def test_the_closed_loop_sorts_more_arrays_with_mikado_than_with_binning():
     command = [sys.executable, EXAMPLES / "closed_loop.py", "--shots", "60"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=2 * PATIENCE)
     assert done.returncode == 0, done.stderr
-    table = {name: cells for name, *cells in map(str.split, done.stdout.replace("%", "").splitlines()[2:])}
+    lines = done.stdout.replace("%", "").splitlines()
+    table = {name: cells for name, *cells in map(str.split, lines[2:4])}
+    assert re.fullmatch(r"\( ?[-+]\d+\.5,  ?[-+]\d+\.5\) to \(.*\) um", lines[-1])
     assert float(table["mikado"][0]) >= 90 > 75 > float(table["binning"][0]) > 20
     assert all(0 < float(cells[3]) <= float(cells[4]) for cells in table.values())
 
@@ -25,7 +28,7 @@ def test_in_the_closed_loop_either_wrong_detection_leaves_a_defect():
 
     def sort(atoms, seen):
         moves = example["plan_moves"](sites, np.array(seen, bool), target)
-        return example["move"](np.array(atoms, bool), *moves).astype(int).tolist()
+        return example["move"](sites, np.array(atoms, bool), *moves).astype(int).tolist()
 
     assert sort([1, 1, 0, 0], seen=[1, 1, 0, 0]) == [0, 1, 1, 0]
     assert sort([1, 0, 0, 0], seen=[1, 0, 0, 1]) == [0, 1, 0, 0]

@@ -18,7 +18,7 @@ def test_it_shows_the_frames_and_calibrates_them(open_window, start_lab):
         lab, user = start_lab(service), open_window(service.results)
         calibrate = user.window.controls.calibrate
         user.read("No calibration yet")
-        user.press(calibrate)
+        user.calibrate()
         box = user.dialog(QMessageBox)
         assert "no recent frame" in box.text()
         box.accept()
@@ -28,7 +28,7 @@ def test_it_shows_the_frames_and_calibrates_them(open_window, start_lab):
         user.open_tab("Mean")
         user.wait(lambda: user.window.picture.picture.caption == "Running mean of 3 frames")
         user.wait(calibrate.isEnabled)
-        user.press(calibrate)
+        user.calibrate()
         report = user.dialog(ReportDialog)
         assert "doubtful, and is not in use" in report.heading.text() and "Warning" in report.details.text()
         user.click(report.dismiss)
@@ -37,7 +37,7 @@ def test_it_shows_the_frames_and_calibrates_them(open_window, start_lab):
         for _ in range(100):
             lab.shoot()
         user.wait(lambda: calibrate.isEnabled() and "103 frames" in user.read("No calibration yet"))
-        user.press(calibrate)
+        user.calibrate()
         report = user.dialog(ReportDialog)
         assert "sound, and is in use" in report.heading.text() and not report.page.pixmap.isNull()
         user.click(report.dismiss)

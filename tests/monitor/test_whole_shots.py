@@ -168,7 +168,7 @@ def test_after_sorting_the_headline_gives_the_targets_filling_and_the_perfect_sh
     user.press(user.window.controls.target)
     dialog = user.dialog(TargetDialog)
     assert dialog.sites.text() == "6-9,11-14"
-    for text, complaint in ("six", "no list"), ("6-20", "no site 20"):
+    for text, complaint in ("six", "as a list"), ("6-20", "no site 20"):
         user.type(dialog.sites, text)
         assert dialog.isVisible() and complaint in dialog.hint.text()
     user.choose(dialog.image, "(final)")

@@ -91,7 +91,7 @@ def test_saved_state_never_overrides_another_calibration_or_comes_back_later(sav
     assert saved.with_suffix(".old").exists()
 
 
-@pytest.mark.parametrize("content", [b"", b"\x93abc", msgpack.packb({"version": 2})])
+@pytest.mark.parametrize("content", [b"", b"\x93abc", msgpack.packb({"version": 3})])
 def test_state_that_cannot_be_read_stops_the_start_unless_fresh(saved, content):
     saved.write_bytes(content)
     with pytest.raises(MikadoError, match="--fresh"):

@@ -18,7 +18,8 @@ _POINT_BYTES = 16
 def layout_fields(layout: Any) -> dict[str, Any]:
     """The map for a `Layout`, for a dictionary with its keys, or for bare points.
 
-    What `Control.describe` gives as the layout serves too. Only the form is checked here. The service checks the content, as it does a file's.
+    What `Control.describe` gives as the layout serves too. Only the form is checked here: the service
+    checks the content, as it does a file's.
     """
     if isinstance(layout, Mapping):
         given = dict(layout)
@@ -70,7 +71,7 @@ def _packed_points(given: Any) -> bytes:
     if points.ndim != 2 or points.shape[1] != 2 or not 0 < len(points) <= MAX_SITES:
         cure = "Transpose them" if points.ndim == 2 and len(points) == 2 else "Give x and y of each trap"
         raise MikadoError(
-            f"the layout's points have the shape {points.shape}, not (n, 2) with n up to {MAX_SITES:,}. {cure}."
+            f"the layout's points have the shape {points.shape}, not (1 to {MAX_SITES:,}, 2). {cure}."
         )
     return points.tobytes()
 

@@ -89,12 +89,13 @@ def layout(
     anew: Annotated[
         bool, typer.Option("--anew", help="Start from the last fit, even if this layout has a cached one.")
     ] = False,
+    force: Annotated[bool, typer.Option("--force", help="Even if its calibration is doubtful.")] = False,
     control: ControlOption = CONTROL_ENDPOINT,
     keys: KeysOption = None,
 ) -> None:
     """Read a new hologram's traps from the next shot on. It needs no frames: `refit` refines it later."""
     with _connect(control, keys) as service:
-        show_calibrations(service.set_layout(file, name, orientation=orientation, anew=anew))
+        show_calibrations(service.set_layout(file, name, orientation=orientation, anew=anew, force=force))
 
 
 @calibrations.command()

@@ -2,7 +2,9 @@
 
 from dataclasses import replace
 
-from mikado import Layout, MikadoError
+import numpy as np
+
+from mikado import Calibration, Layout, MikadoError
 from mikado.contract.wire.layouts import read_layout_fields
 from mikado.contract.wire.packing import unpack_map
 from mikado.files.layout import layout_from_bytes
@@ -52,6 +54,8 @@ def _concerned(setup: Setup, name: str | None) -> list[str]:
 
 def _entry_for(cache: LayoutCache, layout: Layout, request: requests.SetLayout) -> Entry:
     basis = cache.basis
+    if basis.calibration.layout and not layout.unit:
+        layout = layout.replace(unit=basis.calibration.layout.unit)  # as it is cached
     cached = None if request.anew else cache.find(layout_identity(layout))
     if cached and request.orientation:
         for_layout(cached.calibration, layout, request.orientation)  # refuses one that contradicts the map
@@ -59,4 +63,17 @@ def _entry_for(cache: LayoutCache, layout: Layout, request: requests.SetLayout) 
         return cached
     # Always from a fit, never from another prediction, so that errors cannot add up over many holograms.
     calibration = for_layout(basis.calibration, layout, request.orientation)
-    return Entry(basis.name, calibration, predicted_from=basis.identity if basis.layout else None)
+    if (doubts := _new_doubts(calibration, basis.calibration)) and not request.force:
+        raise MikadoError(
+            f"the new layout's calibration is doubtful: {' '.join(doubts)} Nothing has changed. "
+            "To use it until a refit, force it."
+        )
+    fitted = basis.calibration.layout
+    has_new_traps = fitted is not None and not np.array_equal(layout.points, fitted.points)
+    return Entry(basis.name, calibration, predicted_from=basis.identity if has_new_traps else None)
+
+
+def _new_doubts(new: Calibration, basis: Calibration) -> list[str]:
+    """Those of the basis have been accepted already."""
+    accepted = basis.fit.doubts if basis.fit else ()
+    return [doubt for doubt in (new.fit.doubts if new.fit else ()) if doubt not in accepted]
