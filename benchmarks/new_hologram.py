@@ -6,6 +6,7 @@ Processor time is the service's, and says more than the clock does on a busy mac
 """
 
 import argparse
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -13,6 +14,7 @@ from pathlib import Path
 import numpy as np
 from doc_tables import FIGURES, publish, table
 
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 from holograms import write_layout
 from mikado import Calibration, Layout, Simulator, calibrate
 from processes import PATIENCE, Service, interpreter

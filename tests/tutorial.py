@@ -1,9 +1,4 @@
-"""Follows the tutorials: every command of a page, as a real process, with free ports for the usual ones.
-
-As a script it redraws their pictures and the demo's, or only those that are named: tutorial, qubits, demo.
-
-    xvfb-run -s "-screen 0 1366x768x24" python tests/tutorial.py
-"""
+"""Follows the tutorials: every command of a page, as a real process, with free ports for the usual ones."""
 
 import json
 import os
@@ -12,14 +7,11 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from contextlib import ExitStack, chdir, contextmanager
 from pathlib import Path
 
-from PIL import Image, ImageGrab
-
 from doc_examples import DOCS, code_blocks
-from processes import MIKADO, PATIENCE, Service, ask_to_end, kill
+from processes import MIKADO, PATIENCE, Service, kill
 
 EXAMPLES = DOCS.parent / "examples"
 # What each page has its reader set in the monitor. A tutorial's name is that of its page and of its folder.
@@ -82,35 +74,3 @@ def _run(*command):
     done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
     assert done.returncode == 0, done.stderr
     return done.stdout
-
-
-def _screenshot(path):
-    screen = ImageGrab.grab()
-    screen.crop(screen.getbbox()).convert("RGB").save(path, optimize=True)
-
-
-def redraw_tutorial(name, folder):
-    # At once, since the window fades three seconds after the last frame.
-    printed = follow(name, folder, after_experiment=lambda: _screenshot(folder / "monitor.png"))
-    print(*printed.values(), sep="\n")
-    for path in folder.glob("*.png"):
-        with Image.open(path) as picture:
-            picture.thumbnail((1366, 1366))
-            picture.convert("RGB").save(DOCS / "images" / f"{name}-{path.name}", optimize=True)
-
-
-def redraw_demo():
-    command = [*MIKADO, "demo", "--monitor", "--seconds", "600"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo:
-        try:
-            assert any("sites wrong" in line for line in iter(demo.stdout.readline, ""))
-            time.sleep(30)
-            _screenshot(DOCS / "images" / "monitor.png")
-        finally:
-            ask_to_end(demo)
-
-
-if __name__ == "__main__":
-    for wanted in sys.argv[1:] or [*LAYOUTS, "demo"]:
-        with tempfile.TemporaryDirectory() as scratch:
-            redraw_demo() if wanted == "demo" else redraw_tutorial(wanted, Path(scratch))
