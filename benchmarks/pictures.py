@@ -17,10 +17,9 @@ import time
 from functools import partial
 from pathlib import Path
 
-HERE = Path(__file__).resolve().parent
-sys.path.insert(0, str(HERE.parent / "tests"))
-
 from PIL import Image, ImageGrab
+
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 
 from doc_examples import DOCS, code_blocks
 from processes import MIKADO, ask_to_end
@@ -65,7 +64,7 @@ def plan(folder):
 
 
 def study(script, name, _):
-    subprocess.run([sys.executable, HERE / script, name, "--write"], check=True)
+    subprocess.run([sys.executable, Path(__file__).with_name(script), name, "--write"], check=True)
 
 
 PARTS = {
