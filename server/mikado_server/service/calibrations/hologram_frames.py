@@ -13,6 +13,7 @@ from mikado_server.service.frames.recent import Seen
 _CLEARLY_WORSE_FIT = 1.2  # ratio of two reduced chi-squares
 _CLEARLY_FEWER_ATOMS = 0.95  # ratio of two counts
 _CONVINCING_LEAD = 20  # frames for the new hologram, after which no later one is looked at
+_FEWEST_VOTES, _USUAL_SHARE = 3, 0.2  # of frames for the new hologram, if it is said to show itself
 
 
 def read_with_layout(setup: Setup, name: str, seen: Seen) -> bool:
@@ -34,21 +35,31 @@ def of_present_hologram(setup: Setup, name: str, frames: list[Seen]) -> tuple[li
 def _frames_before_change(setup: Setup, earlier: Entry, present: Entry, frames: list[Seen]) -> int:
     """How many of `frames`, oldest first, came before the hologram changed.
 
-    That is where the earlier hologram's lead in votes is greatest. Frames that could be of either, such as
-    empty ones, count for the earlier hologram until one shows the present one.
+    Each frame votes. The change came no sooner than where the earlier hologram's lead is greatest.
     """
     detectors = [Detector(entry.calibration, setup.method, **setup.options) for entry in (earlier, present)]
+    votes: list[int] = []
     lead = greatest_lead = count = 0
-    any_vote = False
-    for number, seen in enumerate(frames, 1):
-        vote = _vote(detectors, seen)
-        lead, any_vote = lead + vote, any_vote or bool(vote)
-        if lead >= greatest_lead:
-            greatest_lead, count = lead, number
+    for seen in frames:
+        votes.append(_vote(detectors, seen))
+        lead += votes[-1]
+        if lead > greatest_lead:
+            greatest_lead, count = lead, len(votes)
         elif lead <= greatest_lead - _CONVINCING_LEAD:
             break
-    # With no vote at all, the two layouts have the same traps, as when only names or zones have changed.
-    return count if any_vote else 0
+    return count + _undecided_at_start(votes[count:])
+
+
+def _undecided_at_start(votes: list[int]) -> int:
+    """Where the present hologram usually shows itself, as by further traps, it began with the first vote.
+
+    Where it does not, as when it only lacks some traps, the undecided frames are its own.
+    """
+    shown = votes.count(-1)
+    if shown < _FEWEST_VOTES:
+        return 0
+    first = votes.index(-1)
+    return first if shown >= _USUAL_SHARE * (len(votes) - first) else 0
 
 
 def _vote(detectors: list[Detector], seen: Seen) -> int:

@@ -16,10 +16,10 @@ from mikado_server.service.control import requests
 
 def received_layout(data: bytes, file: str | None) -> Layout:
     """From a request's second part: the content of the `file` of that name, or else a packed map."""
-    if not data:
-        raise MikadoError("the request needs the layout as a second part. The service opens no path.")
     if file is not None:
         return layout_from_bytes(data, file)
+    if not data:
+        raise MikadoError("the request needs the layout as a second part. The service opens no path.")
     return Layout(**read_layout_fields(unpack_map(data, "the layout", MAX_LAYOUT_BYTES)))
 
 
