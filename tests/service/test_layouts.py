@@ -133,7 +133,7 @@ def test_from_a_first_fit_to_a_refitted_second_hologram_and_through_a_restart(tm
         (status,) = control.refit()["calibrations"]
         refitted = Calibration.from_bytes(control.fetch())
         assert not status["predicted"] and refitted.fit.frames == 100 and refitted.names == RING.names
-        np.testing.assert_allclose(refitted.site_brightness, brightness, rtol=0.05)
+        np.testing.assert_allclose(refitted.site_brightness * refitted.camera.gain, 2 * brightness, rtol=0.05)
         assert lab.take(10)[1]
 
         assert control.set_layout(file)["calibrations"][0]["identity"] == on_grid.calibration
