@@ -3,6 +3,9 @@
 The service has a calibration that was fitted to simulated frames of 1,024 traps. Each new layout is a CSV
 file of 1,000 other traps. The first switch after the start is listed by itself, since it may load code.
 Processor time is the service's, and says more than the clock does on a busy machine.
+
+A second table has the time to match 12,000 shuffled traps to their spots: turned, mirrored and distorted,
+with 1 % of the traps dark and five strays. It includes the search for other placements, and the map.
 """
 
 import argparse
@@ -17,6 +20,9 @@ from doc_tables import FIGURES, publish, table
 sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
 from holograms import write_layout
 from mikado import Calibration, Layout, Simulator, calibrate
+from mikado.fitting.layout.mapping import map_of
+from mikado.fitting.layout.matching import best_match, only_placement, refuse_mismatch, traps_of
+from mikado.fitting.layout.orientation import Orientation
 from processes import PATIENCE, Service, interpreter
 
 SIDE, TRAPS, PITCH = 32, 1000, 4.0  # the pitch is in micrometres
@@ -84,6 +90,27 @@ def rows(name, switches, folder):
         yield f"{TRAPS:,} {name} traps, {title}", *times, f"{wrong.mean():.2%}"
 
 
+def match_row(name):
+    rng = np.random.default_rng(0)
+    points = PITCH * np.indices((120, 100)).reshape(2, -1).T
+    if name == "scattered":
+        points = points + rng.uniform(-0.3, 0.3, points.shape) * PITCH
+    layout = Layout(rng.permutation(points))
+    cosine, sine = np.cos(np.radians(20)), np.sin(np.radians(20))
+    sites = (layout.points - points.mean(0)) @ (2 * np.array([[-sine, cosine], [cosine, sine]]))
+    field = sites / np.hypot(*sites.T).max()
+    sites += 3 * field * np.square(field).sum(1, keepdims=True)
+    spots = np.r_[sites[rng.random(len(sites)) > 0.01], rng.uniform(-500, 500, (5, 2))]
+    spots = rng.permutation(spots) + rng.normal(0, 0.1, spots.shape)
+
+    start, stated = time.perf_counter(), Orientation.parse("20,290") if name == "square" else None
+    match = refuse_mismatch(best_match(traps_of(layout), spots), len(sites), len(spots))
+    layout_map = map_of(layout, spots, only_placement(match, stated), stated)
+    seconds = time.perf_counter() - start
+    furthest = np.hypot(*(layout_map.to_camera(layout.points) - sites).T).max()
+    return f"{len(sites):,} traps, {name}", f"{seconds:.1f}", f"{furthest:.2f}"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", choices=SCENES)
@@ -98,6 +125,10 @@ def main():
             lines += rows(name, options.switches, Path(folder))
     header = "From the request to the first result", "Median, s", "Slowest, s", "Processor, s", "Sites wrong"
     publish(FIGURES if options.write else None, "new-hologram", table(header, lines))
+    if not options.only:
+        header = "Matching a layout", "Seconds", "The map's largest error, px"
+        lines = [match_row(name) for name in ("square", "scattered")]
+        publish(FIGURES if options.write else None, "layout-match", table(header, lines))
 
 
 if __name__ == "__main__":

@@ -182,4 +182,8 @@ def in_words(axes: Array) -> str:
     quarters = np.rint(degrees / 90).astype(int)
     if np.abs(degrees - 90 * quarters).max() <= _NEARLY_UPRIGHT:
         return ",".join(list(DIRECTIONS)[quarter % 4] for quarter in quarters)
-    return ",".join(map(str, degrees))
+    return in_degrees(axes)
+
+
+def in_degrees(axes: Array) -> str:
+    return ",".join(map(str, np.rint(directions(axes)).astype(int) % 360))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from mikado.arrays import Array
-from mikado.calibration.layout import Layout, LayoutMap, in_words
+from mikado.calibration.layout import Layout, LayoutMap, in_degrees, in_words
 from mikado.errors import CalibrationError
 from mikado.fitting.layout import settings
 from mikado.fitting.layout.orientation import Orientation
@@ -160,7 +160,7 @@ def _number_alike(placements: list[Placement]) -> bool:
 
 
 def _ambiguous(placements: list[Placement], oriented: bool) -> CalibrationError:
-    ways = _without_repeats(in_words(each.axes) for each in placements)
+    ways = _without_repeats(_as_option(each, placements) for each in placements)
     if len(ways) == 1:
         return CalibrationError(
             "the layout fits the atoms equally well at several places, since traps at its edge are dark, or "
@@ -176,6 +176,15 @@ def _ambiguous(placements: list[Placement], oriented: bool) -> CalibrationError:
         f"the top: --orientation {listed}. Or give --like with the calibration of a layout that is not "
         "symmetric."
     )
+
+
+def _as_option(placement: Placement, placements: list[Placement]) -> str:
+    """Words are rough. On a ring, whose ways lie a few degrees apart, they would not single one out."""
+    words = in_words(placement.axes)
+    stated = Orientation.parse(words)
+    assert stated
+    within = {in_words(each.axes) for each in placements if stated.error_of(each.axes) <= stated.far}
+    return words if len(within) == 1 else in_degrees(placement.axes)
 
 
 def _without_repeats(words: Iterable[str]) -> list[str]:
