@@ -4,6 +4,7 @@ import inspect
 import json
 import re
 import shlex
+import shutil
 from importlib import import_module
 from typing import get_args
 
@@ -16,8 +17,10 @@ from doc_examples import DOCS, code_blocks, python_blocks
 from mikado import Calibration, Simulator
 from mikado.contract import result
 from mikado.fitting.findings import Code
+from mikado_client import FramePublisher
 from mikado_server import cli
 from monitor_needs import need_qt
+from processes import PATIENCE, Service, mikado
 
 ROOT = DOCS.parent
 SOURCE_FOLDERS = ".ci", ".github", "benchmarks", "client", "common", "deploy", "examples", "server", "tests"
@@ -110,6 +113,49 @@ def test_the_qubit_tutorial_finds_what_it_says(tmp_path):
     assert_page_shows_its_pictures("qubits", tmp_path)
 
 
+@pytest.mark.slow
+def test_the_page_on_layouts_finds_what_it_says(tmp_path, monkeypatch, capsys):
+    shutil.copytree(tutorial.EXAMPLES / "layouts", tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    (live,) = [block for block in code_blocks("layouts.md", "sh") if "mikado serve" in block]
+    for line in "".join(block for block in code_blocks("layouts.md", "sh") if block != live).splitlines():
+        run_line(line)
+    calibration, ring = Calibration.load("cal.npz"), Calibration.load("ring.npz")
+    assert not calibration.fit.doubts and calibration.sites[0] == pytest.approx([35.3, 11.4], abs=0.1)
+    assert ring.fit.warnings == ("no_frames",)
+    exec(*python_blocks("layouts.md", "the files above"), {})
+    assert "('q0', 'q1', 'q2')" in capsys.readouterr().out
+
+    serve, switch, refit = live.splitlines()
+    (code,) = python_blocks("layouts.md", "a service with a layout")
+    with Service(None, *shlex.split(serve)[2:]) as service, FramePublisher(service.frames) as camera:
+        camera.wait_for_service(PATIENCE)
+        run_line(switch, "--control", service.control)
+        code = code.replace("tcp://127.0.0.1:5557", service.control)
+        code = code.replace("tcp://127.0.0.1:5556", service.results)
+        simulator, names = Simulator(ring), {}
+        shots = [simulator.frame() for _ in range(100)]
+
+        def take_shots(results):
+            results.wait_for_service(PATIENCE)
+            for shot, image in enumerate(shots):
+                camera.send(image.pixels, shot=shot)
+            return results
+
+        exec(
+            code.replace("results.wait_for", "take_shots(results).wait_for"),
+            {"take_shots": take_shots},
+            names,
+        )
+        assert np.array_equal(names["result"].occupied, shots[18].occupied)
+        run_line(refit, "--control", service.control)
+
+
+def run_line(line, *more):
+    done = mikado(*shlex.split(line, comments=True)[1:], *more)
+    assert done.returncode == 0, done.stderr
+
+
 def assert_fit_finds(path, within, **truths):
     fit = json.loads(path.read_text("utf-8"))["fit"]
     assert fit["good"], fit["problems"]
@@ -170,6 +216,18 @@ def test_every_page_that_the_repository_names_exists():
     ]
     assert len(named) > len(PAGES)
     assert [each for each in named if not leads_somewhere(DOCS / each[1], each[2])] == []
+
+
+def test_the_tour_of_the_code_names_modules_that_exist():
+    tour = (DOCS / "reference.md").read_text("utf-8").split("## The code\n")[1].split("\n## ")[0]
+    paths = [
+        path.as_posix() + "/" * path.is_dir()
+        for folder in SOURCE_FOLDERS
+        for path in (ROOT / folder).rglob("*")
+    ]
+    named = re.findall(r"`([\w/]+(?:\.py|/))`", tour)
+    assert len(named) > 50
+    assert [name for name in named if not any(path.endswith(f"/{name}") for path in paths)] == []
 
 
 def test_every_picture_is_shown():
