@@ -202,8 +202,9 @@ class Control(Closing):
         data, file = (b"", None) if layout is None else _layout_to_send(layout)
         which = {"frames": frames, "camera": camera, "image": image, "names": checked_names(names) or None}
         hints = {"lattice": lattice, "spacing": spacing, "roi": _edges(roi), "gain": gain}
-        hints.update(file=file, orientation=orientation)
-        fields, parts = self._ask("learn", data, run_to_watch=self.status()["run"], **which, **hints)
+        about_layout = {"file": file, "orientation": orientation}
+        run = self.status()["run"]
+        fields, parts = self._ask("learn", data, run_to_watch=run, **which, **hints, **about_layout)
         # An earlier release ignores the layout, and numbers the sites in its own way.
         if layout is not None and not fields.get("layout"):
             raise RequestRefused("the service's release knows no layouts. Upgrade mikado-atoms there.")

@@ -47,8 +47,9 @@ def test_the_configuration_states_the_defaults(installed):
 
 def test_the_configuration_shows_every_setting_and_all_can_be_switched_on(tmp_path):
     everything = re.sub(r"^#(?=\S)", "", text("mikado.toml"), flags=re.M)
-    assert tomllib.loads(everything).keys() == Config.model_fields.keys() - {"learn"}
-    assert "`learn = " in everything  # which excludes [calibrations]
+    in_place_of_calibrations = {"learn", "layout", "orientation"}
+    assert tomllib.loads(everything).keys() == Config.model_fields.keys() - in_place_of_calibrations
+    assert all(f"`{key} = " in everything for key in in_place_of_calibrations)
     (tmp_path / "mikado.toml").write_text(everything, "utf-8")
     assert load_config(tmp_path / "mikado.toml").routes[0].calibration == "second"
 

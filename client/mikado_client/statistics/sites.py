@@ -166,7 +166,8 @@ class SiteStatistics:
             raise MikadoError("site_brightness needs one positive brightness per site, as a calibration has.")
         if not isinstance(most_atoms, Integral) or most_atoms < 1:
             raise MikadoError(f"most_atoms is {most_atoms!r:.40}. Give how many a site may hold: 1 or more.")
-        self.total, self.recent = Tally(self._expected, most_atoms), Tally(self._expected, most_atoms)
+        self.total: Tally = Tally(self._expected, most_atoms)
+        self.recent: Tally = Tally(self._expected, most_atoms)
         self._readings: deque[_Reading] = deque()
         self.window = window
 

@@ -75,7 +75,7 @@ class SiteArray:
 
     def is_stray_at(self, point: ArrayLike) -> bool:
         """Whether a (row, column) lies on a stray trap, and is no nearer to a site."""
-        distance = np.linalg.norm(self.strays - point, axis=1).min(initial=np.inf)
+        distance = np.linalg.norm(self.strays - np.asarray(point, float), axis=1).min(initial=np.inf)
         return bool(distance <= min(0.71 * self.spacing, self._tree.query(point)[0]))
 
     def shift_of(self, result: Result) -> Array:

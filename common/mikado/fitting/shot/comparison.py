@@ -78,19 +78,22 @@ class Reader:
         return np.asarray(canvas.matrix.project(light * canvas.window.usable, shift)[0] / self._full)
 
 
-def differs(values: Array, others: Array, tolerance: float) -> bool:
-    """Whether the medians of two series differ significantly, and by over `tolerance`. NaN is skipped."""
+def differs(values: Array, others: Array, tolerance: float, least_scatter: float = 0.0) -> bool:
+    """Whether the medians of two series differ significantly, and by over `tolerance`. NaN is skipped.
+
+    `least_scatter` is what the values are known to have, however well a few of them agree.
+    """
     series = [each[np.isfinite(each)] for each in (values, others)]
     if not all(map(len, series)):
         return False
     gap = abs(np.median(series[0]) - np.median(series[1]))
-    error = np.sqrt(sum(np.pi / 2 * _scatter(each) ** 2 / len(each) for each in series))
+    error = np.sqrt(sum(np.pi / 2 * max(_scatter(each), least_scatter) ** 2 / len(each) for each in series))
     return bool(gap > max(tolerance, settings.SURELY_DIFFERENT * error))
 
 
-def ratio_differs(values: Array, others: Array, tolerance: float) -> bool:
-    """The same, for a relative tolerance."""
-    return differs(np.log(values.clip(1e-9)), np.log(others.clip(1e-9)), np.log1p(tolerance))
+def ratio_differs(values: Array, others: Array, tolerance: float, least_scatter: float = 0.0) -> bool:
+    """The same, for a relative tolerance and scatter."""
+    return differs(np.log(values.clip(1e-9)), np.log(others.clip(1e-9)), np.log1p(tolerance), least_scatter)
 
 
 def _scatter(values: Array) -> float:

@@ -1,6 +1,7 @@
 """Frames that are given as one image. They may really be whole shots, or too dim to be fitted alone."""
 
 import numpy as np
+from scipy import special
 
 from mikado.calibration import Calibration
 from mikado.errors import CalibrationError
@@ -95,12 +96,12 @@ def _other_exposures(fitted: Fitted, period: int) -> list[bool]:
     )
     dropped = left_out > kept + settings.FRAMES_FOR_A_SCATTER
     return [
-        bool(gone) or _is_another_exposure(image, fullest)
+        bool(gone) or _is_another_exposure(image, fullest, len(fitted.calibration.sites))
         for image, gone in zip(images, dropped, strict=True)
     ]
 
 
-def _is_another_exposure(image: Series, fullest: Series) -> bool:
+def _is_another_exposure(image: Series, fullest: Series, sites: int) -> bool:
     if len(image.atoms) < settings.FRAMES_FOR_A_SCATTER:
         return False
     if ratio_differs(image.misfits, fullest.misfits, settings.PLAINLY_OTHER_MISFIT):
@@ -108,5 +109,8 @@ def _is_another_exposure(image: Series, fullest: Series) -> bool:
     if image.atoms.mean() > settings.NEXT_TO_NO_ATOMS * fullest.atoms.mean():
         return ratio_differs(image.levels, fullest.levels, settings.PLAINLY_OTHER_LIGHT)
     # An empty image needs no fit of its own. One with atoms below the threshold does, and is noisier.
-    noisier = ratio_differs(image.empty_noise, fullest.empty_noise, settings.HIDDEN_ATOMS)
+    # The rms of a few empty sites scatters widely by chance: this is the deviation of its logarithm.
+    empty_sites = max(sites - fullest.atoms.mean(), 1)
+    by_chance = float(np.sqrt(special.polygamma(1, empty_sites / 2))) / 2
+    noisier = ratio_differs(image.empty_noise, fullest.empty_noise, settings.HIDDEN_ATOMS, by_chance)
     return noisier and bool(np.nanmedian(image.empty_noise) > np.nanmedian(fullest.empty_noise))
