@@ -5,7 +5,9 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
+from peers import need_module
 from processes import PATIENCE
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -33,3 +35,15 @@ def test_in_the_closed_loop_either_wrong_detection_leaves_a_defect():
     assert sort([1, 1, 0, 0], seen=[1, 1, 0, 0]) == [0, 1, 1, 0]
     assert sort([1, 0, 0, 0], seen=[1, 0, 0, 1]) == [0, 1, 0, 0]
     assert sort([1, 1, 0, 1], seen=[1, 0, 0, 1]) == [0, 0, 1, 0]
+
+
+@pytest.mark.slow
+def test_the_sites_brightness_evens_out_a_hologram_of_slmsuite():
+    need_module("slmsuite")
+    # In a process of its own, since slmsuite imports OpenCV, which points Qt to its own plugins.
+    command = [sys.executable, EXAMPLES / "even_traps.py", "--seed", "1"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=4 * PATIENCE)
+    assert done.returncode == 0, done.stderr
+    measured, true = np.array(re.findall(r"([\d.]+) % +([\d.]+) %", done.stdout), float).T
+    assert true[0] >= 15 and true[-1] < 3
+    np.testing.assert_allclose(measured, true, atol=1)
