@@ -59,6 +59,7 @@ def calls(lab, tmp_path, monkeypatch):
         "Simulator": (Simulator, {"calibration": calibration}),
         "Simulator.frame": (simulator.frame, {}),
         "Simulator.shot": (simulator.shot, {}),
+        "calibrate": (mikado.calibrate, {"frames": lab.shots[:3, 0]}),  # too few, so that no fit starts
         "detect_frames": (mikado.detect_frames, {"frames": lab.shots[:2], "calibration": detector}),
         "draw_report": (mikado.draw_report, {"calibration": calibration, "frames": lab.shots[0]}),
         "read_frames": (read_frames, {"paths": lab.frames_file}),
@@ -75,6 +76,7 @@ def calls(lab, tmp_path, monkeypatch):
         "save_outcomes": (analysis.save_outcomes, {"data": data, "path": "outcomes.csv", "state": 1}),
         "save_results": (analysis.save_results, {"data": data, "path": "saved.nc"}),
         "scan": (analysis.scan, {"data": data, "by": "detuning"}),
+        "site_statistics": (analysis.site_statistics, {"data": data}),
     }
 
 
@@ -96,11 +98,7 @@ def outcome(function, arguments):
 
 def test_every_public_function_is_tried(calls):
     public = {name: getattr(module, name) for module in (mikado, analysis) for name in module.__all__}
-    records = {
-        "calibrate",
-        "Calibration",
-        "Detection",
-    }  # the first is tried below, and only a detector makes the second
+    records = {"Calibration", "Detection"}  # the first is tried below, and only a detector makes the second
     errors = {name for name, each in public.items() if inspect.isclass(each) and issubclass(each, Exception)}
     assert public.keys() - errors - records <= calls.keys()
 

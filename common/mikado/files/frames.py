@@ -38,9 +38,16 @@ from mikado.files.remarks import remark
 from mikado.files.stack import Choice, Contents, FrameAxis, Shot, Source, listed
 
 FramesLike = Iterable[ArrayLike] | Paths
+
+
+def _is_indexed(given: Any) -> bool:
+    """Python also iterates over a reader that only has a length and an index."""
+    return not isinstance(given, Iterable) and hasattr(given, "__len__") and hasattr(given, "__getitem__")
+
+
 FRAMES = Expected(
     "an array of (frames, rows, columns), a list of frames, or the name of their file",
-    lambda given: is_path(given) or is_list(given),
+    lambda given: is_path(given) or is_list(given) or _is_indexed(given),
 )
 
 

@@ -3,15 +3,14 @@
 import os
 from typing import Any
 
-from mikado.arrays import Array
-from mikado.atomic import check_writable
+from numpy.typing import ArrayLike
+
 from mikado.calibration import Calibration
 from mikado.calibration.layout import Layout
 from mikado.checking import (
     IMAGE_NAMES,
     IMAGE_OF_EACH_FRAME,
     NUMBER,
-    PATH,
     TRUTH,
     Expected,
     any_of,
@@ -21,13 +20,12 @@ from mikado.checking import (
     is_path,
     is_text,
 )
-from mikado.errors import CalibrationError, MikadoError
+from mikado.errors import CalibrationError
 from mikado.files.frames import FRAMES
+from mikado.files.labels import read_labels
 from mikado.files.site_list import read_sites
 
 File = str | os.PathLike[str]
-
-REPORT_SUFFIXES = ".png", ".pdf", ".svg"
 
 
 def _ends_are_numbers(roi: Any) -> bool:
@@ -51,7 +49,6 @@ KINDS = {
     "names": IMAGE_NAMES,
     "layout": Expected("a Layout, or the file of a table of traps", any_of(is_path, instance_of(Layout))),
     "orientation": Expected('where x and y point in the picture, such as "right,up"', is_text),
-    "report": PATH,
     "progress": Expected("a function of a stage's name and the share that is done", callable),
 }
 
@@ -60,22 +57,19 @@ def loaded(calibration: Calibration | File) -> Calibration:
     return calibration if isinstance(calibration, Calibration) else Calibration.load(calibration)
 
 
-def sites_in(path: File) -> Array:
-    """Python has no --sites-order: the file's header has to say which coordinate comes first."""
+def given_labels(labels: ArrayLike | File | None) -> ArrayLike | None:
+    return read_labels(labels) if isinstance(labels, str | os.PathLike) else labels
+
+
+def given_sites(sites: ArrayLike | File | None) -> ArrayLike | None:
+    """Python has no --sites-order: a file's header has to say which coordinate comes first."""
+    if not isinstance(sites, str | os.PathLike):
+        return sites
     try:
-        return read_sites(path, None)
+        return read_sites(sites, None)
     except CalibrationError as mistake:
         cause, has_flag, _ = str(mistake).partition("Give --sites-order")
         if not has_flag:
             raise
         cure = "Give it the header x,y or row,column, or give sites as an array of (row, column)."
         raise CalibrationError(cause + cure) from None
-
-
-def check_report_path(path: File) -> None:
-    """Refuse now what would otherwise fail after the fit."""
-    if not os.fspath(path).lower().endswith(REPORT_SUFFIXES):
-        raise MikadoError(
-            f"cannot write a report as {path}. Give a name that ends in {', '.join(REPORT_SUFFIXES)}."
-        )
-    check_writable(path)

@@ -5,7 +5,6 @@ import re
 import sys
 from collections.abc import Iterable
 from dataclasses import replace
-from itertools import chain, repeat
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -158,7 +157,7 @@ def calibrate(
             with replacing(output) as draft:
                 draft.write_bytes(fitted.calibration.to_bytes())
                 write_report(fitted, report, output.name)
-    _print(fitted.calibration)
+    typer.echo(fitted.calibration)
     if strict and doubtful:
         print(f"mikado: the fit is doubtful, so {output} was not written. Look at {report}.", file=sys.stderr)
         raise typer.Exit(DOUBTFUL_STATUS)
@@ -166,7 +165,7 @@ def calibrate(
 
 
 def _save_without_report(calibration: "Calibration", output: Path, strict: bool) -> None:
-    _print(calibration)
+    typer.echo(calibration)
     if strict and calibration.fit and calibration.fit.doubts:
         print(f"mikado: the calibration is doubtful, so {output} was not written.", file=sys.stderr)
         raise typer.Exit(DOUBTFUL_STATUS)
@@ -205,7 +204,7 @@ def show(
     if image is not None:
         loaded = loaded.for_image(image)
     if not sites:
-        _print(loaded)
+        typer.echo(loaded)
         return
     _print_sites(loaded)
 
@@ -233,18 +232,6 @@ def _print_sites(calibration: "Calibration") -> None:
     table = csv.writer(sys.stdout, lineterminator="\n")
     table.writerow(title for title, _ in columns)
     table.writerows(zip(*(cells for _, cells in columns), strict=True))
-
-
-def _print(calibration: "Calibration") -> None:
-    from mikado.calibration.summary import summary
-
-    lines = list(summary(calibration).items())
-    if fit := calibration.fit:
-        codes = chain((f" [{code}]" for code in fit.warnings), repeat(""))
-        doubts = [("DOUBTFUL", doubt + next(codes)) for doubt in fit.doubts]
-        lines += [("Note", note + next(codes)) for note in fit.notes] + doubts
-    for title, line in lines:
-        typer.echo(f"{title:10}{''.join(each if each.isprintable() else ' ' for each in line)}")
 
 
 def _check_outputs(output: Path, report: Path, inputs: list[str]) -> None:
