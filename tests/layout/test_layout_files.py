@@ -31,6 +31,7 @@ SAME_AS_PLAIN = {
     "a comment": "# hologram 7\n" + PLAIN,
     "other titles": "Trap name,X [um],Y [um]\n" + ROWS,
     "units after an underscore": "label,x_um,y_um\n" + ROWS,
+    "full-width brackets": "name,x\uff08um\uff09,y\uff08um\uff09\n" + ROWS,
     "a line of units": "name,x,y\n,um,um\n" + ROWS,
     "y first": "y (um),name,x (um)\n0,a,0\n0,b,4.5\n3,c,-4.25\n",
     "the index of pandas": ",x (um),y (um)\n" + ROWS,
@@ -52,6 +53,11 @@ def test_names_and_further_columns_stay_text():
     assert layout.names == ("007", "1e3", "NA")
     assert layout.zones == ("store", "=A1", "work")
     assert layout.columns["depth"] == ("1.50", "", "2")
+
+
+def test_two_spellings_of_a_zone_get_a_warning(caplog):
+    assert read("x,y,zone\n0,0,work\n1,0,Work\n").zones == ("work", "Work")
+    assert "'work' and 'Work' count as two zones" in caplog.text
 
 
 @pytest.mark.parametrize("points", [POINTS, np.transpose(POINTS)])

@@ -29,7 +29,7 @@ _NAME_TITLES = (
     re.compile(r"(trap|site|tweezer|spot|qubit|atom)?[ _]*(id|#|no\.?|nr\.?|number|index)?(?<=.)"),
     re.compile(""),
 )
-_BRACKETED = re.compile(r"[(\[]\s*(?:in\s+)?(.*?)\s*[)\]]")
+_BRACKETED = re.compile(r"[(\[\uff08]\s*(?:in\s+)?(.*?)\s*[)\]\uff09]")  # full-width ones too
 
 
 def _axis_columns(titles: list[str]) -> list[int]:
@@ -59,7 +59,20 @@ def layout_from_bytes(data: bytes, source: str) -> Layout:
     with blaming(source, CalibrationError):
         if data.startswith(np.lib.format.MAGIC_PREFIX):
             return _from_array(np.load(io.BytesIO(data), allow_pickle=False))
-        return _from_table(read_table(Path(source), _TRAPS, data), source)
+        layout = _from_table(read_table(Path(source), _TRAPS, data), source)
+    _remark_on_similar_zones(layout, source)
+    return layout
+
+
+def _remark_on_similar_zones(layout: Layout, source: str) -> None:
+    """A slip in one cell would leave that trap out of its zone, and so out of a target."""
+    spellings: dict[str, str] = {}
+    for zone in dict.fromkeys(layout.zones or ()):
+        first = spellings.setdefault(folded(zone).rstrip("."), zone)
+        if first != zone:
+            remark_once(
+                f"{source}: {first!r} and {zone!r} count as two zones. If they are one, spell them alike."
+            )
 
 
 def _from_array(points: Array) -> Layout:
