@@ -13,6 +13,7 @@ import mikado
 from detection_scenes import lattice
 from mikado import Detector, FrameError, Layout, MikadoError, Simulator, analysis, draw_report, read_frames
 from mikado.calibration.layout import LayoutMap
+from mikado.calibration.sections import Strays
 from mikado.model.fields import Section
 from mikado.model.geometry import SiteList
 
@@ -148,6 +149,32 @@ def test_the_report_of_a_stored_calibration_shows_a_site_that_it_misses(lab):
         assert (values.max() > 1) == lit
     brightest = np.add(np.unravel_index(values.argmax(), values.shape), (top + 0.5, left + 0.5))
     assert np.abs(brightest - calibration.sites[missed]).max() <= 1.5
+
+
+def test_the_axes_values_stand_under_the_picture(lab):
+    named = with_layout(lab.calibration, list("abcdefghijklmnop"))
+    axes = named.plot().axes[0]
+    assert {text.get_text() for text in axes.texts} == {"", "x", "y", *named.names}
+    assert f"x = {named.layout.points[:, 0].max():.5g} <script>" in axes.get_xlabel()
+
+
+def test_a_stray_trap_far_from_the_array_is_in_the_picture(lab):
+    camera, place = lab.calibration.camera.replace(shape=(90, 90)), [80.0, 75.0]
+    strays = Strays(positions=[place], brightness=[400.0], filling=[0.5])
+    named = with_layout(lab.calibration, list("abcdefghijklmnop")).replace(camera=camera, strays=strays)
+    simulator = Simulator(named.with_strays(), 1)
+    mean = panel(draw_report(named, [simulator.frame().pixels for _ in range(10)]), "Mean image").images[0]
+    _, right, bottom, _ = mean.get_extent()
+    assert bottom > place[0] and right > place[1]
+    axes = named.plot().axes[0]
+    assert max(axes.get_ylim()) > place[0] and max(axes.get_xlim()) > place[1]
+
+
+def test_the_report_gives_a_dead_trap_no_brightness(lab):
+    alive = np.arange(16) != 5
+    figure = draw_report(with_fit(lab.calibration, filling=0.5 * alive), lab.shots[:5, 0])
+    (discs,) = panel(figure, "Brightness").collections
+    np.testing.assert_array_equal(np.ma.getmaskarray(discs.get_array()), ~alive)
 
 
 def test_the_report_of_whole_shots_says_if_the_frames_no_longer_match(whole_shot):

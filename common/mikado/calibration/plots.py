@@ -11,12 +11,13 @@ from matplotlib.patheffects import withStroke
 from mikado.arrays import Array
 from mikado.calibration.model import Calibration
 from mikado.errors import FrameError
-from mikado.figures import new_panels
+from mikado.figures import literal, new_panels
 from mikado.model.lattice import site_spacing
 
 MOST_NAMES = 150  # of a larger array, only some sites are labelled
 _SIZE = 7.5, 6.0  # inches
 _SHORTEST_AXIS = 5  # pixels each way
+_PAST_THE_TIP = 5  # points
 _LONGEST_NAME = 12  # characters
 
 
@@ -34,19 +35,23 @@ def draw_calibration(calibration: Calibration, frame: Array | None, given: Seque
     else:
         axes.figure.colorbar(axes.imshow(frame, "gray"), ax=axes, label="counts")
         _add_discs(axes, calibration, 0.8).set(facecolor="none", edgecolor="orange", linewidth=0.7)
-    draw_layout(axes, calibration)
-    label_sites(axes, calibration.sites, calibration.names)
     axes.set(xlabel="column (px)", ylabel="row (px)")
+    label_sites(axes, calibration.sites, calibration.names)
+    draw_layout(axes, calibration)
     return figure
 
 
 def draw_layout(axes: Axes, calibration: Calibration) -> None:
-    """The layout's axes through the array's middle, with their values at the tips, and stray traps."""
+    """The layout's axes through the array's middle, and stray traps.
+
+    The values at the tips are written under the picture, where they hide no site's name.
+    """
     layout, layout_map = calibration.layout, calibration.layout_map
     if layout is None or layout_map is None:
         return
     low, high = layout.points.min(0), layout.points.max(0)
     middle, half = (low + high) / 2, (high - low) / 2
+    tips = []
     for axis, name in enumerate("xy"):
         if layout_map.line and abs(layout_map.line[axis]) < 0.999:
             continue  # the map does not hold off the chain
@@ -59,10 +64,14 @@ def draw_layout(axes: Axes, calibration: Calibration) -> None:
         tail, tip = layout_map.to_camera(ends)[:, ::-1]
         arrow = {"arrowstyle": "-|>", "color": "lime", "linewidth": 1.2, "mutation_scale": 16}
         axes.annotate("", tuple(tip), tuple(tail), arrowprops=arrow, in_layout=False)
-        _write(axes, f"{name} = {ends[1, axis]:.5g} {layout.unit}", tail + 0.9 * (tip - tail), "lime")
+        onwards = (tip - tail) / np.hypot(*(tip - tail)) * (1, -1)  # on the page, where rows run downwards
+        _write(axes, name, tip, _PAST_THE_TIP * onwards, "lime")
+        tips.append(f"{name} = {ends[1, axis]:.5g} {literal(layout.unit)}".strip())
+    if tips:
+        axes.set_xlabel(f"{axes.get_xlabel()}\narrows end at {', '.join(tips)}")
     for row, column in calibration.strays.positions if calibration.strays else ():
         axes.plot(column, row, "x", color="magenta", markersize=9)
-        _write(axes, "stray", np.array([column, row]), "magenta")
+        _write(axes, "stray", np.array([column, row]), np.array([0, -11]), "magenta")
 
 
 def _in_view(axes: Axes, places: Array) -> bool:
@@ -70,13 +79,15 @@ def _in_view(axes: Axes, places: Array) -> bool:
     return bool(((places >= first) & (places <= last)).all())
 
 
-def _write(axes: Axes, text: str, place: Array, colour: str) -> None:
+def _write(axes: Axes, text: str, place: Array, offset: Array, colour: str) -> None:
+    """`offset` is in points, to the right and upwards."""
     axes.annotate(
         text,
         tuple(place),
-        (0, -13),
+        tuple(offset),
         textcoords="offset points",
         ha="center",
+        va="center",
         color=colour,
         weight="bold",
         path_effects=[withStroke(linewidth=2.5, foreground="black")],
@@ -86,15 +97,20 @@ def _write(axes: Axes, text: str, place: Array, colour: str) -> None:
 
 
 def draw_site_map(axes: Axes, calibration: Calibration, values: Array) -> EllipseCollection:
-    """A disc for each site. The colours span at least 10 % each way, so that an even array looks even."""
+    """A disc for each site, grey for NaN.
+
+    The colours span at least 10 % each way, so that an even array looks even.
+    """
     discs = _add_discs(axes, calibration, 1.1)
+    known = values[np.isfinite(values)]
     discs.set_array(values)
-    discs.set_clim(min(values.min(), 0.9 * values.mean()), max(values.max(), 1.1 * values.mean()))
+    discs.set_cmap(discs.get_cmap().with_extremes(bad="lightgrey"))
+    discs.set_clim(min(known.min(), 0.9 * known.mean()), max(known.max(), 1.1 * known.mean()))
     return discs
 
 
 def _add_discs(axes: Axes, calibration: Calibration, diameter: float) -> EllipseCollection:
-    """`diameter` is in spacings. The axes are set to show all the sites, with row 0 at the top."""
+    """`diameter` is in spacings. The axes are set to show all sites and strays, with row 0 at the top."""
     sites = calibration.sites
     spacing = site_spacing(sites) if len(sites) > 1 else 4 * calibration.psf.hwhm
     size = diameter * spacing
@@ -102,7 +118,8 @@ def _add_discs(axes: Axes, calibration: Calibration, diameter: float) -> Ellipse
         size, size, 0, units="xy", offsets=sites[:, ::-1], offset_transform=axes.transData
     )
     axes.add_collection(discs, autolim=False)
-    (top, left), (bottom, right) = sites.min(0) - spacing, sites.max(0) + spacing
+    in_view = np.r_[sites, calibration.strays.positions] if calibration.strays else sites
+    (top, left), (bottom, right) = in_view.min(0) - spacing, in_view.max(0) + spacing
     axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
     return discs
 

@@ -27,6 +27,7 @@ from mikado.figures import Page, literal
 from mikado.files.frames import FramesLike, opened_frames
 from mikado.fitting.arguments import Frames
 from mikado.fitting.inputs import CALIBRATION, KINDS, loaded
+from mikado.fitting.layout.carrying import is_lit
 from mikado.fitting.one_kind import Fitted
 from mikado.fitting.report_content import MOST_READINGS, Content, content_of_fit, content_of_frames
 from mikado.fitting.sample import readable
@@ -99,7 +100,8 @@ def _page(content: Content, title: str) -> Figure:
     axes["h"].legend()
     axes["h"].set_title("Histogram and decisions")
     filling = calibration.fit.filling if calibration.fit else content.occupied.mean(0)
-    _site_map(axes["b"], calibration, calibration.site_brightness, "Brightness (photoelectrons)")
+    brightness = np.where(is_lit(calibration), calibration.site_brightness, np.nan)  # a dead trap has none
+    _site_map(axes["b"], calibration, brightness, "Brightness (photoelectrons)")
     _site_map(axes["f"], calibration, filling, "Filling")
     return figure
 

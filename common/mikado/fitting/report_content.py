@@ -96,7 +96,7 @@ def content_of_frames(
     with_strays = pictured.with_strays()
     with scratch():
         detector = Detector(with_strays)
-    window = Window.around(pictured, _MARGIN)
+    window = Window.around(with_strays, _MARGIN)
     residuals = _Residuals(with_strays, window)
     found: dict[int, Detection] = {}
     for place, frame in zip(
