@@ -86,6 +86,14 @@ def test_the_real_triangular_microscope_has_two_clear_peaks(real_data, roi):
 
 
 @pytest.mark.slow
+def test_the_real_square_microscope_s_haze_gives_a_doubt_and_no_refusal(real_data):
+    with np.load(real_data / "lattice-square.npz") as data:
+        calibration = calibrate(data["frames"], lattice=True, spacing=3)
+    assert "crowded_spread" in calibration.fit.warnings
+    assert calibration.site_brightness.min() > 0.15 * calibration.site_brightness.max()
+
+
+@pytest.mark.slow
 def test_the_real_triangular_microscope_s_readout_seam_is_doubted(real_data):
     with np.load(real_data / "lattice-triangular.npz") as data:
         (doubt,) = calibrate(data["frames"]).fit.doubts

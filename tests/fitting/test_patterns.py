@@ -8,10 +8,25 @@ from fit_scenes import converged
 from lab_frames import Lab, grid, ring
 from mikado import calibrate
 from mikado.fitting import moves
-from mikado.fitting.outline import fits_in
+from mikado.fitting.outline import at_their_cells, fits_in
 from mikado.fitting.start.regular import on_their_lattice
+from mikado.fitting.stray_light import is_oddly_full
 
 SQUARE = grid(5, 5, 6, degrees=20)
+
+
+def test_a_site_that_has_wandered_from_its_cell_is_off_the_pattern():
+    cells, sites = grid(5, 5, 1), SQUARE + np.random.default_rng(0).normal(0, 0.3, SQUARE.shape)
+    sites[2] += 3, 1
+    cells[20] = np.nan
+    assert np.flatnonzero(~at_their_cells(sites, cells)).tolist() == [2, 20]
+
+
+def test_a_site_that_is_never_empty_is_odd_only_among_traps_that_often_are():
+    for full, odd in ([7], [7]), ([6, 7, 11, 12], []):
+        lab = Lab(SQUARE, filling=np.where(np.isin(np.arange(25), full), 0.99, 0.5))
+        fit = converged(lab.shots(100)[0], lab.sites, lab.hwhm)
+        assert np.flatnonzero(is_oddly_full(fit)).tolist() == odd
 
 
 @pytest.mark.parametrize(

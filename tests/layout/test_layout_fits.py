@@ -55,6 +55,11 @@ def test_sites_keep_the_layouts_order_with_a_dead_trap_and_without_a_stray(fitte
     assert wrong(Detector(fitted), LAB, slice(30)) == 0
 
 
+def test_the_plot_gives_a_dead_trap_no_brightness(fitted):
+    discs = fitted.plot().axes[0].collections[0]
+    assert np.flatnonzero(np.isnan(np.ma.filled(discs.get_array(), np.nan))).tolist() == [DEAD]
+
+
 def test_the_map_holds_between_the_traps_and_both_ways(fitted):
     points = np.array([[0.5, 1.5], [-7, 3]])
     assert fitted.to_camera(points) == pytest.approx(37 + points @ PIXELS_PER_UM, abs=0.1)

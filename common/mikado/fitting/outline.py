@@ -89,6 +89,16 @@ def cells_at(places: Array, sites: Array, pattern: Array) -> Array:
     return np.where((close & first & (cKDTree(pattern).query(cells)[0] > 0.5))[:, None], cells, np.nan)
 
 
+def at_their_cells(sites: Array, pattern: Array) -> Array:
+    """(n,) whether a site has a cell and is still there. A false one wanders off to some light."""
+    on = np.isfinite(pattern[:, 0])
+    if on.sum() < settings.SITES_FOR_A_PATTERN:
+        return np.asarray(on)
+    misses = np.hypot(*(sites[on] - places_of(pattern[on], sites, pattern)).T)
+    on[on] = misses < 2 * settings.IRREGULAR * site_spacing(sites)
+    return np.asarray(on)
+
+
 def places_of(cells: Array, sites: Array, pattern: Array) -> Array:
     """(m, 2) the pixel positions of cells of the sites' grid, following its local distortion."""
     on = np.isfinite(pattern[:, 0])

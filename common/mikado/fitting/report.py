@@ -18,6 +18,7 @@ from mikado.arrays import Array
 from mikado.atomic import replacing
 from mikado.cache import scratch
 from mikado.calibration import Calibration
+from mikado.calibration.dead_traps import is_lit
 from mikado.calibration.plots import MOST_NAMES, draw_layout, draw_site_map, label_sites
 from mikado.calibration.summary import error_rate_in_words, summary
 from mikado.checking import checked
@@ -27,7 +28,6 @@ from mikado.figures import Page, literal
 from mikado.files.frames import FramesLike, opened_frames
 from mikado.fitting.arguments import Frames
 from mikado.fitting.inputs import CALIBRATION, KINDS, loaded
-from mikado.fitting.layout.carrying import is_lit
 from mikado.fitting.one_kind import Fitted
 from mikado.fitting.report_content import MOST_READINGS, Content, content_of_fit, content_of_frames
 from mikado.fitting.sample import readable

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, special
+from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.fitting import settings
 from mikado.fitting.hypothesis import Hypothesis
 from mikado.fitting.inference import needed
 from mikado.fitting.moves import brightness_of_peers, bumps
-from mikado.fitting.outline import fits_in
+from mikado.fitting.outline import at_their_cells, fits_in
 from mikado.fitting.residual import Residual
 
 
@@ -30,7 +31,7 @@ class TrapEvidence(NamedTuple):
 
 
 def is_stray_light(residual: Residual) -> Array:
-    """(n,) bool. The prior favours a trap if it is as bright as its neighbours, and lies on their pattern."""
+    """(n,) bool. The prior favours a trap that is as bright and as full as others, and on their pattern."""
     fit, traps = residual.fit, trap_evidence(residual)
     # Spots of stray light may outnumber the traps, so the sites that surely are traps set the standard.
     sure = (fit.atoms_seen > 0) & (traps.least > needed())
@@ -45,16 +46,31 @@ def is_stray_light(residual: Residual) -> Array:
         evidence = shown = np.where(like_peers, np.maximum(shown, 0) + needed(), shown)
     if shown.clip(-needed()).sum() < 0:
         return np.ones(len(evidence), bool)  # no site shows two levels, so there are no traps
-    in_a_gap = fits_in(fit.sites[sure], fit.sites, fit.priors.on_pattern)
+    on_pattern = at_their_cells(fit.sites, fit.priors.pattern)
+    in_a_gap = fits_in(fit.sites[sure], fit.sites, on_pattern)
     prior = np.select(
-        [~like_peers, _is_spotless(fit), in_a_gap, fit.priors.on_pattern],
+        [~like_peers, _is_spotless(fit), in_a_gap, on_pattern],
         [-needed(), 2 * needed(), -np.log(settings.ODD_SITES), 0],
         -needed(),
     )
-    stray = evidence + prior < 0
+    stray = evidence + prior - needed() * is_oddly_full(fit) < 0
     # Inside a crowded lattice, a site with one level is a trap whose labels are wrong, so keep it.
-    amid_traps = fits_in(fit.sites[~stray], fit.sites, on_grid=True) & fit.priors.on_pattern
+    amid_traps = fits_in(fit.sites[~stray], fit.sites, on_grid=True) & on_pattern
     return np.asarray(stray & ~(amid_traps & fit.crowded))
+
+
+def is_oddly_full(fit: Hypothesis) -> Array:
+    """(n,) whether a site is hardly ever empty, like stray light, although all its neighbours often are.
+
+    The traps of a sorted array are not, since they have neighbours that are as full.
+    """
+    frames, count = fit.counts.shape
+    if fit.data.dark or count <= settings.NEAREST_PEERS:
+        return np.zeros(count, bool)
+    empty = frames - fit.atoms_seen
+    neighbours = cKDTree(fit.sites).query(fit.sites, range(2, settings.NEAREST_PEERS + 2))[1]
+    by_chance = special.pdtr(empty, empty[neighbours].min(1))
+    return np.asarray((empty < settings.FEWEST_EMPTY) & (by_chance < settings.FALSE_ALARM))
 
 
 def _is_spotless(fit: Hypothesis) -> Array:

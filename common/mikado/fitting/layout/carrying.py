@@ -7,8 +7,8 @@ from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.calibration import Calibration
+from mikado.calibration.dead_traps import is_lit
 from mikado.errors import CalibrationError
-from mikado.fitting.layout import settings
 from mikado.fitting.shot.sites import covering
 from mikado.model.geometry import SiteList
 from mikado.model.numbering import grid_cells
@@ -72,18 +72,6 @@ def stray_places(calibration: Calibration) -> Array:
 def apart_from(places: Array, others: Array, distance: float) -> Array:
     """The places that have none of the others within this distance."""
     return np.asarray(places[cKDTree(others).query(places)[0] > distance]) if len(others) else places
-
-
-def is_lit(calibration: Calibration) -> Array:
-    """(n,) whether each site has held atoms, in any image. Of a typed calibration, all are taken to."""
-    lit = np.zeros(len(calibration.sites), bool)
-    for plain in calibration.kinds_of_image:
-        if plain.fit is None:
-            return ~np.zeros_like(lit)
-        if not plain.is_background:
-            shown, filling = plain.shown_sites, plain.fit.filling[plain.shown_sites]
-            lit[shown] |= filling > max(settings.LIT * np.quantile(filling, 0.9), 2 * plain.fit.error_rate)
-    return lit if lit.any() else ~lit
 
 
 def nearest_lit(calibration: Calibration, places: Array, among: Array | None = None) -> Array:

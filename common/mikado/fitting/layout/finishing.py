@@ -6,12 +6,13 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.calibration import Calibration
+from mikado.calibration.dead_traps import is_lit
 from mikado.calibration.layout import Layout, LayoutMap
 from mikado.calibration.sections import Strays
 from mikado.errors import CalibrationError
 from mikado.fitting.findings import Code, Findings
 from mikado.fitting.layout import settings
-from mikado.fitting.layout.carrying import carried, is_lit, kind_by_kind, site_list, stray_places
+from mikado.fitting.layout.carrying import carried, kind_by_kind, site_list, stray_places
 from mikado.model.lattice import site_spacing
 
 # These are said anew, by name, whenever a calibration gets a layout.

@@ -9,6 +9,7 @@ import numpy as np
 from mikado.arrays import Array
 from mikado.cache import scratch
 from mikado.calibration import Calibration
+from mikado.calibration.dead_traps import is_lit
 from mikado.calibration.layout import Layout, LayoutMap
 from mikado.calibration.sections import Strays
 from mikado.detection.frame_fit import FrameFitter
@@ -18,7 +19,7 @@ from mikado.files.tables.notation import folded
 from mikado.fitting import settings as fit_settings
 from mikado.fitting.findings import Findings
 from mikado.fitting.layout import settings
-from mikado.fitting.layout.carrying import apart_from, carried, is_lit, kind_by_kind, nearest_lit, site_list
+from mikado.fitting.layout.carrying import apart_from, carried, kind_by_kind, nearest_lit, site_list
 from mikado.fitting.layout.finishing import findings_without_sites, refuse_out_of_view, some_of, with_layout
 from mikado.fitting.layout.mapping import map_of
 from mikado.fitting.layout.matching import best_match, only_placement, refuse_mismatch, traps_of

@@ -13,12 +13,13 @@ import numpy as np
 
 from mikado.arrays import Array
 from mikado.calibration import Calibration
+from mikado.calibration.dead_traps import is_lit
 from mikado.calibration.layout import Layout, LayoutMap
 from mikado.errors import CalibrationError
 from mikado.fitting.arguments import Told, checked_box
 from mikado.fitting.findings import Findings
 from mikado.fitting.layout import settings
-from mikado.fitting.layout.carrying import apart_from, is_lit, stray_places, with_further_sites
+from mikado.fitting.layout.carrying import apart_from, stray_places, with_further_sites
 from mikado.fitting.layout.finishing import refuse_out_of_view, with_layout
 from mikado.fitting.layout.hologram import GivenLayout, as_layout, for_layout
 from mikado.fitting.layout.mapping import first_map, map_of, refined_map

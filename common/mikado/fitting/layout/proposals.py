@@ -8,11 +8,12 @@ from scipy import ndimage
 
 from mikado.arrays import Array
 from mikado.calibration import Calibration
+from mikado.calibration.dead_traps import is_lit
 from mikado.errors import CalibrationError
 from mikado.fitting import settings as fit_settings
 from mikado.fitting.data import Data
 from mikado.fitting.layout import settings
-from mikado.fitting.layout.carrying import apart_from, is_lit
+from mikado.fitting.layout.carrying import apart_from
 from mikado.fitting.sample import Box, take_sample
 from mikado.fitting.shot.images import Shots
 from mikado.fitting.start.scene import Scene

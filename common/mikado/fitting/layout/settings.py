@@ -49,8 +49,6 @@ LOOSE_MATCH = 0.15
 """Gaps rms between the traps and their spots. Chance gives 0.25, and real optics a few hundredths."""
 FALSE_MATCHES = 0.05
 """That an unrelated layout may be expected to give, as good as a match that leaves spots or traps over."""
-LIT = 0.1
-"""Of a well-filled site's filling. What a site shows below this may be false positives."""
 
 # The orientation, in degrees: how near the chosen axes have to be, and how far any others.
 

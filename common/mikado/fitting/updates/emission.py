@@ -53,6 +53,9 @@ def update_brightness(fit: Hypothesis, pattern: Array | float = 1.0) -> Hypothes
     wider = pool._replace(variance=pool.variance + by_chance)
     step, change = pooled_step(fit, [fit.matrix], light, gradient, fit.information[:, None], wider)
     trend = pool.trend(light + step, wider.variance)
+    if not fit.data.many and fit.atoms_seen.any():
+        # No site shows two levels of its own. Around a cloud, the trend would sink until any haze is atoms.
+        trend = trend.clip(trend[fit.atoms_seen > 0].max() + np.log(settings.DIMMEST_SITE))
     deviation = (light + step - trend) * pool.variance / wider.variance
     prior = Gaussian(deviation, pool.variance, pool.cost)
     brighter = (trend + deviation - before).clip(-2 * settings.LONGEST_STEP, 2 * settings.LONGEST_STEP)

@@ -211,7 +211,7 @@ def show(
 
 def _print_sites(calibration: "Calibration") -> None:
     """The brightness is the detector's own, which the fit has pooled. `mikado sites` measures each alone."""
-    from mikado.fitting.layout.carrying import is_lit
+    from mikado.calibration.dead_traps import is_lit
 
     measured = zip(calibration.site_brightness, is_lit(calibration), strict=True)
     columns: list[tuple[str, Iterable[object]]] = [
