@@ -190,7 +190,8 @@ def _mark_other_sites(axes: Axes, whole: Calibration, shown: Array) -> None:
 def _one_frame(axes: Axes, content: Content) -> None:
     found, window = content.example, content.window
     sites, hwhm = content.pictured.sites + found.shift, content.pictured.psf.hwhm
-    _picture(axes, found.light, window, f"Frame {found.place}: {found.occupied.sum()} atoms")
+    atoms = int(found.occupied.sum())
+    _picture(axes, found.light, window, f"Frame {found.place}: {atoms} atom{'s' * (atoms != 1)}")
     spacing = min(site_spacing(sites), 8 * hwhm)
     axes.add_collection(EllipseCollection(
         0.8 * spacing, 0.8 * spacing, 0, units="xy", offsets=sites[found.occupied, ::-1],
