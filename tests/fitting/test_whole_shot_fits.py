@@ -10,6 +10,7 @@ from mikado import Calibration, CalibrationError, Detector, FrameError, calibrat
 from mikado.fitting import sample
 from mikado.fitting.pipeline import fit
 from mikado.fitting.report import write_report
+from mikado.fitting.shot.comparison import differs
 
 TRAPS = 110 * np.exp(np.random.default_rng(0).normal(0, 0.15, 36))
 TARGET = np.isin(np.arange(36), np.arange(36).reshape(6, 6)[1:5, 1:5])
@@ -237,3 +238,11 @@ def test_a_large_field_is_taught_tile_by_tile(monkeypatch):
     assert calibration.for_image(1).fit.frames == 50
     assert np.abs(np.log(calibration.for_image(1).site_brightness / dim.brightness)).max() < 0.15
     assert wrong(calibration, 1, replace(dim, filling=0.5), 30) < 0.03
+
+
+@pytest.mark.parametrize("few", [1, 3, 5])
+def test_a_few_widely_scattered_values_do_not_differ_by_chance(few):
+    rng = np.random.default_rng(few)
+    pairs = [(rng.normal(0, 0.3, few), rng.normal(0, 0.3, 25)) for _ in range(300)]
+    assert sum(differs(short, long, 0.2) for short, long in pairs) <= 1
+    assert np.mean([differs(short + 2.5, long, 0.2) for short, long in pairs]) > 0.95

@@ -87,6 +87,8 @@ def differs(values: Array, others: Array, tolerance: float, least_scatter: float
     if not all(map(len, series)):
         return False
     gap = abs(np.median(series[0]) - np.median(series[1]))
+    # If the two are alike, the shorter one scatters as much as the longer one has shown.
+    least_scatter = max(least_scatter, _scatter(max(series, key=len)))
     error = np.sqrt(sum(np.pi / 2 * max(_scatter(each), least_scatter) ** 2 / len(each) for each in series))
     return bool(gap > max(tolerance, settings.SURELY_DIFFERENT * error))
 
