@@ -90,3 +90,14 @@ def test_the_vignetted_corners_of_a_dim_and_nearly_full_array_keep_their_sites()
     lab = Lab(pattern, hwhm=1.2, brightness=brightness, filling=0.9, **camera)
     counts = [len(calibrate(lab.shots(200, seed)[0]).sites) for seed in range(4)]
     assert counts == [64] * 4
+
+
+def test_a_spot_that_varies_like_an_atom_with_no_two_levels_is_left_out_with_a_doubt():
+    lab, rng = Lab(ring(12, 7), brightness=60.0), np.random.default_rng(0)
+    frames = lab.shots(200)[0].astype(float)
+    rows, columns = np.indices(lab.shape) - np.array([5.0, 6.0])[:, None, None]
+    spot = lab.profile(rows, columns) / lab.profile(rows, columns).sum()
+    frames += lab.gain * rng.poisson(rng.normal(60, 22, (200, 1, 1)).clip(0) * spot)
+    calibration = calibrate(frames)
+    assert len(calibration.sites) == 12
+    assert "hidden_sites" in calibration.fit.warnings

@@ -7,7 +7,7 @@ the variance that the frames show.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
@@ -54,6 +54,8 @@ class Hypothesis:
     hidden: Hidden
     priors: Priors
     tables: Tables
+    maybe_traps: Array = field(default_factory=lambda: np.zeros((0, 2)))
+    """(m, 2) places that were given up as stray light, but not for certain. The user is told of them."""
 
     def but(self, **changes: Any) -> "Hypothesis":
         model = changes.get("model", self.model)

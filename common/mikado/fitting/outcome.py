@@ -12,6 +12,7 @@ from mikado.fitting.moves import lit_gaps
 from mikado.fitting.residual import Residual
 from mikado.fitting.smoothing import outliers
 from mikado.model.image import ImageModel, Pixels
+from mikado.model.matrix import CROWDED_SPACING
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +28,7 @@ class Outcome:
     masked: Array  # image: the pixels that the detector is to leave out
     correlation: Array  # image: `Residual.correlation`
     unexplained: Array  # (2, rows, columns): `Residual.unexplained`
-    missed: Array  # (m, 2): `Residual.missed_sites` and `lit_gaps`
+    missed: Array  # (m, 2): places where a site may have been missed
 
     @classmethod
     def of(cls, fit: Hypothesis) -> "Outcome":
@@ -42,7 +43,7 @@ class Outcome:
             masked=_masked_pixels(fit),
             correlation=residual.correlation,
             unexplained=residual.unexplained,
-            missed=np.r_[residual.missed_sites, lit_gaps(fit)] if fit.data.many else np.zeros((0, 2)),
+            missed=_missed_places(residual) if fit.data.many else np.zeros((0, 2)),
         )
 
     def of_sites(self, chosen: Array) -> "Outcome":
@@ -92,6 +93,16 @@ class Outcome:
     def typical(self) -> float:
         """The photoelectrons of a usual atom."""
         return float(np.average(self.model.site_brightness, weights=self.filled.sum(0) + 1e-9))
+
+
+def _missed_places(residual: Residual) -> Array:
+    """Where the residual fluctuates, where a gap is lit, and where a site was dropped in doubt."""
+    fit = residual.fit
+    places = np.r_[residual.missed_sites, lit_gaps(fit)]
+    for place in fit.maybe_traps:
+        if np.hypot(*(np.r_[fit.sites, places] - place).T).min() > CROWDED_SPACING * fit.hwhm:
+            places = np.r_[places, [place]]
+    return np.asarray(places)
 
 
 def _clipped_atoms(fit: Hypothesis) -> Array:

@@ -17,7 +17,7 @@ from mikado.fitting.posterior import better, crowding_price, log_posterior, stan
 from mikado.fitting.priors import Priors
 from mikado.fitting.residual import Residual
 from mikado.fitting.rounds import OF_ALL, OF_SITES, Tick, Update, converge, rounds_of, settle
-from mikado.fitting.stray_light import is_stray_light, trap_evidence
+from mikado.fitting.stray_light import is_stray_light, may_be_a_trap, trap_evidence
 from mikado.fitting.updates.geometry import update_positions
 from mikado.fitting.updates.labels import site_by_site
 from mikado.fitting.updates.noise import with_noise_of
@@ -91,8 +91,11 @@ def pruned(fit: Hypothesis, tick: Tick, updates: Sequence[Update] = OF_ALL) -> H
         gone = (fit.atoms_seen == 0) | (site_worth(fit) < 0)
         stray = np.zeros(len(gone), bool)
         if fit.data.many:
-            stray = is_stray_light(Residual(fit))
+            residual = Residual(fit)
+            stray = is_stray_light(residual)
             gone |= stray | moves.too_dim(fit)
+            if stray.any() and (unsure := stray & may_be_a_trap(residual)).any():
+                fit = fit.but(maybe_traps=np.r_[fit.maybe_traps, fit.sites[unsure]])
         if gone.all():
             return None
         if not gone.any():

@@ -59,6 +59,16 @@ def is_stray_light(residual: Residual) -> Array:
     return np.asarray(stray & ~(amid_traps & fit.crowded))
 
 
+def may_be_a_trap(residual: Residual) -> Array:
+    """(n,) whether a resolved site has an atom's brightness, and varies more than steady light would.
+
+    On a bright speckle, the noise can blur a true trap's two levels into one.
+    """
+    fit = residual.fit
+    like_an_atom = np.abs(fit.brightness / fit.typical - 1) < settings.LIKE_ITS_PEERS
+    return np.asarray(like_an_atom & ~fit.crowded & (trap_evidence(residual).over_steady > needed()))
+
+
 def is_oddly_full(fit: Hypothesis) -> Array:
     """(n,) whether a site is hardly ever empty, like stray light, although all its neighbours often are.
 
