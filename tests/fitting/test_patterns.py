@@ -9,6 +9,7 @@ from lab_frames import Lab, grid, ring
 from mikado import calibrate
 from mikado.fitting import moves
 from mikado.fitting.outline import at_their_cells, fits_in
+from mikado.fitting.posterior import crowding_price
 from mikado.fitting.start.regular import on_their_lattice
 from mikado.fitting.stray_light import is_oddly_full
 
@@ -20,6 +21,17 @@ def test_a_site_that_has_wandered_from_its_cell_is_off_the_pattern():
     sites[2] += 3, 1
     cells[20] = np.nan
     assert np.flatnonzero(~at_their_cells(sites, cells)).tolist() == [2, 20]
+
+
+def test_a_wandered_site_pays_the_price_of_one_off_the_pattern():
+    lab = Lab(SQUARE)
+    fit = converged(lab.shots(40)[0], lab.sites, lab.hwhm)
+    assert fit.priors.on_grid and not crowding_price(fit).any()
+    beside_the_edge = fit.sites[[2]] + [-2.5, 0]
+    wandered = moves.relisted(
+        fit, np.arange(25), beside_the_edge, fit.typical / 2, pattern=np.array([[-1.0, 2]])
+    )
+    assert np.flatnonzero(crowding_price(wandered)).tolist() == [25]
 
 
 def test_a_site_that_is_never_empty_is_odd_only_among_traps_that_often_are():

@@ -20,6 +20,7 @@ from mikado.arrays import Array
 from mikado.fitting import deviance, settings
 from mikado.fitting.data import Data, Hidden
 from mikado.fitting.inference import is_most
+from mikado.fitting.outline import at_their_cells
 from mikado.fitting.priors import Loading, Priors
 from mikado.fitting.tables import COARSE_BITS, Tables
 from mikado.kernels.lanes import aligned_zeros
@@ -188,6 +189,11 @@ class Hypothesis:
     def crowded(self) -> Array:
         """(n,) whether a site is one of a cluster."""
         return Clusters.of(self.overlaps).crowded
+
+    @cached_property
+    def on_pattern(self) -> Array:
+        """(n,) whether the pattern speaks for a site: its prior has a cell, and it has stayed there."""
+        return at_their_cells(self.sites, self.priors.pattern)
 
     @property
     def mostly_crowded(self) -> bool:

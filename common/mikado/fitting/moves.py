@@ -245,7 +245,7 @@ def merges(fit: Hypothesis) -> list[Move]:
     by_chance = np.sqrt(2 * needed(len(pairs)) / len(filled))
     moves = []
     # Neighbours on a lattice are correlated at the edge of a cloud, but must not be merged for that.
-    in_step = (np.abs(correlation) > max(settings.IN_STEP, by_chance)) & ~fit.priors.on_pattern[pairs].all(1)
+    in_step = (np.abs(correlation) > max(settings.IN_STEP, by_chance)) & ~fit.on_pattern[pairs].all(1)
     for pair in pairs[close | in_step]:
         light, either = fit.counts[:, pair].sum(0) + 1e-9, filled[:, pair].any(1).sum() + 1e-9
         centre = light @ fit.sites[pair] / light.sum()

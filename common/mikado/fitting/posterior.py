@@ -68,7 +68,7 @@ def crowding_price(fit: Hypothesis) -> Array:
     chance = fit.loading.chance
     signal = fit.information * len(fit.counts) * chance * (1 - chance)
     pairs = cKDTree(fit.sites).query_pairs(settings.WINGS * fit.hwhm, output_type="ndarray")
-    pairs = pairs[~fit.priors.on_pattern[pairs].all(1)]
+    pairs = pairs[~fit.on_pattern[pairs].all(1)]
     weaker, stronger = np.take_along_axis(pairs, signal[pairs].argsort(1), 1).T
     # The full price holds on the flank, and falls to nothing over the wings.
     distance = np.hypot(*(fit.sites[weaker] - fit.sites[stronger]).T) / fit.hwhm

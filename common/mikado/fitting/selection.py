@@ -51,7 +51,7 @@ def _prices(fit: Hypothesis) -> Array:
     """
     thriving = crowding_price(fit) + settings.HEAVY_TAILS * len(fit.counts) * outlying(fit)
     shown = fit.atoms_seen > settings.ATOMS_PER_SITE
-    foretold = shown & fits_in(fit.sites[shown], fit.sites, fit.priors.on_pattern)
+    foretold = shown & fits_in(fit.sites[shown], fit.sites, fit.on_pattern)
     return np.asarray(thriving - needed() * foretold)
 
 
@@ -78,9 +78,9 @@ def outlying(fit: Hypothesis) -> Array:
         return np.zeros(len(fit.sites), bool)
     seen = fit.atoms_seen > settings.STRAY_EVENTS
     if fades_out(fit.sites[seen], fit.atoms_seen[seen]):  # a cloud's outskirts do hold an atom now and then
-        return np.asarray(~fit.priors.on_pattern)
+        return np.asarray(~fit.on_pattern)
     inside = among(fit.sites[fit.atoms_seen > settings.ATOMS_PER_SITE], fit.sites, fit.spacing)
-    return np.asarray(~(inside & fit.priors.on_pattern))
+    return np.asarray(~(inside & fit.on_pattern))
 
 
 def pruned(fit: Hypothesis, tick: Tick, updates: Sequence[Update] = OF_ALL) -> Hypothesis | None:

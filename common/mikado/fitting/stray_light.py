@@ -15,7 +15,7 @@ from mikado.fitting import settings
 from mikado.fitting.hypothesis import Hypothesis
 from mikado.fitting.inference import needed
 from mikado.fitting.moves import brightness_of_peers, bumps
-from mikado.fitting.outline import at_their_cells, fits_in
+from mikado.fitting.outline import fits_in
 from mikado.fitting.residual import Residual
 
 
@@ -46,16 +46,15 @@ def is_stray_light(residual: Residual) -> Array:
         evidence = shown = np.where(like_peers, np.maximum(shown, 0) + needed(), shown)
     if shown.clip(-needed()).sum() < 0:
         return np.ones(len(evidence), bool)  # no site shows two levels, so there are no traps
-    on_pattern = at_their_cells(fit.sites, fit.priors.pattern)
-    in_a_gap = fits_in(fit.sites[sure], fit.sites, on_pattern)
+    in_a_gap = fits_in(fit.sites[sure], fit.sites, fit.on_pattern)
     prior = np.select(
-        [~like_peers, _is_spotless(fit), in_a_gap, on_pattern],
+        [~like_peers, _is_spotless(fit), in_a_gap, fit.on_pattern],
         [-needed(), 2 * needed(), -np.log(settings.ODD_SITES), 0],
         -needed(),
     )
     stray = evidence + prior - needed() * is_oddly_full(fit) < 0
     # Inside a crowded lattice, a site with one level is a trap whose labels are wrong, so keep it.
-    amid_traps = fits_in(fit.sites[~stray], fit.sites, on_grid=True) & on_pattern
+    amid_traps = fits_in(fit.sites[~stray], fit.sites, on_grid=True) & fit.on_pattern
     return np.asarray(stray & ~(amid_traps & fit.crowded))
 
 

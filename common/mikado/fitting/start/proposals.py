@@ -115,7 +115,7 @@ def _conclusive(fit: Hypothesis, scene: Scene) -> bool:
         return not _may_be_merged(fit, scene)
     # A site that is never empty could as well be background, so it is no evidence for the pattern.
     varying = fit.crowded & (fit.atoms_seen < len(fit.counts))
-    on_pattern = fit.priors.on_pattern[fit.crowded].all()
+    on_pattern = fit.on_pattern[fit.crowded].all()
     return bool(on_pattern and varying.sum() > settings.LARGE_ARRAY and spread < settings.SOUND_SPREAD)
 
 
