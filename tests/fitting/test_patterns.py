@@ -11,7 +11,6 @@ from mikado.fitting import moves
 from mikado.fitting.outline import at_their_cells, fits_in
 from mikado.fitting.posterior import crowding_price
 from mikado.fitting.start.regular import on_their_lattice
-from mikado.fitting.stray_light import is_oddly_full
 
 SQUARE = grid(5, 5, 6, degrees=20)
 
@@ -32,13 +31,6 @@ def test_a_wandered_site_pays_the_price_of_one_off_the_pattern():
         fit, np.arange(25), beside_the_edge, fit.typical / 2, pattern=np.array([[-1.0, 2]])
     )
     assert np.flatnonzero(crowding_price(wandered)).tolist() == [25]
-
-
-def test_a_site_that_is_never_empty_is_odd_only_among_traps_that_often_are():
-    for full, odd in ([7], [7]), ([6, 7, 11, 12], []):
-        lab = Lab(SQUARE, filling=np.where(np.isin(np.arange(25), full), 0.99, 0.5))
-        fit = converged(lab.shots(100)[0], lab.sites, lab.hwhm)
-        assert np.flatnonzero(is_oddly_full(fit)).tolist() == odd
 
 
 @pytest.mark.parametrize(

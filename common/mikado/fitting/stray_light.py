@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, special
-from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.fitting import settings
@@ -31,7 +30,7 @@ class TrapEvidence(NamedTuple):
 
 
 def is_stray_light(residual: Residual) -> Array:
-    """(n,) bool. The prior favours a trap that is as bright and as full as others, and on their pattern."""
+    """(n,) bool. The prior favours a trap if it is as bright as its neighbours, and lies on their pattern."""
     fit, traps = residual.fit, trap_evidence(residual)
     # Spots of stray light may outnumber the traps, so the sites that surely are traps set the standard.
     sure = (fit.atoms_seen > 0) & (traps.least > needed())
@@ -52,7 +51,7 @@ def is_stray_light(residual: Residual) -> Array:
         [-needed(), 2 * needed(), -np.log(settings.ODD_SITES), 0],
         -needed(),
     )
-    stray = evidence + prior - needed() * is_oddly_full(fit) < 0
+    stray = evidence + prior < 0
     # Inside a crowded lattice, a site with one level is a trap whose labels are wrong, so keep it.
     amid_traps = fits_in(fit.sites[~stray], fit.sites, on_grid=True) & fit.on_pattern
     return np.asarray(stray & ~(amid_traps & fit.crowded))
@@ -66,20 +65,6 @@ def may_be_a_trap(residual: Residual) -> Array:
     fit = residual.fit
     like_an_atom = np.abs(fit.brightness / fit.typical - 1) < settings.LIKE_ITS_PEERS
     return np.asarray(like_an_atom & ~fit.crowded & (trap_evidence(residual).over_steady > needed()))
-
-
-def is_oddly_full(fit: Hypothesis) -> Array:
-    """(n,) whether a site is hardly ever empty, like stray light, although all its neighbours often are.
-
-    The traps of a sorted array are not, since they have neighbours that are as full.
-    """
-    frames, count = fit.counts.shape
-    if fit.data.dark or count <= settings.NEAREST_PEERS:
-        return np.zeros(count, bool)
-    empty = frames - fit.atoms_seen
-    neighbours = cKDTree(fit.sites).query(fit.sites, range(2, settings.NEAREST_PEERS + 2))[1]
-    by_chance = special.pdtr(empty, empty[neighbours].min(1))
-    return np.asarray((empty < settings.FEWEST_EMPTY) & (by_chance < settings.FALSE_ALARM))
 
 
 def _is_spotless(fit: Hypothesis) -> Array:
