@@ -4,6 +4,7 @@ import contextlib
 import os
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -38,7 +39,13 @@ def archive(scene, tmp_path_factory):
     command = ["detect", folder, "-c", scene.path, "--track", "-o"]
     output = tmp_path_factory.mktemp("alone") / "out.npz"
     mikado(*command, output, "--workers", 1, check=True)
-    return SimpleNamespace(command=[*map(str, command), "out.npz"], expected=output.read_bytes())
+    return SimpleNamespace(command=[*map(str, command), "out.npz"], expected=members(output))
+
+
+def members(path):
+    """The bytes of each array, but for the folder in which the command was run."""
+    with zipfile.ZipFile(path) as file:
+        return {name: file.read(name) for name in file.namelist() if name != "folder.npy"}
 
 
 @contextlib.contextmanager
@@ -126,7 +133,7 @@ def test_a_pool_survives_ctrl_c_a_dead_worker_and_kill_and_gives_the_same_bytes(
         until(lambda: all(map(is_gone, children)))  # noqa: B023
     ended = mikado(*archive.command, "--workers", 2, check=True)
     assert "from an earlier run" in ended.stdout
-    assert Path("out.npz").read_bytes() == archive.expected
+    assert members("out.npz") == archive.expected
 
 
 def is_worker(process):
@@ -160,7 +167,7 @@ def test_dask_gives_the_same_bytes_with_a_worker_killed_midway(run, archive):
         assert len(finished_blocks()) < 17 and process.poll() is None
         said = process.communicate(timeout=PATIENCE)[1]
     assert process.returncode == 0, said
-    assert Path("out.npz").read_bytes() == archive.expected
+    assert members("out.npz") == archive.expected
 
 
 @pytest.mark.slow
@@ -175,7 +182,7 @@ def test_a_scheduler_that_dies_ends_the_run_and_this_computer_finishes_it(run, a
         said = process.communicate(timeout=PATIENCE)[1]
     assert (process.returncode, said.count("\n")) == (1, 1) and "was lost" in said, said
     assert "from an earlier run" in run(*archive.command, "--workers", 1).out
-    assert Path("out.npz").read_bytes() == archive.expected
+    assert members("out.npz") == archive.expected
 
 
 def test_a_missing_scheduler_gets_one_line(run, archive, monkeypatch):

@@ -237,8 +237,7 @@ def test_the_calibrate_button_fits_the_whole_shot(open_window):
         panes = user.sees_shot(frames)
         assert [pane.note.text() for pane in panes] == ["refused"] * 4
         user.wait(lambda: tuple(pane.title.text() for pane in panes) == NAMES)
-        user.wait(user.window.controls.calibrate.isEnabled)
-        user.press(user.window.controls.calibrate)
+        user.calibrate()
         report = user.dialog(ReportDialog)
         assert "sound, and is in use" in report.heading.text()
         user.click(report.dismiss)

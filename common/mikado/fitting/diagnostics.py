@@ -86,7 +86,8 @@ def _check_atoms(outcome: Outcome, sample: Sample, findings: Findings) -> None:
     if atoms < settings.ATOMS[0]:
         findings.doubts.append(("few_atoms", f"The fit rests on only {atoms} atoms. Give more frames."))
     steps = outcome.typical * outcome.model.camera.gain / sample.step
-    if steps < settings.FEWEST_COUNTS:
+    shot_noise = steps / np.sqrt(outcome.typical)
+    if steps < settings.FEWEST_COUNTS or shot_noise < settings.LEAST_SHOT_NOISE:
         text = f"An atom gives only {steps:.1f} counts, as a few stray photons would."
         findings.doubts.append(("few_photons", f"{text} Check that these are atoms, and expose for longer."))
     elif outcome.model.psf.hwhm < settings.NARROWEST_PSF:

@@ -488,6 +488,8 @@ ATOMS = 50, 8
 """The fewest atoms in all frames together. Fewer measure the brightness to no better than a few percent."""
 FEWEST_COUNTS = 6
 """An atom's light, in the camera's smallest steps. Less may be single photons that software has smeared."""
+LEAST_SHOT_NOISE = 0.1
+"""Of an atom's light, in the same steps. A smeared photon always gives the same counts, and so has none."""
 NARROWEST_PSF = 0.4
 """The narrowest PSF, in pixels of half width. The pixel's own size makes any real atom's image wider."""
 ATOMS_ON_A_LATTICE = 100

@@ -86,7 +86,8 @@ def differs(values: Array, others: Array, tolerance: float, least_scatter: float
     series = [each[np.isfinite(each)] for each in (values, others)]
     if not all(map(len, series)):
         return False
-    gap = abs(np.median(series[0]) - np.median(series[1]))
+    # Between two groups of values, a median jumps by chance. So the means have to differ as much.
+    gap = min(abs(middle(series[0]) - middle(series[1])) for middle in (np.median, np.mean))
     # If the two are alike, the shorter one scatters as much as the longer one has shown.
     least_scatter = max(least_scatter, _scatter(max(series, key=len)))
     error = np.sqrt(sum(np.pi / 2 * max(_scatter(each), least_scatter) ** 2 / len(each) for each in series))
