@@ -84,7 +84,7 @@ def test_a_prefix_or_a_type_says_which_meaning():
     assert SiteFinder(["a", "b"], numbers=[4, 9]).find("b,4") == [9, 4]
 
 
-texts = st.text('01a-,: "/', min_size=1, max_size=4).map(lambda text: text.strip(", ")).filter(bool)
+texts = st.text('01a-,: "/', min_size=1, max_size=4).map(lambda text: text.strip(", ") or "a")
 
 
 @given(st.data(), st.lists(texts, min_size=1, max_size=8, unique=True))
@@ -95,7 +95,7 @@ def test_any_sites_are_written_so_that_they_read_back(data, names):
     assert finder.find(finder.written(sites)) == sorted(sites)
 
 
-@given(st.lists(texts.filter(lambda text: '"' not in text), min_size=1, max_size=8, unique=True))
+@given(st.lists(texts.map(lambda text: text.replace('"', "a")), min_size=1, max_size=8, unique=True))
 def test_a_typed_name_is_its_own_site_or_is_refused(names):
     finder = SiteFinder(names)
     for site, name in enumerate(names):

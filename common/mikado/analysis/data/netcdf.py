@@ -47,15 +47,15 @@ def save_results(data: xr.Dataset, path: str | os.PathLike[str]) -> None:
     if not _holds_results(data):
         raise MikadoError("data is no data set over shot, image and site. Give one from `open_results`.")
     large = _site_values(data)
-    with replacing(path) as scratch, forgiving_file(scratch) as raw:
+    with replacing(path) as scratch, forgiving_file(scratch) as raw, h5netcdf.File(raw, "w") as file:
         try:
-            _storable(data.drop_vars(large)).to_netcdf(raw, engine="h5netcdf")
+            # Given an open file, `to_netcdf` of an older xarray would write netCDF-3 whatever the engine.
+            _storable(data.drop_vars(large)).dump_to_store(xr.backends.H5NetCDFStore(file))
         except (TypeError, ValueError) as cause:
             raise MikadoError(f"netCDF cannot hold all of data: {cause!s:.200}. Remove that.") from cause
-        with h5netcdf.File(raw, "a") as file:
-            for name in large:
-                _copy(data.variables[name], name, file)
-                raw.check()
+        for name in large:
+            _copy(data.variables[name], name, file)
+            raw.check()
 
 
 def is_netcdf(path: str | os.PathLike[str]) -> bool:
