@@ -1,6 +1,6 @@
 """Calibrate random apparatus of the product's own model, and count how often every site comes out right.
 
-    python benchmarks/apparatus.py [--count 300] [--first 0] [--filling P] [--jobs 1] [--write]
+    python benchmarks/apparatus.py [--count 300] [--first 0] [--filling P] [--jobs 1]
 
 The frames come from the very model that the fit assumes. So this tests the search for the sites, with no
 labels and no hints, and does not tell how often a real apparatus calibrates.
@@ -17,7 +17,7 @@ from multiprocessing import get_context
 from typing import NamedTuple
 
 import numpy as np
-from doc_tables import FIGURES, publish, table
+from doc_tables import table
 from scipy.spatial import cKDTree
 
 from mikado import Calibration, Detector, MikadoError, Simulator, calibrate
@@ -139,7 +139,6 @@ def main():
     for name, default in ("--count", 300), ("--first", 0), ("--jobs", 1):
         parser.add_argument(name, type=int, default=default)
     parser.add_argument("--filling", type=float, help="in place of a random one; 0.9 is the hardest")
-    parser.add_argument("--write", action="store_true")
     arguments, outcomes = parser.parse_args(), []
     with ProcessPoolExecutor(arguments.jobs, get_context("spawn")) as pool:
         seeds = range(arguments.first, arguments.first + arguments.count)
@@ -148,7 +147,7 @@ def main():
             outcomes.append(outcome)
     titles = ["Sites", "Apparatus", "Right", "Right but doubted", "Wrong with a warning", "Refused"]
     text = table([*titles, "Wrong with none", "Errors over informed"], list(rows(outcomes)))
-    publish(FIGURES if arguments.write else None, "apparatus", text)
+    print(text)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,8 @@ from mikado.calibration import Calibration
 from mikado.calibration.dead_traps import is_lit
 from mikado.calibration.layout import Layout, LayoutMap
 from mikado.calibration.sections import Strays
-from mikado.detection.frame_fit import FrameFitter
+from mikado.detection.image.canvas import Canvas
+from mikado.detection.solver.operators import Operators
 from mikado.errors import CalibrationError
 from mikado.files.layout import read_layout
 from mikado.files.tables.notation import folded
@@ -27,6 +28,7 @@ from mikado.fitting.layout.orientation import Orientation
 from mikado.fitting.layout.search import Traps
 from mikado.fitting.shot.odds import with_fixed_prior
 from mikado.fitting.trial import try_out
+from mikado.model.lattice import Grid
 from mikado.model.matrix import CROWDED_SPACING
 from mikado.simulation import Simulator
 
@@ -204,7 +206,7 @@ def _lone_sites(shown: Calibration) -> Array:
     if len(shown.sites) < 2 or Traps(shown.sites).gaps.min() > _resolved_spacing(shown):
         return np.ones(len(shown.sites), bool)
     with scratch():
-        return np.asarray(FrameFitter(shown, None, None, track=False).solver.operators.lone)
+        return np.asarray(Operators.of(Canvas(shown, 0), Grid.of(shown)).lone)
 
 
 class _Simulated(NamedTuple):
