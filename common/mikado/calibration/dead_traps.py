@@ -18,3 +18,8 @@ def is_lit(calibration: Calibration) -> Array:
             shown, filling = plain.shown_sites, plain.fit.filling[plain.shown_sites]
             lit[shown] |= filling > max(_LIT * np.quantile(filling, 0.9), 2 * plain.fit.error_rate)
     return lit if lit.any() else ~lit
+
+
+def measured_brightness(calibration: Calibration) -> Array:
+    """(n,) each site's photoelectrons, to be shown to the user. A dead trap has NaN."""
+    return np.where(is_lit(calibration), calibration.site_brightness, np.nan)

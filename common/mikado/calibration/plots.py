@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
 from mikado.arrays import Array
-from mikado.calibration.dead_traps import is_lit
+from mikado.calibration.dead_traps import measured_brightness
 from mikado.calibration.model import Calibration
 from mikado.errors import FrameError
 from mikado.figures import literal, new_panels
@@ -31,8 +31,7 @@ def draw_calibration(calibration: Calibration, frame: Array | None, given: Seque
         )
     figure, (axes,) = new_panels(1, given, _SIZE)
     if frame is None:
-        brightness = np.where(is_lit(calibration), calibration.site_brightness, np.nan)
-        shown = draw_site_map(axes, calibration, brightness)
+        shown = draw_site_map(axes, calibration, measured_brightness(calibration))
         axes.figure.colorbar(shown, ax=axes, label="brightness of an atom (photoelectrons)")
     else:
         axes.figure.colorbar(axes.imshow(frame, "gray"), ax=axes, label="counts")

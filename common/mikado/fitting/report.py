@@ -18,7 +18,7 @@ from mikado.arrays import Array
 from mikado.atomic import replacing
 from mikado.cache import scratch
 from mikado.calibration import Calibration
-from mikado.calibration.dead_traps import is_lit
+from mikado.calibration.dead_traps import measured_brightness
 from mikado.calibration.plots import MOST_NAMES, draw_layout, draw_site_map, label_sites
 from mikado.calibration.summary import error_rate_in_words, summary
 from mikado.checking import checked
@@ -100,8 +100,7 @@ def _page(content: Content, title: str) -> Figure:
     axes["h"].legend()
     axes["h"].set_title("Histogram and decisions")
     filling = calibration.fit.filling if calibration.fit else content.occupied.mean(0)
-    brightness = np.where(is_lit(calibration), calibration.site_brightness, np.nan)  # a dead trap has none
-    _site_map(axes["b"], calibration, brightness, "Brightness (photoelectrons)")
+    _site_map(axes["b"], calibration, measured_brightness(calibration), "Brightness (photoelectrons)")
     _site_map(axes["f"], calibration, filling, "Filling")
     return figure
 

@@ -211,14 +211,13 @@ def show(
 
 def _print_sites(calibration: "Calibration") -> None:
     """The brightness is the detector's own, which the fit has pooled. `mikado sites` measures each alone."""
-    from mikado.calibration.dead_traps import is_lit
+    from mikado.calibration.dead_traps import measured_brightness
 
-    measured = zip(calibration.site_brightness, is_lit(calibration), strict=True)
     columns: list[tuple[str, Iterable[object]]] = [
         ("site", range(len(calibration.sites))),
         ("row", (f"{row:.3f}" for row in calibration.sites[:, 0])),
         ("column", (f"{column:.3f}" for column in calibration.sites[:, 1])),
-        ("brightness", (f"{brightness:.5g}" if lit else "nan" for brightness, lit in measured)),
+        ("brightness", (f"{brightness:.5g}" for brightness in measured_brightness(calibration))),
     ]
     if calibration.kinds:
         columns.append(("kind", calibration.site_kinds))
