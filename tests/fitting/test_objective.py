@@ -271,9 +271,12 @@ def test_the_kernel_weighs_the_pixels_as_plain_numpy_does(seed):
         np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-3)
 
     assert_close(fit.image_of(weighed.pulls), pulls)
+    assert np.count_nonzero(weighed.pulls) == np.count_nonzero(fit.image_of(weighed.pulls))
+    assert_close(fit.image_of(weighed.pull), pulls.sum(0))
     assert_close(fit.image_of(weighed.cost), cost.sum(0))
     assert_close(fit.image_of(weighed.weight), weight.sum(0))
     assert_close(fit.image_of(weighed.light), atoms.sum(0))
     assert_close(fit.image_of(weighed.lit_weight), (weight * atoms).sum(0))
     assert_close(weighed.curvature, (weight * atoms**2).sum((1, 2)))
     assert_close(weighed.projections, matrix.project(pulls, shifts))
+    assert_close(matrix.project_canvases(weighed.pulls, shifts), matrix.project(pulls, shifts))

@@ -20,7 +20,19 @@ from mikado.arrays import Array
 from mikado.fitting.settings import CLEAR_LABEL, FAINTEST_ATOM, OUTLIER
 from mikado.kernels import stamp_table
 from mikado.kernels.compiled import in_place, inline, kernel
-from mikado.kernels.lanes import WIDTH, Lanes, any_positive, if_above, load, log, maximum, splat, store, total
+from mikado.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    aligned_zeros,
+    any_positive,
+    if_above,
+    load,
+    log,
+    maximum,
+    splat,
+    store,
+    total,
+)
 from mikado.kernels.stamp_table import StampTable
 
 
@@ -55,7 +67,8 @@ class Weighed(NamedTuple):
 
     pulls: Array  # (frames, canvas)
     projections: Array  # (frames, n) Mᵀ pull
-    cost: Array  # (canvas,) nats, summed over the frames like the next three
+    cost: Array  # (canvas,) nats, summed over the frames like the next four
+    pull: Array
     weight: Array
     light: Array  # of the atoms
     lit_weight: Array  # weight x the atoms' light
@@ -106,26 +119,51 @@ def _columns(sensor: Sensor, exposures: Exposures) -> tuple[int, int]:
     return sensor.left // WIDTH * WIDTH, sensor.left + exposures.images.shape[2]
 
 
-@kernel
 def weigh(sensor: Sensor, exposures: Exposures, table: StampTable, counts: Array) -> Weighed:
     """Costs, weights and pulls of all the frames, given the (frames, n) `counts` of light at the sites."""
+    frames, size = len(counts), len(sensor.offset)
+    # NumPy asks the system for large pages. Filling Numba's own memory takes as long as the arithmetic.
+    pulls, sums = np.empty((frames, size), np.float32), aligned_zeros(5, size)
+    projections, curvature = np.empty(counts.shape, np.float32), np.empty(frames)
+    _weigh(sensor, exposures, table, counts, aligned_zeros(3, size), pulls, projections, sums, curvature)
+    cost, pull, weight, light, lit_weight = sums
+    return Weighed(pulls, projections, cost, pull, weight, light, lit_weight, curvature)
+
+
+@kernel
+def _weigh(
+    sensor: Sensor,
+    exposures: Exposures,
+    table: StampTable,
+    counts: Array,
+    scratch: Array,
+    pulls: Array,
+    projections: Array,
+    sums: Array,
+    curvature: Array,
+) -> None:
     (frames, sites), size, pitch = counts.shape, len(sensor.offset), table.pitch
-    sums, scratch = np.zeros((4, size), np.float32), np.zeros((3, size), np.float32)
-    cost, weight, light, lit_weight = sums[0], sums[1], sums[2], sums[3]
     reading, dark, atoms = scratch[0], scratch[1], scratch[2]
-    pulls, projections = np.zeros((frames, size), np.float32), np.empty((frames, sites), np.float32)
-    everyone, curvature = np.arange(sites).astype(np.uint32), np.zeros(frames)
+    everyone, rows = np.arange(sites).astype(np.uint32), exposures.images.shape[1]
     first, last = _columns(sensor, exposures)
     for frame in range(frames):
         down, right, pull = exposures.moves[frame, 0], exposures.moves[frame, 1], pulls[frame]
         _lay_out(sensor, exposures, frame, pitch, reading, dark)
         atoms[:] = 0
         stamp_table.render(table, down, right, counts[frame], atoms, everyone, 0, size // pitch)
-        curvature[frame] = _add_frame(
-            sensor, reading, dark, atoms, pitch, exposures.images.shape[1], first, last, pull, sums
-        )
+        _clear_margins(pull, pitch, sensor.top, rows, first, last)
+        curvature[frame] = _add_frame(sensor, reading, dark, atoms, pitch, rows, first, last, pull, sums)
         stamp_table.project(table, down, right, pull, projections[frame])
-    return Weighed(pulls, projections, cost, weight, light, lit_weight, curvature)
+
+
+@in_place
+def _clear_margins(canvas: Array, pitch: int, top: int, rows: int, first: int, last: int) -> None:
+    """Set to zero all that lies around the frame's rows and `_columns`."""
+    for row in range(len(canvas) // pitch):
+        in_the_frame = top <= row < top + rows
+        for column in range(0, pitch, WIDTH):
+            if not (in_the_frame and first <= column < last):
+                store(canvas, row * pitch + column, splat(0))
 
 
 @in_place
@@ -141,7 +179,7 @@ def _add_frame(
     pulls: Array,
     sums: Array,
 ) -> float:
-    """Fill `pulls`, add to the four `sums` of `Weighed`, and return the frame's curvature."""
+    """Fill `pulls`, add to the five `sums` of `Weighed`, and return the frame's curvature."""
     size, curvature = sums.shape[1], splat(0)
     for row in range(sensor.top, sensor.top + rows):
         for at in range(row * pitch + first, row * pitch + last, WIDTH):
@@ -149,10 +187,12 @@ def _add_frame(
             cost, pull, weight = _pixel(sensor, at, load(reading, at), load(dark, at) + light)
             store(pulls, at, pull)
             store(sums, at, load(sums, at) + cost)
-            store(sums, size + at, load(sums, size + at) + weight)
-            store(sums, 2 * size + at, load(sums, 2 * size + at) + light)
-            store(sums, 3 * size + at, load(sums, 3 * size + at) + weight * light)
-            curvature += weight * light * light
+            store(sums, size + at, load(sums, size + at) + pull)
+            store(sums, 2 * size + at, load(sums, 2 * size + at) + weight)
+            if any_positive(light * light):  # most of a sparse array's pixels are dark
+                store(sums, 3 * size + at, load(sums, 3 * size + at) + light)
+                store(sums, 4 * size + at, load(sums, 4 * size + at) + weight * light)
+                curvature += weight * light * light
     return total(curvature)  # type: ignore[no-any-return]
 
 
@@ -274,11 +314,12 @@ def relabel(
     atoms: Array,
     amplitudes: Array,
     gains: Array,
+    priced: bool,
 ) -> Array:
     """Give each site in turn its likeliest state, in place, in these frames. Returns the cost of each.
 
     `known`, `atoms`, `amplitudes` and `gains` are (frames, n). A gain is the log odds that the site is
-    filled.
+    filled. The costs include the pixels' only if `priced`, since that takes another pass over them.
     """
     sites, size, pitch = atoms.shape[1], len(sensor.offset), table.pitch
     reading, light, costs = np.zeros(size, np.float32), np.zeros(size, np.float32), np.zeros(len(frames))
@@ -302,6 +343,8 @@ def relabel(
                 _add_light(table, corner, entry, light, unit * (after - before))
             atoms[frame, site], amplitudes[frame, site], gains[frame, site] = count, after, gain
             costs[number] += _prior_cost(priors, site, count, after)
+        if not priced:
+            continue
         for row in range(sensor.top, sensor.top + exposures.images.shape[1]):
             cost = splat(0)
             for at in range(row * pitch + first, row * pitch + last, WIDTH):

@@ -42,6 +42,9 @@ class Draft(ImageModel):
     def _check_in_view(self) -> None:
         """No check: sites outside the images are dropped later, when the sites are numbered."""
 
+    def _check_optics(self) -> None:
+        """No check: a measured PSF has checked its own reach, and listing its variants takes long."""
+
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
@@ -276,9 +279,13 @@ class Hypothesis:
         """(frames, rows, columns) the objective's gradient with respect to each pixel's light."""
         return self.image_of(self.weighed.pulls)
 
+    def pulls_on(self, matrix: MeasurementMatrix) -> Array:
+        """(frames, n) Mᵀ pull, for a matrix from `matrix_of`."""
+        return matrix.project_canvases(self.weighed.pulls, self.hidden.shifts)
+
     @cached_property
     def mean_pull(self) -> Array:
-        return np.asarray(self.pulls.mean(0), float)
+        return np.asarray(self.image_of(self.weighed.pull) / len(self.counts), float)
 
     @cached_property
     def mean_light(self) -> Array:

@@ -70,7 +70,7 @@ def _pull_of(fit: Hypothesis, changes: Array) -> tuple[Array, Array]:
     table -= fit.tables.coarse * np.float32(
         np.sum(table * weights * fit.tables.coarse) / np.sum(weights * fit.tables.coarse_squares)
     )
-    gradient = (fit.counts * fit.matrix_of(table).project(fit.pulls, fit.hidden.shifts)).sum(0)
+    gradient = (fit.counts * fit.pulls_on(fit.matrix_of(table))).sum(0)
     information = (
         fit.matrix_of(table**2).project(fit.lit_weights) * fit.brightness**2 * telling_frames(fit) + 1e-9
     )

@@ -15,13 +15,15 @@ def gaussian_line(sigma: float, reach: int) -> Array:
 def separable(images: Array, line: Array) -> Array:
     """Correlate the last two axes with `line`, taking zeros beyond the edges."""
     stack = np.ascontiguousarray(images).reshape(-1, *images.shape[-2:])
-    return _separable(stack, line.astype(stack.dtype)).reshape(images.shape)
+    out = np.empty_like(stack)
+    _separable(stack, line.astype(stack.dtype), out)
+    return out.reshape(images.shape)
 
 
 @kernel
-def _separable(images: Array, line: Array) -> Array:
+def _separable(images: Array, line: Array, out: Array) -> None:
     (frames, rows, columns), reach = images.shape, len(line) // 2
-    out, padded = np.zeros_like(images), np.zeros(columns + 2 * reach, images.dtype)
+    padded = np.zeros(columns + 2 * reach, images.dtype)
     down = padded[reach : reach + columns]
     for frame in range(frames):
         for row in range(rows):
@@ -31,21 +33,34 @@ def _separable(images: Array, line: Array) -> Array:
                 for column in range(columns):
                     down[column] += weight * source[column]
             across = out[frame, row]
+            across[:] = 0
             for tap in range(len(line)):
                 source, weight = padded[tap : tap + columns], line[tap]
                 for column in range(columns):
                     across[column] += weight * source[column]
-    return out
 
 
-@kernel
 def residual(
     exposures: Exposures, saturation: float, light: Array, baseline: Array, scatter: Array, limit: Array
 ) -> Array:
     """The images less the model, clipped at ± `limit`. At a saturated pixel it is never negative."""
+    rest = np.empty(light.shape, np.float32)  # by NumPy, for the reason that `deviance.weigh` gives
+    _residual(exposures, saturation, light, baseline, scatter, limit, rest)
+    return rest
+
+
+@kernel
+def _residual(
+    exposures: Exposures,
+    saturation: float,
+    light: Array,
+    baseline: Array,
+    scatter: Array,
+    limit: Array,
+    rest: Array,
+) -> None:
     images, _, levels, by_row, by_column = exposures
     frames, rows, columns = images.shape
-    rest = np.empty(images.shape, np.float32)
     for frame in range(frames):
         flicker = np.float32(levels[frame] - 1)
         for row in range(rows):
@@ -55,4 +70,3 @@ def residual(
                 value -= by_row[frame, row] + by_column[frame, column] + flicker * scatter[row, column]
                 least = np.float32(0) if counts >= saturation else -most
                 rest[frame, row, column] = min(max(value, least), most)
-    return rest

@@ -9,9 +9,6 @@ Every start, update and move is judged by it, and so is convergence. It uses the
 summing over all of them, which slightly disfavours sites whose atoms are hard to see. The pixels' costs
 depend on the assumed camera noise. So two hypotheses are only compared under the same noise: see
 `updates.noise.with_noise_of`.
-
-The camera's noise is the unit in which pixels are weighed. So two hypotheses are compared under the same
-noise, as `updates.noise.with_noise_of` arranges.
 """
 
 from collections.abc import Callable

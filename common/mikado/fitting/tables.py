@@ -6,7 +6,7 @@ import numpy as np
 from scipy import interpolate
 
 from mikado.arrays import Array
-from mikado.model.matrix import padded, phase_bits, phase_offsets
+from mikado.model.matrix import padded, padded_phases, phase_bits, phase_offsets
 from mikado.model.psf import Psf
 
 SLOPES = (1, 0), (0, 1)  # orders of the derivative as a site moves down, and right
@@ -47,7 +47,7 @@ def tabulated(down: Array, values: Array, across: Array) -> Array:
     phases, side, count = down.shape
     down, across = (each.reshape(-1, count).astype(np.float32) for each in (down, across))
     fine = down @ values.astype(np.float32) @ across.T
-    return padded(fine.reshape(-1, phases, side, phases, side).transpose(0, 1, 3, 2, 4))
+    return padded_phases(fine.reshape(-1, phases, side, phases, side))
 
 
 def untabulated(table: Array) -> Array:

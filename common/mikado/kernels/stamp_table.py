@@ -14,12 +14,28 @@ from mikado.arrays import Array
 from mikado.kernels.compiled import in_place, inline, kernel
 from mikado.kernels.lanes import WIDTH, Lanes, load, splat, store, total
 
+_LEAST_VALUE = np.float32(1e-12)  # smaller ones are stored as zero, since products that underflow are slow
+
 
 class StampTable(NamedTuple):
     values: Array  # (variants x phases², side, side rounded up to whole vectors) float32
     spots: Array  # (n, 3) int32: each stamp's corner on the canvas in pixels / phases, and its first entry
     bits: int  # phases = 2 ** bits
     pitch: int  # pixels in a row of the canvas
+
+
+@in_place
+def fill(fine: Array, values: Array) -> None:
+    """Sort (variants, phases, side, phases, side) stamps into a table's values."""
+    variants, phases, side, _, _ = fine.shape
+    for variant in range(variants):
+        for down in range(phases):
+            for row in range(side):
+                for right in range(phases):
+                    given = fine[variant, down, row, right]
+                    stored = values[(variant * phases + down) * phases + right, row]
+                    for column in range(side):
+                        stored[column] = given[column] if abs(given[column]) >= _LEAST_VALUE else 0
 
 
 @inline
@@ -68,6 +84,13 @@ def project(table: StampTable, down: int, right: int, image: Array, out: Array) 
     """out = Mᵀ image."""
     for site in range(len(table.spots)):
         out[site] = light_under(table, site, down, right, image)
+
+
+@in_place
+def project_stack(table: StampTable, moves: Array, images: Array, out: Array) -> None:
+    """`project` for each image, with the (frames, 2) moves of the sites."""
+    for frame in range(len(images)):
+        project(table, moves[frame, 0], moves[frame, 1], images[frame], out[frame])
 
 
 @in_place

@@ -105,6 +105,7 @@ class ImageModel(Section):
             raise ValueError("give the sites once: either a [lattice] section or a [sites] section")
         self._check_in_view()
         self._check_per_site()
+        self._check_optics()
         return self
 
     def _check_in_view(self) -> None:
@@ -124,6 +125,8 @@ class ImageModel(Section):
         for key, values in self._per_site().items():
             if values is not None and len(values) != len(self.sites):
                 raise ValueError(f"{key} has {len(values)} values. Give one per site: {len(self.sites)}")
+
+    def _check_optics(self) -> None:
         if self.kinds and self.psf.samples is not None and self.psf.variants is None:
             raise ValueError('[kinds] needs psf.kind = "gaussian" or "airy", or a measured PSF with variants')
         try:

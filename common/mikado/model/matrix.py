@@ -38,9 +38,14 @@ def phase_bits(wanted: int, reach: int, variants: int = 1) -> int:
 def padded(values: Array) -> Array:
     """Stamps (..., side, side) as the entries of a table, with each row padded to whole SIMD vectors."""
     side = values.shape[-1]
-    table = aligned_zeros(values.size // side**2, side, round_up(side))
-    entries = values.reshape(-1, side, side)
-    np.multiply(entries, np.abs(entries) >= 1e-12, out=table[..., :side])  # products that underflow are slow
+    return padded_phases(values.reshape(-1, 1, side, 1, side))
+
+
+def padded_phases(fine: Array) -> Array:
+    """The same for (variants, phases, side, phases, side): each row of a stamp at each sub-pixel position."""
+    variants, phases, side, _, _ = fine.shape
+    table = aligned_zeros(variants * phases**2, side, round_up(side))
+    stamp_table.fill(np.require(fine, np.float32, ["C", "W"]), table)
     return table
 
 
@@ -149,6 +154,15 @@ class MeasurementMatrix:
             canvas[self.inside] = image
             stamp_table.project(self.table, down, right, canvas.ravel(), each)
         return sums.reshape(*images.shape[:-2], -1).astype(float)
+
+    def project_canvases(self, canvases: Array, shifts: Array) -> Array:
+        """As `project`, for (frames, pixels) flat canvases that are zero around the image."""
+        if canvases.shape[1] != np.prod(self.canvas_shape):
+            raise ValueError("these canvases are another matrix's")
+        sums = np.empty((len(canvases), len(self.positions)), np.float32)
+        moves = np.rint(shifts * self.phases).astype(np.int64, order="C")
+        stamp_table.project_stack(self.table, moves, canvases, sums)
+        return sums.astype(float)
 
     def gather(self, images: Array, x: Array, shifts: Array) -> Array:
         """The adjoint of `render` with respect to the table: (entries, side, side)."""

@@ -88,10 +88,12 @@ def differs(values: Array, others: Array, tolerance: float, least_scatter: float
         return False
     # Between two groups of values, a median jumps by chance. So the means have to differ as much.
     gap = min(abs(middle(series[0]) - middle(series[1])) for middle in (np.median, np.mean))
+    if gap <= tolerance:
+        return False
     # If the two are alike, the shorter one scatters as much as the longer one has shown.
     least_scatter = max(least_scatter, _scatter(max(series, key=len)))
     error = np.sqrt(sum(np.pi / 2 * max(_scatter(each), least_scatter) ** 2 / len(each) for each in series))
-    return bool(gap > max(tolerance, settings.SURELY_DIFFERENT * error))
+    return bool(gap > settings.SURELY_DIFFERENT * error)
 
 
 def ratio_differs(values: Array, others: Array, tolerance: float, least_scatter: float = 0.0) -> bool:

@@ -62,8 +62,6 @@ class Scene:
 
         They come from differences between neighbouring pixels, which hold noise and hardly any of the atoms'
         light.
-
-        The finest detail is noise, whatever the atoms do.
         """
         some = some_frames(self.images, 1_000_000, 8)
         rough, light = (

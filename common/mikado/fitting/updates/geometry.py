@@ -25,7 +25,7 @@ def slope_matrices(fit: Hypothesis) -> list[MeasurementMatrix]:
 
 def site_pulls(fit: Hypothesis) -> Array:
     """(frames, n, 2) the objective's gradient with respect to one site's position in one frame."""
-    projections = [matrix.project(fit.pulls, fit.hidden.shifts) for matrix in slope_matrices(fit)]
+    projections = [fit.pulls_on(matrix) for matrix in slope_matrices(fit)]
     return np.asarray(fit.counts[..., None] * np.stack(projections, -1))
 
 

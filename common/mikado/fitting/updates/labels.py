@@ -20,7 +20,7 @@ class Labels(NamedTuple):
     atoms: Array  # (frames, n)
     amplitudes: Array  # (frames, n)
     gains: Array  # (frames, n) nats for a filled site over an empty one, with the others as they are
-    costs: Array  # (frames,) minus each frame's share of the objective
+    costs: Array  # (frames,) minus each frame's share of the objective, if that was asked for
 
 
 def update_labels(fit: Hypothesis) -> Hypothesis:
@@ -36,7 +36,7 @@ def update_crowded_labels(fit: Hypothesis) -> Hypothesis:
         return fit
     proposed = np.where(fit.crowded, _by_mikado(fit), fit.hidden.amplitudes)
     frames = np.flatnonzero(((proposed > 0) != fit.hidden.filled).any(1) | (not fit.hidden.decided))
-    own, rival = (site_by_site(fit, each, frames) for each in (fit.hidden.amplitudes, proposed))
+    own, rival = (site_by_site(fit, each, frames, priced=True) for each in (fit.hidden.amplitudes, proposed))
     won = frames[rival.costs < own.costs]
     own.atoms[won], own.amplitudes[won] = rival.atoms[won], rival.amplitudes[won]
     return better(fit, _with_labels(fit, own))
@@ -46,7 +46,7 @@ def _with_labels(fit: Hypothesis, labels: Labels) -> Hypothesis:
     return fit.but(hidden=fit.hidden.but(atoms=labels.atoms, amplitudes=labels.amplitudes))
 
 
-def site_by_site(fit: Hypothesis, amplitudes: Array, frames: Array) -> Labels:
+def site_by_site(fit: Hypothesis, amplitudes: Array, frames: Array, priced: bool = False) -> Labels:
     """One sweep over the sites of these frames, which sets out from the `amplitudes`."""
     chance, spread = _chance(fit), fit.model.signal.spread
     costs = np.c_[-np.log1p(-chance), atom_costs(fit, spread) - np.log(chance)[:, None]]
@@ -61,7 +61,7 @@ def site_by_site(fit: Hypothesis, amplitudes: Array, frames: Array) -> Labels:
     atoms, gains = np.array(fit.hidden.atoms, order="C"), np.zeros(amplitudes.shape, np.float32)
     known = fit.data.known(len(fit.sites))
     totals = deviance.relabel(
-        fit.sensor, fit.exposures, fit.matrix.table, priors, known, frames, atoms, amplitudes, gains
+        fit.sensor, fit.exposures, fit.matrix.table, priors, known, frames, atoms, amplitudes, gains, priced
     )
     return Labels(atoms, amplitudes, gains, totals)
 

@@ -4,9 +4,6 @@ The two have to be fitted together. Light at a site that is nearly always filled
 background's, and alternating updates would move it between them only slowly. Sites load independently, so the
 Hessian splits in two: a part for each site, from how its light varies between frames, and a part from the
 mean image. Conjugate gradients then need only single images, and no pass over the frames.
-
-Sites load independently. So the curvature splits in two: each site's own, from how its light varies between
-the frames, and that of the mean image. Conjugate gradients then need only single images, and no frame.
 """
 
 from collections.abc import Callable
