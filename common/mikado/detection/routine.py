@@ -8,8 +8,10 @@ frame is handed on to those two, with its scan done and tracking not yet updated
 from typing import NamedTuple
 
 import numpy as np
+from numpy import empty
 
 from mikado.arrays import Array
+from mikado.contract.result import Estimate
 from mikado.detection.decision.labelling import Resolved, label_resolved
 from mikado.detection.frame_fit import FrameFit, FrameFitter
 from mikado.detection.health import watch
@@ -22,8 +24,10 @@ from mikado.detection.tracking.tracker import SCALE_BOUNDS
 from mikado.kernels.compiled import in_place, inline, unchecked
 from mikado.kernels.pinned import Pinned
 
-_UNFINISHED, _NOTABLE, _USUAL = range(3)  # needs the full path; fits, but has something to report; fits
+_UNFINISHED, _NOTABLE, _USUAL = range(3)  # needs the full path; fits, but may need a flag; fits
 _SAMPLED_ATOMS = 100  # the fewest atoms in the sampled bands, for the shift to be measured from those
+_BOOL, _FLOAT = np.dtype(bool), np.dtype(np.float32)
+_new = tuple.__new__
 
 
 class Usual(NamedTuple):
@@ -64,7 +68,9 @@ class Routine:
             watcher.tests, usual,
         )  # fmt: skip
         self._parts = Pinned(parts)
-        self._run = unchecked(_run, self._parts, canvas.counts, *fitter.labeller.blank(1.0)[:3])
+        occupied, brightness, probability, self._threshold = fitter.labeller.blank(1.0)
+        self._count, self._followed = len(occupied), watcher.tests.value.followed
+        self._run = unchecked(_run, self._parts, canvas.counts, occupied, brightness, probability)
 
     @staticmethod
     def suits(fitter: FrameFitter) -> bool:
@@ -78,29 +84,31 @@ class Routine:
         fitter.canvas.accept(frame)
         if self._threaded:
             fitter.hidden.scan_once(fitter.tracker.state, self._stages)
-        scale = fitter.tracker.scale
-        occupied, brightness, probability, _ = estimate = fitter.labeller.blank(scale)
-        outcome, summary, used, belief, atoms, (independent, repeated), highest, findings = self._run(
+        count = self._count
+        occupied, brightness, probability = empty(count, _BOOL), empty(count, _FLOAT), empty(count, _FLOAT)
+        outcome, used, belief, scale, atoms, misfit, independent, repeated, highest, findings = self._run(
             self._parts, fitter.canvas.counts, occupied, brightness, probability
         )
         if outcome == _UNFINISHED:
-            if self._stages & bands.SAMPLED:
-                summary = fitter.canvas.scan(bands.SLOPES)
-            fit = fitter.fit(frame, False, summary)
+            # A scan with no stages only returns the summary of the last.
+            scanned = fitter.canvas.scan(bands.SLOPES if self._stages & bands.SAMPLED else 0)
+            fit = fitter.fit(frame, False, scanned)
             return fit, watcher.judge(frame, fit)
         if independent:
             fitter.hot_pixels.highest = highest
         flags = () if outcome == _USUAL else fitter.cautions(tracking.Belief(*belief), atoms, repeated)
-        fit = FrameFit(estimate, used, belief[:2], scale, atoms, summary[2], flags, {}, independent)
-        return fit, ((), {}) if outcome == _USUAL else watcher.judge(frame, fit, findings)
+        # A named tuple's own constructor is Python code, and would take a thirtieth of a small frame's time.
+        estimate = _new(Estimate, (occupied, brightness, probability, scale * self._threshold))
+        fit = _new(FrameFit, (estimate, used, belief[:2], scale, atoms, misfit, flags, {}, independent))
+        if outcome == _USUAL:
+            return fit, ((), self._followed.changes())
+        return fit, watcher.judge(frame, fit, findings)
 
 
 @in_place
 def _run(
     pinned: Pinned[Parts], counts: bands.Counts, occupied: Array, brightness: Array, probability: Array
-) -> tuple[
-    int, bands.Summary, Phases, tuple[float, float, float], int, tuple[bool, bool], float, watch.Findings
-]:
+) -> tuple[int, Phases, tuple[float, float, float], float, int, float, bool, bool, float, watch.Findings]:
     parts = pinned.value
     constants, memory, resolved = parts.constants, parts.memory, parts.resolved.value
     _, scale, offset, gain, stray = tracking.state_in(memory)
@@ -109,11 +117,10 @@ def _run(
     used = in_phases(belief.down, belief.right, constants.phases)
     # Written so that Numba does not compile `scan` again for a literal 0.
     first, last = 0 * parts.stages, len(parts.bands.value.totals) if parts.stages else 0
-    summary = bands.scan(
+    clipped, checksum, misfit, residual, outlying, slopes = bands.scan(
         parts.bands, parts.stages, counts, gain, offset, used[0], used[1], scale, resolved.lit,
         resolved.conditional, resolved.lit, first, last,
     )  # fmt: skip
-    clipped, checksum, misfit, residual, outlying, slopes = summary
     atoms, level = label_resolved(parts.resolved, scale, occupied, brightness, probability)
     fits = misfit <= most_misfit(parts.tests.value.tolerance, atoms)
     ordinary = fits and atoms >= parts.least_atoms and not (clipped or outlying)
@@ -121,11 +128,11 @@ def _run(
         belief = tracking.update(constants, belief, used, misfit, slopes)
         steady = gain == 1 and abs(residual) <= parts.offset_step
         ordinary = ordinary and steady and tracking.has_converged(constants, belief, used)
-    outcome, novelty, highest, findings = _UNFINISHED, (False, False), 0.0, watch.NOTHING_FOUND
+    outcome, independent, repeated, highest, findings = _UNFINISHED, False, False, 0.0, watch.NOTHING_FOUND
     if ordinary:
-        novelty = recognize(parts.seen, checksum)
+        independent, repeated = recognize(parts.seen, checksum)
         if parts.track:
-            highest = hot_pixels.accumulate(parts.hot) if novelty[0] else 0.0
+            highest = hot_pixels.accumulate(parts.hot) if independent else 0.0
             tracking.follow(constants, memory, belief, atoms, level, residual, misfit)
         findings = watch.weigh(
             parts.tests,
@@ -138,11 +145,12 @@ def _run(
             not fits,
             scale,
             1.0,
-            novelty[0],
+            independent,
         )
-        usual = findings == watch.NOTHING_FOUND and not novelty[1] and _is_usual(parts.usual, memory)
+        usual = findings == watch.NOTHING_FOUND and not repeated and _is_usual(parts.usual, memory)
         outcome = _USUAL if usual else _NOTABLE
-    return outcome, summary, used, (belief[0], belief[1], belief[2]), atoms, novelty, highest, findings
+    shift = belief[0], belief[1], belief[2]
+    return outcome, used, shift, scale, atoms, misfit, independent, repeated, highest, findings
 
 
 @inline

@@ -14,6 +14,7 @@ from mikado.detection.frame_fit import FrameFit, FrameFitter
 from mikado.detection.health import displacement, misreads
 from mikado.detection.health.dimming import DimmingTest, recurs, weigh_dimming
 from mikado.detection.health.displacement import BrightnessPattern, Edges, FixedPattern, SiteProbes, moves_of
+from mikado.detection.health.followed import Followed, note_followed
 from mikado.detection.health.misreads import WHOLE, Misreads
 from mikado.detection.health.optics import Optics
 from mikado.detection.health.probation import Probation
@@ -23,8 +24,8 @@ from mikado.detection.solver.plausibility import QUIET, QuietProbe, least_noise
 from mikado.detection.tracking.cusum import ALARM, Evidence, add
 from mikado.detection.tracking.site_light import SiteLight, follow_sites
 from mikado.detection.tracking.tolerance import Tolerance, get_used_to, is_raised, most_misfit
-from mikado.detection.tracking.tracker import SCALE_BOUNDS, state_in
-from mikado.kernels.compiled import in_place, inline
+from mikado.detection.tracking.tracker import state_in
+from mikado.kernels.compiled import either, in_place, inline
 from mikado.kernels.pinned import Pinned
 
 _MISFIT, _DIMMING, _MISREADS = range(3)  # places of the tests
@@ -36,9 +37,6 @@ _DOUBTED_EVERY = 8  # while tracking is far out, so often a frame is also solved
 _SURVEYED_EVERY = 16  # frames, while the misfit is high or the answers are poor
 _SURVEYED_SOON = 4  # the same for the first surveys after a flag
 _CALM = 8  # frames that must fit in a row before the tolerance learns, so that a fault cannot raise it
-_NOTABLE_BRIGHTNESS = 0.1  # relative
-_NOTABLE_UNEVENNESS = 0.06  # relative rms over the sites
-_NOTABLE_OFFSET = 0.05  # of the offset that would look like an atom at every site
 
 _CAUSES = {
     "focus": result.FOCUS_CHANGED,
@@ -50,7 +48,7 @@ _CAUSES = {
 }
 
 # What `weigh` returns: the least relative noise; the filling if an edge is dark, and else 0; whether any test
-# is raised; and whether anything differs notably from the calibration.
+# is raised; and whether the residual may need a survey.
 Findings = tuple[float, float, bool, bool]
 NOTHING_FOUND = 1.0, 0.0, False, False
 Verdict = tuple[tuple[str, ...], dict[str, float]]  # flags and changes
@@ -63,8 +61,8 @@ class Tests(NamedTuple):
     frames: Array  # (1,) that have been weighed
     fitting: Array  # (1,) how many of the last have fitted
     error_rate: Array  # (1,)
-    tracked: Array  # the tracker's memory
-    notable_offset: float
+    followed: Followed
+    offset_seen: Array  # (1,) the offset at the last survey that it called for, or the lowest since
     tolerance: Tolerance
     misreads: Misreads
     site_light: SiteLight
@@ -103,7 +101,9 @@ def weigh(
     if tests.fitted and tests.evidence.memory and sound and not poor:
         _learn(tests, occupied, per_atom, atoms, misfit, scale)
     raised = not filling and add(tests.evidence, sound)
-    return noise, filling, raised, _is_notable(tests)
+    note_followed(tests.followed, tests.dim_level[1])
+    stepped = tests.fitted and tests.evidence.memory and _has_stepped(tests)
+    return noise, filling, raised, stepped or is_raised(tests.tolerance)
 
 
 @inline
@@ -155,13 +155,12 @@ def _learn(tests: Tests, occupied: Array, per_atom: Array, atoms: int, misfit: f
         get_used_to(tests.tolerance, misfit, atoms)
 
 
-@inline
-def _is_notable(tests: Tests) -> bool:
-    _, scale, offset, gain, _ = state_in(tests.tracked)
-    level, unevenness = tests.site_light.summary[0], tests.site_light.summary[1]
-    light = abs(scale * level - 1) > _NOTABLE_BRIGHTNESS or unevenness > _NOTABLE_UNEVENNESS
-    camera = gain != 1 or abs(offset) > tests.notable_offset
-    return light or camera or is_raised(tests.tolerance)
+@either
+def _has_stepped(tests: Tests) -> bool:
+    """Whether the stray light seems to have stepped up. Atoms that have moved between the sites look so."""
+    offset = state_in(tests.followed.tracked).offset
+    tests.offset_seen[0] = min(offset, tests.offset_seen[0])
+    return offset - tests.offset_seen[0] > tests.followed.notable_offset  # type: ignore[no-any-return]
 
 
 class Watch:
@@ -191,8 +190,8 @@ class Watch:
             frames=np.zeros(1, np.int64),
             fitting=np.zeros(1, np.int64),
             error_rate=np.zeros(1),
-            tracked=fitter.tracker.memory,
-            notable_offset=_NOTABLE_OFFSET * canvas.atom_offset,
+            followed=Followed.of(canvas, fitter.tracker.memory, site_light.summary),
+            offset_seen=np.zeros(1),
             tolerance=fitter.tolerance,
             misreads=Misreads.of(fitter, site_light.filling, memory),
             site_light=site_light,
@@ -221,11 +220,10 @@ class Watch:
             part.reset()
         if self._optics:
             self._optics.reset()
-        tests.dim_level[0], tests.frames[0], tests.fitting[0] = 1.0, 0, 0
+        tests.dim_level[0], tests.frames[0], tests.fitting[0], tests.offset_seen[0] = 1.0, 0, 0, 0.0
         self._far = 0  # frames with tracking far from the calibration
         self._surveyed = -_SURVEYED_EVERY  # the frame
         self._move: dict[str, float] = {}  # that the last survey found
-        self._offset_seen = 0.0  # the offset at that survey, or the lowest since
         self._caused = False  # whether a test other than those of the misreads held an alarm
         self._harmed = np.zeros(_MOVES - _MISREADS, bool)  # in the last frame that was judged
         self.alarmed = False
@@ -246,8 +244,8 @@ class Watch:
         Give `findings` if `weigh` has run.
         """
         flags = fit.flags
-        noise, filling, raised, notable = findings or self._weigh(fit)
-        changes = (self._followed() if notable else {}) | fit.changes
+        noise, filling, raised, drifted = findings or self._weigh(fit)
+        changes = self._tests.followed.changes() | fit.changes
         if noise < QUIET:
             flags += result.POOR_FIT, result.TOO_LITTLE_NOISE
             changes["noise"] = noise**0.5
@@ -259,7 +257,7 @@ class Watch:
         if raised or self.alarmed:
             self._note_a_cure()
             changes = self._name_harm() | changes
-        if self._optics and noise >= QUIET and (notable or self.alarmed or result.POOR_FIT in flags):
+        if self._optics and noise >= QUIET and (drifted or self.alarmed or result.POOR_FIT in flags):
             flags += self._examine(self._optics, fit, flags, changes)
         poor = result.POOR_FIT in flags
         if poor and raised and self._harmed.any():
@@ -284,24 +282,6 @@ class Watch:
     ) -> bool:
         self.edges.weigh_beyond(frame, filling, shift, level, *self._by_edges)
         return add(self._evidence, independent)
-
-    def _followed(self) -> dict[str, float]:
-        """What tracking has found to differ notably from the calibration."""
-        _, scale, offset, gain, stray = self._fitter.tracker.state
-        (level, unevenness), changes = self._tests.site_light.summary.tolist(), {}
-        if abs(scale * level - 1) > _NOTABLE_BRIGHTNESS:
-            # Beyond the bounds of its scale, tracking lags.
-            lagging = scale == SCALE_BOUNDS[0] and float(self._tests.dim_level[1])
-            changes["brightness"] = lagging or scale * level
-        if unevenness > _NOTABLE_UNEVENNESS:
-            changes["uneven_light"] = unevenness
-        if gain != 1:
-            changes["gain"] = gain
-        if abs(offset) > self._tests.notable_offset:
-            changes["offset"] = offset * gain * self._fitter.canvas.window.gain
-            if stray > offset / 2 > 0:
-                changes["stray_light"] = stray
-        return changes
 
     def _name_tests(self, fit: FrameFit, changes: dict[str, float]) -> list[str]:
         """The flags of the tests that are raised. Their amounts go into `changes`."""
@@ -353,10 +333,8 @@ class Watch:
         tolerance, frame = self._fitter.tolerance, int(self._tests.frames[0])
         poor, jumped = result.POOR_FIT in flags, fit.misfit > most_misfit(tolerance, fit.atoms)
         began = jumped and self._probation.observe(frame, fit)
-        # Atoms that have moved between the sites can look like a step in the stray light.
-        offset = self._fitter.tracker.state.offset
-        stepped = offset - self._offset_seen > self._tests.notable_offset
-        self._offset_seen = offset if stepped else min(offset, self._offset_seen)
+        if stepped := _has_stepped(self._tests):
+            self._tests.offset_seen[0] = self._fitter.tracker.state.offset
         waited = frame - self._surveyed
         if (began and not self.alarmed) or waited > 2 * _SURVEYED_EVERY:
             optics.reset()
