@@ -70,8 +70,11 @@ def crowding_price(fit: Hypothesis) -> Array:
     # The full price holds on the flank, and falls to nothing over the wings.
     distance = np.hypot(*(fit.sites[weaker] - fit.sites[stronger]).T) / fit.hwhm
     nearness = np.interp(distance, [CROWDED_SPACING, settings.WINGS], [1, 0])
+    # The same error of the PSF is worth less to a site whose pixels are noisier, as under stray light.
+    per_count = fit.information / fit.brightness**2
+    quietness = np.minimum(per_count[weaker] / per_count[stronger], 1)
     price = np.zeros(len(signal))
-    np.maximum.at(price, weaker, nearness * signal[stronger])
+    np.maximum.at(price, weaker, nearness * quietness * signal[stronger])
     return settings.MODEL_ERROR * price
 
 

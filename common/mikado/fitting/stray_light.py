@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, special
+from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.fitting import settings
@@ -46,15 +47,27 @@ def is_stray_light(residual: Residual) -> Array:
     if shown.clip(-needed()).sum() < 0:
         return np.ones(len(evidence), bool)  # no site shows two levels, so there are no traps
     in_a_gap = fits_in(fit.sites[sure], fit.sites, fit.on_pattern)
-    prior = np.select(
-        [~like_peers, _is_spotless(fit), in_a_gap, fit.on_pattern],
-        [-needed(), 2 * needed(), -np.log(settings.ODD_SITES), 0],
-        -needed(),
+    by_place = np.select([in_a_gap, fit.on_pattern], [-np.log(settings.ODD_SITES), 0], -needed())
+    # Where the frames show no stray spot at all, one of an odd brightness is as likely a trap as the first.
+    prior = np.where(
+        _is_spotless(fit), np.where(like_peers, 2 * needed(), 0), np.where(like_peers, by_place, -needed())
     )
     stray = evidence + prior < 0
     # Inside a crowded lattice, a site with one level is a trap whose labels are wrong, so keep it.
     amid_traps = fits_in(fit.sites[~stray], fit.sites, on_grid=True) & fit.on_pattern
-    return np.asarray(stray & ~(amid_traps & fit.crowded))
+    return np.asarray(stray & ~(amid_traps & fit.crowded & ~_is_fuller_than_can_be(fit)))
+
+
+def _is_fuller_than_can_be(fit: Hypothesis) -> Array:
+    """(n,) whether a site was never empty, although the sites around it often were.
+
+    The centres of a honeycomb look so, when they are taken for sites.
+    """
+    holes = len(fit.counts) - fit.atoms_seen
+    nearest = range(1, min(len(holes), settings.NEAREST_PEERS + 1) + 1)
+    expected = np.median(holes[cKDTree(fit.sites).query(fit.sites, nearest)[1]], 1)
+    # The chance of no hole at all is exp(-expected).
+    return np.asarray((holes == 0) & (expected > needed(len(holes))))
 
 
 def may_be_a_trap(residual: Residual) -> Array:
@@ -89,18 +102,27 @@ def trap_evidence(residual: Residual) -> TrapEvidence:
         if seen.any():
             variance[side] *= max(np.median((misses * side).sum(0)[seen] / side.sum(0)[seen]), 1)
 
+    # Under either hypothesis, the site may lie on scattered light that flickers more than the model has it.
+    deviations = _without_flicker(fit, scores - scores.mean(0))
+    scores = atoms + _without_flicker(fit, scores - atoms)
     own = _log_density(scores - atoms, variance)
     # Sum over both labels. Otherwise a dim trap would be penalised twice for its ambiguous frames.
     flipped = _log_density(scores - (atoms == 0), np.where(atoms == 0, variance.max(0), variance.min(0)))
     odds = special.logit(fit.loading.chance) * np.where(atoms == 0, 1, -1)
     two_levels = np.logaddexp(own, flipped + odds).sum(0) + fit.loading.nats
-    deviations, own_width = scores - scores.mean(0), np.maximum(scores.var(0), empty)
+    own_width = np.maximum(deviations.var(0), empty)
     steady, flickering = (
         _log_density(deviations, width).sum(0)
         for width in (np.minimum(variance.mean(0), own_width), own_width)
     )
     free = np.log(frames)  # nats, for fitting one level's mean and width
     return TrapEvidence(two_levels - steady + free, two_levels - flickering + free)
+
+
+def _without_flicker(fit: Hypothesis, series: Array) -> Array:
+    """(frames, n) less the part of each column that follows the level of the imaging light."""
+    flicker = fit.hidden.levels - fit.hidden.levels.mean()
+    return np.asarray(series - np.outer(flicker, flicker @ series / (flicker @ flicker + 1e-30)))
 
 
 def _log_density(deviations: Array, variances: Array) -> Array:

@@ -23,6 +23,7 @@ class Rule(NamedTuple):
     table: Array  # probabilities by score
     members: regions.Members
     usual: Array  # each region's log odds. Empty where the threshold is fixed.
+    filling: float  # of the calibration's frames, which a frame with few sites is taken to share
 
 
 class Decider:
@@ -40,11 +41,13 @@ class Decider:
         log_odds = np.interp(np.linspace(_LOWEST, _HIGHEST, ENTRIES), decision.scores, decision.log_odds)
         table = special.expit(log_odds).clip(0, 1 - 1e-7).astype(np.float32)
         filling = calibration.fit.filling if calibration.fit else np.full(len(where), 0.5)
+        calibrated = float(np.average(filling, weights=operators.lone + 1e-9))
+        # A fit sets the odds at a moderate filling, so that one on sorted arrays serves random ones too.
         filling = np.full(len(where), decision.filling) if decision.filling else filling
         members = regions.Members.of(where, operators.lone)
-        usual = regions.log_odds(members, filling.astype(np.float32))
+        usual = regions.log_odds(members, filling.astype(np.float32), decision.filling or calibrated)
         leans = threshold is None and not calibration.fixed_prior
-        self.rule = Rule(float(self.threshold), table, members, usual if leans else usual[:0])
+        self.rule = Rule(float(self.threshold), table, members, usual if leans else usual[:0], calibrated)
 
     def decide(self, scores: Array) -> tuple[Array, Array]:
         """Labels and probabilities."""
@@ -90,7 +93,7 @@ def decide(rule: Rule, scores: Array, occupied: Array, probability: Array) -> No
 def lean(rule: Rule, occupied: Array, probability: Array) -> None:
     starts, sites = rule.members
     for region in range(len(rule.usual)):
-        unusual = regions.log_odds_in(rule.members, region, occupied) - rule.usual[region]
+        unusual = regions.log_odds_in(rule.members, region, occupied, rule.filling) - rule.usual[region]
         size = min(abs(unusual), 2.5 * max(abs(unusual) - _USUAL_ODDS, 0))
         factor = np.float32(np.exp(min(size, _MOST_ODDS) if unusual > 0 else -size))
         if factor != 1:

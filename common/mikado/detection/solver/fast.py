@@ -112,7 +112,7 @@ class FastSolver:
         pixels.reweight(planes, self._softening)
         self.canvas.project(shift, planes.work, self.lean)
         where = self.operators.regions
-        odds = regions.log_odds(self._members, self.constrained / (scale * self.operators.mean))
+        odds = regions.log_odds(self._members, self.constrained / (scale * self.operators.mean), 0.5)
         if self.canvas.calibration.fixed_prior:
             odds[:] = 0
         sweeps.correct(layout, slots, self.lean, where, odds, self._softening, planes.excess)

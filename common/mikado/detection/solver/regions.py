@@ -8,7 +8,8 @@ from mikado.arrays import Array
 from mikado.kernels.compiled import inline, kernel
 
 _REGION_SITES = 100
-_IMAGINED_SITES = 5  # pseudo-counts: so many empty and so many filled sites keep a region's odds finite
+_IMAGINED_SITES = 10  # pseudo-counts at the usual filling, which steady that of a region with few sites
+_LEAST_CHANCE = 0.045  # of an atom in an empty region, and of a hole in a full one
 
 
 def divide(sites: Array) -> Array:
@@ -40,21 +41,25 @@ class Members(NamedTuple):
 
 
 @inline
-def log_odds_in(members: Members, region: int, atoms: Array) -> float:
-    """The log odds of a region's filling. `atoms` holds each site's share of an atom."""
+def log_odds_in(members: Members, region: int, atoms: Array, usual: float) -> float:
+    """The log odds of a region's filling, with the pseudo-counts at the `usual` one.
+
+    `atoms` holds each site's share of an atom.
+    """
     first, last, filled = members.starts[region], members.starts[region + 1], np.float32(0)
     for k in range(first, last):
         filled += np.float32(atoms[members.sites[np.uint32(k)]])
     size = np.float32(last - first)
-    filled = min(filled, size)
-    return np.float32(np.log((filled + _IMAGINED_SITES) / (size - filled + _IMAGINED_SITES)))  # type: ignore[return-value]
+    filling = (min(filled, size) + _IMAGINED_SITES * usual) / (size + _IMAGINED_SITES)
+    filling = min(max(filling, _LEAST_CHANCE), 1 - _LEAST_CHANCE)
+    return np.float32(np.log(filling / (1 - filling)))  # type: ignore[return-value]
 
 
 @kernel
-def log_odds(members: Members, atoms: Array) -> Array:
+def log_odds(members: Members, atoms: Array, usual: float) -> Array:
     odds = np.empty(len(members.starts) - 1, np.float32)
     for region in range(len(odds)):
-        odds[region] = log_odds_in(members, region, atoms)
+        odds[region] = log_odds_in(members, region, atoms, usual)
     return odds
 
 
@@ -64,7 +69,5 @@ def fillings(members: Members, atoms: Array, usual: float) -> Array:
     result = np.empty(len(members.starts) - 1)
     for region in range(len(result)):
         sites = members.sites[members.starts[region] : members.starts[region + 1]]
-        result[region] = (atoms[sites].sum() + 2 * _IMAGINED_SITES * usual) / (
-            len(sites) + 2 * _IMAGINED_SITES
-        )
+        result[region] = (atoms[sites].sum() + _IMAGINED_SITES * usual) / (len(sites) + _IMAGINED_SITES)
     return result

@@ -11,7 +11,6 @@ from mikado.arrays import Array
 from mikado.errors import CalibrationError
 from mikado.fitting import settings
 from mikado.fitting.hypothesis import Hypothesis
-from mikado.fitting.outline import pattern_of
 from mikado.fitting.residual import Residual, unexplained_share
 from mikado.fitting.rounds import Tick, converge
 from mikado.fitting.selection import advantage, likeliest, pruned, select_sites, with_pattern
@@ -180,8 +179,7 @@ class Starts:
     def _from_covariance(self) -> Iterator[list[Hypothesis]]:
         scene, hwhm = self._scene, self._scene.survey.hwhm
         sites = overlapping_sites(scene.moving, scene.steady, hwhm)
-        is_rough = len(sites) > 0 and not np.isfinite(pattern_of(sites)).all()
-        if is_rough and self._lattice is not False and (regular := on_their_lattice(sites, hwhm)):
+        if len(sites) and self._lattice is not False and (regular := on_their_lattice(sites, hwhm)):
             yield Guess(scene, gaussian_psf(hwhm), *regular).alternatives()
         yield from self._listed(sites, hwhm)
 

@@ -100,15 +100,18 @@ def _scatter_step(fit: Hypothesis) -> Hypothesis:
         for name, offsets in fit.hidden.offsets.items()
     }
     measured = measured + sum(taken.values())
-    spectrum = Spectrum.of(measured, np.zeros(fit.data.size), information, np.inf)
-    amplitudes = cosines(measured) * spectrum.power / (spectrum.power + np.mean(1 / information))
-    scatter = from_cosines(amplitudes)
+    expected = _like_the_background(fit, measured, information)
+    spectrum = Spectrum.of(measured - expected, np.zeros(fit.data.size), information, np.inf)
+    amplitudes = cosines(measured - expected) * spectrum.power / (spectrum.power + np.mean(1 / information))
+    scatter = expected + from_cosines(amplitudes)
     if before is None and not _matters(fit, flicker.var() * _where_strongest(fit, scatter), (0, 1)):
         return fit
     # Light has shot noise. If that would exceed the pixels' whole noise, it is the offset that varies.
     if fit.slope * scatter.mean() > settings.MOST_SHOT_NOISE * np.mean(fit.variance):
         return fit
-    prior = Gaussian(amplitudes, spectrum.power, np.array(spectrum.cost + needed()))
+    prior = Gaussian(
+        amplitudes, spectrum.power, np.array(spectrum.cost + settings.COEFFICIENT_COST + needed())
+    )
 
     def step(share: float) -> Hypothesis:
         rival = fit.with_baseline(fit.baseline, fit.scatter + share * (scatter - fit.scatter))
@@ -121,6 +124,16 @@ def _scatter_step(fit: Hypothesis) -> Hypothesis:
         return update_offsets(rival) if offsets and before is None else rival
 
     return stepped(fit, step)
+
+
+def _like_the_background(fit: Hypothesis, measured: Array, information: Array) -> Array:
+    """The prior mean of the scattered light: the multiple of the stray light's mean image that fits best.
+
+    That image is known far better than its flicker. Without it, the peaks of a speckle would be smoothed away.
+    """
+    weighted = information * fit.background
+    share = np.vdot(weighted, measured) / (np.vdot(weighted, fit.background) + 1e-30)
+    return np.asarray(max(share, 0) * fit.background)
 
 
 def update_offsets(fit: Hypothesis) -> Hypothesis:

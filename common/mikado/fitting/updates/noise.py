@@ -67,7 +67,15 @@ def with_noise(
 
 
 def with_noise_of(fit: Hypothesis, other: Hypothesis) -> Hypothesis:
-    """Under the other hypothesis's camera, so that the objective can compare the two."""
+    """Under the other hypothesis's camera, so that the objective can compare the two.
+
+    The offsets of frames, rows and columns are the camera's noise too. One hypothesis may have fitted them
+    and the other not, and they can outweigh all the atoms.
+    """
+    priors = fit.priors
+    for name in fit.hidden.offsets.keys() | other.hidden.offsets.keys():
+        priors = priors.with_part(name, other.priors.parts.get(name))
+    fit = fit.but(hidden=fit.hidden.but(offsets=other.hidden.offsets), priors=priors)
     return with_noise(fit, other.offset, other.read_variance, other.slope, other.model.charge)
 
 
@@ -136,7 +144,7 @@ def _line(squares: Array, light: Array) -> Transfer:
 
 def smooth_baseline(fit: Hypothesis) -> Array:
     """The part of the baseline that could be light: the optics pass nothing finer than an atom's image."""
-    prior, passed = fit.priors.background, np.exp(-((4 * fit.hwhm * frequencies(fit.data.size)) ** 4))
+    prior, passed = fit.priors.background, np.exp(-((2.5 * fit.hwhm * frequencies(fit.data.size)) ** 4))
     # The sensor's fixed pattern is white, and shows alone at the highest frequencies.
     pattern = prior.power[-1, -1]
     return from_cosines(
