@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 import pytest
 
-from analysis_scenes import Qubits, covers, dataset, histories, misread
+from analysis_scenes import Qubits, covers, dataset, histories, misread, write_detections
 from doc_examples import code_blocks
 from mikado import FrameError, MikadoError, read_frames
 from mikado.analysis import fidelity, open_results, save_outcomes, scan
@@ -179,3 +179,32 @@ def test_outcomes_beside_the_frames_are_not_taken_for_one(name, tmp_path):
     assert len(read_frames(tmp_path)) == 3
     with pytest.raises(FrameError, match="is a table of outcomes"):
         read_frames(tmp_path / name)
+
+
+def test_an_image_with_a_fixed_prior_is_corrected_from_the_detectors_own_labels(tmp_path):
+    """Its labels come from the pixels' likelihood, and are far better than a threshold on the brightness."""
+    lab = Qubits()
+
+    def results(name, ones):
+        atoms = lab.atoms(ones)
+        brightness = lab.light[:, None] * atoms + lab.noise[:, None] * lab.rng.standard_normal(atoms.shape)
+        occupied = brightness > lab.light[:, None] / 2
+        occupied[:, 2] = misread(lab.rng, atoms[:, 2], 0.01, 0.02)
+        # The neighbours' wings raise the brightness of a full array's empty sites.
+        brightness[:, 2] += 5 * atoms[:, 2].mean(1, keepdims=True)
+        columns = {
+            "brightness": brightness.reshape(-1, len(lab.sites)).astype(np.float32),
+            "threshold": np.tile(lab.light / 2, len(ones)),
+            "fixed_prior_images": np.array([2]),
+        }
+        write_detections(tmp_path / name, occupied, lab.sites, **columns)
+        return open_results(tmp_path / name)
+
+    size = len(lab.target)
+    rates = fidelity(results("bright.npz", np.ones((4000, size), bool)))
+    by_image = rates.to_dict()["by_image"]
+    assert by_image["2"]["fixed_prior"] and "fixed_threshold" not in by_image["2"]
+    assert "fixed_threshold" in by_image["1"]
+    dark = results("dark.npz", np.zeros((2000, size), bool))
+    found = scan(dark, event="image2", given="image1 & image3", correct=rates)
+    assert found.data["probability"] == pytest.approx(0, abs=0.004) and not found.warnings

@@ -50,6 +50,8 @@ def test_detect_reads_each_frame_as_its_image_and_passes_the_names_on(run, truth
     assert run("detect", "shots.npz", "-c", TYPED, "-o", name).status == 0
     data = open_results(name)
     assert np.array_equal(data["occupied"].to_numpy().reshape(30, 20), truth["occupied"])
+    fixed = [SHOT.for_image(image).fixed_prior for image in range(5)]
+    assert data["image_has_fixed_prior"].to_numpy().tolist() == fixed and fixed[3] and not fixed[0]
     if name == "out.npz":
         assert np.load(name)["image_names"].tolist() == NAMES
         assert np.load(name)["background_images"].tolist() == [4]

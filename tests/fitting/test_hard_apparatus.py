@@ -59,6 +59,49 @@ def test_speckle_as_bright_as_the_atoms_neither_adds_sites_nor_hides_any(filling
     assert calibration.fit.warnings == ()
 
 
+def with_flickering_speckle(lab, count, seed, photons=2.0):
+    """Frames with scattered light that flickers with the atoms' own, and the mean of that speckle."""
+    rng = np.random.default_rng(seed)
+    speckle = ndimage.gaussian_filter(rng.normal(size=lab.shape), 3) ** 2
+    speckle *= photons / speckle.mean()
+    levels, filled = rng.lognormal(0, 0.09, (count, 1, 1)), rng.random((count, len(lab.sites))) < lab.filling
+    places, shares = lab._stamps((0, 0))
+    atoms = [
+        np.bincount(places.ravel(), (shares * each[:, None, None]).ravel(), speckle.size) for each in filled
+    ]
+    light = levels * (lab.brightness * np.reshape(atoms, (count, *lab.shape)) + speckle) + lab.background
+    return lab.offset + lab.gain * (rng.poisson(light) + rng.normal(0, lab.read_noise, light.shape)), speckle
+
+
+@pytest.mark.slow
+def test_flickering_speckle_keeps_its_peaks_and_makes_no_sites():
+    lab, right = Lab(grid(6, 6, 8), brightness=70, filling=0.4, read_noise=0.35), 0
+    for seed in range(4):
+        frames, speckle = with_flickering_speckle(lab, 200, seed)
+        calibration = calibrate(frames)
+        right += len(calibration.sites) == 36 and not calibration.fit.doubts
+        pixels = calibration.pixels
+        true = speckle[*map(slice, pixels.origin, np.add(pixels.origin, pixels.shape))]
+        peaks = true > np.quantile(true, 0.99)
+        counts = calibration.camera.gain * pixels.scatter[peaks].mean()
+        assert counts == pytest.approx(lab.gain * true[peaks].mean(), rel=0.2)
+    assert right >= 3
+
+
+def test_a_dim_trap_of_a_nearly_full_array_is_no_stray_light_where_there_is_none():
+    brightness = np.where(np.arange(36) == 5, 20, 42)
+    lab = Lab(grid(6, 6, 6), hwhm=1.0, brightness=brightness, filling=0.92, read_noise=1.0)
+    assert [len(calibrate(lab.shots(200, seed)[0]).sites) for seed in range(3)] == [36] * 3
+
+
+@pytest.mark.slow
+def test_the_centres_of_a_crowded_and_nearly_full_honeycomb_are_no_sites():
+    cells = np.indices((9, 9)).reshape(2, -1).T
+    pattern = 3.4 * cells[(cells[:, 0] - cells[:, 1]) % 3 > 0] @ [[0.75**0.5, 0.5], [0, 1]]
+    lab = Lab(pattern, hwhm=1.8, brightness=70, filling=0.9, read_noise=0.35)
+    assert [len(calibrate(lab.shots(200, seed)[0]).sites) for seed in range(2)] == [len(pattern)] * 2
+
+
 def test_ions_that_are_always_bright_need_dark_frames():
     lab = Lab(grid(1, 5, 6), filling=1, spread=0.03)
     frames, dark = lab.shots(60)[0], Lab(lab.pattern, filling=0).shots(40, seed=1)[0]

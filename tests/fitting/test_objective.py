@@ -15,7 +15,7 @@ from mikado.fitting import deviance, moves, rounds
 from mikado.fitting.moves import Move
 from mikado.fitting.parts import select_parts
 from mikado.fitting.posterior import log_posterior
-from mikado.fitting.selection import pruned, select_sites
+from mikado.fitting.selection import advantage, pruned, select_sites
 from mikado.fitting.settings import OUTLIER
 from mikado.fitting.shape import Spline, gaussian_psf
 from mikado.fitting.start.first import Guess
@@ -280,3 +280,12 @@ def test_the_kernel_weighs_the_pixels_as_plain_numpy_does(seed):
     assert_close(weighed.curvature, (weight * atoms**2).sum((1, 2)))
     assert_close(weighed.projections, matrix.project(pulls, shifts))
     assert_close(matrix.project_canvases(weighed.pulls, shifts), matrix.project(pulls, shifts))
+
+
+def test_a_start_does_not_win_because_only_it_has_fitted_the_row_noise():
+    right = fit_with_every_part()
+    assert "row_noise" in right.hidden.offsets
+    plain = right.but(hidden=right.hidden.but(offsets={}), priors=right.priors.with_part("row_noise", None))
+    too_bright = right.with_brightness(1.15 * right.brightness)
+    assert log_posterior(too_bright) > log_posterior(plain)
+    assert advantage(plain, too_bright) > 0

@@ -9,6 +9,7 @@ from lab_frames import Lab, grid, ring
 from mikado.fitting.shape import gaussian_psf
 from mikado.fitting.start.first import Guess
 from mikado.fitting.start.overlapping import overlapping_sites
+from mikado.fitting.start.regular import on_their_lattice
 from mikado.fitting.updates.labels import site_by_site
 
 
@@ -42,3 +43,10 @@ def test_a_site_that_is_mostly_filled_needs_less_light_to_count():
     atoms = site_by_site(ramp, np.outer(shares, np.ones(16)), np.arange(100)).atoms
     thresholds = shares[atoms.argmax(0)]
     assert 0.2 < thresholds[mostly].mean() < thresholds[~mostly].mean() - 0.05 < 0.6
+
+
+@pytest.mark.parametrize("missing", [0, 12], ids=["corner", "middle"])
+def test_a_crowded_rectangle_gets_the_site_that_its_rough_list_lacks(missing):
+    sites = grid(5, 5, 3, 20) + 20
+    places, _ = on_their_lattice(np.delete(sites, missing, 0), hwhm=1.7)
+    assert len(places) == 25 and cKDTree(places).query(sites)[0].max() < 0.2

@@ -202,3 +202,10 @@ def test_too_few_real_dim_frames_give_the_right_sites_or_a_doubt(real_data):
 def test_a_real_camera_s_wandering_offset_is_not_taken_for_scattered_light(real_data):
     calibration = calibrate(np.load(real_data / "tweezers-emccd.npz")["frames"][:150])
     assert calibration.signal.scatter < 0.5  # the dark pixels' noise is that of 0.02 photoelectrons
+
+
+def test_a_few_traps_that_are_nearly_always_full_are_read_at_those_odds():
+    lab = Lab(grid(2, 4, 7), hwhm=1.3, brightness=22, filling=0.92, read_noise=1.0)
+    calibration = calibrate(lab.shots(400)[0])
+    at_moderate_odds = calibration.replace(fit=calibration.fit.replace(filling=np.full(8, 0.7)))
+    assert lab.wrong(Detector(calibration), 1500) < 0.9 * lab.wrong(Detector(at_moderate_odds), 1500)

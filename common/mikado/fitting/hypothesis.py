@@ -33,6 +33,7 @@ from mikado.model.matrix import MeasurementMatrix
 from mikado.model.psf import Psf
 
 T = TypeVar("T")
+Immutable = TypeVar("Immutable")
 _OF_GEOMETRY = "spacing", "overlaps", "crowded"  # cached; they depend only on the sites and the PSF
 
 
@@ -317,15 +318,15 @@ class Hypothesis:
         return np.asarray(self.brightness**2 * squares + 1e-9)
 
 
-def once_for_each(function: Callable[[Hypothesis], T]) -> Callable[[Hypothesis], T]:
-    """Cache a function's value for as long as the hypothesis lives. That is safe, since it is immutable."""
-    values: WeakKeyDictionary[Hypothesis, T] = WeakKeyDictionary()
+def once_for_each(function: Callable[[Immutable], T]) -> Callable[[Immutable], T]:
+    """Cache a function's value for as long as its argument lives: a hypothesis, or the residual of one."""
+    values: WeakKeyDictionary[Immutable, T] = WeakKeyDictionary()
 
     @wraps(function)
-    def remembering(fit: Hypothesis) -> T:
-        if fit not in values:
-            values[fit] = function(fit)
-        return values[fit]
+    def remembering(argument: Immutable) -> T:
+        if argument not in values:
+            values[argument] = function(argument)
+        return values[argument]
 
     return remembering
 

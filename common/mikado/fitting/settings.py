@@ -187,7 +187,7 @@ CLOUD_MARGIN = 2.5
 CLOUD_RIM = 0.45
 """An array whose rim is filled less than this, relative to its inside, is a cloud."""
 NEARLY_A_BOX = 0.85
-"""With few frames, an array is taken to be a rectangle if its outline covers this share of that rectangle."""
+"""An uncertain outline is completed to a rectangle if it covers this share of that rectangle."""
 DISTINCT_KINDS = 1.15
 """The least ratio of widths between two kinds of site. Less is left to the PSF's variation."""
 RARER_KIND = 0.1

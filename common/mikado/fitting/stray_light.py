@@ -1,7 +1,7 @@
 """Tells traps from spots of stray light. A trap's light has two levels, and stray light one.
 
-The model has no stray spots that flicker, so a false site can raise the objective by imitating one. Each
-site's scores are therefore fitted with one level and with two, and the likelihoods compared.
+The model keeps stray light smooth, so a false site can raise the objective by imitating a sharp spot of it.
+Each site's scores are therefore fitted with one level and with two, and the likelihoods compared.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from scipy.spatial import cKDTree
 
 from mikado.arrays import Array
 from mikado.fitting import settings
-from mikado.fitting.hypothesis import Hypothesis
+from mikado.fitting.hypothesis import Hypothesis, once_for_each
 from mikado.fitting.inference import needed
 from mikado.fitting.moves import brightness_of_peers, bumps
 from mikado.fitting.outline import fits_in
@@ -91,6 +91,7 @@ def _is_spotless(fit: Hypothesis) -> Array:
     return np.asarray(np.maximum(anywhere, under_sites) < settings.DIMMEST_SITE * fit.typical)
 
 
+@once_for_each
 def trap_evidence(residual: Residual) -> TrapEvidence:
     fit, scores, (empty, shot) = residual.fit, residual.scores, residual.score_noise
     atoms, frames = fit.hidden.atoms, len(scores)

@@ -75,13 +75,13 @@ class Output:
     ) -> None:
         self._job, self._sites, self._store, self._keys = job, calibration.sites, store, keys
         self._calibration, self._names = calibration, job.image_names
-        self._backgrounds = [
-            image
+        own_images = {
+            image: calibration.kinds_of_image[kind]
             for image, kind in enumerate(calibration.image_kinds)
-            if kind is not None
-            and calibration.kinds_of_image[kind].is_background
-            and image not in job.identities
-        ]
+            if kind is not None and image not in job.identities
+        }
+        self._backgrounds = [image for image, own in own_images.items() if own.is_background]
+        self._fixed_priors = [image for image, own in own_images.items() if own.fixed_prior]
         self._dropped = dropped
         self._folder = printable(os.getcwd())  # where the files' names start from
         self._unreadable = [
@@ -112,6 +112,7 @@ class Output:
             "sites": self._sites,
             "image_names": self._names,
             "background_images": self._backgrounds,
+            "fixed_prior_images": self._fixed_priors,
         }
         about = values | {name: listed for name, listed in lists.items() if len(listed)}
         about |= layout_arrays(self._calibration.layout)
@@ -182,6 +183,8 @@ class Output:
                 cells["image_name"] = image_name(image, self._names) or ""
             if self._backgrounds:
                 cells["background"] = int(image in self._backgrounds)
+            if self._fixed_priors:
+                cells["fixed_prior"] = int(image in self._fixed_priors)
             return cells
 
         yield [*LABELS, "status", "reason", "flags", *about(None), *numbers]

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from mikado.analysis.data.holograms import chosen_sites
-from mikado.analysis.data.images import BACKGROUND, NAME, image_coordinates
+from mikado.analysis.data.images import BACKGROUND, FIXED_PRIOR, NAME, image_coordinates
 from mikado.analysis.data.labels import layout_coordinates
 from mikado.analysis.data.lazy import Atoms, SiteValues
 from mikado.analysis.data.parameters import Parameters, shot_parameters
@@ -26,7 +26,7 @@ RENAMED = "parameter_"  # goes before a parameter's name where the data set uses
 _OWN_NAMES = {
     *("shot", "image", "site", "axis", "row", "column", "i", "j", "file", "published", *QUANTITIES),
     *("atoms", "status", "flags", "calibration", "shift", "threshold", "misfit", "site_source"),
-    *(NAME, BACKGROUND),
+    *(NAME, BACKGROUND, FIXED_PRIOR),
 }
 
 
@@ -106,7 +106,9 @@ def _image_coordinates(
         for number in pd.unique(image[codes == code]).tolist()
     ]
     names = names or [pair for each in readings for pair in enumerate(each.image_names)]
-    return image_coordinates(shots.images, names, {image for each in readings for image in each.backgrounds})
+    backgrounds = {image for each in readings for image in each.backgrounds}
+    fixed_priors = {image for each in readings for image in each.fixed_priors}
+    return image_coordinates(shots.images, names, backgrounds, fixed_priors)
 
 
 def _by_shot(

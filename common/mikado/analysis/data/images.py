@@ -12,13 +12,17 @@ from mikado.contract.images import Image as Image
 from mikado.contract.images import number_or_name
 from mikado.errors import MikadoError
 
-NAME, BACKGROUND = "image_name", "image_is_background"  # coordinates, if they hold for any image
+# Coordinates, if they hold for any image.
+NAME, BACKGROUND, FIXED_PRIOR = "image_name", "image_is_background", "image_has_fixed_prior"
 
 _MOST_LISTED = 20
 
 
 def image_coordinates(
-    images: Array, names: Iterable[tuple[int, str]], backgrounds: Collection[int]
+    images: Array,
+    names: Iterable[tuple[int, str]],
+    backgrounds: Collection[int],
+    fixed_priors: Collection[int],
 ) -> tuple[dict[str, Any], list[str]]:
     """The data set's coordinates along these images, and warnings.
 
@@ -32,8 +36,9 @@ def image_coordinates(
     coordinates: dict[str, Any] = {"image": images}
     if agreed:
         coordinates[NAME] = "image", np.array([agreed.get(image, "") for image in numbers], object)
-    if any(image in backgrounds for image in numbers):
-        coordinates[BACKGROUND] = "image", np.isin(images, list(backgrounds))
+    for coordinate, marked in (BACKGROUND, backgrounds), (FIXED_PRIOR, fixed_priors):
+        if any(image in marked for image in numbers):
+            coordinates[coordinate] = "image", np.isin(images, list(marked))
     disputed = ", ".join(f"{image} is {name}" for image, name in sorted(pairs) if image not in agreed)
     warning = f"the results disagree on the images' names ({disputed:.200}). Give these images by number."
     return coordinates, [warning] * bool(disputed)
@@ -49,7 +54,16 @@ def image_names(data: xr.Dataset) -> dict[int, str]:
 
 def background_images(data: xr.Dataset) -> list[int]:
     """Those that never hold atoms, by their calibration."""
-    return data["image"].values[data[BACKGROUND].values].tolist() if BACKGROUND in data.coords else []
+    return _marked(data, BACKGROUND)
+
+
+def fixed_prior_images(data: xr.Dataset) -> list[int]:
+    """Those whose threshold does not follow the filling, so that their error rates do not either."""
+    return _marked(data, FIXED_PRIOR)
+
+
+def _marked(data: xr.Dataset, coordinate: str) -> list[int]:
+    return data["image"].values[data[coordinate].values].tolist() if coordinate in data.coords else []
 
 
 def images_of_atoms(data: xr.Dataset) -> list[int]:

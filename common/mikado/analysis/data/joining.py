@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from mikado.analysis.data import geometry
-from mikado.analysis.data.images import background_images, image_coordinates, image_names
+from mikado.analysis.data.images import background_images, fixed_prior_images, image_coordinates, image_names
 from mikado.analysis.data.labels import SITE_NAME, X, Y, label_names, site_texts
 from mikado.analysis.data.lazy import Joined, Piece
 from mikado.analysis.data.parameters import first_disagreement, merged_values
@@ -136,14 +136,15 @@ def _image_numbers(parts: Mapping[str, xr.Dataset], join: Join | None) -> tuple[
 def _image_coordinates(
     parts: list[xr.Dataset], numbers: list[Array], images: Array
 ) -> tuple[dict[str, Any], list[str]]:
-    """An image is a background only if it is one in every part that takes it."""
+    """An image is a background, or has a fixed prior, only if that is so in every part that takes it."""
     names: list[tuple[int, str]] = []
-    with_atoms: set[int] = set()
+    backgrounds, fixed_priors = set(images.tolist()), set(images.tolist())
     for part, renumbered in zip(parts, numbers, strict=True):
         in_whole = dict(zip(part["image"].values.tolist(), renumbered.tolist(), strict=True))
         names += [(in_whole[image], name) for image, name in image_names(part).items()]
-        with_atoms |= {in_whole[image] for image in in_whole.keys() - background_images(part)}
-    return image_coordinates(images, names, set(images.tolist()) - with_atoms)
+        backgrounds -= {in_whole[image] for image in in_whole.keys() - background_images(part)}
+        fixed_priors -= {in_whole[image] for image in in_whole.keys() - fixed_prior_images(part)}
+    return image_coordinates(images, names, backgrounds, fixed_priors)
 
 
 def _numbered_on(counts: list[int]) -> list[Array]:

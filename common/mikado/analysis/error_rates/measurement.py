@@ -13,7 +13,7 @@ from mikado.analysis.argument_kinds import KINDS
 from mikado.analysis.counting.pooling import pooling
 from mikado.analysis.counting.selection import Selection, check_data_set, site_coordinates, site_places
 from mikado.analysis.data.geometry import calibrations_of
-from mikado.analysis.data.images import Image, image_names, image_numbers, images_of_atoms
+from mikado.analysis.data.images import Image, fixed_prior_images, image_names, image_numbers, images_of_atoms
 from mikado.analysis.error_rates.by_image import Triples, with_open_ends
 from mikado.analysis.error_rates.exposures import Sample, errors_differ, one_end_is_worse
 from mikado.analysis.error_rates.fidelity_report import Fidelity
@@ -226,10 +226,16 @@ def _each_image_by_itself(
     by_image, each_image, each_site = finished(by_image), {}, {}
     if by_site:
         each_image, each_site = readouts(counts, by_image, {}), counts.triples.by_site()
-    if by_site and (thresholds := sample.thresholds(alike=False)):
+    # The detector reads a dim image far better than a threshold on its brightness would.
+    already_fixed = each_image.keys() & fixed_prior_images(counts.selection.data)
+    for image in already_fixed:
+        each_image[image]["fixed_prior"] = True
+    if each_image.keys() - already_fixed and (thresholds := sample.thresholds(alike=False)):
+        thresholds = {image: each for image, each in thresholds.items() if image not in already_fixed}
         at_fixed = _Counts(counts.selection, False, thresholds)
-        for image, fixed in readouts(at_fixed, finished(at_fixed.triples.overall()), thresholds).items():
-            each_image[image]["fixed_threshold"] = fixed
+        at_thresholds = readouts(at_fixed, finished(at_fixed.triples.overall()), thresholds)
+        for image in thresholds:
+            each_image[image]["fixed_threshold"] = at_thresholds[image]
     means = by_image | {"hopping": _UNKNOWN}
     overall = by_image | {name: Share(*np.ravel(means[name])) for name in FIGURES}
     site_means = {name: np.array(each_site[name])[..., 0] for name in FIGURES if name in each_site}

@@ -81,6 +81,7 @@ class Readout(Errors):
     name: str | None = None
     sites: Sequence[Errors] = []
     fixed_threshold: FixedThreshold | None = None
+    fixed_prior: bool = False  # the detector's own threshold is fixed, so these rates hold at every filling
 
 
 class Step(BaseModel):

@@ -1,7 +1,8 @@
 """The error rates that a correction uses at each site of each image, and how well they are known.
 
 The detector's prior follows each frame's filling, and so do its error rates. Corrected events are therefore
-counted with a fixed threshold on each site's brightness, whose rates `fidelity` measures too.
+counted with a fixed threshold on each site's brightness, whose rates `fidelity` measures too. An image that
+the detector reads with a fixed prior, such as that of a qubit's state, keeps the detector's own labels.
 """
 
 from collections.abc import Sequence
@@ -52,13 +53,15 @@ class SiteRates:
         self._deviations: list[float] = []  # of each overall rate
         self._at_sites: list[Shrunk] = []  # each rate
 
+        follows_the_filling = False
         for image in self.images:
             readout = self._readout_of(image, is_event="probability" in question.events)
             self._add_image(image, readout, has_brightness="brightness" in data)
+            follows_the_filling |= not (readout.fixed_prior or image in self.thresholds)
         if "survival" in question.events:
             self._add_departures(*self.images)
         self._replace_unreadable_sites(data, question)
-        if len(self.thresholds) < len(self.images):
+        if follows_the_filling:
             self.warnings.append(
                 "without each site's brightness and the fixed thresholds of `mikado fidelity`, the rates are "
                 "taken to hold at every filling. That is so only for results detected with --threshold."

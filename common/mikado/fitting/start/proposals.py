@@ -218,7 +218,8 @@ class Starts:
         reciprocal, point, shifts = locate(images, found.reciprocal, [found.sharpening])
         affine, hwhm = np.r_[found._replace(reciprocal=reciprocal).vectors, [point]], found.sharpening.hwhm
         cells = cells_over_light(self._scene.moving, affine, hwhm)
-        if len(cells) >= settings.SITES_FOR_A_PATTERN:
+        # Light along one line of cells is a chain, and says nothing of the lattice's second vector.
+        if len(cells) >= settings.SITES_FOR_A_PATTERN and np.linalg.matrix_rank(cells - cells[0]) == 2:
             yield [
                 Guess(self._scene, gaussian_psf(hwhm), on_lattice(cells, affine), cells, shifts).on_lattice()
             ]

@@ -27,6 +27,8 @@ def on_their_lattice(sites: Array, hwhm: float) -> tuple[Array, Array] | None:
     inside = among(sites[crowded], places, spacing)
     # The outline also spans the gaps between separate patches.
     inside &= cKDTree(sites[crowded]).query(places)[0] < (1 + settings.IRREGULAR) * spacing
+    # A rectangle's corners are its dimmest and most blurred sites, so the list may lack one.
+    inside |= inside.mean() > settings.NEARLY_A_BOX
     if not 0 < inside.sum() <= settings.PLACES_FOR_EACH_SITE * crowded.sum():
         return None
     others = sites[~crowded]

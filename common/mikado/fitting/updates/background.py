@@ -129,7 +129,7 @@ def _scatter_step(fit: Hypothesis) -> Hypothesis:
 def _like_the_background(fit: Hypothesis, measured: Array, information: Array) -> Array:
     """The prior mean of the scattered light: the multiple of the stray light's mean image that fits best.
 
-    That image is known far better than its flicker. Without it, the peaks of a speckle would be smoothed away.
+    That image is known far better than its flicker. Without it, a speckle's peaks would be smoothed away.
     """
     weighted = information * fit.background
     share = np.vdot(weighted, measured) / (np.vdot(weighted, fit.background) + 1e-30)

@@ -166,6 +166,8 @@ def _detections(path: Path, arrays: Any, about: Any, read: Callable[[str, Array]
         readings.image_names = tuple(_column(arrays["image_names"]))
     if "background_images" in arrays:
         readings.backgrounds = tuple(arrays["background_images"][:].tolist())
+    if "fixed_prior_images" in arrays:
+        readings.fixed_priors = tuple(arrays["fixed_prior_images"][:].tolist())
     return Results(
         pd.DataFrame(columns, copy=False),
         {about["calibration"]: readings},

@@ -37,6 +37,7 @@ class Readings:
     cells: Array | None = None
     image_names: tuple[str, ...] = ()  # for results that do not carry their own
     backgrounds: tuple[int, ...] = ()  # the images that never hold atoms
+    fixed_priors: tuple[int, ...] = ()  # the images whose threshold does not follow the filling
     layout: Layout | None = None
     names: tuple[str, ...] | None = None  # the layout's. A CSV file has them even without it.
 
@@ -47,12 +48,14 @@ class Readings:
         """The same, with what their calibration says of the sites and the images."""
         calibrated = [image for image, kind in enumerate(calibration.image_kinds) if kind is not None]
         backgrounds = tuple(image for image in calibrated if calibration.for_image(image).is_background)
+        fixed_priors = tuple(image for image in calibrated if calibration.for_image(image).fixed_prior)
         return replace(
             self.placed(calibration.sites, calibration.layout),
             sites=len(calibration.sites),
             cells=calibration.cells,
             image_names=calibration.image_names or self.image_names,
             backgrounds=backgrounds or self.backgrounds,
+            fixed_priors=fixed_priors or self.fixed_priors,
         )
 
 

@@ -106,10 +106,16 @@ def _results(
         for name, cells in columns.items()
         if name.startswith(_PARAMETER)
     }
-    marked = zip(typed["image"], columns.get("background", ()), strict=False)
-    backgrounds = tuple({image for image, mark in marked if mark == "1"})
+
+    def images_marked(column: str) -> tuple[int, ...]:
+        marks = zip(typed["image"], columns.get(column, ()), strict=False)
+        return tuple({image for image, mark in marks if mark == "1"})
+
+    backgrounds, fixed_priors = images_marked("background"), images_marked("fixed_prior")
     readings = {
-        from_text(identity): Readings(table.sites, table.read, quantities, backgrounds=backgrounds)
+        from_text(identity): Readings(
+            table.sites, table.read, quantities, backgrounds=backgrounds, fixed_priors=fixed_priors
+        )
         for identity, table in tables.items()
     }
     whole = rows["status"] == "unreadable"
