@@ -88,10 +88,13 @@ def test_flickering_speckle_keeps_its_peaks_and_makes_no_sites():
     assert right >= 3
 
 
+@pytest.mark.slow
 def test_a_dim_trap_of_a_nearly_full_array_is_no_stray_light_where_there_is_none():
-    brightness = np.where(np.arange(36) == 5, 20, 42)
-    lab = Lab(grid(6, 6, 6), hwhm=1.0, brightness=brightness, filling=0.92, read_noise=1.0)
-    assert [len(calibrate(lab.shots(200, seed)[0]).sites) for seed in range(3)] == [36] * 3
+    pattern = grid(6, 6, 7) + np.random.default_rng(0).uniform(-1.3, 1.3, (36, 2))
+    lab = Lab(
+        pattern, hwhm=1.0, brightness=np.where(np.arange(36) == 5, 14, 36), filling=0.92, read_noise=1.0
+    )
+    assert [len(calibrate(lab.shots(200, seed)[0]).sites) for seed in range(5)] == [36] * 5
 
 
 @pytest.mark.slow

@@ -142,6 +142,9 @@ def additions(residual: Residual) -> list[Move]:
             moves.append(Move("add", place, [], place[None], steps[k], fillings[k]))
         elif held[k] > least_bump and (fit.data.dark or source[k] == 0):
             moves.append(like_its_peers)
+        elif source[k] == 0 and held[k] > _least_bump(fit, settings.DIMMEST_SITE):
+            # A corner's atoms are often dim and blurred, and so leave only a low bump.
+            moves.append(Move("add", place, [], place[None], settings.SURE_AMPLITUDE * peers[k], filling))
     return moves
 
 
@@ -159,12 +162,12 @@ def brightness_of_peers(fit: Hypothesis, places: Array, peers: Array) -> Array:
     )
 
 
-def _least_bump(fit: Hypothesis) -> float:
-    """The height in counts from which a bump in the baseline may be a site's mean light.
+def _least_bump(fit: Hypothesis, amplitude: float = settings.SURE_AMPLITUDE) -> float:
+    """The height in counts from which a bump in the baseline may be the mean light of atoms so bright.
 
     It is halved, since `bumps` measures the curvature, which shows only part of the light.
     """
-    return settings.SURE_AMPLITUDE * _usual_filling(fit) * fit.typical / 2
+    return amplitude * _usual_filling(fit) * fit.typical / 2
 
 
 def lit_gaps(fit: Hypothesis) -> Array:
