@@ -21,7 +21,6 @@ _STEPS, _SWEEPS = 18, 4
 _NOISE = 0.5  # of the real noise on the data and on an atom's brightness
 _SETTLING_SWEEPS, _LAST_SWEEPS, _FUSING_PASSES = 5, 1, 4
 _TEMPERATURE = 1.15  # softens the odds, since a site has more alternatives than the best one found
-_NOISE_POOL = 65_536
 _ROUNDS_A_PROBLEM = 3  # so many rounds share their weights and their random numbers
 _AMBIGUOUS = 0.002  # the first round searches only around sites with a higher chance of a wrong label
 _CLOSE_RIVAL = 6.0  # nats. Later rounds search only around sites with an alternative as close as this.
@@ -50,27 +49,23 @@ class Search:
         touches = np.float32(rank < self._pattern["touching"].repeat(lengths))
         self._touching = sparse.csr_array((touches, *links[1:]), (count, count), copy=True)
         self._touching.eliminate_zeros()
-        size = max(len(self._canvas.planes.light), count * WIDTH) + _NOISE_POOL
-        self._noise = np.random.default_rng(0).standard_normal(size, np.float32)
+        self._first_noises = self._noises(0)
 
     def __call__(self, fit: FrameFit) -> Estimate:
         runs, order, mean = self._runs, self._pattern["order"], self._operators.mean * np.float32(fit.scale)
-        random = np.random.default_rng(0)
         best, gaps = self._labeller.lit / mean, np.full(len(mean), np.inf, np.float32)
         for number in range(self._rounds):
             turn = number % _ROUNDS_A_PROBLEM
             if turn == 0:
-                problem, deviation = self._linearize(fit, best, mean)
-                noises = self._noises(fit, deviation, mean, random)
+                problem = self._linearize(fit, best, mean)
+                noises = self._noises(number) if number else self._first_noises
                 # With more effort, search all the sites, to find the few errors of which mikado was sure.
                 chance = fit.estimate.probability
                 searched = self._around((np.minimum(chance, 1 - chance) > _AMBIGUOUS) | (number > 0))
+                deviations = self._deviations(problem, mean, searched)
             elif not searched.any():
                 continue
-            on_data, on_atoms = noises = _varied(noises, turn)
-            np.add(on_data, problem.data[:, None], out=runs.noisy)
-            np.add(on_atoms, 1, out=runs.centre)
-            runs.x[:] = np.where(searched, 0.25 + 0.5 * best, best)[:, None]
+            search_kernels.begin(problem, runs, noises[turn], deviations, best, searched)
             search_kernels.explore(problem, runs, order[searched[order]], self._live, _STEPS, _SWEEPS)
             runs.x[:, 0] = best
             # Once all sites have settled on a problem, only those near a search move again.
@@ -107,8 +102,8 @@ class Search:
             search_kernels.settle(problem, self._runs, moving, _SETTLING_SWEEPS)
         return gaps
 
-    def _linearize(self, fit: FrameFit, best: Array, mean: Array) -> tuple[search_kernels.Problem, Array]:
-        """The problem under the paper's weights for the best fit so far, and the square roots of those."""
+    def _linearize(self, fit: FrameFit, best: Array, mean: Array) -> search_kernels.Problem:
+        """The problem under the paper's weights for the best fit so far."""
         canvas, planes, pattern, operators = self._canvas, self._canvas.planes, self._pattern, self._operators
         light, softening = best * mean, 0.1 * planes.level
         canvas.render(fit.used, light)
@@ -130,9 +125,7 @@ class Search:
         # The first term is the Occam factor of a filled site's free brightness.
         cost = 0.5 * np.log1p(contrast * operators.filled_variance) - lean
         rows = pattern["starts"], pattern["others"], values, pattern["touching"]
-        return search_kernels.Problem(*rows, diagonal, data, cost, 1 / operators.filled_variance), np.sqrt(
-            planes.work
-        )
+        return search_kernels.Problem(*rows, diagonal, data, cost, 1 / operators.filled_variance)
 
     def _local_odds(self, filled: Array) -> Array:
         """Log odds from each site's neighbours, as far as their filling varies more than by chance."""
@@ -144,17 +137,30 @@ class Search:
         trust = max(1 - chance / max(np.mean(unusual**2), 1e-9), 0)
         return np.asarray(special.logit((overall + trust * unusual).clip(0.015, 0.985)), np.float32)
 
-    def _noises(self, fit: FrameFit, deviation: Array, mean: Array, random: np.random.Generator) -> Array:
-        """(2, n, 16) each run's noise on the data, and on the atoms' brightness."""
-        canvas, projected = self._canvas, np.empty((WIDTH, len(mean)), np.float32)
-        *starts, last = random.integers(_NOISE_POOL, size=WIDTH + 1)
-        for lane, start in zip(projected, starts, strict=True):
-            np.multiply(deviation, self._noise[start : start + len(deviation)], out=canvas.planes.work)
-            canvas.project(fit.used, canvas.planes.work, lane)
-        on_atoms = self._operators.variance**0.5 * self._noise[last : last + projected.size].reshape(
-            -1, WIDTH
-        )
-        return _NOISE * np.array([(mean * projected).T, on_atoms])
+    def _deviations(self, problem: search_kernels.Problem, mean: Array, searched: Array) -> Array:
+        """(n,) the real noise on each site's data.
+
+        One weight serves all the sites, since the noise of neighbours has to cancel as their images do.
+        """
+        unweighted = self._operators.diagonal * mean**2
+        weight = (problem.diagonal @ searched + 1e-9) / (unweighted @ searched + 1e-9)
+        return np.sqrt(weight * unweighted, dtype=np.float32)
+
+    def _noises(self, number: int) -> list[Array]:
+        """For each turn of the problem with this number, (2, n, 16) each run's noise.
+
+        The first is on the data, in units of its real noise, and the second on the atoms' brightness. Noise
+        only serves to propose labels, so it need not follow a frame's own weights and shift.
+        """
+        canvas, random = self._canvas, np.random.default_rng(number)
+        weight, projected = canvas.planes.weight, np.empty((WIDTH, len(self._live)), np.float32)
+        for lane in projected:
+            canvas.project((0, 0), np.sqrt(weight) * random.standard_normal(len(weight), np.float32), lane)
+        on_data = (projected / np.sqrt(self._operators.diagonal)).T
+        on_atoms = self._operators.variance**0.5 * random.standard_normal(on_data.shape)
+        noises = (_NOISE * np.array([on_data, on_atoms])).astype(np.float32, order="C")
+        # Each turn gets new noise of the same distribution: as it is, negated, and mixed between the runs.
+        return [noises, -noises, (noises - np.roll(noises, 1, -1)) * np.float32(0.5**0.5)]
 
     def _build_pattern(self) -> dict[str, Array]:
         """Which entries of G there are: its upper triangle to compute, and padded rows to sweep over."""
@@ -197,13 +203,6 @@ def _skew_odds(contrast: Array, mean: Array, excess: float) -> float:
     """
     rise = np.minimum(4 / 3 * excess * contrast / mean, 1)  # for a Gaussian spot; beyond 1 the series fails
     return float(np.median(contrast * rise / 12)) if len(mean) else 0.0
-
-
-def _varied(noises: Array, turn: int) -> Array:
-    """New noise of the same distribution for each turn: as it is, negated, or mixed between the runs."""
-    if turn < 2:
-        return -noises if turn else noises
-    return np.asarray((noises - np.roll(noises, 1, -1)) * np.float32(0.5**0.5))
 
 
 def _single_flip_gaps(

@@ -66,6 +66,21 @@ def _sweep(problem: Problem, runs: Runs, order: Array, data: Array, sweeps: int,
 
 
 @in_place
+def begin(
+    problem: Problem, runs: Runs, noises: Array, deviations: Array, best: Array, searched: Array
+) -> None:
+    """Start every run from `best`, with the `searched` sites pulled towards half an atom.
+
+    `noises` (2, n, 16) is on the data, in units of the (n,) `deviations`, and on the atoms' brightness.
+    """
+    for site in range(len(best)):
+        at = site * WIDTH
+        store(runs.noisy, at, problem.data[site] + deviations[site] * load(noises, at))
+        store(runs.centre, at, 1 + load(noises, runs.x.size + at))
+        store(runs.x, at, 0.25 + 0.5 * best[site] if searched[site] else best[site])
+
+
+@in_place
 def explore(problem: Problem, runs: Runs, order: Array, live: Array, steps: int, sweeps: int) -> None:
     """Mikado in every lane, each on its own noisy data, from the brightnesses in `runs.x`.
 
