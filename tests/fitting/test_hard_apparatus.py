@@ -232,3 +232,10 @@ def test_the_dim_corners_of_a_crowded_array_keep_their_sites():
     lab = Lab(pattern, hwhm=2, brightness=260 * (1 - 0.5 * (radius / radius.max()) ** 2), filling=0.55)
     calibration = calibrate(lab.shots(100)[0])
     assert (len(calibration.sites), calibration.fit.warnings) == (400, ())
+
+
+@pytest.mark.slow
+def test_a_bright_speckle_does_not_inflate_the_gain():
+    lab = Lab(grid(4, 4, 14), brightness=50, filling=0.3, read_noise=0.35, background=0.1)
+    gains = [calibrate(with_flickering_speckle(lab, 200, seed)[0]).camera.gain for seed in range(3)]
+    assert gains == pytest.approx([lab.gain] * 3, rel=0.08)

@@ -33,7 +33,7 @@ def test_the_higher_final_threshold_makes_fewer_errors_on_a_tight_lattice():
     lab = Lab(grid(20, 20, 2.3, degrees=8), hwhm=2, brightness=700, filling=0.6)
     calibration = calibrate(lab.shots(60)[0])
     as_in_the_paper, higher = (
-        lab.wrong(Detector(calibration.replace(fit=calibration.fit.replace(final_threshold=each))), 500)
+        lab.wrong(Detector(calibration.replace(fit=calibration.fit.replace(final_threshold=each))), 3000)
         for each in (None, 0.45)
     )
     assert higher < as_in_the_paper

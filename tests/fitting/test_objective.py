@@ -197,6 +197,8 @@ def test_the_moves_mend_a_wrong_list(scene, kind):
     mended = select_sites(pruned(wrong, no_tick), no_tick)
     assert len(mended.sites) == len(fit.sites)
     assert cKDTree(mended.sites).query(LABS[scene].sites)[0].max() < 0.3
+    same_sites = cKDTree(mended.sites).query(fit.sites)[1]
+    assert np.mean(mended.hidden.filled[:, same_sites] != fit.hidden.filled) < 0.01
 
 
 # The kernel that weighs the pixels, and its twin.

@@ -84,6 +84,8 @@ LIKE_AN_ATOM = 0.2
 """Offsets of the frame, its rows or its columns may mimic at most this share of an atom's signal."""
 MOST_SHOT_NOISE = 1.5
 """The shot noise of fitted scattered light may be at most this many times the pixels' measured variance."""
+MOST_SCATTERED = 1.5
+"""The scattered light over all stray light, at most. The flicker may be underestimated, so it is over 1."""
 LEAST_MULTIPLICATION = 0.02
 """Nats per pixel needed to accept an EM register. Noisy pixels and the model's errors give less."""
 LEAST_SPREADING = 0.05

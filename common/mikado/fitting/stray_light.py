@@ -55,7 +55,9 @@ def is_stray_light(residual: Residual) -> Array:
     stray = evidence + prior < 0
     # Inside a crowded lattice, a site with one level is a trap whose labels are wrong, so keep it.
     amid_traps = fits_in(fit.sites[~stray], fit.sites, on_grid=True) & fit.on_pattern
-    return np.asarray(stray & ~(amid_traps & fit.crowded & ~_is_fuller_than_can_be(fit)))
+    # But wrong labels leave its light varying. One that is steady as well as never empty is false.
+    steady = traps.over_steady < traps.over_flickering + needed()
+    return np.asarray(stray & ~(amid_traps & fit.crowded & ~(steady & _is_fuller_than_can_be(fit))))
 
 
 def _is_fuller_than_can_be(fit: Hypothesis) -> Array:

@@ -108,6 +108,8 @@ def _best_without_labels(
     trusted = _lead(likelihood, linear, readings) > 0 and not _is_worse(likelihood, linear)
     if summed is None or _flatters_itself(summed, linear, readings):
         return likelihood if trusted else best
+    # Where some sites are far noisier than others, the sum's histogram hides its errors, and refutes nothing.
+    sum_can_refute = sum_can_refute and not (trusted and _loses_by_its_own_light(summed, likelihood))
     # The sum ignores the fitted PSF and noise, so it is only taken where it is clearly better.
     errors, others = readings.light.size * np.array([summed.error_rate, best.error_rate])
     model_fails = errors < others - settings.CLEARLY * np.sqrt(others)
@@ -123,6 +125,13 @@ def _best_without_labels(
 def _flatters_itself(summed: Candidate, linear: Candidate, readings: Readings) -> bool:
     """Whether the sum's histogram predicts fewer errors than the linear score's, though it makes more."""
     return summed.error_rate < linear.error_rate and _lead(linear, summed, readings) > settings.CLEARLY
+
+
+def _loses_by_its_own_light(summed: Candidate, other: Candidate) -> bool:
+    """Whether another score leads even where the sum judges both, so that no model enters the verdict."""
+    assert summed.halves is not None and summed.box is not None
+    light = 2 * (summed.halves + summed.box.threshold)  # each half holds about half of the light
+    return _lead_by(light, other, summed) > settings.CLEARLY
 
 
 def is_refuted(candidate: Candidate, summed: Candidate) -> bool:
@@ -150,11 +159,16 @@ def _is_worse(candidate: Candidate, other: Candidate) -> bool:
 
 def _lead(candidate: Candidate, other: Candidate, readings: Readings) -> float:
     """Standard errors by which a score is more often right than another, on half of the pixels."""
-    gains = _light_under_atoms(candidate, readings) - _light_under_atoms(other, readings)
+    return _lead_by(readings.linear[..., :WHOLE], candidate, other)
+
+
+def _lead_by(light: Array, candidate: Candidate, other: Candidate) -> float:
+    """The same, judged by this (frames, n, 2) light on each half of the pixels, in atoms."""
+    gains = _light_under_atoms(candidate, light) - _light_under_atoms(other, light)
     return float(gains.sum() / max(np.linalg.norm(gains), 1e-9))
 
 
-def _light_under_atoms(candidate: Candidate, readings: Readings) -> Array:
+def _light_under_atoms(candidate: Candidate, light: Array) -> Array:
     """(frames, n) the chance of a right label, up to a constant.
 
     Each half of the pixels labels the sites, with as many atoms as the whole does. The light on the other
@@ -162,5 +176,5 @@ def _light_under_atoms(candidate: Candidate, readings: Readings) -> Array:
     """
     assert candidate.halves is not None
     called = candidate.halves > np.quantile(candidate.halves, np.mean(candidate.scores <= 0), (0, 1))
-    other_half = readings.linear[..., 1::-1]
+    other_half = light[..., ::-1]
     return np.asarray((called * (other_half - 0.5)).sum(-1))

@@ -1,6 +1,7 @@
 """What lies behind the atoms: the baseline, scattered light, and offsets common to many pixels of a frame."""
 
 import numpy as np
+from scipy import ndimage
 
 from mikado.arrays import Array
 from mikado.fitting import settings
@@ -106,8 +107,7 @@ def _scatter_step(fit: Hypothesis) -> Hypothesis:
     scatter = expected + from_cosines(amplitudes)
     if before is None and not _matters(fit, flicker.var() * _where_strongest(fit, scatter), (0, 1)):
         return fit
-    # Light has shot noise. If that would exceed the pixels' whole noise, it is the offset that varies.
-    if fit.slope * scatter.mean() > settings.MOST_SHOT_NOISE * np.mean(fit.variance):
+    if _lacks_shot_noise(fit, scatter):
         return fit
     prior = Gaussian(
         amplitudes, spectrum.power, np.array(spectrum.cost + settings.COEFFICIENT_COST + needed())
@@ -126,14 +126,28 @@ def _scatter_step(fit: Hypothesis) -> Hypothesis:
     return stepped(fit, step)
 
 
+def _lacks_shot_noise(fit: Hypothesis, scatter: Array) -> bool:
+    """Whether the pixels are too quiet for so much scattered light, overall or where it is brightest.
+
+    Then it is the camera's offset that varies, or the atom of a site that has been missed.
+    """
+    shot_noise, without_atoms = (
+        ndimage.gaussian_filter(image, fit.hwhm)
+        for image in (fit.slope * scatter, fit.variance - fit.slope * fit.mean_light)
+    )
+    excess = shot_noise - settings.MOST_SHOT_NOISE * without_atoms
+    return bool(excess.mean() > 0 or excess.flat[shot_noise.argmax()] > 0)
+
+
 def _like_the_background(fit: Hypothesis, measured: Array, information: Array) -> Array:
     """The prior mean of the scattered light: the multiple of the stray light's mean image that fits best.
 
     That image is known far better than its flicker. Without it, a speckle's peaks would be smoothed away.
     """
-    weighted = information * fit.background
-    share = np.vdot(weighted, measured) / (np.vdot(weighted, fit.background) + 1e-30)
-    return np.asarray(max(share, 0) * fit.background)
+    # Even light cannot be told from the offset yet, so only the structure counts.
+    structure = fit.background - np.average(fit.background, weights=information)
+    share = np.vdot(information * structure, measured) / (np.vdot(information * structure, structure) + 1e-30)
+    return np.asarray(np.clip(share, 0, settings.MOST_SCATTERED) * fit.background)
 
 
 def update_offsets(fit: Hypothesis) -> Hypothesis:

@@ -67,11 +67,11 @@ def site_by_site(fit: Hypothesis, amplitudes: Array, frames: Array, priced: bool
 
 
 def _chance(fit: Hypothesis) -> Array:
-    """(n,) the prior chance that a site is filled. Without labels, it is the guessed mean amplitude."""
+    """(n,) the prior chance that a site is filled. Until it has labels, that is its mean amplitude."""
     hidden = fit.hidden
     undecided = (hidden.filled != (hidden.amplitudes > 0)).any(0)
     guessed = hidden.amplitudes.mean(0).clip(*settings.EVEN_FILLING)
-    return np.where(undecided.any(), guessed, fit.loading.chance)
+    return np.where(undecided, guessed, fit.loading.chance)
 
 
 def _by_mikado(fit: Hypothesis) -> Array:

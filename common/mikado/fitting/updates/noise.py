@@ -102,7 +102,7 @@ def quiet_pixels(fit: Hypothesis) -> Array:
 
 
 def photon_transfer(residual: Residual) -> Transfer:
-    """The line through the squared residuals, against the light."""
+    """The line through the squared residuals, against the atoms' light."""
     fit = residual.fit
     # Most pixels of a sparse array are dark, so use only some of those.
     lit = residual.lit
@@ -113,7 +113,10 @@ def photon_transfer(residual: Residual) -> Transfer:
     light = residual.light[frames][:, chosen].clip(0)
     share = residual.absorbed_variance[chosen] / (fit.mean_light[chosen].clip(0) + 1e-6 * light.max() + 1e-30)
     squares = np.square(residual.rest[frames][:, chosen]) + share * light
-    return _line(squares.ravel(), (light + fit.background[chosen].clip(0)).ravel())
+    # The stray light's noise has been measured, but how much of the baseline is light depends on the slope.
+    # So only the atoms' light may set that.
+    squares -= np.float32(fit.slope) * fit.background[chosen].clip(0)
+    return _line(squares.ravel(), light.ravel())
 
 
 def _line(squares: Array, light: Array) -> Transfer:
