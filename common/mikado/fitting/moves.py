@@ -120,6 +120,7 @@ def additions(residual: Residual) -> list[Move]:
         return []
     counts, noise = residual.counts_at(fit.matrix_at(places), fit.matrix_at(places, squared=True))
     steps, fillings, scatter = two_levels(counts)
+    fluctuates = counts.var(0) > noise * (1 + settings.CLEAR_SPOT * np.sqrt(2 / len(counts)))
     held, peers = bumps_at(fit, places), brightness_of_peers(fit, places, fit.atoms_seen > 0)
     distance, nearest = cKDTree(fit.sites).query(places)
     evident = len(vacancies(fit.sites, fit.data.size, evident=True)) > 0
@@ -135,7 +136,7 @@ def additions(residual: Residual) -> list[Move]:
                 moves.append(Move("add", place, [], place[None], fit.brightness[nearest[k]], filling))
         elif held[k] > least_bump and filling > settings.EVEN_FILLING[1]:
             moves.append(like_its_peers)  # it is seldom empty, so its two levels cannot be measured
-        elif varies and source[k] == 0 and steps[k] < settings.BY_CHANCE * scatter[k]:
+        elif source[k] == 0 and fluctuates[k] and steps[k] < settings.BY_CHANCE * scatter[k]:
             # In a gap of the pattern. The noise blurs its two levels, so its peers tell more about them.
             moves.append(Move("add", place, [], place[None], peers[k], filling))
         elif varies and steps[k] > least:

@@ -40,7 +40,8 @@ def find_sites(scene: Scene, lattice: bool | None, spacing: float | None, tick: 
             if _conclusive(fit, scene):
                 return fit if selected else select_sites(fit, tick) or fit
     if best is not None and not selected:
-        best = select_sites(converge(best, tick), tick)
+        best = pruned(converge(best, tick), tick)
+        best = best and select_sites(best, tick)
     if best is None:
         raise CalibrationError(_why_no_sites(scene, lattice))
     return best
