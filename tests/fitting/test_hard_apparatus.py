@@ -80,6 +80,7 @@ def test_flickering_speckle_keeps_its_peaks_and_makes_no_sites():
         frames, speckle = with_flickering_speckle(lab, 200, seed)
         calibration = calibrate(frames)
         right += len(calibration.sites) == 36 and not calibration.fit.doubts
+        assert calibration.fit.score != "sum"  # its one threshold fails at the sites on the speckle
         pixels = calibration.pixels
         true = speckle[*map(slice, pixels.origin, np.add(pixels.origin, pixels.shape))]
         peaks = true > np.quantile(true, 0.99)

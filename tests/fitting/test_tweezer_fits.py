@@ -209,3 +209,11 @@ def test_a_few_traps_that_are_nearly_always_full_are_read_at_those_odds():
     calibration = calibrate(lab.shots(400)[0])
     at_moderate_odds = calibration.replace(fit=calibration.fit.replace(filling=np.full(8, 0.7)))
     assert lab.wrong(Detector(calibration), 1500) < 0.9 * lab.wrong(Detector(at_moderate_odds), 1500)
+
+
+@pytest.mark.slow
+def test_the_dim_atoms_of_a_real_trap_are_not_lost_to_a_narrow_spread(real_data):
+    frames = np.load(real_data / "tweezers-two.npz")["frames"]
+    detector = Detector(calibrate(frames[:1000]))
+    occupied = np.array([detector.detect(frame).occupied for frame in frames])
+    assert (occupied[1::2] & ~occupied[::2]).sum() <= 22  # no atom arrives between a shot's two images

@@ -136,7 +136,7 @@ def additions(residual: Residual) -> list[Move]:
                 moves.append(Move("add", place, [], place[None], fit.brightness[nearest[k]], filling))
         elif held[k] > least_bump and filling > settings.EVEN_FILLING[1]:
             moves.append(like_its_peers)  # it is seldom empty, so its two levels cannot be measured
-        elif source[k] == 0 and fluctuates[k] and steps[k] < settings.BY_CHANCE * scatter[k]:
+        elif source[k] == 0 and fluctuates[k] and not (varies and steps[k] > settings.BY_CHANCE * scatter[k]):
             # In a gap of the pattern. The noise blurs its two levels, so its peers tell more about them.
             moves.append(Move("add", place, [], place[None], peers[k], filling))
         elif varies and steps[k] > least:

@@ -575,6 +575,8 @@ NEGLIGIBLE_ERRORS = 3e-5
 """Below this error rate the linear score is kept, since a slower one cannot gain enough."""
 CLEARLY = 2.0
 """Standard errors from which one score is known to be worse than another."""
+HIDDEN_SPREAD = 0.2
+"""A further spread of the atoms' light that is tried for the likelihood. Less would hardly change a label."""
 FILTER_LEEWAY = 1.1
 """The learnt filter is kept if its predicted errors, which run high, are at most this times the linear's."""
 AS_MODELLED = 1.5

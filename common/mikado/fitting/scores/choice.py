@@ -17,6 +17,7 @@ from mikado.detection.frame_fit import FrameFit, FrameFitter
 from mikado.detection.methods import pixel_filter
 from mikado.fitting import settings
 from mikado.fitting.inference import HELD_OUT, count_ratio, needed
+from mikado.fitting.scores.amplitudes import EVEN_LOSS, fit_amplitudes, tried_amplitudes
 from mikado.fitting.scores.candidates import (
     Candidate,
     linear_score,
@@ -25,9 +26,7 @@ from mikado.fitting.scores.candidates import (
     self_taught_filter,
     taught_filter,
 )
-from mikado.fitting.scores.loss import EVEN_LOSS, fit_loss, over_amplitudes
 from mikado.fitting.scores.readings import WHOLE, Readings, read
-from mikado.model.emission import amplitude_nodes
 
 
 def with_best_score(
@@ -45,12 +44,11 @@ def with_best_score(
     # Correlated pixel noise also looks like lost atoms, so allow no more loss than the histogram shows.
     most_loss = signal.loss if labels is None else EVEN_LOSS
     knots = pixel_filter.choose_knots(fitter)
-    readings = read(fitter, fits, knots, amplitude_nodes(signal.replace(loss=most_loss))[0])
+    readings = read(fitter, fits, knots, tried_amplitudes(signal, most_loss))
     known = None if labels is None else labels[:, fitter.solver.operators.lone]
     filled = readings.atoms > 0 if known is None else known
 
-    loss = fit_loss(readings.ratios[readings.atoms < 2, WHOLE], signal, most_loss)
-    ratios = over_amplitudes(readings.ratios, signal.replace(loss=loss))
+    emission, ratios = fit_amplitudes(readings, signal, most_loss, prior_log_odds(filled))
     log_odds = ratios[..., WHOLE] + prior_log_odds(filled)
     chance_wrong = special.expit(np.where(filled, -log_odds, log_odds))
     if known is None and chance_wrong.sum() + 1 < settings.NEGLIGIBLE_ERRORS * filled.size:
@@ -73,7 +71,7 @@ def with_best_score(
 
     uses_likelihood = best.name == "likelihood" or (best.learnt and best.learnt.likelihood_weight)
     return calibration.replace(
-        signal=signal.replace(loss=loss if uses_likelihood else min(loss, signal.loss)),
+        signal=emission if uses_likelihood else signal.replace(loss=min(emission.loss, signal.loss)),
         pixel_filter=best.learnt,
         box_sum=best.box,
         fit=fit.replace(score=best.name, error_rate=best.error_rate),
