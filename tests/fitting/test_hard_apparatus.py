@@ -240,3 +240,10 @@ def test_a_bright_speckle_does_not_inflate_the_gain():
     lab = Lab(grid(4, 4, 14), brightness=50, filling=0.3, read_noise=0.35, background=0.1)
     gains = [calibrate(with_flickering_speckle(lab, 200, seed)[0]).camera.gain for seed in range(3)]
     assert gains == pytest.approx([lab.gain] * 3, rel=0.08)
+
+
+@pytest.mark.slow
+def test_dim_pairs_that_are_nearly_always_full_are_not_taken_for_single_traps():
+    pattern = np.concatenate([grid(5, 4, 7, aspect=0.9) * [1, 1.4] + [0, gap] for gap in (0, 2.8)])
+    lab = Lab(pattern, brightness=45, filling=0.9, gain=40, electron_multiplying=True, read_noise=0.15)
+    assert [len(calibrate(lab.shots(200, seed)[0]).sites) for seed in range(2)] == [40, 40]

@@ -18,7 +18,7 @@ from mikado.model.matrix import index_arrays
 
 DEFAULT_EFFORT = 3
 _STEPS, _SWEEPS = 18, 4
-_NOISE = 0.5  # of the real noise on the data and on an atom's brightness
+_NOISE = 0.56  # of the real noise on the data and on an atom's brightness
 _SETTLING_SWEEPS, _LAST_SWEEPS, _FUSING_PASSES = 5, 1, 4
 _TEMPERATURE = 1.15  # softens the odds, since a site has more alternatives than the best one found
 _ROUNDS_A_PROBLEM = 3  # so many rounds share their weights and their random numbers

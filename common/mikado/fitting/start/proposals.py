@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -28,23 +29,43 @@ from mikado.model.lattice import on_lattice
 from mikado.model.matrix import CROWDED_SPACING
 
 
+class _Candidate(NamedTuple):
+    fit: Hypothesis
+    selected: bool  # whether the moves have been tried on it
+
+
 def find_sites(scene: Scene, lattice: bool | None, spacing: float | None, tick: Tick) -> Hypothesis:
     scene.require_atoms()
-    best, selected = None, False
+    best: _Candidate | None = None
+    best_unmerged: _Candidate | None = None  # of those whose sites are surely single traps
     for start in _refined_starts(scene, Starts(scene, lattice, spacing), tick):
         fit = pruned(start, tick)
         selects = fit is not None and _is_nearly_right(fit, scene)
         fit = fit and (select_sites(fit, tick) if selects else with_pattern(fit, tick))
-        if fit is not None and (best is None or _beats(fit, best)):
-            best, selected = fit, selects
+        if fit is None:
+            continue
+        if best is None or _beats(fit, best.fit):
+            best = _Candidate(fit, selects)
             if _conclusive(fit, scene):
-                return fit if selected else select_sites(fit, tick) or fit
-    if best is not None and not selected:
-        best = pruned(converge(best, tick), tick)
-        best = best and select_sites(best, tick)
-    if best is None:
+                return fit if selects else select_sites(fit, tick) or fit
+        if not _may_be_merged(fit, scene) and (best_unmerged is None or _beats(fit, best_unmerged.fit)):
+            best_unmerged = _Candidate(fit, selects)
+
+    fit = _completed(best, tick)
+    # Merged sites can beat the true ones only while some of those are missing. So let the moves add them.
+    if fit and best and _may_be_merged(best.fit, scene) and (rival := _completed(best_unmerged, tick)):
+        fit = rival if _beats(rival, fit) else fit
+    if fit is None:
         raise CalibrationError(_why_no_sites(scene, lattice))
-    return best
+    return fit
+
+
+def _completed(candidate: _Candidate | None, tick: Tick) -> Hypothesis | None:
+    """With the moves tried. None if there is no candidate, or none of its sites is left."""
+    if candidate is None or candidate.selected:
+        return candidate and candidate.fit
+    fit = pruned(converge(candidate.fit, tick), tick)
+    return fit and select_sites(fit, tick)
 
 
 def _refined_starts(scene: Scene, starts: "Starts", tick: Tick) -> Iterator[Hypothesis]:
