@@ -144,7 +144,7 @@ class Search:
         """
         unweighted = self._operators.diagonal * mean**2
         weight = (problem.diagonal @ searched + 1e-9) / (unweighted @ searched + 1e-9)
-        return np.sqrt(weight * unweighted, dtype=np.float32)
+        return np.asarray(np.sqrt(weight * unweighted), np.float32)
 
     def _noises(self, number: int) -> list[Array]:
         """For each turn of the problem with this number, (2, n, 16) each run's noise.

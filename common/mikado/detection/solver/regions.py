@@ -50,7 +50,7 @@ def log_odds_in(members: Members, region: int, atoms: Array, usual: float) -> fl
     for k in range(first, last):
         filled += np.float32(atoms[members.sites[np.uint32(k)]])
     size = np.float32(last - first)
-    filling = (min(filled, size) + _IMAGINED_SITES * usual) / (size + _IMAGINED_SITES)
+    filling = float((min(filled, size) + _IMAGINED_SITES * usual) / (size + _IMAGINED_SITES))
     filling = min(max(filling, _LEAST_CHANCE), 1 - _LEAST_CHANCE)
     return np.float32(np.log(filling / (1 - filling)))  # type: ignore[return-value]
 

@@ -15,7 +15,7 @@ EVEN_LOSS = 0.5  # at this loss, `amplitude_nodes` gives lost and kept atoms the
 def tried_amplitudes(signal: Signal, most_loss: float) -> Array:
     """At these a site's likelihood is read: for the fitted spread, for losses, and for a wider one."""
     wider = _widened(signal.replace(loss=0.0))
-    return np.r_[amplitude_nodes(signal.replace(loss=most_loss))[0], amplitude_nodes(wider)[0]]
+    return np.concatenate([amplitude_nodes(signal.replace(loss=most_loss))[0], amplitude_nodes(wider)[0]])
 
 
 def fit_amplitudes(
