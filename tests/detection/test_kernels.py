@@ -205,7 +205,7 @@ def test_a_patchs_energy_is_the_difference_of_the_dense_energies():
     calibration = lattice(8)
     fitter, frame = Detector(calibration)._kinds[0]._fitter, shots(calibration, 1)[0]
     search, mean = Search(fitter, 1, None), fitter.solver.operators.mean
-    problem, _ = search._linearize(fitter.fit(frame.pixels), fitter.labeller.lit / mean, mean)
+    problem = search._linearize(fitter.fit(frame.pixels), fitter.labeller.lit / mean, mean)
     gram = np.diag(problem.diagonal.astype(float))
     np.add.at(gram, (np.repeat(np.arange(64), np.diff(problem.starts)), problem.others), problem.values)
 

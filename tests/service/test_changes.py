@@ -91,9 +91,10 @@ def test_changes_lose_no_frame_and_outlive_a_kill(lab, files):
             impatient.wait_for("never", timeout=None)
     service.start()
     camera.wait_for_service(60)
-    camera.send(picture(1))
+    # Wait until the subscriber has heard the new service, or the result could be published before it listens.
     with pytest.raises(ResultsMissed, match="restarted"):
         results.receive(60)
+    camera.send(picture(1))
     result = results.receive(60)
     assert (result.calibration, result.fields["method"]) == uses[-1] and "RESTORED" in service.log
 
