@@ -217,3 +217,14 @@ def test_the_dim_atoms_of_a_real_trap_are_not_lost_to_a_narrow_spread(real_data)
     detector = Detector(calibrate(frames[:1000]))
     occupied = np.array([detector.detect(frame).occupied for frame in frames])
     assert (occupied[1::2] & ~occupied[::2]).sum() <= 22  # no atom arrives between a shot's two images
+
+
+@pytest.mark.slow
+def test_a_real_dim_ion_is_read_as_well_as_by_a_threshold_whichever_frames_are_fitted(real_data):
+    data = np.load(real_data / "ion-single-emccd.npz")
+    frames = np.concatenate([data["bright_10ms"], data["dark_10ms"]])
+    for seed in range(4):
+        order = np.random.default_rng(seed).permutation(len(frames))
+        detector = Detector(calibrate(frames[order[:1000]]))
+        bright = np.array([detector.detect(frame).occupied.any() for frame in frames])
+        assert np.mean(bright != (np.arange(len(frames)) < len(data["bright_10ms"]))) < 0.065, seed

@@ -107,7 +107,9 @@ def _best_without_labels(
     if summed is None or _flatters_itself(summed, linear, readings):
         return likelihood if trusted else best
     # Where some sites are far noisier than others, the sum's histogram hides its errors, and refutes nothing.
-    sum_can_refute = sum_can_refute and not (trusted and _loses_by_its_own_light(summed, likelihood))
+    # That shows when it would refute the linear score too, which nevertheless beats it.
+    if is_refuted(linear, summed) and _loses_by_its_own_light(summed, linear):
+        sum_can_refute = False
     # The sum ignores the fitted PSF and noise, so it is only taken where it is clearly better.
     errors, others = readings.light.size * np.array([summed.error_rate, best.error_rate])
     model_fails = errors < others - settings.CLEARLY * np.sqrt(others)
@@ -148,11 +150,17 @@ def is_refuted(candidate: Candidate, summed: Candidate) -> bool:
 def _is_worse(candidate: Candidate, other: Candidate) -> bool:
     """Whether the two disagree over twice as often as `other` is wrong. If so, `candidate` errs more.
 
-    That reveals a misplaced threshold, which `_lead` cannot see.
+    That reveals a misplaced threshold, which `_lead` cannot see. Only about half of the other's errors lie on
+    each side, so it is enough that the numbers of atoms differ by more than all of them.
     """
-    differ = (candidate.scores > 0) != (other.scores > 0)
-    allowed = 2 * other.error_rate * differ.size
-    return bool(differ.sum() > allowed + settings.CLEARLY * np.sqrt(allowed + 1))
+    filled, by_other = candidate.scores > 0, other.scores > 0
+    errors = other.error_rate * filled.size
+
+    def exceeds(count: int, allowed: float) -> bool:
+        return bool(count > allowed + settings.CLEARLY * np.sqrt(allowed + 1))
+
+    more_atoms = abs(int(filled.sum()) - int(by_other.sum()))
+    return exceeds(int((filled != by_other).sum()), 2 * errors) or exceeds(more_atoms, errors)
 
 
 def _lead(candidate: Candidate, other: Candidate, readings: Readings) -> float:
