@@ -226,5 +226,5 @@ def test_a_real_dim_ion_is_read_as_well_as_by_a_threshold_whichever_frames_are_f
     for seed in range(4):
         order = np.random.default_rng(seed).permutation(len(frames))
         detector = Detector(calibrate(frames[order[:1000]]))
-        bright = np.array([detector.detect(frame).occupied.any() for frame in frames])
-        assert np.mean(bright != (np.arange(len(frames)) < len(data["bright_10ms"]))) < 0.065, seed
+        bright = np.array([detector.detect(frame).occupied.any() for frame in frames[order]])
+        assert np.mean(bright != (order < len(data["bright_10ms"]))) < 0.065, seed
